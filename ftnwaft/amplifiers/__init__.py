@@ -1,0 +1,1 @@
+"""Power amplifier models and their Bussgang gain."""

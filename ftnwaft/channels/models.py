@@ -1,0 +1,58 @@
+"""Random channel models."""
+
+import math
+
+import torch
+from torch import nn
+
+from ftnwaft.channels.paths import Paths
+from ftnwaft.errors import InputError
+from ftnwaft.limits import checked
+from ftnwaft.randomness import complex_normal, uniform
+
+
+class ChannelModel(nn.Module):
+    """Draws a channel for each frame, with a mean total power of 1. Subclasses write ``forward``.
+
+    ``max_delay``, in symbols, sizes the guard. ``path_powers`` declares that the gains are independent
+    CN(0, power), which allows importance sampling; leave it ``None`` for any other law.
+    """
+
+    def __init__(self, max_delay: int = 0, path_powers: tuple[float, ...] | None = None) -> None:
+        super().__init__()
+        self.max_delay = checked("channel.max_delay", max_delay)
+        self.path_powers = path_powers
+
+    def forward(self, frames: int, generator: torch.Generator) -> Paths:
+        raise NotImplementedError
+
+
+class AwgnChannel(ChannelModel):
+    """One path of gain 1, with no delay and no Doppler."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def forward(self, frames: int, generator: torch.Generator) -> Paths:
+        zeros = torch.zeros(frames, 1, dtype=torch.float64, device=generator.device)
+        return Paths(zeros + (1 + 0j), zeros, zeros, delay_grid=(0,))
+
+
+class PaperChannel(ChannelModel):
+    """Rayleigh paths of equal power at distinct whole delays, with Doppler ``max_doppler``·cos θ.
+
+    ``paths=1, max_delay=0, max_doppler=0`` is flat Rayleigh fading.
+    """
+
+    def __init__(self, paths: int = 3, max_delay: int = 5, max_doppler: float = 1.0) -> None:
+        super().__init__(max_delay, (1 / checked("channel.paths", paths),) * paths)
+        if paths > max_delay + 1:
+            raise InputError(f"channel.paths={paths} needs channel.max_delay of {paths - 1} or more.")
+        self.paths = paths
+        self.max_doppler = checked("channel.max_doppler", max_doppler)
+
+    def forward(self, frames: int, generator: torch.Generator) -> Paths:
+        gains = complex_normal((frames, self.paths), generator) / math.sqrt(self.paths)
+        delays = uniform((frames, self.max_delay + 1), generator).argsort(-1)[:, : self.paths]
+        dopplers = self.max_doppler * torch.cos(2 * math.pi * uniform((frames, self.paths), generator))
+        return Paths(gains, delays, dopplers, delay_grid=tuple(range(self.max_delay + 1)))

@@ -1,0 +1,51 @@
+"""The channel as receivers take it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ftnwaft.errors import InputError
+from ftnwaft.tensors import power
+
+
+@dataclass(frozen=True)
+class ChannelTaps:
+    """Time-varying taps: (Hu)[m] = Σ_d gains[d, m]·u[(m − delays[d]) mod N].
+
+    ``gains`` is complex ``[B, D, N]``. The D ``delays`` are distinct, in symbols, and shared by the batch;
+    a frame with no path at a delay has zeros there.
+    """
+
+    gains: Tensor
+    delays: tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        if self.gains.ndim != 3 or self.gains.shape[1] != len(self.delays):
+            raise InputError(
+                f"Channel gains have shape {list(self.gains.shape)}: use [frames, {len(self.delays)}, N]."
+            )
+        if len({delay % self.gains.shape[-1] for delay in self.delays}) != len(self.delays):
+            raise InputError(f"Channel delays {self.delays} repeat within a frame: sum the taps that meet.")
+
+    def __getitem__(self, frames: slice | Tensor) -> "ChannelTaps":
+        return ChannelTaps(self.gains[frames], self.delays)
+
+    def forward(self, samples: Tensor) -> Tensor:
+        """H·u for ``[B, N]``."""
+        total = torch.zeros_like(samples)
+        for gain, delay in zip(self.gains.unbind(1), self.delays, strict=True):
+            total = total.addcmul(gain, samples.roll(delay, -1))
+        return total
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        """Hᴴ·y for ``[B, N]``."""
+        conjugate = samples.conj().resolve_conj()  # once, not once a tap
+        total = torch.zeros_like(samples)
+        for gain, delay in zip(self.gains.unbind(1), self.delays, strict=True):
+            total = total + (gain * conjugate).roll(-delay, -1)
+        return total.conj().resolve_conj()
+
+    def mean_power(self) -> Tensor:
+        """Σ|h|², averaged over the frame: ``[B, 1]``."""
+        return power(self.gains).sum(1).mean(-1, keepdim=True)

@@ -1,0 +1,158 @@
+"""What each setting may be. Constructors and the command line share this table, which needs no torch."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, Protocol, TypeVar
+
+from ftnwaft.errors import InputError
+
+T = TypeVar("T")
+
+MAX_DELAY = 256
+MAX_PATHS = 1024
+MAX_UNPACKED_BYTES = 2**30
+MAX_TRAINING_BYTES = 16 * 2**30
+
+
+class Rule(Protocol):
+    """A test of a value; ``str(rule)`` describes the values that pass."""
+
+    def allows(self, value: Any) -> bool: ...
+
+
+@dataclass(frozen=True)
+class Number:
+    low: float
+    high: float
+    above: bool = False  # the lower end itself is excluded
+
+    def allows(self, value: Any) -> bool:
+        if isinstance(value, bool) or not isinstance(value, Real):
+            return False
+        return self.low <= float(value) <= self.high and not (self.above and value == self.low)
+
+    def __str__(self) -> str:
+        if self.above:
+            return f"a number above {self.low:g} and at most {self.high:g}"
+        return f"a number from {self.low:g} to {self.high:g}"
+
+
+@dataclass(frozen=True)
+class Whole:
+    low: int
+    high: int
+
+    def allows(self, value: Any) -> bool:
+        whole = isinstance(value, Integral) and not isinstance(value, bool)
+        return whole and self.low <= value <= self.high
+
+    def __str__(self) -> str:
+        return f"a whole number from {self.low} to {self.high}"
+
+
+class OneOf:
+    def __init__(self, *choices: object) -> None:
+        self.choices = choices
+
+    def allows(self, value: Any) -> bool:
+        plain = value.item() if hasattr(value, "item") else value
+        return any(type(plain) is type(choice) and plain == choice for choice in self.choices)
+
+    def __str__(self) -> str:
+        return "one of " + ", ".join(str(choice).lower() for choice in self.choices)
+
+
+@dataclass(frozen=True)
+class OrNull:
+    rule: Rule
+
+    def allows(self, value: Any) -> bool:
+        return value is None or self.rule.allows(value)
+
+    def __str__(self) -> str:
+        return f"{self.rule}, or null"
+
+
+@dataclass(frozen=True)
+class ListOf:
+    rule: Rule
+    shortest: int = 1
+    longest: float = math.inf
+
+    def allows(self, value: Any) -> bool:
+        if not isinstance(value, list | tuple) or not self.shortest <= len(value) <= self.longest:
+            return False
+        return all(self.rule.allows(item) for item in value)
+
+    def __str__(self) -> str:
+        most = "or more" if self.longest == math.inf else f"to {self.longest}"
+        return f"a list of {self.shortest} {most} values in brackets, each {self.rule}"
+
+
+class Text:
+    def allows(self, value: Any) -> bool:
+        return isinstance(value, str) and bool(value)
+
+    def __str__(self) -> str:
+        return "a piece of text"
+
+
+FLAG = OneOf(True, False)
+SNR_DB = Number(-100, 300)
+FRAME_COUNT = Whole(1, 10**12)
+
+RULES: dict[str, Rule] = {
+    "seed": Whole(0, 2**63 - 1),
+    "precision": OneOf("float32", "float64"),
+    "snr_reference": OneOf("saturation", "received", "ebn0"),
+    "link.n": Whole(4, 65536),
+    "link.qam": OneOf(4, 16, 64, 256),
+    "link.alpha": Number(-4, 4),
+    "link.beta": OrNull(Number(-1e3, 1e3)),
+    "link.xi": Number(0, 1, above=True),
+    "link.rolloff": Number(0, 1),
+    "link.oversampling": Whole(2, 32),
+    "link.span": Whole(1, 64),
+    "link.ibo_db": Number(-30, 60),
+    "link.isi_taps": OrNull(Whole(0, 64)),
+    "link.prefix": OrNull(Whole(0, 4096)),
+    "link.suffix": OrNull(Whole(0, 4096)),
+    "link.bussgang": OneOf("gaussian", "measured"),
+    "amplifier.saturation": Number(1e-3, 1e3),
+    "amplifier.smoothness": Number(0.1, 1000),
+    "channel.paths": Whole(1, MAX_DELAY + 1),
+    "channel.max_delay": Whole(0, MAX_DELAY),
+    "channel.max_doppler": Number(0, 1e3),
+    "receiver.layers": Whole(1, 200),
+    "receiver.damping": Number(0, 1, above=True),
+    "receiver.residual": Number(0, 4),
+    "receiver.distortion_as_noise": FLAG,
+    "receiver.tolerance": Number(0, 0.1, above=True),
+    "snr_db": ListOf(SNR_DB, longest=1000),
+    "sampling": OneOf("plain", "importance"),
+    "fade_powers": ListOf(Number(1e-12, 1), longest=16),
+    "stop.min_frames": FRAME_COUNT,
+    "stop.max_frames": FRAME_COUNT,
+    "stop.precision": OrNull(Number(0, 1, above=True)),
+    "training.snr_db": ListOf(SNR_DB, longest=2),
+    "training.snr_slope": Number(0, 4),
+    "training.batch_size": Whole(1, 65536),
+    "training.learning_rate": Number(0, 10, above=True),
+    "training.validation_frames": Whole(1, 10**6),
+}
+
+
+def require(name: str, value: T, rule: Rule) -> T:
+    """Return ``value``, or raise an :class:`InputError` that names the setting and what it may be."""
+    plain: Any = value
+    if hasattr(plain, "requires_grad") and plain.ndim == 0:
+        plain = plain.item()
+    if not rule.allows(plain):
+        raise InputError(f"{name}={plain!r} is not allowed: use {rule}.")
+    return value
+
+
+def checked(name: str, value: T) -> T:
+    """:func:`require` with the setting's rule from the table."""
+    return require(name, value, RULES[name])

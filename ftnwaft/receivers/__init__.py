@@ -1,0 +1,1 @@
+"""Receivers, one algorithm a file."""

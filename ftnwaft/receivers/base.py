@@ -1,0 +1,39 @@
+"""The call that all receivers share."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ftnwaft.channels.taps import ChannelTaps
+from ftnwaft.link import Link
+from ftnwaft.tensors import Scalar
+
+
+class Detection(NamedTuple):
+    """A receiver's output for B frames."""
+
+    symbols: Tensor  # [B, N], soft means
+    bits: Tensor  # [B, N·log2 M], uint8
+    llr: Tensor  # [B, N·log2 M], ln P(1)/P(0)
+
+
+class Receiver(nn.Module):
+    """A receiver for the frames of ``link``. Subclasses write ``forward``."""
+
+    def __init__(self, link: Link) -> None:
+        super().__init__()
+        self.link = link
+
+    def forward(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> Detection:
+        """Detect ``received`` ``[B, N]``, given its channel and σ² (one number, or ``[B]``)."""
+        raise NotImplementedError
+
+    def own_weights(self) -> dict[str, Tensor]:
+        """The state dict without the link's part."""
+        return {name: value for name, value in self.state_dict().items() if not name.startswith("link.")}
+
+
+def count_errors(detected: Tensor, sent: Tensor) -> Tensor:
+    """Wrong bits in each frame, ``[B]``."""
+    return torch.count_nonzero(detected != sent, dim=-1)

@@ -1,0 +1,145 @@
+"""The paper's Algorithm 1, PA-IC-MLMP, and the same receiver without PA cancellation.
+
+Every WAFT branch sees the same residual r_c − κ̃HGWμ_x, so only corrections to the forward means travel
+back. Written that way nothing is divided by a branch power c_k: a vanishing branch drops out by itself.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from ftnwaft.limits import checked
+from ftnwaft.link import Link
+from ftnwaft.receivers.observation import Observation
+from ftnwaft.receivers.projection import MIN_PRECISION, Band
+from ftnwaft.receivers.unrolled import Gaussian, LayerOutput, UnrolledReceiver
+from ftnwaft.tensors import mean_power, power, reverse
+from ftnwaft.waveform.waft import WaftOperator
+
+
+class PaIcMlmp(UnrolledReceiver):
+    """Multilayer message passing with PA interference cancellation. The defaults are the paper's.
+
+    Each layer cancels the distortion rebuilt from μ_x, passes messages back through the channel, the FTN
+    filter and the four WAFT branches, fuses them, projects on the constellation and damps:
+
+        μ_x ← λ·μ̂_x + (1 − λ)·μ_x,    ν_x ← λ·ν̂_x + (1 − λ)·ν_x
+
+    ``learn`` names what is trained per layer: ``damping`` (λ), ``residual`` (ρ_res), and ``variance``, a
+    gain on the fused variance that the paper does not have.
+
+    >>> link = Link(n=64)
+    >>> frames = link.sample(2, snr_db=40, generator=torch.Generator().manual_seed(0))
+    >>> detection = PaIcMlmp(link)(frames.received, frames.channel, frames.noise_variance)
+    >>> torch.equal(detection.bits, frames.bits)
+    True
+    """
+
+    cancels_distortion = True
+
+    def __init__(
+        self,
+        link: Link,
+        *,
+        layers: int = 15,
+        damping: float = 0.6,
+        residual: float = 0.25,
+        learn: Sequence[str] = (),
+    ) -> None:
+        learnable = ("damping", "residual", "variance") if self.cancels_distortion else ("damping", "variance")
+        super().__init__(link, layers, learn, learnable)
+        self.damping = self._per_layer("damping", checked("receiver.damping", damping), ceiling=1)
+        self.residual = self._per_layer("residual", checked("receiver.residual", residual), ceiling=4)
+        self.variance = self._per_layer("variance", 1.0, ceiling=64)
+
+    def iterate(self, observation: Observation) -> Iterator[LayerOutput]:
+        channel, isi = Band.of_channel(observation.channel), Band.of_filter(*observation.isi_band())
+        mean = torch.zeros_like(observation.received)
+        variance = torch.ones_like(mean.real)
+        schedule = (self.damping.values(), self.residual.values(), self.variance.values())
+        for damping, residual, variance_gain in zip(*schedule, strict=True):
+            samples = observation.waft.forward(mean)
+            cleaned, noise = self.cancel_distortion(observation, samples, residual)
+            variance_z, variance_p = spread_variance(observation.waft, isi, variance)
+            error = cleaned - observation.forward(samples)
+            correction_p = update_channel_layer(channel, error, noise, variance_p)
+            correction_z = update_ftn_layer(isi, correction_p, variance_z, variance_p)
+            fused = fuse_branches(observation.waft, mean, correction_z)
+            message = Gaussian(fused.mean, fused.variance * variance_gain)
+            posterior_mean, posterior_variance = self.link.constellation.posterior(*message)
+            mean = damping * posterior_mean + (1 - damping) * mean
+            variance = damping * posterior_variance + (1 - damping) * variance
+            yield LayerOutput(mean, message)
+
+    def cancel_distortion(
+        self, observation: Observation, samples: Tensor, residual: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """r_c = r − d̂_eq, and σ²_res = σ² + ρ_res·mean|d̂_eq|²."""
+        distortion = observation.distortion(samples)
+        noise = observation.noise_variance + residual * mean_power(distortion)
+        return observation.received - distortion, noise
+
+
+class Mp(PaIcMlmp):
+    """The layered receiver without PA cancellation. The mean distortion power counts as noise."""
+
+    cancels_distortion = False
+
+    def __init__(
+        self,
+        link: Link,
+        *,
+        layers: int = 15,
+        damping: float = 0.6,
+        distortion_as_noise: bool = True,
+        learn: Sequence[str] = (),
+    ) -> None:
+        super().__init__(link, layers=layers, damping=damping, learn=learn)
+        self.distortion_as_noise = checked("receiver.distortion_as_noise", distortion_as_noise)
+
+    def cancel_distortion(
+        self, observation: Observation, samples: Tensor, residual: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        distortion_power = self.distortion_as_noise * observation.distortion_power
+        return observation.received, observation.noise_variance + distortion_power
+
+
+def spread_variance(waft: WaftOperator, isi: Band, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """ν_z,k = |B_k|²·ν_x and ν_p,k = |G|²·ν_z,k, each ``[B, 4, N]``."""
+    branch_power = power(waft.weights)[:, None]
+    # |G|² commutes with reversing and averaging, so it is applied once and not once a branch.
+    return branch_power * _by_branch(variance), branch_power * _by_branch(isi.spread(variance))
+
+
+def update_channel_layer(channel: Band, error: Tensor, noise: Tensor, variance_p: Tensor) -> Gaussian:
+    """𝓜(r_k, κ̃H, μ_p,k, ν_p,k, σ²_k) for every branch, with μ_p,k taken off the mean."""
+    noise = noise.unsqueeze(1)
+    total = noise + channel.spread(variance_p.sum(1, keepdim=True))
+    return channel.project(error.unsqueeze(1), total, variance_p, least=noise)
+
+
+def update_ftn_layer(isi: Band, correction_p: Gaussian, variance_z: Tensor, variance_p: Tensor) -> Gaussian:
+    """𝓜(μ_p,k^post, G, μ_z,k, ν_z,k, ν_p,k^post) for every branch, with μ_z,k taken off the mean."""
+    error, noise = correction_p
+    return isi.project(error, noise + variance_p, variance_z, least=noise.amin(-1, keepdim=True))
+
+
+def fuse_branches(waft: WaftOperator, mean: Tensor, correction_z: Gaussian) -> Gaussian:
+    """(μ_x^pri, ν_x^pri): the branches' estimates of x, weighted by their inverse variances."""
+    v0, v1, v2, v3 = correction_z.variance.unbind(1)
+    p0, p1, p2, p3 = torch.broadcast_tensors(1 / v0, 1 / _average(v1), 1 / v2, 1 / _average(v3))
+    c0, c1, c2, c3 = power(waft.weights)
+    variance = 1 / (c0 * p0 + c1 * p1 + c2 * reverse(p2) + c3 * p3).clamp_min(MIN_PRECISION)
+    pull = waft.adjoint_of_branches(correction_z.mean * torch.stack([p0, p1, p2, p3], 1))
+    return Gaussian(mean + variance * pull, variance)
+
+
+def _by_branch(variance: Tensor) -> Tensor:
+    """|Fᵏ|²·ν for k = 0…3."""
+    average = _average(variance).expand_as(variance)
+    return torch.stack([variance, average, reverse(variance), average], 1)
+
+
+def _average(variance: Tensor) -> Tensor:
+    return variance.mean(-1, keepdim=True)

@@ -1,0 +1,56 @@
+"""Small tensor helpers that every layer shares."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ftnwaft.errors import InputError
+
+Scalar = float | Tensor
+"""A setting: a plain number, or a 0-d tensor or ``nn.Parameter`` that gradients should reach."""
+
+
+def as_double(value: Scalar, device: torch.device) -> Tensor:
+    return torch.as_tensor(value, dtype=torch.float64, device=device)
+
+
+def as_number(value: Scalar) -> float:
+    return float(value.detach() if isinstance(value, Tensor) else value)
+
+
+def power(x: Tensor) -> Tensor:
+    """|x|², with a gradient that is finite at 0."""
+    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+
+
+def mean_power(x: Tensor) -> Tensor:
+    """Mean of |x|² over the last axis, which is kept."""
+    return power(x).mean(-1, keepdim=True)
+
+
+def phasor(cycles: Tensor) -> Tensor:
+    """exp(j2π·cycles). Whole turns are dropped first, so long chirps keep their precision."""
+    angle = 2 * math.pi * (cycles - cycles.detach().round())
+    return torch.complex(angle.cos(), angle.sin())
+
+
+def reverse(x: Tensor) -> Tensor:
+    """x[−n mod N] along the last axis, which is F²x."""
+    return x.flip(-1).roll(1, -1)
+
+
+def wrap_around(x: Tensor, before: int, after: int) -> Tensor:
+    """Extend the last axis periodically."""
+    n = x.shape[-1]
+    if max(before, after) <= n:
+        return torch.cat([x[..., n - before :], x, x[..., :after]], -1)
+    return x[..., torch.arange(-before, n + after, device=x.device) % n]
+
+
+def complex_dtype(dtype: torch.dtype) -> torch.dtype:
+    if dtype in (torch.float32, torch.complex64):
+        return torch.complex64
+    if dtype in (torch.float64, torch.complex128):
+        return torch.complex128
+    raise InputError(f"{dtype} is not supported: use float32 or float64 (complex64 or complex128).")

@@ -1,0 +1,1 @@
+"""Training of unrolled receivers with Lightning."""

@@ -1,0 +1,1 @@
+"""Constellation, WAFT, guard and pulse shaping."""

@@ -1,0 +1,93 @@
+"""Square QAM, handled as two independent PAM axes."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ftnwaft.limits import checked
+
+
+def _odd_level(bits: Tensor) -> Tensor:
+    """The odd integer that labels ``[..., bits of one axis]`` select, as in 3GPP TS 38.211 §5.1."""
+    signs = (1 - 2 * bits).unbind(-1)
+    level = signs[-1]
+    for depth, sign in enumerate(reversed(signs[:-1]), start=1):
+        level = sign * (2**depth - level)
+    return level
+
+
+class Qam(nn.Module):
+    """Gray-labelled QAM of unit mean energy. Even bits go to I, odd bits to Q; LLRs are ln P(1)/P(0).
+
+    >>> Qam(16)(torch.tensor([[0, 0, 1, 1]])) * 10**0.5
+    tensor([[3.+3.j]])
+    """
+
+    odd_levels: Tensor
+    labels: Tensor
+
+    def __init__(self, order: int = 4) -> None:
+        super().__init__()
+        self.order = int(checked("link.qam", order))
+        self.bits_per_symbol = self.order.bit_length() - 1
+        self.half_spacing = math.sqrt(1.5 / (self.order - 1))
+        axis_bits = self.bits_per_symbol // 2
+        labels = (torch.arange(2**axis_bits)[:, None] >> torch.arange(axis_bits)) & 1
+        levels, rising = _odd_level(labels).sort()
+        # Whole numbers survive any cast, so .double() gives a constellation exact to double precision.
+        self.register_buffer("odd_levels", levels.to(torch.get_default_dtype()), persistent=False)
+        self.register_buffer("labels", labels[rising].to(torch.uint8), persistent=False)
+
+    def forward(self, bits: Tensor) -> Tensor:
+        """Bits ``[..., N·log2 M]`` to symbols ``[..., N]``."""
+        by_axis = bits.to(self.odd_levels.dtype).unflatten(-1, (-1, self.bits_per_symbol // 2, 2))
+        in_phase, quadrature = (_odd_level(axis) * self.half_spacing for axis in by_axis.unbind(-1))
+        return torch.complex(in_phase, quadrature)
+
+    def decide(self, symbols: Tensor) -> Tensor:
+        """The bits ``[..., N·log2 M]`` (uint8) of the points nearest to ``[..., N]``."""
+        folded = _axes(symbols.detach()) / self.half_spacing
+        bits = [folded < 0]
+        for depth in range(self.bits_per_symbol // 2 - 1, 0, -1):
+            folded = 2**depth - folded.abs()
+            bits.append(folded < 0)
+        return _interleave(bits).to(torch.uint8)
+
+    def posterior(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Mean and variance ``[..., N]`` of a symbol, given the message CN(mean, variance)."""
+        if self.order == 4:
+            soft = torch.tanh(_axes(mean * (2 * self.half_spacing / variance)))
+            means, variances = soft * self.half_spacing, (1 - soft.square()) / 2
+        else:
+            levels = self._levels(mean)
+            probability = self._log_likelihood(mean, variance).softmax(0)
+            means = (probability * levels).sum(0)
+            variances = (probability * (levels - means).square()).sum(0)
+        return torch.complex(means[0], means[1]), variances[0] + variances[1]
+
+    def llr(self, mean: Tensor, variance: Tensor) -> Tensor:
+        """Exact LLRs ``[..., N·log2 M]``, given the message CN(mean, variance) ``[..., N]``."""
+        if self.order == 4:
+            return _interleave([_axes(mean * (-4 * self.half_spacing / variance))])
+        log_likelihood = self._log_likelihood(mean, variance)
+        zeros_then_ones = self.labels.to(mean.device).argsort(dim=0, stable=True).T
+        sums = [log_likelihood[order].unflatten(0, (2, -1)).logsumexp(1) for order in zeros_then_ones]
+        return _interleave([one - zero for zero, one in sums])
+
+    def _levels(self, like: Tensor) -> Tensor:
+        levels = self.odd_levels.to(like.device, like.real.dtype) * self.half_spacing
+        return levels.reshape(-1, *[1] * (like.ndim + 1))
+
+    def _log_likelihood(self, mean: Tensor, variance: Tensor) -> Tensor:
+        # Levels come first: reductions over a short last axis are very slow on a CPU.
+        return (_axes(mean) - self._levels(mean)).square() * (-1 / variance)
+
+
+def _axes(symbols: Tensor) -> Tensor:
+    return torch.stack([symbols.real, symbols.imag])
+
+
+def _interleave(per_bit: list[Tensor]) -> Tensor:
+    """One ``[2, ..., N]`` for each bit of an axis, to ``[..., N·log2 M]``."""
+    return torch.stack([axis for bit in per_bit for axis in bit], -1).flatten(-2)

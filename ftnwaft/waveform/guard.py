@@ -1,0 +1,29 @@
+"""The cyclic guard around a frame."""
+
+import torch
+from torch import Tensor, nn
+
+from ftnwaft.limits import checked
+from ftnwaft.tensors import wrap_around
+
+
+class Guard(nn.Module):
+    """A cyclic prefix and suffix, counted in symbols.
+
+    >>> Guard(prefix=2, suffix=1)(torch.arange(4))
+    tensor([2, 3, 0, 1, 2, 3, 0])
+    """
+
+    def __init__(self, prefix: int, suffix: int) -> None:
+        super().__init__()
+        self.prefix = checked("link.prefix", prefix)
+        self.suffix = checked("link.suffix", suffix)
+
+    def forward(self, samples: Tensor) -> Tensor:
+        """``[..., N]`` to ``[..., prefix + N + suffix]``."""
+        return wrap_around(samples, self.prefix, self.suffix)
+
+    def adjoint(self, guarded: Tensor) -> Tensor:
+        n = guarded.shape[-1] - self.prefix - self.suffix
+        source = torch.arange(-self.prefix, n + self.suffix, device=guarded.device) % n
+        return guarded.new_zeros((*guarded.shape[:-1], n)).index_add(-1, source, guarded)
