@@ -8,6 +8,13 @@ from .channels.models import PaperChannel as PaperChannel
 from .channels.paths import Paths as Paths
 from .channels.taps import ChannelTaps as ChannelTaps
 from .errors import InputError as InputError
+from .evaluation.genie import Genie as Genie
+from .evaluation.intervals import Interval as Interval
+from .evaluation.montecarlo import StopRule as StopRule
+from .evaluation.montecarlo import measure as measure
+from .evaluation.papr import measure_papr as measure_papr
+from .evaluation.source import FrameSource as FrameSource
+from .evaluation.tally import Tally as Tally
 from .link import Frames as Frames
 from .link import Link as Link
 from .receivers.base import Detection as Detection
@@ -15,6 +22,7 @@ from .receivers.base import Receiver as Receiver
 from .receivers.mlmp import Mp as Mp
 from .receivers.mlmp import PaIcMlmp as PaIcMlmp
 from .receivers.mmse import Mmse as Mmse
+from .training.checkpoints import load_receiver as load_receiver
 from .waveform.constellation import Qam as Qam
 from .waveform.guard import Guard as Guard
 from .waveform.pulses import Pulses as Pulses

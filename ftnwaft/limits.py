@@ -135,6 +135,16 @@ RULES: dict[str, Rule] = {
     "stop.min_frames": FRAME_COUNT,
     "stop.max_frames": FRAME_COUNT,
     "stop.precision": OrNull(Number(0, 1, above=True)),
+    "adaptive_ibo": FLAG,
+    "papr_frames": Whole(1000, 10**9),
+    "target_ber": ListOf(Number(0, 0.5, above=True), shortest=0),
+    "save_worst": Whole(0, 16),
+    "receivers": ListOf(Text()),
+    "device": OneOf("auto", "cpu", "cuda"),
+    "trainer.max_steps": Whole(1, 10**9),
+    "trainer.val_check_interval": Whole(1, 10**9),
+    "trainer.precision": OneOf(32, "32", "32-true"),
+    "training.half_life": Number(0, 1e12, above=True),
     "training.snr_db": ListOf(SNR_DB, longest=2),
     "training.snr_slope": Number(0, 4),
     "training.batch_size": Whole(1, 65536),
@@ -147,6 +157,8 @@ def require(name: str, value: T, rule: Rule) -> T:
     """Return ``value``, or raise an :class:`InputError` that names the setting and what it may be."""
     plain: Any = value
     if hasattr(plain, "requires_grad") and plain.ndim == 0:
+        if plain.is_meta:
+            return value
         plain = plain.item()
     if not rule.allows(plain):
         raise InputError(f"{name}={plain!r} is not allowed: use {rule}.")

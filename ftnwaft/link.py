@@ -40,6 +40,9 @@ class Frames:
     paths: Paths
     weights: Tensor  # [B], 1 unless importance sampled
 
+    def __getitem__(self, frames: slice | Tensor) -> "Frames":
+        return Frames(**{name: value[frames] for name, value in vars(self).items()})
+
 
 class Calibration(NamedTuple):
     """What the transmitter does on average. Powers are taken after the receive filter, with no channel."""
@@ -122,9 +125,7 @@ class Link(nn.Module):
         paths, weights = draw_faded(self.channel, frames, generator, fade_powers)
         return replace(self(bits, snr_db, generator, paths), weights=weights.to(self.device))
 
-    def forward(
-        self, bits: Tensor, snr_db: Scalar, generator: torch.Generator, paths: Paths | None = None
-    ) -> Frames:
+    def forward(self, bits: Tensor, snr_db: Scalar, generator: torch.Generator, paths: Paths | None = None) -> Frames:
         """Send bits ``[B, N·log2 M]`` at one SNR or ``[B]`` of them, over ``paths`` or a fresh draw."""
         if bits.ndim != 2 or bits.shape[1] != self.bits_per_frame:
             raise InputError(f"Bits have shape {list(bits.shape)}: use [frames, {self.bits_per_frame}].")

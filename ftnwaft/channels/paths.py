@@ -40,9 +40,7 @@ class Paths:
     def to(self, like: Tensor) -> "Paths":
         """The same paths with the device and precision of ``like``."""
         gains = self.gains.to(like.device, complex_dtype(like.dtype))
-        return replace(
-            self, gains=gains, delays=self.delays.to(like.device), dopplers=self.dopplers.to(like.device)
-        )
+        return replace(self, gains=gains, delays=self.delays.to(like.device), dopplers=self.dopplers.to(like.device))
 
     def taps(self, n: int) -> ChannelTaps:
         """The symbol-rate taps of a frame of ``n`` symbols. Paths that share a delay are summed."""

@@ -22,9 +22,7 @@ class ChannelTaps:
 
     def __post_init__(self) -> None:
         if self.gains.ndim != 3 or self.gains.shape[1] != len(self.delays):
-            raise InputError(
-                f"Channel gains have shape {list(self.gains.shape)}: use [frames, {len(self.delays)}, N]."
-            )
+            raise InputError(f"Channel gains have shape {list(self.gains.shape)}: use [frames, {len(self.delays)}, N].")
         if len({delay % self.gains.shape[-1] for delay in self.delays}) != len(self.delays):
             raise InputError(f"Channel delays {self.delays} repeat within a frame: sum the taps that meet.")
 

@@ -1,6 +1,7 @@
 """The call that all receivers share."""
 
-from typing import NamedTuple
+import copy
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -28,6 +29,12 @@ class Receiver(nn.Module):
     def forward(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> Detection:
         """Detect ``received`` ``[B, N]``, given its channel and σ² (one number, or ``[B]``)."""
         raise NotImplementedError
+
+    def on(self, link: Link) -> Self:
+        """This receiver for another link. The two share their parameters."""
+        twin = copy.copy(self)
+        twin._modules = {**self._modules, "link": link}
+        return twin
 
     def own_weights(self) -> dict[str, Tensor]:
         """The state dict without the link's part."""

@@ -72,9 +72,7 @@ class PaIcMlmp(UnrolledReceiver):
             variance = damping * posterior_variance + (1 - damping) * variance
             yield LayerOutput(mean, message)
 
-    def cancel_distortion(
-        self, observation: Observation, samples: Tensor, residual: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def cancel_distortion(self, observation: Observation, samples: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         """r_c = r − d̂_eq, and σ²_res = σ² + ρ_res·mean|d̂_eq|²."""
         distortion = observation.distortion(samples)
         noise = observation.noise_variance + residual * mean_power(distortion)
@@ -98,9 +96,7 @@ class Mp(PaIcMlmp):
         super().__init__(link, layers=layers, damping=damping, learn=learn)
         self.distortion_as_noise = checked("receiver.distortion_as_noise", distortion_as_noise)
 
-    def cancel_distortion(
-        self, observation: Observation, samples: Tensor, residual: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def cancel_distortion(self, observation: Observation, samples: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         distortion_power = self.distortion_as_noise * observation.distortion_power
         return observation.received, observation.noise_variance + distortion_power
 

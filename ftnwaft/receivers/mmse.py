@@ -22,7 +22,7 @@ class Mmse(Receiver):
     comes from the channel's time-frequency response, since the exact one needs the dense inverse.
     """
 
-    def __init__(self, link: Link, *, distortion_as_noise: bool = True, tolerance: float = 1e-5) -> None:
+    def __init__(self, link: Link, *, distortion_as_noise: bool = True, tolerance: float = 1e-6) -> None:
         super().__init__(link)
         self.distortion_as_noise = checked("receiver.distortion_as_noise", distortion_as_noise)
         self.tolerance = checked("receiver.tolerance", tolerance)

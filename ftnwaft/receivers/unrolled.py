@@ -76,6 +76,13 @@ class UnrolledReceiver(Receiver):
         """Each per-layer value ``[layers]`` by its name, such as ``damping``."""
         return {name: part.values() for name, part in self.named_children() if isinstance(part, PerLayer)}
 
+    def training_bytes(self) -> int:
+        """Roughly what backpropagation keeps for one frame."""
+        pulses = self.link.pulses
+        diagonals = 2 * pulses.span + self.link.channel.max_delay + 2
+        floats = 28 * diagonals + 16 * pulses.oversampling + 16 * len(self.link.constellation.odd_levels)
+        return floats * self.link.n * self.layers * self.link.dtype.itemsize // 2
+
     def _per_layer(self, name: str, start: float, ceiling: float) -> PerLayer:
         return PerLayer(self.layers, start, ceiling, learned=name in self.learn)
 

@@ -1,0 +1,2 @@
+_target_: ftnwaft.LinearAmplifier
+saturation: 1.0

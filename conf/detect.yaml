@@ -1,0 +1,9 @@
+defaults:
+  - link: paper
+  - amplifier: rapp
+  - receiver: pa_ic_mlmp
+  - _self_
+
+snr_reference: saturation  # has no effect here: the file gives the noise variance
+precision: float32
+device: auto

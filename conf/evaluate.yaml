@@ -1,0 +1,43 @@
+defaults:
+  - link: paper
+  - amplifier: rapp
+  - channel: paper
+  - common
+  - _self_
+
+receivers: [mmse, mp, pa_ic_mlmp]  # files of conf/receiver, or genie; --checkpoint adds learned
+receiver:                          # for every receiver that has the setting; null leaves its own
+  layers: null
+  damping: null
+  residual: null
+  distortion_as_noise: null
+  tolerance: null
+options: {}                        # for one receiver: options.mp.layers=30
+
+snr_db: [0, 4, 8, 12, 16, 20, 24]
+stop:
+  min_frames: 256
+  max_frames: 4096
+  precision: 0.1                   # relative half-width of the 95% interval
+
+sweep:                             # lists of link settings; every combination is run
+  n: null
+  qam: null
+  alpha: null
+  beta: null
+  xi: null
+  rolloff: null
+  oversampling: null
+  span: null
+  isi_taps: null
+  prefix: null
+  suffix: null
+  bussgang: null
+  ibo_db: null
+cases: []                          # link settings that go together: [{alpha: 1, xi: 1}, ...]
+adaptive_ibo: false                # lower each IBO by its PAPR reduction against alpha = xi = 1
+papr_frames: 200000
+
+target_ber: [1.0e-3, 1.0e-4]       # for required_snr.csv
+save_worst: 0                      # frames to keep for each receiver and point
+device: auto

@@ -1,0 +1,13 @@
+n: 512              # symbols a frame
+qam: 4
+alpha: 0.9          # WAFT order: 0 is a single carrier, 1 is AFDM
+beta: null          # chirp rate; null is 7/(2n)
+xi: 0.9             # FTN compression; 1 is Nyquist
+rolloff: 0.3
+oversampling: 4
+span: 8             # pulse length in symbols
+ibo_db: 4.0         # input back-off
+isi_taps: null      # ISI taps on each side that receivers model; null is all
+prefix: null        # guard in symbols; null covers the channel and the pulses
+suffix: null
+bussgang: gaussian  # or measured, on the real waveform

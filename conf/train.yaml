@@ -1,0 +1,25 @@
+defaults:
+  - link: paper
+  - amplifier: rapp
+  - channel: paper
+  - receiver: pa_ic_mlmp
+  - common
+  - _self_
+
+training:
+  snr_db: [14, 24]         # each frame's SNR is uniform in this range
+  snr_slope: 1.0           # a frame's weight rises by this many decades for each 10 dB
+  cases: []                # links to take in turn, as [{qam: 16, snr_db: [22, 32]}, ...]
+  batch_size: 32
+  learning_rate: 0.08
+  half_life: 120           # steps in which the learning rate halves
+  validation_frames: 1024
+
+trainer:                   # passed to Lightning
+  max_steps: 400
+  val_check_interval: 50
+  accelerator: auto
+  devices: 1
+  gradient_clip_val: 0.05
+  log_every_n_steps: 5
+  enable_model_summary: false

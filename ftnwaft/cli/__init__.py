@@ -1,0 +1,50 @@
+"""The command line. Each command checks its settings before it imports torch."""
+
+import argparse
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+
+from ftnwaft.errors import InputError
+
+COMMANDS = {
+    "train": "Train an unrolled receiver.",
+    "evaluate": "Measure the BER of receivers on the same frames.",
+    "figures": "Redraw the figures of the paper.",
+    "plot": "Redraw and overlay saved results.",
+    "detect": "Detect frames that were made elsewhere.",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """``ftnwaft COMMAND …``"""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    parser = argparse.ArgumentParser(
+        prog="ftnwaft",
+        description="FTN-WAFT links and their receivers.",
+        epilog="commands:\n" + "\n".join(f"  {name:10}{purpose}" for name, purpose in COMMANDS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="try: ftnwaft COMMAND --help")
+    run(parser.parse_args(arguments[:1]).command, arguments[1:])
+
+
+def run(command: str, arguments: Sequence[str] | None = None) -> None:
+    """Run one command. A user's mistake ends it with a message and the exit code 2."""
+    module = importlib.import_module(f"ftnwaft.cli.{command.replace('-', '_')}")
+    parser = argparse.ArgumentParser(
+        prog=f"ftnwaft {command}",
+        description=module.__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    module.add_arguments(parser)
+    options = parser.parse_intermixed_args(sys.argv[1:] if arguments is None else arguments)
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
+    try:
+        module.run(options)
+    except (InputError, OSError) as error:
+        parser.exit(2, f"Error: {error}\n")
+    except KeyboardInterrupt:
+        parser.exit(130, "Interrupted.\n")

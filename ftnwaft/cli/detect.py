@@ -1,0 +1,96 @@
+"""Detect frames that were made elsewhere.
+
+  ftnwaft detect frames.npz --output detected.npz receiver=mmse link.qam=16
+  ftnwaft detect frames.npz --output detected.npz --checkpoint pa_ic_mlmp_paper
+
+In: received [B, N]; gains, delays, dopplers [B, L]; noise_variance (one, or [B]).
+Out: symbols [B, N]; bits and llr [B, N·log2 M]. --cfg lists every setting.
+"""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ftnwaft.cli.overrides import Overrides, add_setting_arguments
+from ftnwaft.cli.settings import Composer, Settings, as_yaml, differences, read_yaml
+from ftnwaft.cli.validation import validate
+from ftnwaft.errors import InputError
+from ftnwaft.formats.files import require_new
+from ftnwaft.formats.stored_settings import link_sections, require_harmless
+
+if TYPE_CHECKING:
+    from ftnwaft.formats.frames import FramesFile
+    from ftnwaft.training.checkpoints import Checkpoint
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("frames", type=Path, metavar="FRAMES", help="an .npz file")
+    parser.add_argument("--output", type=Path, required=True, metavar="FILE", help="a new .npz file")
+    parser.add_argument("--checkpoint", metavar="PATH", help="a trained receiver, or a shipped model's name")
+    add_setting_arguments(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    overrides = Overrides.parse(options.overrides)
+    composer = Composer("detect", options.config_dir)
+    layers = [read_yaml(options.config)] if options.config else []
+    if overrides.out:
+        raise InputError("detect writes one file: name it with --output, not out=.")
+    if options.checkpoint is None:
+        validate(composer.compose(overrides, *layers))
+    elif "receiver" in overrides.keys:
+        raise InputError("--checkpoint brings its own receiver; leave out receiver=.")
+    require_new(options.output)
+
+    from ftnwaft.formats.frames import read_frames
+    from ftnwaft.training.checkpoints import read_checkpoint
+
+    frames = read_frames(options.frames)
+    require_harmless(options.frames, frames.settings, options.trust)
+    checkpoint = read_checkpoint(options.checkpoint, options.trust) if options.checkpoint is not None else None
+    trained = link_sections(checkpoint.settings) | {"receiver": checkpoint.settings["receiver"]} if checkpoint else {}
+    length = frames.received.shape[1]
+    stored = [trained, link_sections(frames.settings), {"link": {"n": length}}]
+    # The paths come from the file, so no channel model is needed.
+    stored = [{key: value for key, value in layer.items() if key != "channel"} for layer in stored]
+    if length < 4:
+        raise InputError(f"{options.frames}: 'received' has {length} samples a frame; use [frames, N].")
+    settings = validate(composer.compose(overrides, *stored, *layers))
+    if settings["link"]["n"] != length:
+        raise InputError(
+            f"{options.frames}: 'received' has {length} samples a frame, not link.n={settings['link']['n']}."
+        )
+    if options.cfg:
+        print(as_yaml(settings), end="")
+        return
+    if changed := differences(trained, settings):
+        print(f"Differs from training: {', '.join(changed.values())}.")
+    _detect(frames, settings, checkpoint, options.output)
+    link = " ".join(f"{key}={settings['link'][key]}" for key in ("n", "qam", "alpha", "xi", "ibo_db"))
+    print(f"Detected {len(frames.received)} frames ({link}). Wrote {options.output}")
+
+
+def _detect(frames: "FramesFile", settings: Settings, checkpoint: "Checkpoint | None", output: Path) -> None:
+    import torch
+
+    from ftnwaft.cli.runtime import choose_device, prepare_torch
+    from ftnwaft.evaluation.source import frames_per_block
+    from ftnwaft.factory import build_link, build_receiver
+    from ftnwaft.formats.frames import write_arrays
+    from ftnwaft.receivers.base import Detection
+
+    prepare_torch()
+    link = build_link(settings | {"channel": {"_target_": "ftnwaft.AwgnChannel"}})
+    link.to(choose_device(settings["device"]))
+    node = settings["receiver"]
+    receiver = checkpoint.receiver(link, **node) if checkpoint else build_receiver(node, link).eval()
+    size = frames_per_block(link.n)
+    blocks = []
+    with torch.no_grad():
+        for start in range(0, len(frames.received), size):
+            part = slice(start, start + size)
+            received = frames.received[part].to(link.device, link.dtype)
+            channel = frames.paths[part].to(received).taps(link.n)
+            blocks.append([output.cpu() for output in receiver(received, channel, frames.noise_variance[part])])
+    outputs = zip(Detection._fields, zip(*blocks, strict=True), strict=True)
+    write_arrays(output, {name: torch.cat(parts).numpy() for name, parts in outputs})

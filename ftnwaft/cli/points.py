@@ -1,0 +1,72 @@
+"""Turns an evaluation's settings into the points to measure."""
+
+import json
+from functools import cache
+from itertools import product
+
+import torch
+
+from ftnwaft.cli.runtime import fade_powers
+from ftnwaft.cli.settings import Settings, merged
+from ftnwaft.errors import InputError
+from ftnwaft.evaluation.genie import Genie
+from ftnwaft.evaluation.montecarlo import new_tally
+from ftnwaft.evaluation.papr import measure_papr
+from ftnwaft.evaluation.report import Point
+from ftnwaft.evaluation.source import FrameSource
+from ftnwaft.factory import build_link, build_receiver
+from ftnwaft.link import Link
+from ftnwaft.receivers.base import Receiver
+from ftnwaft.training.checkpoints import Checkpoint
+
+_MAX_POINTS = 10_000
+
+
+def link_cases(settings: Settings) -> list[Settings]:
+    """Every entry of ``cases`` with every combination of the ``sweep`` lists."""
+    swept = {name: values for name, values in settings["sweep"].items() if values is not None}
+    cases = []
+    for case, *values in product(settings["cases"] or [{}], *swept.values()):
+        if (combined := case | dict(zip(swept, values, strict=True))) not in cases:
+            cases.append(combined)
+        if len(cases) * len(settings["snr_db"]) > _MAX_POINTS:
+            raise InputError(f"sweep, cases and snr_db make more than {_MAX_POINTS:,} points. Split the run.")
+    return cases
+
+
+def build_points(settings: Settings, checkpoint: Checkpoint | None, device: torch.device) -> list[Point]:
+    points = []
+    for case in link_cases(settings):
+        own = merged(settings, {"link": case})
+        own["reference_ibo_db"] = own["link"]["ibo_db"]
+        if settings["adaptive_ibo"]:
+            own = merged(own, {"link": {"ibo_db": round(own["reference_ibo_db"] - _papr_reduction(own), 3)}})
+        link = build_link(own).to(device)
+        receivers = {name: _build(name, node, link, checkpoint) for name, node in settings["options"].items()}
+        for snr_db in dict.fromkeys(settings["snr_db"]):
+            source = FrameSource(link, snr_db, settings["seed"], fade_powers(settings))
+            points.append(Point(source, receivers, new_tally(source, receivers), case, own))
+    return points
+
+
+def _build(name: str, node: Settings, link: Link, checkpoint: Checkpoint | None) -> Receiver | Genie:
+    if name == "genie":
+        return Genie()
+    if name == "learned" and checkpoint:
+        return checkpoint.receiver(link, **node)
+    return build_receiver(node, link).eval()
+
+
+def _papr_reduction(settings: Settings) -> float:
+    """Δ_PAPR at CCDF 1e-3, against the AFDM/Nyquist benchmark (α, ξ) = (1, 1)."""
+    waveform = {name: settings[name] for name in ("link", "amplifier", "channel", "snr_reference")}
+    levels = [
+        _papr_level(json.dumps(merged(waveform, {"link": changes})), settings["papr_frames"], settings["seed"])
+        for changes in ({"ibo_db": 0, "alpha": 1, "xi": 1}, {"ibo_db": 0})
+    ]
+    return levels[0] - levels[1]
+
+
+@cache
+def _papr_level(waveform: str, frames: int, seed: int) -> float:
+    return measure_papr(build_link(json.loads(waveform)), frames, seed).level(1e-3).value

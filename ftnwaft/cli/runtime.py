@@ -1,0 +1,27 @@
+"""Choices that every simulating command makes the same way."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+
+from ftnwaft.channels.importance import PLAIN
+from ftnwaft.errors import InputError
+
+
+def prepare_torch() -> None:
+    torch.set_flush_denormal(True)  # converged variances underflow, and denormals are slow on a CPU
+    torch.set_float32_matmul_precision("highest")
+
+
+def choose_device(name: str) -> torch.device:
+    if name == "cuda" and not torch.cuda.is_available():
+        raise InputError("device=cuda, but torch finds no GPU: use device=cpu.")
+    if name == "cpu" or not torch.cuda.is_available():
+        return torch.device("cpu")
+    return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
+
+
+def fade_powers(settings: Mapping[str, Any]) -> Sequence[float]:
+    return tuple(settings["fade_powers"]) if settings["sampling"] == "importance" else PLAIN

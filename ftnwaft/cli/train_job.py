@@ -1,0 +1,108 @@
+"""One training run, from checked settings."""
+
+import logging
+import os
+import shlex
+import signal
+import warnings
+from pathlib import Path
+
+import torch
+from lightning import Trainer
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from ftnwaft.channels.importance import usable_fade_powers
+from ftnwaft.cli.runtime import fade_powers, prepare_torch
+from ftnwaft.cli.settings import Settings, as_yaml
+from ftnwaft.errors import InputError
+from ftnwaft.factory import build_link, build_receiver
+from ftnwaft.formats.files import write_text
+from ftnwaft.limits import MAX_TRAINING_BYTES
+from ftnwaft.receivers.unrolled import UnrolledReceiver
+from ftnwaft.training.frames import FrameStream, TrainingCase
+from ftnwaft.training.module import ReceiverTraining
+from ftnwaft.training.supervisor import Supervisor
+
+
+def train(settings: Settings, folder: Path, resume: Path | None) -> None:
+    prepare_torch()
+    _quieten_lightning()
+    module = _build_module(settings)
+    arguments = dict(settings["trainer"])
+    supervisor = Supervisor(module, folder, arguments.pop("val_check_interval"))
+    trainer = _build_trainer(arguments, folder, supervisor)
+    os.environ["FTNWAFT_OUT"] = str(folder)
+    if trainer.is_global_zero:
+        write_text(folder / "config.yaml", as_yaml(settings))
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        trainer.fit(module, ckpt_path=resume, weights_only=True)
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    if trainer.is_global_zero:
+        _say_how_it_ended(supervisor, folder, trainer.global_step)
+        if supervisor.received_signal:
+            raise SystemExit(128 + supervisor.received_signal)
+
+
+def _build_module(settings: Settings) -> ReceiverTraining:
+    training = settings["training"]
+    cases = []
+    for case in training["cases"] or [{}]:
+        changes = dict(case)
+        snr_db = changes.pop("snr_db", training["snr_db"])
+        cases.append(TrainingCase(build_link(settings, **changes), (min(snr_db), max(snr_db))))
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(settings["seed"])  # for receivers with randomly initialised layers
+        receiver = build_receiver(settings["receiver"], cases[0].link)
+    if not isinstance(receiver, UnrolledReceiver) or not any(p.requires_grad for p in receiver.parameters()):
+        raise InputError("There is nothing to train: use an unrolled receiver and set receiver.learn=[damping].")
+    receivers = [receiver.on(case.link) for case in cases]
+    needed = training["batch_size"] * max(one.training_bytes() for one in receivers)
+    if needed > MAX_TRAINING_BYTES:
+        raise InputError(
+            f"A step would take about {needed / 2**30:.0f} GiB; the limit is {MAX_TRAINING_BYTES // 2**30}. "
+            "Lower training.batch_size, link.n or receiver.layers."
+        )
+    mixture = usable_fade_powers(cases[0].link.channel, fade_powers(settings))
+    stream = FrameStream(cases, training["batch_size"], settings["seed"], mixture, training["snr_slope"])
+    return ReceiverTraining(receivers, stream, settings)
+
+
+def _build_trainer(arguments: Settings, folder: Path, supervisor: Supervisor) -> Trainer:
+    if arguments["accelerator"] == "auto":  # Apple's GPUs lack the double precision that chirps need
+        arguments["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        return Trainer(
+            **arguments,
+            callbacks=[supervisor],
+            logger=TensorBoardLogger(folder, name="", version="", default_hp_metric=False),
+            default_root_dir=folder,
+            enable_checkpointing=False,
+            use_distributed_sampler=False,
+        )
+    except (MisconfigurationException, ValueError, TypeError) as error:
+        raise InputError(f"Lightning refuses the trainer.* settings: {error}") from None
+
+
+def _say_how_it_ended(supervisor: Supervisor, folder: Path, step: int) -> None:
+    best, last, board = (shlex.quote(str(path)) for path in (folder / "best.ckpt", folder / "last.ckpt", folder))
+    if supervisor.received_signal:
+        print(f"Stopped after step {step}. Go on with: ftnwaft train --resume {last}")
+        return
+    print(
+        f"Validation BER {supervisor.best_ber:.3e} at step {supervisor.best['step']}; "
+        f"untrained {supervisor.fixed_ber[-1]:.3e}.\n"
+        f"Evaluate: ftnwaft evaluate --checkpoint {best}\n"
+        f"Curves:   tensorboard --logdir {board}"
+    )
+
+
+def _quieten_lightning() -> None:
+    """Its advice concerns data loaders and loggers that this training has no use for."""
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    for advice in ("many workers", "LeafSpec", "resuming from a checkpoint that ended", "logging interval"):
+        warnings.filterwarnings("ignore", f".*{advice}")

@@ -1,0 +1,52 @@
+"""Checks composed settings against the limits, without torch and before any work."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ftnwaft.cli.settings import Settings, flatten, require_known
+from ftnwaft.errors import InputError
+from ftnwaft.limits import RULES, ListOf, require
+
+_LISTS = ("snr_db", "receivers", "target_ber")
+
+
+def validate(settings: Settings) -> Settings:
+    """Return ``settings``, with single values turned into lists where a list is meant."""
+    for section, keys in ((settings, _LISTS), (settings.get("training"), ("snr_db",))):
+        for key in keys:
+            if isinstance(section, dict) and key in section and not isinstance(section[key], list):
+                section[key] = [section[key]]
+    for name in {key.split(".")[0] for key in RULES if "." in key} | {"sweep", "options"}:
+        if not isinstance(settings.get(name, {}), dict):
+            raise InputError(f"{name}={settings[name]} is not allowed: it is a section of KEY: VALUE settings.")
+    for name, node in settings.items():
+        validate_section(name, node)
+    for name, values in settings.get("sweep", {}).items():
+        if values is not None:
+            require(f"sweep.{name}", values, ListOf(RULES[f"link.{name}"]))
+    validate_cases("cases", settings.get("cases", []), settings["link"])
+    return settings
+
+
+def validate_section(name: str, node: Any) -> None:
+    """Users' own classes check their own arguments."""
+    if isinstance(node, dict) and not str(node.get("_target_", "ftnwaft.")).startswith("ftnwaft."):
+        return
+    left_to_each_receiver = name == "receiver" and "_target_" not in node
+    for key, value in flatten({name: node}).items():
+        if key in RULES and not (value is None and left_to_each_receiver):
+            require(key, value, RULES[key])
+    if name in RULES and isinstance(node, dict):
+        require(name, node, RULES[name])
+
+
+def validate_cases(name: str, cases: Any, link: Mapping[str, Any]) -> None:
+    if not isinstance(cases, list) or not all(isinstance(case, dict) for case in cases):
+        raise InputError(f"{name}={cases} is not allowed: use a list such as [{{alpha:1,xi:1}},{{xi:0.8}}].")
+    for case in cases:
+        require_known([f"{name}.{key}" for key in case], link, prefix=f"{name}.")
+        for key, value in case.items():
+            if key == "snr_db":
+                require(f"{name}.snr_db", value, RULES["training.snr_db"])
+            else:
+                require(f"{name}.{key}", value, RULES[f"link.{key}"])

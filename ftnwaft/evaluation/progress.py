@@ -1,0 +1,72 @@
+"""An evaluation's folder: the saved progress that it resumes from, and its tables."""
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ftnwaft.errors import InputError
+from ftnwaft.evaluation.montecarlo import StopRule
+from ftnwaft.evaluation.report import Point, ratio_rows, required_snr_rows, result_rows
+from ftnwaft.formats.files import read_text, require_version, write_text
+from ftnwaft.formats.frames import write_frames
+from ftnwaft.formats.stored_settings import link_sections
+from ftnwaft.formats.tables import Row, write_table
+
+VERSION = 1
+PROGRESS_FILE = "progress.json"
+
+
+class Progress(NamedTuple):
+    settings: dict[str, Any]
+    tallies: list[dict[str, Any]]
+
+
+def read_progress(folder: Path) -> Progress:
+    path = folder / PROGRESS_FILE
+    if not path.is_file():
+        raise InputError(f"{folder} holds no evaluation to resume: {PROGRESS_FILE} is missing.")
+    text = read_text(path)
+    try:
+        content = json.loads(text)
+        require_version(path, content["format_version"], VERSION)
+        return Progress(dict(content["settings"]), list(content["tallies"]))
+    except (json.JSONDecodeError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged ({error}). Start the evaluation again.") from None
+
+
+def restore_points(points: Sequence[Point], tallies: Sequence[Mapping[str, Any]]) -> None:
+    try:
+        for point, state in zip(points, tallies, strict=True):
+            point.tally.restore(state)
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"The counts in {PROGRESS_FILE} do not fit its settings. Start again.") from None
+
+
+def save_progress(folder: Path, settings: Mapping[str, Any], points: Sequence[Point]) -> None:
+    content = {"format_version": VERSION, "settings": settings, "tallies": [p.tally.state() for p in points]}
+    write_text(folder / PROGRESS_FILE, json.dumps(content))
+
+
+def save_tables(folder: Path, points: Sequence[Point], stop: StopRule, targets: Sequence[float]) -> list[Row]:
+    """Write the tables of the finished points, and return the rows of ``results.csv``."""
+    finished = [point for point in points if point.tally.stopped]
+    rows = [row for point in finished for row in result_rows(point, stop)]
+    tables = {
+        "results.csv": rows,
+        "ratios.csv": [row for point in finished for row in ratio_rows(point)],
+        "required_snr.csv": required_snr_rows(rows, targets),
+    }
+    for name, table in tables.items():
+        if table:
+            write_table(folder / name, table)
+    return rows
+
+
+def save_worst_frames(folder: Path, points: Sequence[Point], count: int) -> None:
+    for number, point in enumerate(points):
+        for name in point.receivers:
+            if indices := point.tally.worst_frames(name)[:count]:
+                frames = [point.source.frame(index) for index in indices]
+                path = folder / "worst" / f"{number:03d}_{point.source.snr_db:g}dB_{Path(name).name}.npz"
+                write_frames(path, frames, indices, link_sections(point.settings))

@@ -1,0 +1,125 @@
+"""Measured points as the rows of the result tables."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+from ftnwaft.evaluation.genie import Genie
+from ftnwaft.evaluation.intervals import UNKNOWN, Interval, required_snr
+from ftnwaft.evaluation.montecarlo import Receivers, StopRule
+from ftnwaft.evaluation.source import FrameSource
+from ftnwaft.evaluation.tally import Tally
+from ftnwaft.formats.tables import Row
+from ftnwaft.link import Link
+from ftnwaft.tensors import as_number
+
+
+@dataclass(frozen=True)
+class Point:
+    """One link at one SNR, with its receivers and their counts so far."""
+
+    source: FrameSource
+    receivers: Receivers
+    tally: Tally
+    case: Mapping[str, Any]  # the link settings that the sweep gave it
+    settings: Mapping[str, Any]  # its link in full
+
+    @property
+    def label(self) -> str:
+        return case_label(self.case)
+
+
+def case_label(case: Mapping[str, Any]) -> str:
+    return " ".join(f"{name}={value}" for name, value in case.items())
+
+
+def columns(name: str, interval: Interval) -> Row:
+    return {name: interval.value, f"{name}_low": interval.low, f"{name}_high": interval.high}
+
+
+def result_rows(point: Point, stop: StopRule) -> list[Row]:
+    """One row for each receiver."""
+    tally, source = point.tally, point.source
+    rows = []
+    for place, (name, receiver) in enumerate(point.receivers.items()):
+        ber, bound = tally.ber(name), isinstance(receiver, Genie)
+        reached = tally.frames >= stop.min_frames and stop.is_precise(tally, name)
+        rows.append(
+            {
+                "receiver": name,
+                **_place_columns(point),
+                "frames": tally.frames,
+                "bit_errors": float(tally.bit_errors[place]) if bound else int(tally.bit_errors[place]),
+                "frame_errors": math.nan if bound else int(tally.frame_errors[place]),
+                **columns("ber", ber),
+                **columns("throughput", _delivered(_peak_throughput(source.link), ber)),
+                **columns("bler", UNKNOWN if bound else tally.frame_error_rate(name)),
+                "stopped": ("precision" if reached else "max_frames") if tally.stopped else "running",
+                "sampling": "importance" if len(source.fade_powers) > 1 else "plain",
+                "layers": getattr(receiver, "layers", math.nan),
+                "worst_frame": next(iter(tally.worst_frames(name)), math.nan),
+                "seed": source.seed,
+                **_link_columns(point),
+            }
+        )
+    return rows
+
+
+def ratio_rows(point: Point) -> list[Row]:
+    """One row for each pair of receivers."""
+    return [
+        {"receiver": name, "versus": versus, **_place_columns(point)}
+        | columns("ratio", point.tally.ratio(name, versus))
+        for versus, name in combinations(point.receivers, 2)
+    ]
+
+
+def required_snr_rows(rows: Sequence[Row], targets: Sequence[float]) -> list[Row]:
+    """One row for each curve and target BER."""
+    curves = defaultdict(list)
+    for row in rows:
+        curves[row["receiver"], row["case"]].append(row)
+    table = []
+    for (receiver, case), curve in curves.items():
+        bers = [Interval(row["ber"], row["ber_low"], row["ber_high"]) for row in curve]
+        for target in targets:
+            snr = required_snr([row["snr_db"] for row in curve], bers, target)
+            table.append({"receiver": receiver, "case": case, "target_ber": target} | columns("snr_db", snr))
+    return table
+
+
+def _place_columns(point: Point) -> Row:
+    link = point.source.link
+    return {
+        "snr_db": point.source.snr_db,
+        "qam": link.constellation.order,
+        "alpha": as_number(link.waft.alpha),
+        "xi": as_number(link.pulses.xi),
+        "ibo_db": as_number(link.ibo_db),
+        "case": point.label,
+    }
+
+
+def _link_columns(point: Point) -> Row:
+    link = point.source.link
+    return {
+        "snr_reference": link.snr_reference,
+        "n": link.n,
+        "reference_ibo_db": point.case.get("ibo_db", point.settings["reference_ibo_db"]),
+        "amplifier": type(link.amplifier).__name__,
+        "channel": type(link.channel).__name__,
+        **{name: value for name, value in point.case.items() if name != "ibo_db"},
+    }
+
+
+def _peak_throughput(link: Link) -> float:
+    """The paper's log2 M / (ξ·(1 + roll-off)), in bit/s/Hz."""
+    return link.constellation.bits_per_symbol / (as_number(link.pulses.xi) * (1 + link.pulses.rolloff))
+
+
+def _delivered(peak: float, lost: Interval) -> Interval:
+    seen = 0.0 if math.isnan(lost.value) else min(lost.value, 1.0)
+    return Interval(peak * (1 - seen), peak * max(0.0, 1 - lost.high), peak * (1 - lost.low))

@@ -1,0 +1,42 @@
+"""The endless, repeatable sequence of frames that one point is measured on."""
+
+from collections.abc import Sequence
+
+import torch
+
+from ftnwaft.channels.importance import PLAIN, usable_fade_powers
+from ftnwaft.limits import SNR_DB, checked, require
+from ftnwaft.link import Frames, Link
+from ftnwaft.randomness import Stream, stream_generator
+
+
+def frames_per_block(n: int) -> int:
+    """As many frames as keep a batch's arrays in the cache. It is part of what a seed means."""
+    return max(1, min(256, 2**16 // n))
+
+
+class FrameSource:
+    """Frame ``index`` depends on the link, the seed and the index alone; the SNR only scales its noise.
+
+    Training and validation draw from other streams, whatever their seed.
+
+    >>> source = FrameSource(Link(n=64), snr_db=20, seed=1)
+    >>> torch.equal(source.frame(300).received, source.frame(300).received)
+    True
+    """
+
+    def __init__(self, link: Link, snr_db: float, seed: int = 0, fade_powers: Sequence[float] = PLAIN) -> None:
+        self.link, self.snr_db, self.seed = link, require("snr_db", snr_db, SNR_DB), checked("seed", seed)
+        self.fade_powers = usable_fade_powers(link.channel, fade_powers)
+        self.block_size = frames_per_block(link.n)
+
+    @torch.no_grad()
+    def block(self, number: int) -> Frames:
+        """The ``block_size`` frames from index ``number·block_size`` on."""
+        generator = stream_generator(self.seed, Stream.EVALUATION, number)
+        return self.link.sample(self.block_size, self.snr_db, generator, self.fade_powers)
+
+    def frame(self, index: int) -> Frames:
+        """One frame, as a batch of one."""
+        number, place = divmod(index, self.block_size)
+        return self.block(number)[place : place + 1]

@@ -1,0 +1,50 @@
+"""The look of every plot: one journal column wide, and readable in greyscale."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from ftnwaft.formats.files import replacing
+
+COLOURS = ("#0072B2", "#009E73", "#D55E00", "#AA3377", "#000000", "#E69F00", "#56B4E9", "#777777")
+MARKERS = ("s", "^", "o", "D", "*", "P", "X", "h")
+LINES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)), (0, (1, 3)))
+
+_STYLE: Any = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "legend.fontsize": 7,
+    "legend.frameon": False,
+    "legend.columnspacing": 1.0,
+    "legend.handlelength": 2.4,
+    "lines.linewidth": 1.0,
+    "lines.markersize": 4,
+    "lines.markeredgewidth": 0.8,
+    "axes.grid": True,
+    "grid.color": "0.88",
+    "grid.linewidth": 0.5,
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+    "text.parse_math": True,
+    "text.usetex": False,
+}
+
+
+@contextmanager
+def saved_figure(stem: Path, width: float = 3.5, height: float = 3.2) -> Iterator[Figure]:
+    """A figure that is written to ``stem``.png and ``stem``.pdf once drawn. Sizes are in inches."""
+    with matplotlib.rc_context(_STYLE):
+        figure = Figure(figsize=(width, height), layout="constrained")
+        yield figure
+        with replacing(stem.with_name(stem.name + ".png")) as scratch:
+            figure.savefig(scratch, dpi=200)
+        with replacing(stem.with_name(stem.name + ".pdf")) as scratch:
+            figure.savefig(scratch, metadata={"CreationDate": None})
+
+
+def literal(text: str) -> str:
+    """Users' text, kept from being read as mathematics or as a hidden legend entry."""
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")

@@ -1,0 +1,105 @@
+"""Opening users' files with clear errors, and writing files so that a crash leaves the old ones whole."""
+
+import codecs
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ftnwaft.errors import InputError
+from ftnwaft.limits import MAX_UNPACKED_BYTES
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def require_file(path: Path, limit: int = MAX_UNPACKED_BYTES) -> Path:
+    """Refuse a file that is missing, empty, or larger than ``limit`` bytes once unpacked."""
+    if not path.is_file():
+        raise InputError(f"{path} {'is a folder, not a file' if path.is_dir() else 'does not exist'}.")
+    size = path.stat().st_size
+    if size == 0:
+        raise InputError(f"{path} is empty.")
+    with path.open("rb") as file:
+        packed = file.read(4) == b"PK\x03\x04"
+    if packed and size <= limit:
+        try:
+            with zipfile.ZipFile(path) as archive:
+                size = sum(member.file_size for member in archive.infolist())
+        except zipfile.BadZipFile:
+            raise InputError(f"{path} is cut off or damaged. Copy or write it again.") from None
+    require_size(path, size, limit)
+    return path
+
+
+def require_size(path: Path, size: int, limit: int = MAX_UNPACKED_BYTES) -> None:
+    if size > limit:
+        raise InputError(f"{path} holds {size / 2**20:,.0f} MiB; the limit is {limit / 2**20:,.0f} MiB.")
+
+
+def require_new(path: Path) -> Path:
+    """Refuse to write over a file, or below one."""
+    if path.exists():
+        raise InputError(f"{path} exists already. Choose another name, or remove it first.")
+    _require_writable_parent(path)
+    return path
+
+
+def require_unused_folder(path: Path, hint: str = "") -> Path:
+    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+        raise InputError(f"out={path} is not empty. Choose another folder{hint}.")
+    _require_writable_parent(path)
+    return path
+
+
+def _require_writable_parent(path: Path) -> None:
+    parent = next(folder for folder in path.absolute().parents if folder.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK):
+        raise InputError(f"{path} cannot be written: {parent} is not a writable folder.")
+
+
+def read_text(path: Path, limit: int = MAX_UNPACKED_BYTES) -> str:
+    """Text in UTF-8, UTF-16 or UTF-32, else Windows-1252, with any line ending turned into ``\\n``."""
+    data = require_file(path, limit).read_bytes()
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of ``path`` in one step, once it is written whole."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".partial-{path.name}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="")
+
+
+def require_version(path: Path, found: object, newest: int) -> None:
+    if not isinstance(found, int) or found < 1:
+        raise InputError(f"{path} has no valid format version ({found!r}).")
+    if found > newest:
+        raise InputError(f"{path} has format version {found}; this release reads {newest}. Upgrade ftnwaft.")

@@ -1,0 +1,127 @@
+"""Frames made elsewhere, and the detections written for them."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ftnwaft.channels.paths import Paths
+from ftnwaft.errors import InputError
+from ftnwaft.formats.files import replacing, require_file, require_size, require_version
+from ftnwaft.limits import MAX_DELAY, MAX_PATHS
+from ftnwaft.link import Frames
+
+VERSION = 1
+_REQUIRED = ("received", "gains", "delays", "dopplers", "noise_variance")
+
+
+@dataclass(frozen=True)
+class FramesFile:
+    received: Tensor  # [B, N]
+    paths: Paths
+    noise_variance: Tensor  # [B]
+    settings: dict[str, Any]  # the link, where ftnwaft wrote the file
+
+
+def read_frames(path: Path) -> FramesFile:
+    arrays = _load_arrays(path, (*_REQUIRED, "settings", "format_version"))
+    if "format_version" in arrays:
+        require_version(path, arrays["format_version"].item(), VERSION)
+    for name in _REQUIRED:
+        _require_numbers(path, name, arrays)
+    received = np.atleast_2d(arrays["received"])
+    if received.ndim != 2 or received.size == 0:
+        raise InputError(f"{path}: 'received' has shape {list(received.shape)}; use [frames, N].")
+    frames = len(received)
+    gains, delays, dopplers = (np.atleast_2d(arrays[name]) for name in ("gains", "delays", "dopplers"))
+    for name, array in (("gains", gains), ("delays", delays), ("dopplers", dopplers)):
+        if array.shape != (frames, gains.shape[-1]) or not 1 <= array.shape[-1] <= MAX_PATHS:
+            raise InputError(
+                f"{path}: '{name}' has shape {list(array.shape)}; use [{frames}, L], with the same "
+                f"number of paths L (1 to {MAX_PATHS}) for gains, delays and dopplers."
+            )
+    noise = arrays["noise_variance"].real.reshape(-1)
+    if len(noise) not in (1, frames) or (noise < 0).any():
+        raise InputError(f"{path}: 'noise_variance' must be one number or {frames}, none below 0.")
+    if (delays.real < 0).any() or (delays.real > MAX_DELAY).any():
+        raise InputError(f"{path}: 'delays' must be from 0 to {MAX_DELAY} symbols.")
+    paths = Paths(_tensor(gains, np.complex128), _tensor(delays.real), _tensor(dopplers.real))
+    variance = _tensor(noise).expand(frames)
+    return FramesFile(_tensor(received, np.complex128), paths, variance, _stored_settings(path, arrays))
+
+
+def write_frames(path: Path, frames: list[Frames], indices: list[int], settings: Mapping[str, Any]) -> None:
+    """Save simulated frames for ``ftnwaft detect``, with their sent bits, indices and link."""
+    parts = {
+        "received": [one.received for one in frames],
+        "gains": [one.paths.gains for one in frames],
+        "delays": [one.paths.delays for one in frames],
+        "dopplers": [one.paths.dopplers for one in frames],
+        "noise_variance": [one.noise_variance for one in frames],
+        "bits": [one.bits for one in frames],
+    }
+    arrays = {name: torch.cat(tensors).numpy(force=True) for name, tensors in parts.items()}
+    write_arrays(path, arrays | {"index": np.array(indices), "settings": np.array(json.dumps(settings))})
+
+
+def write_arrays(path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
+    versioned: dict[str, Any] = {**arrays, "format_version": np.array(VERSION)}
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, **versioned)
+
+
+def _load_arrays(path: Path, names: tuple[str, ...]) -> dict[str, NDArray[Any]]:
+    require_file(path)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            present = [name for name in names if f"{name}.npy" in archive.namelist()]
+            return {name: _read_member(path, archive, f"{name}.npy") for name in present}
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, ValueError, EOFError) as error:
+        raise InputError(f"{path} is not a readable .npz file of numbers ({error}).") from None
+
+
+def _read_member(path: Path, archive: zipfile.ZipFile, member: str) -> NDArray[Any]:
+    npy = np.lib.format
+    with archive.open(member) as file:
+        read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+        shape, _, dtype = read_header(file)
+        # The header, not the data behind it, decides how much memory is taken.
+        require_size(path, int(np.prod(shape, dtype=float)) * dtype.itemsize)
+        file.seek(0)
+        return npy.read_array(file, allow_pickle=False)
+
+
+def _require_numbers(path: Path, name: str, arrays: Mapping[str, NDArray[Any]]) -> None:
+    if name not in arrays:
+        raise InputError(f"{path} has no array '{name}'. It needs: {', '.join(_REQUIRED)}.")
+    array = arrays[name]
+    if array.dtype.kind not in "iufc":
+        raise InputError(f"{path}: '{name}' holds {array.dtype}, not numbers.")
+    if not np.isfinite(array).all():
+        place = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
+        raise InputError(f"{path}: '{name}' holds NaN or infinity at {place}; all values must be finite.")
+    if name not in ("received", "gains") and array.imag.any():
+        raise InputError(f"{path}: '{name}' is complex; it must be real.")
+
+
+def _stored_settings(path: Path, arrays: Mapping[str, NDArray[Any]]) -> dict[str, Any]:
+    if "settings" not in arrays or "format_version" not in arrays:
+        return {}
+    try:
+        return dict(json.loads(arrays["settings"].item()))
+    except (ValueError, TypeError):
+        raise InputError(f"{path}: 'settings' is damaged. Remove it, and give the link as overrides.") from None
+
+
+def _tensor(array: NDArray[Any], dtype: type = np.float64) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(array, dtype=dtype))

@@ -1,0 +1,73 @@
+"""Validation, ``best.ckpt`` and ``last.ckpt``, and a clean stop on a signal."""
+
+import signal
+from pathlib import Path
+from typing import Any
+
+from lightning import Callback, LightningModule, Trainer
+
+from ftnwaft.training.board import log_start, log_validation
+from ftnwaft.training.checkpoints import write_checkpoint
+from ftnwaft.training.module import ReceiverTraining
+
+
+class Supervisor(Callback):
+    """Acts between optimiser steps only, where a checkpoint resumes exactly.
+
+    Lightning's own validation loop is left out: it would validate once more on an interrupt, and so change
+    which weights are best.
+    """
+
+    def __init__(self, module: ReceiverTraining, folder: Path, interval: int) -> None:
+        self.module, self.folder, self.interval = module, folder, interval
+        self.fixed_ber: list[float] = []  # by layer, at the untrained start
+        self.best_ber = float("inf")
+        self.best: dict[str, Any] = {}
+        self.received_signal = 0
+        self._last_step = 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"fixed_ber": self.fixed_ber, "best_ber": self.best_ber, "best": self.best}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.fixed_ber, self.best_ber, self.best = (state_dict[k] for k in ("fixed_ber", "best_ber", "best"))
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, self._note_signal)
+        self._last_step = trainer.global_step
+        if not self.fixed_ber:
+            self._validate(trainer)
+        self._save(trainer)
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        if trainer.global_step == self._last_step:
+            return
+        self._last_step = trainer.global_step
+        due = trainer.global_step % self.interval == 0 or trainer.global_step == trainer.max_steps
+        if due:
+            self._validate(trainer)
+        stopping = trainer.strategy.reduce_boolean_decision(bool(self.received_signal), all=False)
+        if stopping:
+            self.received_signal = self.received_signal or signal.SIGTERM
+            trainer.should_stop = True
+        if due or trainer.should_stop:
+            self._save(trainer)
+
+    def _note_signal(self, number: int, frame: object) -> None:
+        self.received_signal = number
+
+    def _validate(self, trainer: Trainer) -> None:
+        ber = self.module.validation_ber().tolist()
+        if not self.fixed_ber:
+            self.fixed_ber = ber
+            log_start(self.module, ber[-1])
+        if ber[-1] < self.best_ber:
+            self.best_ber, self.best = ber[-1], self.module.checkpoint_entry()
+        log_validation(self.module, ber, self.fixed_ber)
+        trainer.progress_bar_metrics["errors/fixed"] = ber[-1] / (self.fixed_ber[-1] or 1)
+
+    def _save(self, trainer: Trainer) -> None:
+        trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
+        if trainer.is_global_zero:
+            write_checkpoint(self.folder / "best.ckpt", self.best)
