@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -123,7 +123,8 @@ class Link(nn.Module):
         """Draw bits, channels and noise. Several ``fade_powers`` turn on importance sampling."""
         bits = random_bits((frames, self.bits_per_frame), generator)
         paths, weights = draw_faded(self.channel, frames, generator, fade_powers)
-        return replace(self(bits, snr_db, generator, paths), weights=weights.to(self.device))
+        sent: Frames = self(bits, snr_db, generator, paths)
+        return replace(sent, weights=weights.to(self.device))
 
     def forward(self, bits: Tensor, snr_db: Scalar, generator: torch.Generator, paths: Paths | None = None) -> Frames:
         """Send bits ``[B, N·log2 M]`` at one SNR or ``[B]`` of them, over ``paths`` or a fresh draw."""
@@ -201,7 +202,7 @@ class Link(nn.Module):
         return Calibration(gain, power(distortion).mean(), received_power)
 
 
-def _attributes(root: nn.Module, *types: type) -> list:  # type: ignore[type-arg]
+def _attributes(root: nn.Module, *types: type) -> list[Any]:
     modules = root.modules()
     return [v for m in modules for k, v in vars(m).items() if isinstance(v, types) and k != "training"]
 
@@ -220,5 +221,5 @@ def _size_guard(prefix: int | None, suffix: int | None, max_delay: int, span: in
 
 def _fast_fft_length(least: int) -> int:
     """The next length that is a power of two times a number up to 16."""
-    step = 2 ** max(0, least.bit_length() - 4)
+    step = 1 << max(0, least.bit_length() - 4)
     return -(-least // step) * step

@@ -117,12 +117,8 @@ def _reconcile_frame_limits(stop: Settings, *given: list[str]) -> None:
     """A limit that the user set moves the other one out of its way."""
     if stop["min_frames"] <= stop["max_frames"]:
         return
-    named = next(
-        filter(
-            None,
-            ([name for name in stop if f"stop.{name}" in keys and name != "precision"] for keys in given),
-        )
-    )
+    limits = ("min_frames", "max_frames")
+    named = next(filter(None, ([name for name in limits if f"stop.{name}" in keys] for keys in given)))
     if len(named) > 1:
         raise InputError(f"stop.min_frames={stop['min_frames']} exceeds stop.max_frames={stop['max_frames']}.")
     stop["min_frames"] = stop["max_frames"] = stop[named[0]]

@@ -90,8 +90,8 @@ class Composer:
     def _with_defaults(self, group: str, node: Mapping[str, Any]) -> Settings:
         """A stored node, with the keys that its class has gained since or that it left out."""
         siblings = (read_yaml(file) for file in sorted((self.folders[0] / group).glob("*.yaml")))
-        same_class = [other for other in siblings if other.get("_target_") == node["_target_"]]
-        return {**min(same_class, key=len, default={}), **node}
+        same_class: list[Settings] = [other for other in siblings if other.get("_target_") == node["_target_"]]
+        return min(same_class or [{}], key=len) | dict(node)
 
     def _hydra(self, choices: Mapping[str, str], values: Settings, words: list[str]) -> Settings:
         search_path = [f"file://{folder}" for folder in self.folders[1:]]
@@ -121,7 +121,7 @@ def as_yaml(settings: Mapping[str, Any]) -> str:
 
 
 def flatten(settings: Mapping[str, Any], prefix: str = "") -> Settings:
-    flat = {}
+    flat: Settings = {}
     for key, value in settings.items():
         flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
     return flat

@@ -20,6 +20,7 @@ from ftnwaft.factory import build_link, build_receiver
 from ftnwaft.formats.files import write_text
 from ftnwaft.limits import MAX_TRAINING_BYTES
 from ftnwaft.receivers.unrolled import UnrolledReceiver
+from ftnwaft.training.board import StepBar
 from ftnwaft.training.frames import FrameStream, TrainingCase
 from ftnwaft.training.module import ReceiverTraining
 from ftnwaft.training.supervisor import Supervisor
@@ -77,7 +78,7 @@ def _build_trainer(arguments: Settings, folder: Path, supervisor: Supervisor) ->
     try:
         return Trainer(
             **arguments,
-            callbacks=[supervisor],
+            callbacks=[supervisor, *([StepBar()] if arguments.get("enable_progress_bar", True) else [])],
             logger=TensorBoardLogger(folder, name="", version="", default_hp_metric=False),
             default_root_dir=folder,
             enable_checkpointing=False,

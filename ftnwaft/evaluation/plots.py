@@ -56,7 +56,9 @@ def plot_curves(rows: Sequence[Row], x: str, y: str, stem: Path) -> None:
         curves[row.get("receiver", ""), _variant(row, x)].append(row)
     receivers, variants = (list(dict.fromkeys(names)) for names in zip(*curves, strict=True))
     looks = _receiver_looks(receivers)
-    lines = {variant: {"linestyle": LINES[i % len(LINES)]} for i, variant in enumerate(variants)}
+    lines: dict[str, dict[str, Any]] = {
+        variant: {"linestyle": LINES[i % len(LINES)]} for i, variant in enumerate(variants)
+    }
     if receivers == [""]:
         lines = {v: lines[v] | {"color": COLOURS[i % len(COLOURS)]} for i, v in enumerate(variants)}
     legend = [Line2D([], [], label=literal(_RECEIVERS.get(r, (r,))[0]), **looks[r]) for r in receivers if r]

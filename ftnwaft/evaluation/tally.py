@@ -30,7 +30,7 @@ class Tally:
     def add(self, errors: NDArray[np.float64], weights: NDArray[np.float64]) -> None:
         """Count the next frames, given their wrong bits ``[receivers, B]`` and weights ``[B]``."""
         failed = errors >= 0.5  # the genie's errors are expectations
-        values = np.concatenate([errors / self.bits_per_frame, failed]) * weights
+        values = np.concatenate([errors / self.bits_per_frame, failed.astype(np.float64)]) * weights
         self.bit_errors += errors.sum(1)
         self.frame_errors += failed.sum(1)
         self.totals += values.sum(1)

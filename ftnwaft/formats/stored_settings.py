@@ -19,7 +19,7 @@ def require_harmless(path: Path, value: object, trust: Collection[str] = ()) -> 
     """Refuse foreign ``_target_`` classes and config interpolations anywhere in ``value``."""
     if isinstance(value, Mapping):
         target = value.get("_target_")
-        own = [f"ftnwaft.{name}" for name in ftnwaft.__all__]
+        own = [f"ftnwaft.{name}" for name in dir(ftnwaft)]
         if target is not None and target not in [*own, *trust]:
             raise InputError(
                 f"{path} names the class {target}, which is not part of ftnwaft. "

@@ -1,9 +1,17 @@
-"""What TensorBoard shows of a training run."""
+"""What the terminal and TensorBoard show of a training run."""
 
+from lightning.pytorch.callbacks import RichProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 
 from ftnwaft.training.module import ReceiverTraining
+
+
+class StepBar(RichProgressBar):
+    """Lightning's progress bar without its epochs, of which fresh frames have none."""
+
+    def _get_train_description(self, current_epoch: int) -> str:
+        return "Training"
 
 
 def log_start(module: ReceiverTraining, fixed_ber: float) -> None:

@@ -39,7 +39,7 @@ class ReceiverTraining(LightningModule):
         index = self.global_step * accumulated + batch_index % accumulated
         case, frames = self.stream.batch(Stream.TRAINING, index, self.global_rank)
         loss = detection_loss(self.by_layer(case, frames), frames, self.stream.cases[case].link.constellation)
-        self.log("train/loss", loss, prog_bar=True, batch_size=len(frames.bits))
+        self.log("train/loss", loss, batch_size=len(frames.bits))
         return loss
 
     @torch.no_grad()

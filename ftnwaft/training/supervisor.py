@@ -65,7 +65,7 @@ class Supervisor(Callback):
         if ber[-1] < self.best_ber:
             self.best_ber, self.best = ber[-1], self.module.checkpoint_entry()
         log_validation(self.module, ber, self.fixed_ber)
-        trainer.progress_bar_metrics["errors/fixed"] = ber[-1] / (self.fixed_ber[-1] or 1)
+        trainer.progress_bar_metrics["vs_fixed"] = ber[-1] / (self.fixed_ber[-1] or 1)
 
     def _save(self, trainer: Trainer) -> None:
         trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
