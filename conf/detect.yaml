@@ -7,3 +7,4 @@ defaults:
 snr_reference: saturation  # has no effect here: the file gives the noise variance
 precision: float32
 device: auto
+fused: auto

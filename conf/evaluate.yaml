@@ -12,6 +12,9 @@ receiver:                          # for every receiver that has the setting; nu
   residual: null
   distortion_as_noise: null
   tolerance: null
+  cg_steps: null
+  cg_tolerance: null
+  early_stop: null
 options: {}                        # for one receiver: options.mp.layers=30
 
 snr_db: [0, 4, 8, 12, 16, 20, 24]
@@ -41,3 +44,4 @@ papr_frames: 200000
 target_ber: [1.0e-3, 1.0e-4]       # for required_snr.csv
 save_worst: 0                      # frames to keep for each receiver and point
 device: auto
+fused: auto                        # compiled CPU kernels: true, false, or auto (where they save time)

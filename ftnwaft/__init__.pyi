@@ -19,6 +19,8 @@ from .link import Frames as Frames
 from .link import Link as Link
 from .receivers.base import Detection as Detection
 from .receivers.base import Receiver as Receiver
+from .receivers.ep import Ep as Ep
+from .receivers.fused.receiver import Fused as Fused
 from .receivers.mlmp import Mp as Mp
 from .receivers.mlmp import PaIcMlmp as PaIcMlmp
 from .receivers.mmse import Mmse as Mmse

@@ -73,17 +73,21 @@ def run(options: argparse.Namespace) -> None:
 def _detect(frames: "FramesFile", settings: Settings, checkpoint: "Checkpoint | None", output: Path) -> None:
     import torch
 
+    from ftnwaft.cli.fusing import fusing_pays
     from ftnwaft.cli.runtime import choose_device, prepare_torch
     from ftnwaft.evaluation.source import frames_per_block
     from ftnwaft.factory import build_link, build_receiver
     from ftnwaft.formats.frames import write_arrays
     from ftnwaft.receivers.base import Detection
+    from ftnwaft.receivers.fused.receiver import Fused
 
     prepare_torch()
     link = build_link(settings | {"channel": {"_target_": "ftnwaft.AwgnChannel"}})
     link.to(choose_device(settings["device"]))
     node = settings["receiver"]
     receiver = checkpoint.receiver(link, **node) if checkpoint else build_receiver(node, link).eval()
+    if settings["fused"] is True or (settings["fused"] and fusing_pays([(receiver, len(frames.received))])):
+        receiver = Fused(receiver)
     size = frames_per_block(link.n)
     blocks = []
     with torch.no_grad():

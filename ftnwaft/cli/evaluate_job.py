@@ -3,10 +3,11 @@
 import shlex
 import signal
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from ftnwaft.cli.evaluate import CHECKPOINT_COPY, Job
+from ftnwaft.cli.fusing import fusing_pays
 from ftnwaft.cli.points import build_points
 from ftnwaft.cli.runtime import choose_device, prepare_torch
 from ftnwaft.cli.settings import as_yaml, differences
@@ -18,6 +19,8 @@ from ftnwaft.evaluation.progress import restore_points, save_progress, save_tabl
 from ftnwaft.evaluation.report import Point, required_snr_rows
 from ftnwaft.formats.files import replacing, require_unused_folder, write_text
 from ftnwaft.formats.stored_settings import link_sections
+from ftnwaft.receivers.base import Receiver
+from ftnwaft.receivers.fused.receiver import Fused
 
 _SECONDS_BETWEEN_SAVES = 1.0
 
@@ -33,8 +36,10 @@ def evaluate(jobs: Sequence[Job]) -> None:
             if refusal:
                 raise InputError(refusal)
             runs = [_Run(replace(job, folder=folder)) for job, folder in zip(jobs, folders, strict=True)]
+            # Decided once and saved: the two paths round differently, and a resumed run must not change over.
+            pays = processes.gather(fusing_pays(work for run in runs for work in run.planned_work()))[0]
             for run in runs:
-                run.execute()
+                run.execute(pays)
     finally:
         signal.signal(signal.SIGTERM, earlier)
 
@@ -60,7 +65,14 @@ class _Run:
         self.table = ResultTable(self.points, self.stop, quiet=not self.leads)
         self.saved_at = 0.0
 
-    def execute(self) -> None:
+    def planned_work(self) -> Iterator[tuple[Receiver, int]]:
+        frames = (self.stop.min_frames + self.stop.max_frames) // 2 if self.stop.precision else self.stop.max_frames
+        for point in self.points:
+            yield from ((one, frames) for one in point.receivers.values() if isinstance(one, Receiver))
+
+    def execute(self, fusing_pays: bool) -> None:
+        if self.settings["fused"] == "auto":
+            self.settings["fused"] = fusing_pays
         if self.leads:
             self._begin()
         try:
@@ -97,9 +109,12 @@ class _Run:
 
     def _measure(self, point: Point) -> None:
         fresh = not point.tally.stopped
+        receivers = dict(point.receivers)
+        if self.settings["fused"]:
+            receivers |= {name: Fused(one) for name, one in receivers.items() if isinstance(one, Receiver)}
         measure(
             point.source,
-            point.receivers,
+            receivers,
             self.stop,
             tally=point.tally,
             on_progress=lambda _: self._note(point),

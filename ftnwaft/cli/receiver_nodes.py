@@ -1,5 +1,6 @@
 """The settings of each receiver that an evaluation compares."""
 
+import warnings
 from collections.abc import Collection
 
 from ftnwaft.cli.settings import Composer, Settings, require_known
@@ -36,7 +37,7 @@ def receiver_nodes(
         if section == "options" and rest.split(".")[0] not in nodes:
             raise InputError(f"{key} is for a receiver that is not among receivers={names}.")
         if section == "receiver" and not any(rest in node for node in nodes.values()):
-            raise InputError(f"{key} applies to none of receivers={names}.")
+            warnings.warn(f"{key} has no effect on receivers={names}.", stacklevel=1)
     return nodes
 
 

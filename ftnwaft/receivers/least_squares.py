@@ -1,42 +1,91 @@
 """The regularised least-squares step under the linear receivers."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ftnwaft.receivers.observation import Observation
+from ftnwaft.receivers.projection import MIN_PRECISION
+from ftnwaft.tensors import power, reverse
 
-TINY = 1e-18
-"""Added to denominators that vanish once a frame is solved. Its square is still a float32."""
+TINY = 1e-30
+"""Added to denominators that vanish once a frame is solved."""
+
+_STEPS_BETWEEN_WAITS = 64
 
 
 def solve_regularised(
-    observation: Observation,
-    error: Tensor,
-    ridge: Tensor,
-    steps: int,
-    start: Tensor | None = None,
-    tolerance: float = 0.0,
+    observation: Observation, error: Tensor, ridge: Tensor, steps: int, tolerance: float, start: Tensor | None = None
 ) -> Tensor:
-    """Solve (CᴴC + ridge)·e = Cᴴ·error for C = HG by conjugate gradients.
+    """Solve (CᴴC + ridge)·e = Cᴴ·error for C = HG, in at most ``steps`` steps of conjugate gradients.
 
-    A frame stops at a residual of ``tolerance`` times its first. With no tolerance all ``steps`` run, and
-    the host never waits for the device.
+    A frame stops at a residual of ``tolerance`` times its first. Gradients are those of the exact solution:
+    they take one more solve, and no memory for the steps.
     """
-    if start is None:
-        solution, residual = torch.zeros_like(error), observation.adjoint(error)
-    else:
-        solution, residual = start, observation.adjoint(error - observation.forward(start)) - ridge * start
-    direction, energy = residual, _inner(residual, residual)
-    target = tolerance**2 * energy.detach()
-    for step in range(steps):
-        if tolerance and step % 8 == 0 and not error.is_meta and bool((energy <= target).all()):
-            break
-        image = observation.adjoint(observation.forward(direction)) + ridge * direction
-        length = (energy > target) * energy / (_inner(direction, image) + TINY)
-        solution, residual = solution + length * direction, residual - length * image
-        energy, previous = _inner(residual, residual), energy
-        direction = residual + (energy > target) * energy / (previous + TINY) * direction
+
+    def residual(solution: Tensor) -> Tensor:
+        return observation.adjoint(error - observation.forward(solution)) - ridge * solution
+
+    def inverse(vector: Tensor) -> Tensor:
+        return _conjugate_gradients(observation, ridge, vector, steps, tolerance)
+
+    with torch.no_grad():
+        solution = inverse(observation.adjoint(error)) if start is None else start + inverse(residual(start))
+    if torch.is_grad_enabled():
+        solution = solution + _GradientThrough.apply(residual(solution), inverse)
     return solution
+
+
+def symbol_gain_and_error(observation: Observation, ridge: Tensor) -> tuple[Tensor, Tensor]:
+    """The share μ of each symbol that the step recovers, and 1 − μ, ``[B, N]``.
+
+    The exact values are the diagonal of a dense inverse. These come from |H(t, f)·G(f)|² instead.
+    """
+    ridge, n = ridge.unsqueeze(-1), observation.link.n
+    inverse = (observation.local_gain + ridge).reciprocal()
+    # 1 − μ is summed on its own: by subtraction it would vanish at high SNR.
+    by_time = torch.stack([(observation.local_gain * inverse).mean(-1), (ridge * inverse).mean(-1)])
+    local = by_time.index_select(-1, torch.arange(n, device=ridge.device) * by_time.shape[-1] // n)
+    # Branches 0 and 2 place a symbol at one instant; the chirps of 1 and 3 sweep the whole plane.
+    c0, c1, c2, c3 = power(observation.waft.weights)
+    gain, error = c0 * local + c2 * reverse(local) + (c1 + c3) * by_time.mean(-1, keepdim=True)
+    return gain.clamp_min(MIN_PRECISION), error
+
+
+def _conjugate_gradients(
+    observation: Observation, ridge: Tensor, vector: Tensor, steps: int, tolerance: float
+) -> Tensor:
+    scale = torch.view_as_real(vector).abs().amax((1, 2))[:, None].clamp_min(TINY)  # gradients come in any size
+    solution, residual = torch.zeros_like(vector), vector * (1 / scale)
+    direction, energy = residual, _inner(residual, residual)
+    target = tolerance**2 * energy
+    for step in range(1, steps + 1):
+        unsolved = energy > target
+        # Asking a GPU stalls it, so it is asked rarely: never within a layer of the usual length.
+        if (vector.is_cpu or step % _STEPS_BETWEEN_WAITS == 0) and (vector.is_meta or not unsolved.any()):
+            break
+        image = observation.adjoint(observation.forward(direction)).addcmul_(ridge, direction)
+        length = torch.where(unsolved, energy / (_inner(direction, image) + TINY), 0)
+        solution, residual = solution.addcmul(length, direction), residual.addcmul(-length, image)
+        energy, previous = _inner(residual, residual), energy
+        direction = residual.addcmul(torch.where(unsolved, energy / (previous + TINY), 0), direction)
+    return solution * scale
+
+
+class _GradientThrough(torch.autograd.Function):
+    """Zero in value, with the gradient of a self-adjoint ``operator`` applied to its input."""
+
+    @staticmethod
+    def forward(ctx: Any, vector: Tensor, operator: Callable[[Tensor], Tensor]) -> Tensor:
+        ctx.operator = operator
+        return torch.zeros_like(vector)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return ctx.operator(gradient.resolve_conj()), None
 
 
 def _inner(a: Tensor, b: Tensor) -> Tensor:

@@ -97,8 +97,7 @@ class Mp(PaIcMlmp):
         self.distortion_as_noise = checked("receiver.distortion_as_noise", distortion_as_noise)
 
     def cancel_distortion(self, observation: Observation, samples: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
-        distortion_power = self.distortion_as_noise * observation.distortion_power
-        return observation.received, observation.noise_variance + distortion_power
+        return observation.received, observation.disturbance(self.distortion_as_noise)
 
 
 def spread_variance(waft: WaftOperator, isi: Band, variance: Tensor) -> tuple[Tensor, Tensor]:

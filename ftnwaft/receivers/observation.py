@@ -58,6 +58,10 @@ class Observation:
         waveform = transmit.interpolate(samples)
         return self.channel.forward(receive.decimate(self.link.amplify(waveform) * (1 / self.gain) - waveform))
 
+    def disturbance(self, with_distortion: bool) -> Tensor:
+        """σ², plus the mean distortion power for a receiver that does not cancel it."""
+        return self.noise_variance + self.distortion_power if with_distortion else self.noise_variance
+
     def isi_band(self) -> tuple[Tensor, tuple[int, ...]]:
         """G as its distinct diagonals: their values ``[D]`` and their delays."""
         taps, n = self.isi.to(self.noise_variance.dtype), self.link.n

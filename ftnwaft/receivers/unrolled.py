@@ -55,6 +55,9 @@ class PerLayer(nn.Module):
 class UnrolledReceiver(Receiver):
     """An iteration unrolled into layers, which ``ftnwaft train`` can train. Subclasses write ``iterate``."""
 
+    calibrated = False
+    """Whether its LLRs can be true probabilities, which training then insists on."""
+
     def __init__(self, link: Link, layers: int, learn: Sequence[str], learnable: Sequence[str]) -> None:
         super().__init__(link)
         self.layers = checked("receiver.layers", layers)

@@ -7,27 +7,29 @@ from torch import Tensor, nn
 
 from ftnwaft.link import Frames
 from ftnwaft.receivers.base import Detection
+from ftnwaft.receivers.unrolled import UnrolledReceiver
 from ftnwaft.tensors import power
-from ftnwaft.waveform.constellation import Qam
 
 _EARLIER_LAYERS_SHARE = 0.002
 
 
-def detection_loss(layers: Sequence[Detection], frames: Frames, constellation: Qam) -> Tensor:
+def detection_loss(layers: Sequence[Detection], frames: Frames, receiver: UnrolledReceiver) -> Tensor:
     """The last layer's loss, plus a little of the earlier ones', which keeps their gradients alive."""
-    losses = torch.stack([_frame_losses(layer, frames, constellation) for layer in layers])
+    losses = torch.stack([_frame_losses(layer, frames, receiver) for layer in layers])
     per_frame = losses[-1] + _EARLIER_LAYERS_SHARE * losses[len(layers) // 2 :].mean(0)
     return (per_frame * frames.weights.to(per_frame.dtype)).mean()
 
 
-def _frame_losses(detection: Detection, frames: Frames, constellation: Qam) -> Tensor:
+def _frame_losses(detection: Detection, frames: Frames, receiver: UnrolledReceiver) -> Tensor:
     """Two terms, each about one for a wrong bit.
 
     Cross-entropy keeps the LLRs honest. The squared error of the soft symbols is what decisions depend on,
     and is the only way by which a gradient reaches the last damping.
     """
+    constellation = receiver.link.constellation
     bits = frames.bits.to(detection.llr.dtype)
     entropy = nn.functional.binary_cross_entropy_with_logits(detection.llr, bits, reduction="none")
     squared_error = power(detection.symbols - frames.symbols) / (2 * constellation.half_spacing) ** 2
-    # The logarithm stops one overconfident frame from steering a whole step.
-    return entropy.log1p().mean(-1) + squared_error.mean(-1) / constellation.bits_per_symbol
+    # Past a knee the entropy counts by its logarithm, so one overconfident frame cannot steer a whole step.
+    knee = 16 if receiver.calibrated else 1
+    return knee * (entropy / knee).log1p().mean(-1) + squared_error.mean(-1) / constellation.bits_per_symbol

@@ -1,6 +1,6 @@
 """The Lightning module that trains an unrolled receiver."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -22,23 +22,21 @@ class ReceiverTraining(LightningModule):
 
     def __init__(self, receivers: Sequence[UnrolledReceiver], stream: FrameStream, settings: Mapping[str, Any]) -> None:
         super().__init__()
-        self.receivers, self.stream, self.settings = nn.ModuleList(receivers), stream, settings
+        self.receivers, self.stream, self.settings = list(receivers), stream, settings
+        self.trained = nn.ModuleList(receivers)  # so that Lightning finds their parameters
 
     @property
     def receiver(self) -> UnrolledReceiver:
-        first = self.receivers[0]
-        assert isinstance(first, UnrolledReceiver)
-        return first
+        return self.receivers[0]
 
     def by_layer(self, case: int, frames: Frames) -> list[Detection]:
-        by_layer: Callable[..., list[Detection]] = self.receivers[case].by_layer  # type: ignore[assignment]
-        return by_layer(frames.received, frames.channel, frames.noise_variance)
+        return self.receivers[case].by_layer(frames.received, frames.channel, frames.noise_variance)
 
     def training_step(self, _: object, batch_index: int) -> Tensor:
         accumulated = self.trainer.accumulate_grad_batches
         index = self.global_step * accumulated + batch_index % accumulated
         case, frames = self.stream.batch(Stream.TRAINING, index, self.global_rank)
-        loss = detection_loss(self.by_layer(case, frames), frames, self.stream.cases[case].link.constellation)
+        loss = detection_loss(self.by_layer(case, frames), frames, self.receivers[case])
         self.log("train/loss", loss, batch_size=len(frames.bits))
         return loss
 

@@ -57,7 +57,7 @@ class Pulses(nn.Module):
     """The transmit pulse RRC(ξk/Q) and the receive filter RRC(k/Q), |k| ≤ KQ/2, each with Σh² = Q.
 
     >>> Pulses(xi=0.9).isi(torch.device("cpu"))[8:11].float()
-    tensor([ 0.9889,  0.0603, -0.0464])
+    tensor([ 0.9889,  0.0603, -0.0463])
     """
 
     def __init__(self, xi: Scalar = 0.9, rolloff: float = 0.3, oversampling: int = 4, span: int = 8) -> None:

@@ -1,0 +1,21 @@
+"""Whether a run uses the compiled CPU path."""
+
+from collections.abc import Iterable
+
+from ftnwaft.receivers.base import Receiver
+from ftnwaft.receivers.fused.cache import is_compiled
+from ftnwaft.receivers.fused.receiver import kernel_module
+
+# Rough costs on two cores. Only their ratios matter, and those carry over to other machines.
+_SECONDS_TO_LOAD, _SECONDS_TO_COMPILE = 1.0, 14.0
+_SECONDS_SAVED_A_SYMBOL = {"mmse": 1.5e-6, "mlmp": 4e-6, "ep": 15e-6}
+
+
+def fusing_pays(work: Iterable[tuple[Receiver, int]]) -> bool:
+    """Whether detecting so many frames with each receiver saves more time than the kernels take to get ready."""
+    saved, modules = 0.0, set()
+    for receiver, frames in work:
+        if receiver.link.device.type == "cpu" and (module := kernel_module(receiver)):
+            saved += frames * receiver.link.n * _SECONDS_SAVED_A_SYMBOL[module]
+            modules.add(module)
+    return saved > _SECONDS_TO_LOAD + _SECONDS_TO_COMPILE * sum(not is_compiled(module) for module in modules)

@@ -1,0 +1,155 @@
+"""Expectation propagation with PA cancellation."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from ftnwaft.limits import checked
+from ftnwaft.link import Link
+from ftnwaft.receivers.base import Detection
+from ftnwaft.receivers.least_squares import solve_regularised, symbol_gain_and_error
+from ftnwaft.receivers.observation import Observation
+from ftnwaft.receivers.unrolled import Gaussian, LayerOutput, UnrolledReceiver
+from ftnwaft.tensors import mean_power, power
+
+MIN_VARIANCE = 1e-9
+MAX_FEEDBACK = 0.9
+"""The most of its own input that is taken out of the denoiser's output. At 1 the variance is infinite."""
+RESOLUTION = 0.3
+"""k steps of conjugate gradients resolve gains down to about this over k², so the ridge is no smaller."""
+SETTLED = 1e-7
+"""A frame may stop early below this mean variance, in units of the squared distance between points."""
+
+# τ is exact for endless frames. At N = 512 it falls short by about a tenth, and the LLRs would be too sure.
+_START_VARIANCE_GAIN = 1.1
+
+
+class Ep(UnrolledReceiver):
+    """Unfolded expectation propagation (OAMP/VAMP) that cancels the amplifier's distortion.
+
+    A prior CN(μ, v) on the symbols goes round. With C = κ̃HG, each layer computes
+
+        r_c = r − E[d_eq],                       σ²_c = σ² + what that leaves
+        e = (CᴴC + σ²_c/v)⁻¹·Cᴴ·(r_c − C·W·μ),   of which a share g of each symbol is recovered
+        z = μ + Wᴴe/g,                           τ = v·(1 − g)/g
+        (x̂, v̂) = posterior of the QAM symbol given CN(z, τ)
+        μ ← (x̂ − a·z)/(1 − a),                   v ← v̂/(1 − a),   with a = mean(v̂/τ), damped
+
+    ``learn`` names what is trained per layer: ``damping``, ``residual`` (a gain on the distortion left),
+    ``variance`` (on τ), ``prior`` (on v) and ``feedback`` (on a). With ``early_stop`` a frame ends once
+    its symbols are certain and explain the samples down to the noise.
+
+    >>> link = Link(n=256, qam=16, ibo_db=0)
+    >>> frames = link.sample(2, snr_db=40, generator=torch.Generator().manual_seed(0))
+    >>> torch.equal(Ep(link)(frames.received, frames.channel, frames.noise_variance).bits, frames.bits)
+    True
+    """
+
+    calibrated = True
+
+    def __init__(
+        self,
+        link: Link,
+        *,
+        layers: int = 12,
+        damping: float = 0.8,
+        residual: float = 1.0,
+        cg_steps: int = 24,
+        cg_tolerance: float = 1e-3,
+        early_stop: bool = True,
+        learn: Sequence[str] = (),
+    ) -> None:
+        super().__init__(link, layers, learn, ("damping", "residual", "variance", "prior", "feedback"))
+        self.cg_steps = checked("receiver.cg_steps", cg_steps)
+        self.cg_tolerance = checked("receiver.cg_tolerance", cg_tolerance)
+        self.early_stop = checked("receiver.early_stop", early_stop)
+        self.damping = self._per_layer("damping", checked("receiver.damping", damping), ceiling=1)
+        self.residual = self._per_layer("residual", checked("receiver.residual", residual), ceiling=8)
+        self.variance = self._per_layer("variance", _START_VARIANCE_GAIN, ceiling=8)
+        self.prior = self._per_layer("prior", 1.0, ceiling=8)
+        self.feedback = self._per_layer("feedback", 1.0, ceiling=2)
+
+    def iterate(self, observation: Observation) -> Iterator[LayerOutput]:
+        zeros, ones = torch.zeros_like(observation.received), torch.ones_like(observation.noise_variance)
+        prior, posterior, correction = Gaussian(zeros, ones), Gaussian(zeros, ones), zeros
+        output, settled = LayerOutput(zeros, prior), ones < 0
+        for damping, residual, variance_gain, prior_gain, feedback in zip(*self.layer_values().values(), strict=True):
+            samples = observation.waft.forward(posterior.mean)
+            cleaned, remaining = cancel_distortion(observation, Gaussian(samples, posterior.variance))
+            if self.early_stop:
+                settled = settled | self.has_settled(observation, cleaned, Gaussian(samples, posterior.variance))
+            noise = observation.noise_variance + residual * remaining
+            belief = Gaussian(prior.mean, prior.variance * prior_gain)
+            message, correction = self.linear_step(observation, cleaned, noise, belief, correction)
+            message = self.widen(Gaussian(message.mean, message.variance * variance_gain))
+            mean, variance = self.link.constellation.posterior(*message)
+            posterior = Gaussian(mean, variance.mean(-1, keepdim=True))
+            share = feedback * (variance / message.variance).mean(-1, keepdim=True)
+            prior = damp(extrinsic(posterior, message.mean, share), prior, damping)
+            output = _keep_where(settled, output, LayerOutput(mean, message))
+            yield output
+
+    def linear_step(
+        self, observation: Observation, cleaned: Tensor, noise: Tensor, prior: Gaussian, start: Tensor
+    ) -> tuple[Gaussian, Tensor]:
+        """The extrinsic message (z, τ) of the LMMSE step, and its correction e, which the next one starts from."""
+        ridge = noise / prior.variance + observation.channel_power * (RESOLUTION / self.cg_steps**2)
+        error = cleaned - observation.forward(observation.waft.forward(prior.mean))
+        correction = solve_regularised(observation, error, ridge, self.cg_steps, self.cg_tolerance, start)
+        gain, missed = symbol_gain_and_error(observation, ridge)
+        mean = prior.mean + observation.waft.adjoint(correction) * gain.reciprocal()
+        return Gaussian(mean, prior.variance * missed / gain), correction
+
+    def widen(self, message: Gaussian) -> Gaussian:
+        """Raise τ if z lies further from the constellation than τ allows (one step of EM).
+
+        The grid behind g misses isolated nulls of the channel. Unchecked, the receiver would grow sure of
+        wrong symbols there, which shows as an error floor.
+        """
+        mean, variance = self.link.constellation.posterior(*message)
+        excess = ((power(message.mean - mean) + variance) / message.variance).mean(-1, keepdim=True)
+        return Gaussian(message.mean, message.variance * excess.clamp_min(1))
+
+    def has_settled(self, observation: Observation, cleaned: Tensor, samples: Gaussian) -> Tensor:
+        certain = samples.variance < SETTLED * (2 * self.link.constellation.half_spacing) ** 2
+        unexplained = mean_power(cleaned - observation.forward(samples.mean))
+        return certain & (unexplained < observation.noise_variance * (1 + 4 / math.sqrt(self.link.n)))
+
+    def _detection(self, output: LayerOutput) -> Detection:
+        """Each bit by the sign of its LLR, which makes fewer errors than the point nearest to the mean."""
+        llr = self.link.constellation.llr(*output.message)
+        return Detection(output.symbols, (llr > 0).to(torch.uint8), llr)
+
+    def training_bytes(self) -> int:
+        return super().training_bytes() // 2
+
+
+def cancel_distortion(observation: Observation, samples: Gaussian) -> tuple[Tensor, Tensor]:
+    """r − E[d_eq], and the distortion power that remains.
+
+    If the mean μ holds a share ρ² of the signal's power, E[d] = ρ³·d(μ/ρ) and a share 1 − ρ⁶ remains. That
+    is exact for third-order distortion, and for any amplifier once the symbols are known.
+    """
+    known_power = mean_power(samples.mean)
+    known = known_power / (known_power + samples.variance)
+    root = (known + 1e-12).sqrt()
+    expected = observation.distortion(samples.mean * root.reciprocal()) * (root * known)
+    return observation.received - expected, observation.distortion_power * (1 - known**3)
+
+
+def extrinsic(posterior: Gaussian, message_mean: Tensor, share: Tensor) -> Gaussian:
+    """What the constellation adds to the message: the posterior less the ``share`` a that echoes it."""
+    share = share.clamp_max(MAX_FEEDBACK)
+    scale = (1 - share).reciprocal()
+    return Gaussian((posterior.mean - share * message_mean) * scale, posterior.variance * scale + MIN_VARIANCE)
+
+
+def damp(new: Gaussian, old: Gaussian, damping: Tensor) -> Gaussian:
+    return Gaussian(*(damping * fresh + (1 - damping) * earlier for fresh, earlier in zip(new, old, strict=True)))
+
+
+def _keep_where(settled: Tensor, old: LayerOutput, new: LayerOutput) -> LayerOutput:
+    message = (torch.where(settled, kept, fresh) for kept, fresh in zip(old.message, new.message, strict=True))
+    return LayerOutput(torch.where(settled, old.symbols, new.symbols), Gaussian(*message))

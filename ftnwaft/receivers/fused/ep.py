@@ -1,0 +1,111 @@
+"""Expectation propagation, one frame at a time. The steps carry the names they have in ``receivers.ep``."""
+
+import numpy as np
+
+from ftnwaft.receivers.ep import MAX_FEEDBACK, MIN_VARIANCE, RESOLUTION, SETTLED
+from ftnwaft.receivers.fused.model import Array, Model
+from ftnwaft.receivers.fused.operators import (
+    active_taps,
+    distortion,
+    forward,
+    posterior,
+    solve_regularised,
+    symbol_gain_and_error,
+    waft,
+)
+from ftnwaft.receivers.fused.vectors import (
+    AHEAD,
+    BACK,
+    ONE,
+    ZERO,
+    Real,
+    average,
+    compiled,
+    empty,
+    f32,
+    filled,
+    inner,
+    kernel,
+    mix,
+    planar,
+    scaled,
+    store,
+    store_layer,
+)
+
+
+@compiled
+def extrinsic_message(prior_mean: Array, prior_variance: Real, step: Array, shares: Array) -> tuple[Array, Array]:
+    """z and 1/τ."""
+    n = step.shape[1]
+    mean, precision = empty(2, n), empty(1, n)
+    for i in range(n):
+        precision[0, i] = shares[0, i] / (prior_variance * shares[1, i])
+    for row in range(2):
+        for i in range(n):
+            mean[row, i] = prior_mean[row, i] + step[row, i] / shares[0, i]
+    return mean, precision
+
+
+@compiled
+def widen(model: Model, message: Array, precision: Array) -> Array:
+    mean, variance = posterior(model, message, precision)
+    excess = ZERO
+    for i in range(message.shape[1]):
+        re, im = message[0, i] - mean[0, i], message[1, i] - mean[1, i]
+        excess += (re * re + im * im + variance[0, i]) * precision[0, i]
+    return scaled(ONE / max(excess / f32(message.shape[1]), ONE), precision)
+
+
+@kernel
+def run_frames(
+    model: Model,
+    schedule: Array,
+    steps: int,
+    tolerance: Real,
+    early_stop: bool,
+    received: Array,
+    gains: Array,
+    powers: Array,
+    local_gain: Array,
+    symbols: Array,
+    message_mean: Array,
+    message_variance: Array,
+) -> None:
+    """``schedule`` holds each layer's five values; ``powers`` each frame's noise, distortion and channel power."""
+    n = received.shape[1]
+    certain, explained = f32(SETTLED * (2 * model.half_spacing) ** 2), f32(n * (1 + 4 / np.sqrt(n)))
+    for frame in range(len(received)):
+        taps, observed = active_taps(gains[frame], model.delays), planar(received[frame])
+        noise, distortion_power, channel_power = powers[frame, 0], powers[frame, 1], powers[frame, 2]
+        prior_mean, prior_variance, precision = filled(2, n, ZERO), ONE, filled(1, n, ONE)
+        mean, variance, correction, message = prior_mean, ONE, prior_mean, prior_mean
+        for layer in range(len(schedule)):
+            damping, residual, variance_gain = schedule[layer, 0], schedule[layer, 1], schedule[layer, 2]
+            cleaned, known = observed, ZERO
+            if layer > 0:
+                samples, known_power = waft(model, mean, AHEAD), inner(mean, mean) / f32(n)
+                known = known_power / (known_power + variance)
+                root = np.sqrt(known + f32(1e-12))
+                cleaned = mix(ONE, observed, -root * known, distortion(model, taps, scaled(ONE / root, samples)))
+                if early_stop and variance < certain:
+                    unexplained = mix(ONE, cleaned, -ONE, forward(model, taps, samples))
+                    if inner(unexplained, unexplained) < noise * explained:
+                        break
+            belief = prior_variance * schedule[layer, 3]
+            ridge = (noise + residual * distortion_power * (ONE - known * known * known)) / belief
+            ridge += channel_power * f32(RESOLUTION / steps**2)
+            error = mix(ONE, cleaned, -ONE, forward(model, taps, waft(model, prior_mean, AHEAD)))
+            correction = solve_regularised(model, taps, error, ridge, steps, correction, tolerance)
+            shares = symbol_gain_and_error(model, local_gain[frame], ridge)
+            step = waft(model, correction, BACK)
+            message, precision = extrinsic_message(prior_mean, belief * variance_gain, step, shares)
+            precision = widen(model, message, precision)
+            mean, variances = posterior(model, message, precision)
+            variance = average(variances, 0)
+            share = min(schedule[layer, 4] * inner(variances, precision) / f32(n), f32(MAX_FEEDBACK))
+            scale = damping / (ONE - share)
+            prior_mean = mix(ONE, mix(scale, mean, -scale * share, message), ONE - damping, prior_mean)
+            prior_variance = scale * variance + damping * f32(MIN_VARIANCE) + (ONE - damping) * prior_variance
+        store(mean, symbols[frame])
+        store_layer(message, precision, message_mean[frame], message_variance[frame])

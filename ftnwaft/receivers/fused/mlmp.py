@@ -1,0 +1,173 @@
+"""PA-IC-MLMP and MP, one frame at a time. The steps carry the names they have in ``receivers.mlmp``."""
+
+from ftnwaft.receivers.fused.model import GROUP, Array, Model
+from ftnwaft.receivers.fused.operators import (
+    Taps,
+    active_taps,
+    distortion,
+    folded,
+    forward,
+    posterior,
+    waft,
+    waft_adjoint_of_branches,
+)
+from ftnwaft.receivers.fused.vectors import (
+    AHEAD,
+    ONE,
+    ZERO,
+    Real,
+    average,
+    compiled,
+    empty,
+    f32,
+    filled,
+    filtered,
+    inner,
+    kernel,
+    mix,
+    planar,
+    reversed_rows,
+    scaled,
+    store,
+    store_layer,
+    tap_group,
+    unsigned,
+    wrapped,
+)
+from ftnwaft.receivers.projection import MIN_PRECISION
+
+Correction = tuple[Array, Array, Array]  # real part, imaginary part and variance, each [4, N]
+
+
+@compiled
+def by_branch(branch_power: Array, variance: Array) -> Array:
+    result, backwards, mean = empty(4, variance.shape[1]), reversed_rows(variance), average(variance, 0)
+    c0, c1, c2, c3 = branch_power[0], branch_power[1], branch_power[2], branch_power[3]
+    for i in range(variance.shape[1]):
+        result[0, i], result[1, i] = c0 * variance[0, i], c1 * mean
+        result[2, i], result[3, i] = c2 * backwards[0, i], c3 * mean
+    return result
+
+
+@compiled
+def normalised(real: Array, imag: Array, precision: Array) -> Correction:
+    for k in range(4):
+        for i in range(real.shape[1]):
+            variance = ONE / max(precision[k, i], f32(MIN_PRECISION))
+            real[k, i], imag[k, i], precision[k, i] = real[k, i] * variance, imag[k, i] * variance, variance
+    return real, imag, precision
+
+
+@compiled
+def update_channel_layer(taps: Taps, error: Array, noise: Real, variance_p: Array) -> Correction:
+    n, reach = error.shape[1], taps.reach
+    own, total, edge = wrapped(variance_p, reach, reach), filled(1, n, noise), empty(3, n)
+    a, b, width = taps.real, taps.imag, n + 2 * reach
+    for d in range(len(taps.delays)):
+        shift = reach - taps.delays[d]
+        for i in range(n):
+            j = unsigned(shift + i)
+            total[0, i] += (a[d, i] * a[d, i] + b[d, i] * b[d, i]) * (own[0, j] + own[1, j] + own[2, j] + own[3, j])
+    real, imag, precision = filled(4, width, ZERO), filled(4, width, ZERO), filled(4, width, ZERO)
+    for d in range(len(taps.delays)):
+        shift = reach - taps.delays[d]
+        for i in range(n):
+            edge[0, i] = a[d, i] * error[0, i] + b[d, i] * error[1, i]
+            edge[1, i] = a[d, i] * error[1, i] - b[d, i] * error[0, i]
+            edge[2, i] = a[d, i] * a[d, i] + b[d, i] * b[d, i]
+        for k in range(4):
+            for i in range(n):
+                j = unsigned(shift + i)
+                weight = ONE / max(total[0, i] - edge[2, i] * own[k, j], noise)
+                real[k, j] += edge[0, i] * weight
+                imag[k, j] += edge[1, i] * weight
+                precision[k, j] += edge[2, i] * weight
+    return normalised(folded(real, reach), folded(imag, reach), folded(precision, reach))
+
+
+@compiled
+def update_ftn_layer(model: Model, correction_p: Correction, variance_z: Array, variance_p: Array) -> Correction:
+    n, before, after = variance_z.shape[1], model.isi_centre, len(model.isi) - model.isi_centre
+    error_re, error_im = wrapped(correction_p[0], before, after), wrapped(correction_p[1], before, after)
+    noise = correction_p[2]
+    total = wrapped(mix(ONE, noise, ONE, variance_p), before, after)
+    real, imag, precision = filled(4, n, ZERO), filled(4, n, ZERO), filled(4, n, ZERO)
+    for k in range(4):
+        least = noise[k, 0]
+        for i in range(n):
+            least = min(least, noise[k, i])
+        for first in range(0, len(model.isi), GROUP):
+            gains, powers = tap_group(model.isi, first), tap_group(model.isi_power, first)
+            for i in range(n):
+                sum_re, sum_im, sum_precision, own = real[k, i], imag[k, i], precision[k, i], variance_z[k, i]
+                for tap in range(GROUP):
+                    j = unsigned(first + i + tap)
+                    weight = gains[tap] / max(total[k, j] - powers[tap] * own, least)
+                    sum_re += weight * error_re[k, j]
+                    sum_im += weight * error_im[k, j]
+                    sum_precision += weight * gains[tap]
+                real[k, i], imag[k, i], precision[k, i] = sum_re, sum_im, sum_precision
+    return normalised(real, imag, precision)
+
+
+@compiled
+def fuse_branches(model: Model, branch_power: Array, mean: Array, correction_z: Correction) -> tuple[Array, Array]:
+    """The fused mean, and its precision."""
+    real, imag, variance = correction_z
+    n = mean.shape[1]
+    weights = empty(4, n)
+    for k in range(4):
+        odd, flat = k % 2 == 1, average(variance, k)
+        for i in range(n):
+            weights[k, i] = ONE / (flat if odd else variance[k, i])
+            real[k, i] *= weights[k, i]
+            imag[k, i] *= weights[k, i]
+    fused, backwards, precision = waft_adjoint_of_branches(model, real, imag), reversed_rows(weights), empty(1, n)
+    c0, c2, odd_part = (
+        branch_power[0],
+        branch_power[2],
+        branch_power[1] * weights[1, 0] + branch_power[3] * weights[3, 0],
+    )
+    for i in range(n):
+        precision[0, i] = max(c0 * weights[0, i] + c2 * backwards[2, i] + odd_part, f32(MIN_PRECISION))
+    for row in range(2):
+        for i in range(n):
+            fused[row, i] = mean[row, i] + fused[row, i] / precision[0, i]
+    return fused, precision
+
+
+@kernel
+def run_frames(
+    model: Model,
+    schedule: Array,
+    cancels: bool,
+    received: Array,
+    gains: Array,
+    noise_variance: Array,
+    symbols: Array,
+    message_mean: Array,
+    message_variance: Array,
+) -> None:
+    """``schedule`` holds each layer's damping, residual factor and variance gain."""
+    n, branch_power = received.shape[1], model.branch_power
+    for frame in range(len(received)):
+        taps, observed = active_taps(gains[frame], model.delays), planar(received[frame])
+        mean, variance = filled(2, n, ZERO), filled(1, n, ONE)
+        fused, precision = mean, variance
+        for layer in range(len(schedule)):
+            damping, residual, variance_gain = schedule[layer, 0], schedule[layer, 1], schedule[layer, 2]
+            samples, noise = waft(model, mean, AHEAD), noise_variance[frame]
+            error = mix(ONE, observed, -ONE, forward(model, taps, samples))
+            if cancels and layer > 0:
+                rebuilt = distortion(model, taps, samples)
+                error, noise = mix(ONE, error, -ONE, rebuilt), noise + residual * inner(rebuilt, rebuilt) / f32(n)
+            variance_p = by_branch(branch_power, filtered(variance, model.isi_power, model.isi_centre))
+            correction_p = update_channel_layer(taps, error, noise, variance_p)
+            correction_z = update_ftn_layer(model, correction_p, by_branch(branch_power, variance), variance_p)
+            fused, precision = fuse_branches(model, branch_power, mean, correction_z)
+            precision = scaled(ONE / variance_gain, precision)
+            posterior_mean, posterior_variance = posterior(model, fused, precision)
+            mean = mix(damping, posterior_mean, ONE - damping, mean)
+            variance = mix(damping, posterior_variance, ONE - damping, variance)
+        store(mean, symbols[frame])
+        store_layer(fused, precision, message_mean[frame], message_variance[frame])

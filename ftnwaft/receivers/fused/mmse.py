@@ -1,0 +1,27 @@
+"""The unbiased LMMSE estimate, one frame at a time."""
+
+from ftnwaft.receivers.fused.model import Array, Model
+from ftnwaft.receivers.fused.operators import active_taps, solve_regularised, symbol_gain_and_error, waft
+from ftnwaft.receivers.fused.vectors import BACK, ZERO, Real, filled, kernel, planar
+
+
+@kernel
+def run_frames(
+    model: Model,
+    steps: int,
+    tolerance: Real,
+    received: Array,
+    gains: Array,
+    noise_variance: Array,
+    local_gain: Array,
+    symbols: Array,
+    variance: Array,
+) -> None:
+    start = filled(2, received.shape[1], ZERO)
+    for frame in range(len(received)):
+        taps, observed, noise = active_taps(gains[frame], model.delays), planar(received[frame]), noise_variance[frame]
+        estimate = waft(model, solve_regularised(model, taps, observed, noise, steps, start, tolerance), BACK)
+        shares = symbol_gain_and_error(model, local_gain[frame], noise)
+        for i in range(received.shape[1]):
+            symbols[frame, i] = complex(estimate[0, i] / shares[0, i], estimate[1, i] / shares[0, i])
+            variance[frame, i] = shares[1, i] / shares[0, i]

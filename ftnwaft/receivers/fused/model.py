@@ -1,0 +1,83 @@
+"""An observation as the plain arrays that kernels take."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ftnwaft.amplifiers.base import MemorylessAmplifier
+from ftnwaft.receivers.observation import Observation
+
+Array = NDArray[Any]
+
+GROUP = 9
+"""Filters are padded to a multiple of this many taps, which one pass of a kernel keeps in registers."""
+
+_TABLE_STEPS = 8192
+
+
+class Model(NamedTuple):
+    """What all frames of a batch share."""
+
+    chirp: Array  # complex [N]
+    weights: Array  # complex [4]
+    branch_power: Array  # [4]
+    delays: Array  # [D]
+    isi: Array  # g, padded
+    isi_power: Array  # g²
+    isi_centre: int
+    transmit: Array  # [Q, taps], one filter for each phase of the oversampled waveform
+    receive: Array
+    pulse_centre: int
+    distortion_table: Array  # [1 or 2, steps + 2]: f(γx)/(κ̃x) − 1 against |x|/(1 + |x|)
+    levels: int  # of one QAM axis
+    half_spacing: np.float32
+
+
+def model_of(observation: Observation) -> Model:
+    link, cpu = observation.link, torch.device("cpu")
+    q, centre = link.pulses.oversampling, (link.pulses.span + 1) // 2
+    # Sample Q·n + phase of a waveform meets symbol n + k − centre at this offset from the pulse's middle.
+    offsets = torch.arange(q)[:, None] + q * (centre - torch.arange(2 * centre + 1))
+    transmit, receive = link.pulses.transmit_taps(cpu), link.pulses.receive_taps(cpu)
+    return Model(
+        chirp=observation.waft.chirp.numpy(),
+        weights=observation.waft.weights.numpy(),
+        branch_power=as_array(observation.waft.weights.abs().square()),
+        delays=np.array(observation.channel.delays, dtype=np.int64),
+        isi=_grouped(observation.isi),
+        isi_power=_grouped(observation.isi.square()),
+        isi_centre=len(observation.isi) // 2,
+        transmit=_grouped(_taps_at(transmit, offsets)),
+        receive=_grouped(_taps_at(receive, offsets).flip(-1)),
+        pulse_centre=centre,
+        distortion_table=_distortion_table(observation),
+        levels=len(link.constellation.odd_levels),
+        half_spacing=np.float32(link.constellation.half_spacing),
+    )
+
+
+def as_array(values: Tensor) -> Array:
+    return values.detach().to(torch.complex64 if values.is_complex() else torch.float32).contiguous().numpy()
+
+
+def _taps_at(taps: Tensor, offsets: Tensor) -> Tensor:
+    half = len(taps) // 2
+    return torch.where(offsets.abs() <= half, taps[(offsets + half).clamp(0, 2 * half)], 0)
+
+
+def _grouped(taps: Tensor) -> Array:
+    return as_array(torch.nn.functional.pad(taps, (0, -taps.shape[-1] % GROUP)))
+
+
+def _distortion_table(observation: Observation) -> Array:
+    """A table serves every memoryless amplifier, the user's own included."""
+    link = observation.link
+    if not isinstance(link.amplifier, MemorylessAmplifier):
+        return np.zeros((1, 2), np.float32)
+    place = (torch.arange(_TABLE_STEPS + 2, dtype=torch.float64) / _TABLE_STEPS).clamp_max(1 - 1 / _TABLE_STEPS)
+    drive = link.drive()
+    excess = link.amplifier.gain((drive * place / (1 - place)).square()) * drive / observation.gain - 1
+    return as_array(torch.stack([excess.real, excess.imag]) if excess.is_complex() else excess[None])

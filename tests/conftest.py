@@ -1,0 +1,28 @@
+import pytest
+import torch
+from hypothesis import settings
+
+from tests.helpers import cli
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+SMALL_TRAINING = [
+    *("link.n=32", "link.ibo_db=2", "receiver.layers=3", "training.validation_frames=256"),
+    *("trainer.max_steps=60", "trainer.val_check_interval=25", "trainer.enable_progress_bar=false"),
+    "trainer.accelerator=cpu",
+]
+
+
+@pytest.fixture(autouse=True)
+def ordinary_floats():
+    """Commands flush denormals for their whole process, which Hypothesis will not work with."""
+    torch.set_flush_denormal(False)
+
+
+@pytest.fixture(scope="session")
+def trained(tmp_path_factory):
+    """The folder of a short run. Its name would break Hydra's grammar."""
+    folder = tmp_path_factory.mktemp("runs") / "é, epoch=3 run"
+    cli("train", *SMALL_TRAINING, f"out={folder}")
+    return folder

@@ -1,0 +1,79 @@
+import csv
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import torch
+
+import ftnwaft as fw
+from ftnwaft.cli import main
+from tests import dense
+
+ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests" / "fixtures"
+RECEIVERS = [fw.Mmse, fw.Mp, fw.PaIcMlmp, fw.Ep]
+
+
+def seeded(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def noise(*shape, seed=0):
+    return torch.randn(shape, dtype=torch.complex128, generator=seeded(seed))
+
+
+def plain_link(channel=None, **settings):
+    return fw.Link(xi=1, amplifier=fw.LinearAmplifier(), channel=channel or fw.AwgnChannel(), **settings)
+
+
+def detect(receiver, frames):
+    return receiver(frames.received, frames.channel, frames.noise_variance)
+
+
+def path_arrays(frames, index=0):
+    return [part[index].numpy() for part in (frames.paths.gains, frames.paths.delays, frames.paths.dopplers)]
+
+
+def dense_channel(frames, index=0):
+    return dense.channel_matrix(frames.received.shape[1], *path_arrays(frames, index))
+
+
+def cli(*words):
+    main([str(word) for word in words])
+
+
+def refusal(capsys, *words):
+    """The message with which a command refuses to run."""
+    capsys.readouterr()
+    with pytest.raises(SystemExit) as stopped:
+        cli(*words)
+    message = capsys.readouterr().err
+    assert stopped.value.code == 2
+    assert len(message.splitlines()) <= 2
+    return message
+
+
+def rows_of(path):
+    with (path / "results.csv" if path.is_dir() else path).open() as file:
+        return list(csv.DictReader(file))
+
+
+def python(*words, **options):
+    done = subprocess.run([sys.executable, *map(str, words)], capture_output=True, text=True, timeout=240, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def interrupt(words, ready, number=signal.SIGTERM):
+    """Start a command, signal it once ``ready()``, and return its exit code."""
+    process = subprocess.Popen([sys.executable, "-m", "ftnwaft", *map(str, words)], stdout=subprocess.DEVNULL)
+    try:
+        while process.poll() is None and not ready():
+            time.sleep(0.01)
+        process.send_signal(number)
+        return process.wait(120)
+    finally:
+        process.kill()

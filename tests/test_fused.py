@@ -1,0 +1,101 @@
+import pytest
+import torch
+
+import ftnwaft as fw
+from ftnwaft.cli.fusing import fusing_pays
+from ftnwaft.receivers.fused import receiver as fused_module
+from tests.helpers import RECEIVERS, cli, detect, rows_of, seeded
+
+
+class Twisting(fw.MemorylessAmplifier):
+    def gain(self, input_power):
+        return torch.exp(0.2j * input_power / (1 + input_power)) / (1 + input_power).sqrt()
+
+
+LINKS = [
+    {"n": 512},
+    {"n": 127, "qam": 16, "alpha": 0.37, "xi": 0.8, "isi_taps": 3},
+    {"n": 100, "qam": 64, "alpha": 0, "oversampling": 3, "span": 7, "amplifier": Twisting()},
+    {"n": 64, "qam": 256, "alpha": 1, "span": 12, "channel": fw.PaperChannel(5, 20, 2.0)},
+]
+
+
+@pytest.mark.parametrize("receiver", RECEIVERS)
+@pytest.mark.parametrize("settings", LINKS)
+def test_kernels_follow_the_torch_definition(receiver, settings):
+    link = fw.Link(**settings)
+    options = {} if receiver is fw.Mmse else {"layers": 5, "learn": ["damping", "variance"]}
+    if receiver is fw.Ep:
+        options |= {"learn": ["damping", "residual", "variance", "prior", "feedback"], "cg_tolerance": 1e-5}
+    plain = receiver(link, **options)
+    for seed, parameter in enumerate(plain.parameters()):
+        parameter.data = 0.2 * torch.randn(5, generator=seeded(seed))
+    frames = link.sample(9, torch.linspace(0, 20, 9), seeded())
+    with torch.no_grad():
+        expected, ours = detect(plain, frames), detect(fw.Fused(plain), frames)
+    assert not torch.equal(ours.llr, expected.llr), "the kernel did not run"
+    assert (ours.symbols - expected.symbols).abs().max() < 3e-3
+    assert ((ours.llr - expected.llr).abs() / (1 + expected.llr.abs())).max() < 1e-2
+    assert (ours.bits != expected.bits).sum() <= 1
+
+
+def test_early_stop_ends_the_same_frames_on_both_paths_and_costs_no_errors():
+    link = fw.Link(n=256, qam=16)
+    frames = link.sample(48, 34, seeded())
+    with torch.no_grad():
+        plain, fused = detect(fw.Ep(link), frames), detect(fw.Fused(fw.Ep(link)), frames)
+    full = detect(fw.Fused(fw.Ep(link, early_stop=False)), frames)
+    assert torch.equal(fused.bits, full.bits)
+    assert (fused.llr != full.llr).any(-1).sum() > 24
+    assert torch.allclose(fused.llr.abs().mean(-1), plain.llr.abs().mean(-1), rtol=0.02)
+
+
+@pytest.mark.parametrize("receiver", RECEIVERS)
+def test_threads_and_batches_change_no_bit(receiver):
+    link = fw.Link(n=64)
+    frames, fused, threads = link.sample(40, 12, seeded()), fw.Fused(receiver(link)), torch.get_num_threads()
+    together = detect(fused, frames)
+    torch.set_num_threads(1)
+    try:
+        assert torch.equal(detect(fused, frames[8:24]).llr, together.llr[8:24])
+    finally:
+        torch.set_num_threads(threads)
+
+
+def test_subclasses_and_double_precision_run_through_torch():
+    class NoCancellation(fw.PaIcMlmp):
+        def cancel_distortion(self, observation, samples, residual):
+            return observation.received, observation.noise_variance
+
+    for receiver in (NoCancellation(fw.Link(n=64)), fw.PaIcMlmp(fw.Link(n=64).double())):
+        frames = receiver.link.sample(2, 15, seeded())
+        assert torch.equal(detect(fw.Fused(receiver), frames).llr, detect(receiver, frames).llr)
+
+
+def test_kernels_that_cannot_load_are_reported_once(monkeypatch):
+    def missing(name):
+        raise ImportError("No module named 'numba'")
+
+    link = fw.Link(n=64)
+    frames, receiver = link.sample(2, 15, seeded()), fw.Mp(link)
+    monkeypatch.setattr(fused_module, "import_module", missing)
+    fused_module._kernels_load.cache_clear()
+    with pytest.warns(UserWarning, match="plain torch") as warned:
+        results = [detect(fw.Fused(receiver), frames).llr for _ in range(2)]
+    fused_module._kernels_load.cache_clear()
+    assert len(warned) == 1
+    assert torch.equal(results[1], detect(receiver, frames).llr)
+
+
+@pytest.mark.parametrize(("compiled", "expected"), [(False, [False, False, True]), (True, [False, True, True])])
+def test_short_runs_do_not_wait_for_the_compiler(compiled, expected, monkeypatch):
+    monkeypatch.setattr("ftnwaft.cli.fusing.is_compiled", lambda module: compiled)
+    assert [fusing_pays([(fw.PaIcMlmp(fw.Link()), frames)]) for frames in (100, 2000, 20_000)] == expected
+
+
+def test_one_setting_chooses_the_path(tmp_path):
+    words = ["link.n=64", "snr_db=14", "stop.max_frames=128", "receivers=[mmse,pa_ic_mlmp,ep]"]
+    for choice in ("true", "false"):
+        cli("evaluate", *words, f"fused={choice}", f"out={tmp_path / choice}")
+    fused, plain = ([int(row["bit_errors"]) for row in rows_of(tmp_path / choice)] for choice in ("true", "false"))
+    assert fused == pytest.approx(plain, abs=2)
