@@ -15,7 +15,7 @@ from ftnwaft.formats.tables import Row, write_table
 def draw_papr(settings: Settings, folder: Path) -> None:
     curves: list[Row] = []
     levels = []
-    for case in link_cases(settings):
+    for case, _ in link_cases(settings):
         papr = measure_papr(build_link(settings, **case), settings["papr_frames"], settings["seed"])
         about = {"case": case_label(case), "frames": papr.frames}
         first, last = (round(10 * papr.level(share).value) for share in (0.999, 10 / papr.frames))

@@ -22,28 +22,30 @@ from ftnwaft.training.checkpoints import Checkpoint
 _MAX_POINTS = 10_000
 
 
-def link_cases(settings: Settings) -> list[Settings]:
-    """Every entry of ``cases`` with every combination of the ``sweep`` lists."""
+def link_cases(settings: Settings) -> list[tuple[Settings, list[float]]]:
+    """Every entry of ``cases`` with every combination of the ``sweep`` lists, and its SNRs."""
     swept = {name: values for name, values in settings["sweep"].items() if values is not None}
     cases = []
     for case, *values in product(settings["cases"] or [{}], *swept.values()):
-        if (combined := case | dict(zip(swept, values, strict=True))) not in cases:
-            cases.append(combined)
-        if len(cases) * len(settings["snr_db"]) > _MAX_POINTS:
+        changes = case | dict(zip(swept, values, strict=True))
+        snr_db = list(dict.fromkeys(changes.pop("snr_db", settings["snr_db"])))
+        if (changes, snr_db) not in cases:
+            cases.append((changes, snr_db))
+        if len(cases) * len(snr_db) > _MAX_POINTS:
             raise InputError(f"sweep, cases and snr_db make more than {_MAX_POINTS:,} points. Split the run.")
     return cases
 
 
 def build_points(settings: Settings, checkpoint: Checkpoint | None, device: torch.device) -> list[Point]:
     points = []
-    for case in link_cases(settings):
+    for case, snrs in link_cases(settings):
         own = merged(settings, {"link": case})
         own["reference_ibo_db"] = own["link"]["ibo_db"]
         if settings["adaptive_ibo"]:
             own = merged(own, {"link": {"ibo_db": round(own["reference_ibo_db"] - _papr_reduction(own), 3)}})
         link = build_link(own).to(device)
         receivers = {name: _build(name, node, link, checkpoint) for name, node in settings["options"].items()}
-        for snr_db in dict.fromkeys(settings["snr_db"]):
+        for snr_db in snrs:
             source = FrameSource(link, snr_db, settings["seed"], fade_powers(settings))
             points.append(Point(source, receivers, new_tally(source, receivers), case, own))
     return points

@@ -62,7 +62,7 @@ def _validate(settings: Settings) -> Settings:
     validate(settings)
     given = [f"trainer.{key}" for key in settings["trainer"]]
     require_known(given, dict.fromkeys(TRAINER_ARGUMENTS), prefix="trainer.")
-    validate_cases("training.cases", settings["training"]["cases"], settings["link"] | {"snr_db": None})
+    validate_cases("training.cases", settings["training"]["cases"], settings["link"], "training.snr_db")
     return settings
 
 

@@ -24,7 +24,7 @@ def validate(settings: Settings) -> Settings:
     for name, values in settings.get("sweep", {}).items():
         if values is not None:
             require(f"sweep.{name}", values, ListOf(RULES[f"link.{name}"]))
-    validate_cases("cases", settings.get("cases", []), settings["link"])
+    validate_cases("cases", settings.get("cases", []), settings["link"], "snr_db")
     return settings
 
 
@@ -40,13 +40,13 @@ def validate_section(name: str, node: Any) -> None:
         require(name, node, RULES[name])
 
 
-def validate_cases(name: str, cases: Any, link: Mapping[str, Any]) -> None:
+def validate_cases(name: str, cases: Any, link: Mapping[str, Any], snr_rule: str) -> None:
     if not isinstance(cases, list) or not all(isinstance(case, dict) for case in cases):
         raise InputError(f"{name}={cases} is not allowed: use a list such as [{{alpha:1,xi:1}},{{xi:0.8}}].")
     for case in cases:
-        require_known([f"{name}.{key}" for key in case], link, prefix=f"{name}.")
+        require_known([f"{name}.{key}" for key in case], {**link, "snr_db": None}, prefix=f"{name}.")
         for key, value in case.items():
             if key == "snr_db":
-                require(f"{name}.snr_db", value, RULES["training.snr_db"])
+                require(f"{name}.snr_db", value, RULES[snr_rule])
             else:
                 require(f"{name}.{key}", value, RULES[f"link.{key}"])

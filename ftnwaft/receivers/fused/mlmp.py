@@ -1,6 +1,6 @@
 """PA-IC-MLMP and MP, one frame at a time. The steps carry the names they have in ``receivers.mlmp``."""
 
-from ftnwaft.receivers.fused.model import GROUP, Array, Model
+from ftnwaft.receivers.fused.model import Array, Model
 from ftnwaft.receivers.fused.operators import (
     Taps,
     active_taps,
@@ -30,7 +30,6 @@ from ftnwaft.receivers.fused.vectors import (
     scaled,
     store,
     store_layer,
-    tap_group,
     unsigned,
     wrapped,
 )
@@ -87,26 +86,23 @@ def update_channel_layer(taps: Taps, error: Array, noise: Real, variance_p: Arra
 
 @compiled
 def update_ftn_layer(model: Model, correction_p: Correction, variance_z: Array, variance_p: Array) -> Correction:
-    n, before, after = variance_z.shape[1], model.isi_centre, len(model.isi) - model.isi_centre
-    error_re, error_im = wrapped(correction_p[0], before, after), wrapped(correction_p[1], before, after)
+    n, reach = variance_z.shape[1], model.isi_centre
+    error_re, error_im = wrapped(correction_p[0], reach, reach), wrapped(correction_p[1], reach, reach)
     noise = correction_p[2]
-    total = wrapped(mix(ONE, noise, ONE, variance_p), before, after)
+    total = wrapped(mix(ONE, noise, ONE, variance_p), reach, reach)
     real, imag, precision = filled(4, n, ZERO), filled(4, n, ZERO), filled(4, n, ZERO)
     for k in range(4):
         least = noise[k, 0]
         for i in range(n):
             least = min(least, noise[k, i])
-        for first in range(0, len(model.isi), GROUP):
-            gains, powers = tap_group(model.isi, first), tap_group(model.isi_power, first)
+        for tap in range(2 * reach + 1):
+            gain = model.isi[tap]
             for i in range(n):
-                sum_re, sum_im, sum_precision, own = real[k, i], imag[k, i], precision[k, i], variance_z[k, i]
-                for tap in range(GROUP):
-                    j = unsigned(first + i + tap)
-                    weight = gains[tap] / max(total[k, j] - powers[tap] * own, least)
-                    sum_re += weight * error_re[k, j]
-                    sum_im += weight * error_im[k, j]
-                    sum_precision += weight * gains[tap]
-                real[k, i], imag[k, i], precision[k, i] = sum_re, sum_im, sum_precision
+                j = unsigned(tap + i)
+                weight = gain / max(total[k, j] - gain * gain * variance_z[k, i], least)
+                real[k, i] += weight * error_re[k, j]
+                imag[k, i] += weight * error_im[k, j]
+                precision[k, i] += weight * gain
     return normalised(real, imag, precision)
 
 
