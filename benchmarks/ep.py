@@ -97,9 +97,8 @@ def against_maximum_likelihood() -> None:
         bits = [kind(link)(frames.received, frames.channel, frames.noise_variance).bits for kind in (fw.Ep, fw.Mmse)]
         wrong = torch.stack([candidates[torch.stack(best)], *bits]) != frames.bits
         tally.add(wrong.sum(-1).double().numpy(), np.ones(len(best)))
-    print(
-        f"ML {shown(tally.ber('ml'), '.2e')}; ep/ML {shown(tally.ratio('ep', 'ml'))}; mmse/ML {shown(tally.ratio('mmse', 'ml'))}"
-    )
+    ratios = (f"{name}/ML {shown(tally.ratio(name, 'ml'))}" for name in ("ep", "mmse"))
+    print(f"ML {shown(tally.ber('ml'), '.2e')}", *ratios, sep="; ")
 
 
 def grid_error() -> None:

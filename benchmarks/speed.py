@@ -114,6 +114,8 @@ def main() -> None:
     long_rate = rate(fw.Fused(fw.PaIcMlmp(long)), fw.FrameSource(long, SNR_DB).block(0))
     outside, evaluation = share_outside_receivers()
     curve = "receivers=[ep]", "snr_db=[0,4,8,12,16,20,24,28,32]", "sampling=importance", "stop.precision=0.2"
+    curve_seconds = whole_command("evaluate", *curve, "stop.max_frames=100000")
+    kept_ffts = fft_seconds(link, len(frames.bits), 0, 2)
     table = {
         "Sionna's dense LMMSE; EP, frames/s": f"{lmmse_rate:.1f}; {ep_rate:.2f}",
         **{f"`{name}` fused; plain torch, frames/s": f"{fused[name]:,.0f}; {plain[name]:,.0f}" for name in receivers},
@@ -121,7 +123,7 @@ def main() -> None:
         "`pa_ic_mlmp` over Sionna's LMMSE (target 100)": f"{fused['pa_ic_mlmp'] / lmmse_rate:.0f}",
         "The same in plain torch (target 20)": f"{plain['pa_ic_mlmp'] / lmmse_rate:.0f}",
         "`pa_ic_mlmp` time over its FFTs' (at most 4)": f"{batch / fft_seconds(link, len(frames.bits), 2, 6):.1f}",
-        "The same, counting only the FFTs that the kernel keeps": f"{batch / fft_seconds(link, len(frames.bits), 0, 2):.1f}",
+        "The same, with only the FFTs that the kernel keeps": f"{batch / kept_ffts:.1f}",
         "`mmse` over Sionna's LMMSE (target 200)": f"{fused['mmse'] / lmmse_rate:.0f}, {differing} decisions differ",
         "`ep` over Sionna's EP (target 1,000)": f"{fused['ep'] / ep_rate:,.0f}, with {ours} errors against {theirs}",
         "Time a symbol, N = 8,192 over N = 512 (at most 2)": f"{fused['pa_ic_mlmp'] / (16 * long_rate):.2f}",
@@ -130,7 +132,7 @@ def main() -> None:
         ),
         "Default evaluation outside the receivers (at most 25%)": f"{outside:.0%} of {evaluation:.1f} s",
         "`evaluate --help`, seconds": f"{whole_command('evaluate', '--help'):.2f}",
-        "`ep` curve to BER 1e-6 at 20%, seconds (aim 120)": f"{whole_command('evaluate', *curve, 'stop.max_frames=100000'):.0f}",
+        "`ep` curve to BER 1e-6 at 20%, seconds (aim 120)": f"{curve_seconds:.0f}",
     }
     print(f"\n{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}\n")
     print("| Measure | Result |\n|---|---|", *(f"| {name} | {value} |" for name, value in table.items()), sep="\n")

@@ -1,6 +1,7 @@
 defaults:
   - link: paper
   - amplifier: rapp
+  - receiver_amplifier: same
   - receiver: pa_ic_mlmp
   - _self_
 

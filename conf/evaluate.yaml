@@ -1,6 +1,7 @@
 defaults:
   - link: paper
   - amplifier: rapp
+  - receiver_amplifier: same
   - channel: paper
   - common
   - _self_

@@ -1,6 +1,7 @@
 defaults:
   - link: paper
   - amplifier: rapp
+  - receiver_amplifier: same
   - channel: paper
   - receiver: pa_ic_mlmp
   - common
@@ -14,6 +15,10 @@ training:
   learning_rate: 0.08
   half_life: 120           # steps in which the learning rate halves
   validation_frames: 1024
+
+waveform:
+  learn: []                # alpha, ibo_db, or both: learned together with the receiver
+  min_aclr_db: null        # the back-off is kept high enough to meet this
 
 trainer:                   # passed to Lightning
   max_steps: 400

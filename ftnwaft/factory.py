@@ -2,29 +2,37 @@
 
 import inspect
 import pkgutil
+import warnings
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
 import torch
 
 from ftnwaft.amplifiers.base import Amplifier
+from ftnwaft.amplifiers.memory_polynomial import MemoryPolynomial
 from ftnwaft.channels.models import ChannelModel
 from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
 from ftnwaft.link import Link
 from ftnwaft.receivers.base import Receiver
+from ftnwaft.tensors import as_number
 
 T = TypeVar("T")
+
+_NO_CHANNEL = {"_target_": "ftnwaft.AwgnChannel"}
+_RATE_TOLERANCE = 0.15
 
 
 def build_link(settings: Mapping[str, Any], **changes: Any) -> Link:
     """The link that ``settings`` describe, with ``changes`` to its ``link`` section."""
     link = Link(
         **{**settings["link"], **changes},
-        amplifier=instantiate(settings["amplifier"], Amplifier),
-        channel=instantiate(settings["channel"], ChannelModel),
-        snr_reference=settings["snr_reference"],
+        amplifier=_build_amplifier(settings["amplifier"]),
+        receiver_amplifier=_build_amplifier(assumed) if (assumed := settings.get("receiver_amplifier")) else None,
+        channel=instantiate(settings.get("channel", _NO_CHANNEL), ChannelModel),
+        snr_reference=settings.get("snr_reference", "saturation"),
     )
+    _warn_if_rates_disagree(link)
     return link.to(real_dtype(settings))
 
 
@@ -52,3 +60,30 @@ def instantiate(node: Mapping[str, Any], base: type[T], *first: object) -> T:
     except TypeError as error:
         raise InputError(f"The settings of {target} do not fit it: {error}.") from None
     return found(*first, **arguments)
+
+
+def _build_amplifier(node: Mapping[str, Any]) -> Amplifier:
+    """A fitted model's ``path`` is empty by now: its content stands in the node, so no file is needed again."""
+    return instantiate({key: value for key, value in node.items() if (key, value) != ("path", None)}, Amplifier)
+
+
+def _warn_if_rates_disagree(link: Link) -> None:
+    """A fitted model runs sample for sample, so the link's oversampling decides how wide its signal is to it."""
+    model, pulses = link.amplifier, link.pulses
+    if not isinstance(model, MemoryPolynomial) or not model.memory:
+        return
+    if not (model.sample_rate and model.bandwidth):
+        warnings.warn(
+            "The fitted model has no --sample-rate and --bandwidth, so nothing checks that link.oversampling suits it.",
+            stacklevel=1,
+        )
+        return
+    width = model.sample_rate * as_number(pulses.xi) * (1 + pulses.rolloff) / pulses.oversampling
+    fitting = max(2, round(pulses.oversampling * width / model.bandwidth))
+    if abs(width / model.bandwidth - 1) > _RATE_TOLERANCE:
+        warnings.warn(
+            f"With link.oversampling={pulses.oversampling} the signal is {width / 1e6:.4g} MHz wide to the fitted "
+            f"amplifier, which was measured at {model.bandwidth / 1e6:.4g} MHz. "
+            f"link.oversampling={fitting} is closest.",
+            stacklevel=1,
+        )

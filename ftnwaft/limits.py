@@ -12,6 +12,8 @@ T = TypeVar("T")
 MAX_DELAY = 256
 MAX_PATHS = 1024
 MAX_UNPACKED_BYTES = 2**30
+MAX_TEXT_BYTES = 2**28
+MAX_CAPTURE_SAMPLES = 2**23
 MAX_TRAINING_BYTES = 16 * 2**30
 
 
@@ -121,6 +123,21 @@ RULES: dict[str, Rule] = {
     "link.bussgang": OneOf("gaussian", "measured"),
     "amplifier.saturation": Number(1e-3, 1e3),
     "amplifier.smoothness": Number(0.1, 1000),
+    "amplifier.phase_deg": Number(-360, 360),
+    "amplifier.phase_knee": Number(1e-3, 1e3),
+    "amplifier.phase_order": Number(0.1, 100),
+    "amplifier.alpha_a": Number(1e-3, 1e3),
+    "amplifier.beta_a": Number(1e-3, 1e3),
+    "amplifier.alpha_phi": Number(-1e3, 1e3),
+    "amplifier.beta_phi": Number(0, 1e3),
+    "amplifier.input_amplitude": ListOf(Number(0, 1e3), shortest=2),
+    "amplifier.output_amplitude": ListOf(Number(0, 1e3), shortest=2),
+    "amplifier.phase_deg_table": ListOf(Number(-3600, 3600), shortest=2),
+    "amplifier.sample_rate": OrNull(Number(0, 1e15, above=True)),
+    "amplifier.bandwidth": OrNull(Number(0, 1e15, above=True)),
+    "ibo_db": ListOf(Number(-30, 60), longest=200),
+    "waveform.learn": ListOf(OneOf("alpha", "ibo_db"), shortest=0),
+    "waveform.min_aclr_db": OrNull(Number(0, 100)),
     "channel.paths": Whole(1, MAX_DELAY + 1),
     "channel.max_delay": Whole(0, MAX_DELAY),
     "channel.max_doppler": Number(0, 1e3),

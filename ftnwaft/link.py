@@ -47,8 +47,9 @@ class Frames:
 class Calibration(NamedTuple):
     """What the transmitter does on average. Powers are taken after the receive filter, with no channel."""
 
-    gain: Tensor  # κ̃
-    distortion_power: Tensor
+    gain: Tensor  # κ̃ of the true amplifier; it may be complex
+    assumed_gain: Tensor  # κ̃ of the amplifier that receivers assume
+    distortion_power: Tensor  # as receivers assume it
     received_power: Tensor
 
 
@@ -56,6 +57,7 @@ class Link(nn.Module):
     """QAM, WAFT, guard, FTN pulse, back-off, amplifier, channel, receive filter and noise.
 
     The defaults are the paper's. ``alpha``, ``beta``, ``xi`` and ``ibo_db`` may be ``nn.Parameter``.
+    ``receiver_amplifier`` is the amplifier that receivers assume, where that is not the true one.
 
     >>> frames = Link(n=64).sample(3, snr_db=20, generator=torch.Generator().manual_seed(0))
     >>> frames.received.shape, frames.bits.shape
@@ -79,6 +81,7 @@ class Link(nn.Module):
         suffix: int | None = None,
         bussgang: str = "gaussian",
         amplifier: Amplifier | None = None,
+        receiver_amplifier: Amplifier | None = None,
         channel: ChannelModel | None = None,
         snr_reference: str = "saturation",
     ) -> None:
@@ -88,12 +91,15 @@ class Link(nn.Module):
         self.pulses = Pulses(xi, rolloff, oversampling, span)
         self.amplifier = RappAmplifier() if amplifier is None else amplifier
         self.channel = PaperChannel() if channel is None else channel
-        for name, base in (("amplifier", Amplifier), ("channel", ChannelModel)):
+        self.receiver_amplifier = receiver_amplifier
+        for name, base in (("amplifier", Amplifier), ("assumed_amplifier", Amplifier), ("channel", ChannelModel)):
             if not isinstance(getattr(self, name), base):
                 raise InputError(f"The {name} must be a subclass of ftnwaft.{base.__name__}.")
         if self.channel.max_delay >= n:
             raise InputError(f"link.n={n} must exceed the channel's longest delay, {self.channel.max_delay}.")
-        self.guard = _size_guard(prefix, suffix, self.channel.max_delay, span)
+        self.guard = _size_guard(
+            prefix, suffix, self.channel.max_delay - (-self.amplifier.memory // oversampling), span
+        )
         self.ibo_db = checked("link.ibo_db", ibo_db)
         self.isi_taps = span if isi_taps is None else min(span, checked("link.isi_taps", isi_taps))
         self.bussgang = checked("link.bussgang", bussgang)
@@ -107,6 +113,10 @@ class Link(nn.Module):
     @property
     def bits_per_frame(self) -> int:
         return self.n * self.constellation.bits_per_symbol
+
+    @property
+    def assumed_amplifier(self) -> Amplifier:
+        return self.amplifier if self.receiver_amplifier is None else self.receiver_amplifier
 
     @property
     def device(self) -> torch.device:
@@ -145,7 +155,7 @@ class Link(nn.Module):
         guarded = self.guard(self.waft(symbols))
         # Silence on both sides makes the cyclic filters act as linear ones.
         lead = self.pulses.span
-        length = _fast_fft_length(guarded.shape[-1] + 2 * lead)
+        length = _fast_fft_length(guarded.shape[-1] + 2 * lead + self.amplifier.memory // self.pulses.oversampling)
         burst = nn.functional.pad(guarded, (lead, length - lead - guarded.shape[-1]))
         origin = lead + self.guard.prefix
         amplified = self.amplify(self.pulses(burst))
@@ -159,7 +169,7 @@ class Link(nn.Module):
 
     def drive(self) -> Scalar:
         """γ = A_sat·10^(−IBO/20), the scaling ahead of the amplifier."""
-        drive: Scalar = self.amplifier.saturation * 10 ** (-self.ibo_db / 20)
+        drive: Scalar = self.amplifier.reference_input() * 10 ** (-self.ibo_db / 20)
         return drive
 
     def amplify(self, waveform: Tensor) -> Tensor:
@@ -187,19 +197,28 @@ class Link(nn.Module):
                 self._calibrated = state, self._calibrate()
         return self._calibrated[1]
 
-    def _calibrate(self) -> Calibration:
+    def calibration_waveform(self) -> Tensor:
+        """x_tx of a fixed set of frames, which the transmitter's averages are measured on."""
         shape = (_CALIBRATION_SYMBOLS // self.n, self.bits_per_frame)
         bits = random_bits(shape, stream_generator(0, Stream.AUXILIARY)).to(self.device)
-        waveform = self.waveform(self.constellation(bits))
-        amplified = self.amplify(waveform)
-        if self.bussgang == "gaussian" and isinstance(self.amplifier, MemorylessAmplifier):
-            gain = gaussian_gain(self.amplifier, as_double(self.drive(), self.device))
-        else:
-            gain = measured_gain(waveform, amplified)
-        distortion = self.pulses.receive(amplified - gain * waveform)
+        return self.waveform(self.constellation(bits))
+
+    def _calibrate(self) -> Calibration:
+        waveform = self.calibration_waveform()
+        amplified, gain = assumed, assumed_gain = self._output_and_gain(self.amplifier, waveform)
+        if self.receiver_amplifier is not None:
+            assumed, assumed_gain = self._output_and_gain(self.receiver_amplifier, waveform)
+        # Receivers know the true linear gain, as any channel estimate would include it.
+        distortion = self.pulses.receive(gain * (assumed * (1 / assumed_gain) - waveform))
         # Dividing by the power of the bits drawn removes most of their sampling error.
         received_power = power(self.pulses.receive(amplified)).mean() / power(waveform).mean()
-        return Calibration(gain, power(distortion).mean(), received_power)
+        return Calibration(gain, assumed_gain, power(distortion).mean(), received_power)
+
+    def _output_and_gain(self, amplifier: Amplifier, waveform: Tensor) -> tuple[Tensor, Tensor]:
+        amplified = amplifier(self.drive() * waveform)
+        if self.bussgang == "gaussian" and isinstance(amplifier, MemorylessAmplifier):
+            return amplified, gaussian_gain(amplifier, as_double(self.drive(), self.device))
+        return amplified, measured_gain(waveform, amplified)
 
 
 def _attributes(root: nn.Module, *types: type) -> list[Any]:

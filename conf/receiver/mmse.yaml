@@ -1,3 +1,3 @@
 _target_: ftnwaft.Mmse
 distortion_as_noise: true
-tolerance: 1.0e-7
+tolerance: 1.0e-4

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,6 +14,8 @@ COMMANDS = {
     "evaluate": "Measure the BER of receivers on the same frames.",
     "figures": "Redraw the figures of the paper.",
     "plot": "Redraw and overlay saved results.",
+    "report": "Report PAPR, spectrum, ACLR, EVM and efficiency.",
+    "fit-pa": "Fit an amplifier model to a capture.",
     "detect": "Detect frames that were made elsewhere.",
 }
 
@@ -32,6 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def run(command: str, arguments: Sequence[str] | None = None) -> None:
     """Run one command. A user's mistake ends it with a message and the exit code 2."""
+    # By default torch's idle threads spin for milliseconds, on the cores that the fused kernels then need.
+    os.environ.setdefault("GOMP_SPINCOUNT", "10000")
     module = importlib.import_module(f"ftnwaft.cli.{command.replace('-', '_')}")
     parser = argparse.ArgumentParser(
         prog=f"ftnwaft {command}",

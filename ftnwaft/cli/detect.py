@@ -24,8 +24,8 @@ if TYPE_CHECKING:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("frames", type=Path, metavar="FRAMES", help="an .npz file")
-    parser.add_argument("--output", type=Path, required=True, metavar="FILE", help="a new .npz file")
+    parser.add_argument("frames", type=Path, metavar="FRAMES", help="an .npz or .mat file")
+    parser.add_argument("--output", type=Path, required=True, metavar="FILE", help="a new .npz or .mat file")
     parser.add_argument("--checkpoint", metavar="PATH", help="a trained receiver, or a shipped model's name")
     add_setting_arguments(parser)
 
@@ -77,12 +77,12 @@ def _detect(frames: "FramesFile", settings: Settings, checkpoint: "Checkpoint | 
     from ftnwaft.cli.runtime import choose_device, prepare_torch
     from ftnwaft.evaluation.source import frames_per_block
     from ftnwaft.factory import build_link, build_receiver
-    from ftnwaft.formats.frames import write_arrays
+    from ftnwaft.formats.frames import write_versioned
     from ftnwaft.receivers.base import Detection
     from ftnwaft.receivers.fused.receiver import Fused
 
     prepare_torch()
-    link = build_link(settings | {"channel": {"_target_": "ftnwaft.AwgnChannel"}})
+    link = build_link(settings)
     link.to(choose_device(settings["device"]))
     node = settings["receiver"]
     receiver = checkpoint.receiver(link, **node) if checkpoint else build_receiver(node, link).eval()
@@ -97,4 +97,4 @@ def _detect(frames: "FramesFile", settings: Settings, checkpoint: "Checkpoint | 
             channel = frames.paths[part].to(received).taps(link.n)
             blocks.append([output.cpu() for output in receiver(received, channel, frames.noise_variance[part])])
     outputs = zip(Detection._fields, zip(*blocks, strict=True), strict=True)
-    write_arrays(output, {name: torch.cat(parts).numpy() for name, parts in outputs})
+    write_versioned(output, {name: torch.cat(parts).numpy() for name, parts in outputs})

@@ -9,6 +9,7 @@ import torch
 from ftnwaft.cli.runtime import fade_powers
 from ftnwaft.cli.settings import Settings, merged
 from ftnwaft.errors import InputError
+from ftnwaft.evaluation.emissions import measure_emissions
 from ftnwaft.evaluation.genie import Genie
 from ftnwaft.evaluation.montecarlo import new_tally
 from ftnwaft.evaluation.papr import measure_papr
@@ -45,9 +46,10 @@ def build_points(settings: Settings, checkpoint: Checkpoint | None, device: torc
             own = merged(own, {"link": {"ibo_db": round(own["reference_ibo_db"] - _papr_reduction(own), 3)}})
         link = build_link(own).to(device)
         receivers = {name: _build(name, node, link, checkpoint) for name, node in settings["options"].items()}
+        emissions = measure_emissions(link)
         for snr_db in snrs:
             source = FrameSource(link, snr_db, settings["seed"], fade_powers(settings))
-            points.append(Point(source, receivers, new_tally(source, receivers), case, own))
+            points.append(Point(source, receivers, new_tally(source, receivers), case, own, emissions))
     return points
 
 
@@ -61,7 +63,7 @@ def _build(name: str, node: Settings, link: Link, checkpoint: Checkpoint | None)
 
 def _papr_reduction(settings: Settings) -> float:
     """Δ_PAPR at CCDF 1e-3, against the AFDM/Nyquist benchmark (α, ξ) = (1, 1)."""
-    waveform = {name: settings[name] for name in ("link", "amplifier", "channel", "snr_reference")}
+    waveform = {"link": settings["link"], "amplifier": {"_target_": "ftnwaft.LinearAmplifier"}}
     levels = [
         _papr_level(json.dumps(merged(waveform, {"link": changes})), settings["papr_frames"], settings["seed"])
         for changes in ({"ibo_db": 0, "alpha": 1, "xi": 1}, {"ibo_db": 0})

@@ -1,5 +1,6 @@
 """Choices that every simulating command makes the same way."""
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,6 +9,7 @@ import torch
 
 from ftnwaft.channels.importance import PLAIN
 from ftnwaft.errors import InputError
+from ftnwaft.evaluation.emissions import Emissions
 
 
 def prepare_torch() -> None:
@@ -25,3 +27,9 @@ def choose_device(name: str) -> torch.device:
 
 def fade_powers(settings: Mapping[str, Any]) -> Sequence[float]:
     return tuple(settings["fade_powers"]) if settings["sampling"] == "importance" else PLAIN
+
+
+def describe(emissions: Emissions) -> str:
+    beyond = emissions.beyond_range_percent
+    clipped = "" if math.isnan(beyond) else f"; {beyond:.3g}% of samples pass the amplifier's measured range"
+    return f"ACLR {emissions.aclr_db:.1f} dB{clipped}"

@@ -20,6 +20,8 @@ from ftnwaft.resources import shipped
 
 Settings = dict[str, Any]
 
+_BORROWED_OPTIONS = {"receiver_amplifier": "amplifier"}
+
 
 class Composer:
     """``name`` is a config in ``conf/``; ``config_dir`` adds the user's own options to its groups."""
@@ -64,7 +66,10 @@ class Composer:
         return read_yaml(self._options(group)[self._require_option(group, name)])
 
     def _options(self, group: str) -> dict[str, Path]:
-        files = (file for folder in reversed(self.folders) for file in sorted((folder / group).glob("*.yaml")))
+        groups = (_BORROWED_OPTIONS.get(group, group), group)
+        files = (
+            f for folder in reversed(self.folders) for name in groups for f in sorted((folder / name).glob("*.yaml"))
+        )
         return {file.stem: file for file in files}
 
     def _require_option(self, group: str, name: str) -> str:
@@ -89,7 +94,9 @@ class Composer:
 
     def _with_defaults(self, group: str, node: Mapping[str, Any]) -> Settings:
         """A stored node, with the keys that its class has gained since or that it left out."""
-        siblings = (read_yaml(file) for file in sorted((self.folders[0] / group).glob("*.yaml")))
+        siblings = (
+            read_yaml(file) for file in sorted((self.folders[0] / _BORROWED_OPTIONS.get(group, group)).glob("*.yaml"))
+        )
         same_class: list[Settings] = [other for other in siblings if other.get("_target_") == node["_target_"]]
         return min(same_class or [{}], key=len) | dict(node)
 
@@ -98,6 +105,9 @@ class Composer:
         job = {"defaults": [self.name, "_self_"], "hydra": {"searchpath": search_path}, **values}
         try:
             ConfigStore.instance().store("_job", job)
+            for group in _BORROWED_OPTIONS:
+                if choices.get(group, "_stored") != "_stored":
+                    ConfigStore.instance().store(choices[group], self.option(group, choices[group]), group=group)
             with initialize_config_dir(str(self.folders[0]), version_base="1.3"):
                 config = compose("_job", [f"{group}={name}" for group, name in choices.items()] + words)
             return dict(_as_dict(OmegaConf.to_container(config, resolve=True, throw_on_missing=True)))

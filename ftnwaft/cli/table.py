@@ -7,6 +7,7 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
+from ftnwaft.cli.runtime import describe
 from ftnwaft.evaluation.montecarlo import StopRule
 from ftnwaft.evaluation.report import Point, result_rows
 from ftnwaft.formats.tables import Row
@@ -18,7 +19,7 @@ class ResultTable:
         self.console = Console(quiet=quiet, highlight=False, markup=False, emoji=False, soft_wrap=True)
         self.live = Live(console=self.console, transient=True, auto_refresh=False)
         self.name_width = max(8, *map(len, points[0].receivers))
-        self.case = ""
+        self.case: str | None = None
 
     def __enter__(self) -> None:
         heading = self._line("SNR", "receiver", "frames", "errors", "BER", "95% interval", "stopped by")
@@ -39,7 +40,7 @@ class ResultTable:
         self.live.update(Text())
         if point.label != self.case:
             self.case = point.label
-            self.console.print(self.case, style="bold")
+            self.console.print(f"{self.case}  {describe(point.emissions)}".strip(), style="bold")
         self.say(self._rows(point))
 
     def summarise(self, required: Sequence[Row]) -> None:

@@ -63,6 +63,8 @@ def _validate(settings: Settings) -> Settings:
     given = [f"trainer.{key}" for key in settings["trainer"]]
     require_known(given, dict.fromkeys(TRAINER_ARGUMENTS), prefix="trainer.")
     validate_cases("training.cases", settings["training"]["cases"], settings["link"], "training.snr_db")
+    if settings["waveform"]["learn"] and settings["training"]["cases"]:
+        raise InputError("waveform.learn tunes one link: leave training.cases empty.")
     return settings
 
 
@@ -74,8 +76,8 @@ def _resumed_settings(
     checkpoint = read_checkpoint(path, trust)
     if not checkpoint.resumable:
         raise InputError(f"{path} holds no optimiser state. Resume from the run's last.ckpt.")
-    settings = _validate(composer.compose(overrides, checkpoint.settings, *layers))
-    changed = differences(checkpoint.settings, settings)
+    settings = _validate(composer.compose(overrides, checkpoint.training_settings, *layers))
+    changed = differences(checkpoint.training_settings, settings)
     if refused := [words for key, words in changed.items() if not key.startswith("trainer.")]:
         raise InputError(f"Only trainer.* may change when resuming, not {', '.join(refused)}.")
     return settings

@@ -13,9 +13,10 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from ftnwaft.channels.importance import usable_fade_powers
-from ftnwaft.cli.runtime import fade_powers, prepare_torch
+from ftnwaft.cli.runtime import describe, fade_powers, prepare_torch
 from ftnwaft.cli.settings import Settings, as_yaml
 from ftnwaft.errors import InputError
+from ftnwaft.evaluation.emissions import measure_emissions
 from ftnwaft.factory import build_link, build_receiver
 from ftnwaft.formats.files import write_text
 from ftnwaft.limits import MAX_TRAINING_BYTES
@@ -24,6 +25,7 @@ from ftnwaft.training.board import StepBar
 from ftnwaft.training.frames import FrameStream, TrainingCase
 from ftnwaft.training.module import ReceiverTraining
 from ftnwaft.training.supervisor import Supervisor
+from ftnwaft.training.waveform import LearnedWaveform
 
 
 def train(settings: Settings, folder: Path, resume: Path | None) -> None:
@@ -36,6 +38,7 @@ def train(settings: Settings, folder: Path, resume: Path | None) -> None:
     os.environ["FTNWAFT_OUT"] = str(folder)
     if trainer.is_global_zero:
         write_text(folder / "config.yaml", as_yaml(settings))
+        print(describe(measure_emissions(module.receiver.link)))
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         trainer.fit(module, ckpt_path=resume, weights_only=True)
@@ -58,7 +61,9 @@ def _build_module(settings: Settings) -> ReceiverTraining:
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(settings["seed"])  # for receivers with randomly initialised layers
         receiver = build_receiver(settings["receiver"], cases[0].link)
-    if not isinstance(receiver, UnrolledReceiver) or not any(p.requires_grad for p in receiver.parameters()):
+    waveform = LearnedWaveform(cases[0].link, **settings["waveform"])
+    learned = [p for p in (*receiver.parameters(), *waveform.parameters()) if p.requires_grad]
+    if not isinstance(receiver, UnrolledReceiver) or not learned:
         raise InputError("There is nothing to train: use an unrolled receiver and set receiver.learn=[damping].")
     receivers = [receiver.on(case.link) for case in cases]
     needed = training["batch_size"] * max(one.training_bytes() for one in receivers)
@@ -69,7 +74,7 @@ def _build_module(settings: Settings) -> ReceiverTraining:
         )
     mixture = usable_fade_powers(cases[0].link.channel, fade_powers(settings))
     stream = FrameStream(cases, training["batch_size"], settings["seed"], mixture, training["snr_slope"])
-    return ReceiverTraining(receivers, stream, settings)
+    return ReceiverTraining(receivers, waveform, stream, settings)
 
 
 def _build_trainer(arguments: Settings, folder: Path, supervisor: Supervisor) -> Trainer:
@@ -93,6 +98,9 @@ def _say_how_it_ended(supervisor: Supervisor, folder: Path, step: int) -> None:
     if supervisor.received_signal:
         print(f"Stopped after step {step}. Go on with: ftnwaft train --resume {last}")
         return
+    if waveform := supervisor.best.get("waveform"):
+        emissions = measure_emissions(build_link(supervisor.best["settings"], **waveform))
+        print("Learned", *(f"link.{name}={value:.3f}" for name, value in waveform.items()), f"({describe(emissions)})")
     print(
         f"Validation BER {supervisor.best_ber:.3e} at step {supervisor.best['step']}; "
         f"untrained {supervisor.fixed_ber[-1]:.3e}.\n"

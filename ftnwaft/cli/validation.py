@@ -1,13 +1,15 @@
 """Checks composed settings against the limits, without torch and before any work."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from ftnwaft.cli.settings import Settings, flatten, require_known
 from ftnwaft.errors import InputError
+from ftnwaft.formats.amplifier_model import read_amplifier_arguments
 from ftnwaft.limits import RULES, ListOf, require
 
-_LISTS = ("snr_db", "receivers", "target_ber")
+_LISTS = ("snr_db", "receivers", "target_ber", "ibo_db")
 
 
 def validate(settings: Settings) -> Settings:
@@ -19,6 +21,8 @@ def validate(settings: Settings) -> Settings:
     for name in {key.split(".")[0] for key in RULES if "." in key} | {"sweep", "options"}:
         if not isinstance(settings.get(name, {}), dict):
             raise InputError(f"{name}={settings[name]} is not allowed: it is a section of KEY: VALUE settings.")
+    for name in ("amplifier", "receiver_amplifier"):
+        _read_in_fitted_model(name, settings.get(name, {}))
     for name, node in settings.items():
         validate_section(name, node)
     for name, values in settings.get("sweep", {}).items():
@@ -34,8 +38,9 @@ def validate_section(name: str, node: Any) -> None:
         return
     left_to_each_receiver = name == "receiver" and "_target_" not in node
     for key, value in flatten({name: node}).items():
-        if key in RULES and not (value is None and left_to_each_receiver):
-            require(key, value, RULES[key])
+        rule = RULES.get(key.removeprefix("receiver_"))
+        if rule and not (value is None and left_to_each_receiver):
+            require(key, value, rule)
     if name in RULES and isinstance(node, dict):
         require(name, node, RULES[name])
 
@@ -50,3 +55,13 @@ def validate_cases(name: str, cases: Any, link: Mapping[str, Any], snr_rule: str
                 require(f"{name}.snr_db", value, RULES[snr_rule])
             else:
                 require(f"{name}.{key}", value, RULES[f"link.{key}"])
+
+
+def _read_in_fitted_model(name: str, node: Settings) -> None:
+    """The model goes into the settings, so that checkpoints and results do not depend on its file."""
+    if node.get("_target_") != "ftnwaft.MemoryPolynomial":
+        return
+    if node.get("path"):
+        node.update(read_amplifier_arguments(Path(node["path"]).expanduser()), path=None)
+    if not node.get("terms"):
+        raise InputError(f"{name}=fitted needs {name}.path=MODEL, a file written by ftnwaft fit-pa.")

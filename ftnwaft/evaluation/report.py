@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
+from ftnwaft.evaluation.emissions import Emissions
 from ftnwaft.evaluation.genie import Genie
 from ftnwaft.evaluation.intervals import UNKNOWN, Interval, required_snr
 from ftnwaft.evaluation.montecarlo import Receivers, StopRule
@@ -26,6 +27,7 @@ class Point:
     tally: Tally
     case: Mapping[str, Any]  # the link settings that the sweep gave it
     settings: Mapping[str, Any]  # its link in full
+    emissions: Emissions
 
     @property
     def label(self) -> str:
@@ -57,6 +59,7 @@ def result_rows(point: Point, stop: StopRule) -> list[Row]:
                 **columns("ber", ber),
                 **columns("throughput", _delivered(_peak_throughput(source.link), ber)),
                 **columns("bler", UNKNOWN if bound else tally.frame_error_rate(name)),
+                "aclr_db": point.emissions.aclr_db,
                 "stopped": ("precision" if reached else "max_frames") if tally.stopped else "running",
                 "sampling": "importance" if len(source.fade_powers) > 1 else "plain",
                 "layers": getattr(receiver, "layers", math.nan),
@@ -110,6 +113,7 @@ def _link_columns(point: Point) -> Row:
         "n": link.n,
         "reference_ibo_db": point.case.get("ibo_db", point.settings["reference_ibo_db"]),
         "amplifier": type(link.amplifier).__name__,
+        "beyond_range_percent": point.emissions.beyond_range_percent,
         "channel": type(link.channel).__name__,
         **{name: value for name, value in point.case.items() if name != "ibo_db"},
     }

@@ -99,7 +99,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def require_version(path: Path, found: object, newest: int) -> None:
-    if not isinstance(found, int) or found < 1:
+    if not isinstance(found, int | float) or not found >= 1:
         raise InputError(f"{path} has no valid format version ({found!r}).")
     if found > newest:
         raise InputError(f"{path} has format version {found}; this release reads {newest}. Upgrade ftnwaft.")

@@ -1,8 +1,6 @@
 """Frames made elsewhere, and the detections written for them."""
 
 import json
-import zipfile
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +13,8 @@ from torch import Tensor
 
 from ftnwaft.channels.paths import Paths
 from ftnwaft.errors import InputError
-from ftnwaft.formats.files import replacing, require_file, require_size, require_version
+from ftnwaft.formats.arrays import read_arrays, require_finite_numbers, write_arrays
+from ftnwaft.formats.files import require_version
 from ftnwaft.limits import MAX_DELAY, MAX_PATHS
 from ftnwaft.link import Frames
 
@@ -32,9 +31,9 @@ class FramesFile:
 
 
 def read_frames(path: Path) -> FramesFile:
-    arrays = _load_arrays(path, (*_REQUIRED, "settings", "format_version"))
+    arrays = read_arrays(path, (*_REQUIRED, "settings", "format_version"))
     if "format_version" in arrays:
-        require_version(path, arrays["format_version"].item(), VERSION)
+        require_version(path, next(iter(arrays["format_version"].ravel().tolist()), None), VERSION)
     for name in _REQUIRED:
         _require_numbers(path, name, arrays)
     received = np.atleast_2d(arrays["received"])
@@ -69,47 +68,17 @@ def write_frames(path: Path, frames: list[Frames], indices: list[int], settings:
         "bits": [one.bits for one in frames],
     }
     arrays = {name: torch.cat(tensors).numpy(force=True) for name, tensors in parts.items()}
-    write_arrays(path, arrays | {"index": np.array(indices), "settings": np.array(json.dumps(settings))})
+    write_versioned(path, arrays | {"index": np.array(indices), "settings": np.array(json.dumps(settings))})
 
 
-def write_arrays(path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
-    versioned: dict[str, Any] = {**arrays, "format_version": np.array(VERSION)}
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, **versioned)
-
-
-def _load_arrays(path: Path, names: tuple[str, ...]) -> dict[str, NDArray[Any]]:
-    require_file(path)
-    try:
-        with zipfile.ZipFile(path) as archive:
-            present = [name for name in names if f"{name}.npy" in archive.namelist()]
-            return {name: _read_member(path, archive, f"{name}.npy") for name in present}
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, ValueError, EOFError) as error:
-        raise InputError(f"{path} is not a readable .npz file of numbers ({error}).") from None
-
-
-def _read_member(path: Path, archive: zipfile.ZipFile, member: str) -> NDArray[Any]:
-    npy = np.lib.format
-    with archive.open(member) as file:
-        read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-        shape, _, dtype = read_header(file)
-        # The header, not the data behind it, decides how much memory is taken.
-        require_size(path, int(np.prod(shape, dtype=float)) * dtype.itemsize)
-        file.seek(0)
-        return npy.read_array(file, allow_pickle=False)
+def write_versioned(path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
+    write_arrays(path, {**arrays, "format_version": np.array(VERSION)})
 
 
 def _require_numbers(path: Path, name: str, arrays: Mapping[str, NDArray[Any]]) -> None:
     if name not in arrays:
         raise InputError(f"{path} has no array '{name}'. It needs: {', '.join(_REQUIRED)}.")
-    array = arrays[name]
-    if array.dtype.kind not in "iufc":
-        raise InputError(f"{path}: '{name}' holds {array.dtype}, not numbers.")
-    if not np.isfinite(array).all():
-        place = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
-        raise InputError(f"{path}: '{name}' holds NaN or infinity at {place}; all values must be finite.")
+    array = require_finite_numbers(f"{path}: '{name}'", arrays[name])
     if name not in ("received", "gains") and array.imag.any():
         raise InputError(f"{path}: '{name}' is complex; it must be real.")
 

@@ -17,13 +17,10 @@ from ftnwaft.tensors import mean_power, power
 MIN_VARIANCE = 1e-9
 MAX_FEEDBACK = 0.9
 """The most of its own input that is taken out of the denoiser's output. At 1 the variance is infinite."""
-RESOLUTION = 0.3
-"""k steps of conjugate gradients resolve gains down to about this over k², so the ridge is no smaller."""
 SETTLED = 1e-7
 """A frame may stop early below this mean variance, in units of the squared distance between points."""
 
-# τ is exact for endless frames. At N = 512 it falls short by about a tenth, and the LLRs would be too sure.
-_START_VARIANCE_GAIN = 1.1
+_SHORTFALL = 0.35
 
 
 class Ep(UnrolledReceiver):
@@ -67,7 +64,7 @@ class Ep(UnrolledReceiver):
         self.early_stop = checked("receiver.early_stop", early_stop)
         self.damping = self._per_layer("damping", checked("receiver.damping", damping), ceiling=1)
         self.residual = self._per_layer("residual", checked("receiver.residual", residual), ceiling=8)
-        self.variance = self._per_layer("variance", _START_VARIANCE_GAIN, ceiling=8)
+        self.variance = self._per_layer("variance", 1.0, ceiling=8)
         self.prior = self._per_layer("prior", 1.0, ceiling=8)
         self.feedback = self._per_layer("feedback", 1.0, ceiling=2)
 
@@ -75,6 +72,7 @@ class Ep(UnrolledReceiver):
         zeros, ones = torch.zeros_like(observation.received), torch.ones_like(observation.noise_variance)
         prior, posterior, correction = Gaussian(zeros, ones), Gaussian(zeros, ones), zeros
         output, settled = LayerOutput(zeros, prior), ones < 0
+        shortfall = variance_shortfall(observation)
         for damping, residual, variance_gain, prior_gain, feedback in zip(*self.layer_values().values(), strict=True):
             samples = observation.waft.forward(posterior.mean)
             cleaned, remaining = cancel_distortion(observation, Gaussian(samples, posterior.variance))
@@ -83,7 +81,7 @@ class Ep(UnrolledReceiver):
             noise = observation.noise_variance + residual * remaining
             belief = Gaussian(prior.mean, prior.variance * prior_gain)
             message, correction = self.linear_step(observation, cleaned, noise, belief, correction)
-            message = self.widen(Gaussian(message.mean, message.variance * variance_gain))
+            message = self.widen(Gaussian(message.mean, message.variance * (variance_gain * shortfall)))
             mean, variance = self.link.constellation.posterior(*message)
             posterior = Gaussian(mean, variance.mean(-1, keepdim=True))
             share = feedback * (variance / message.variance).mean(-1, keepdim=True)
@@ -95,7 +93,7 @@ class Ep(UnrolledReceiver):
         self, observation: Observation, cleaned: Tensor, noise: Tensor, prior: Gaussian, start: Tensor
     ) -> tuple[Gaussian, Tensor]:
         """The extrinsic message (z, τ) of the LMMSE step, and its correction e, which the next one starts from."""
-        ridge = noise / prior.variance + observation.channel_power * (RESOLUTION / self.cg_steps**2)
+        ridge = noise / prior.variance
         error = cleaned - observation.forward(observation.waft.forward(prior.mean))
         correction = solve_regularised(observation, error, ridge, self.cg_steps, self.cg_tolerance, start)
         gain, missed = symbol_gain_and_error(observation, ridge)
@@ -124,6 +122,16 @@ class Ep(UnrolledReceiver):
 
     def training_bytes(self) -> int:
         return super().training_bytes() // 2
+
+
+def variance_shortfall(observation: Observation) -> Tensor:
+    """A factor on τ, ``[B, 1]``, that keeps the LLRs calibrated.
+
+    EP takes interference to be Gaussian. A few paths couple a few symbols strongly, which errs more often,
+    so τ is raised in step with how selective the channel is: by nothing on a flat one, and at most 35%.
+    """
+    variance, mean = torch.var_mean(observation.local_gain.flatten(1), 1, correction=0, keepdim=True)
+    return 1 + _SHORTFALL * (variance / (mean.square() + 1e-12)).clamp_max(1)
 
 
 def cancel_distortion(observation: Observation, samples: Gaussian) -> tuple[Tensor, Tensor]:

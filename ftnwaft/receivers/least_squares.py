@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ftnwaft.receivers.observation import Observation
 from ftnwaft.receivers.projection import MIN_PRECISION
-from ftnwaft.tensors import power, reverse
+from ftnwaft.tensors import Scalar, power, reverse
 
 TINY = 1e-30
 """Added to denominators that vanish once a frame is solved."""
@@ -17,7 +17,7 @@ _STEPS_BETWEEN_WAITS = 64
 
 
 def solve_regularised(
-    observation: Observation, error: Tensor, ridge: Tensor, steps: int, tolerance: float, start: Tensor | None = None
+    observation: Observation, error: Tensor, ridge: Tensor, steps: int, tolerance: Scalar, start: Tensor | None = None
 ) -> Tensor:
     """Solve (CᴴC + ridge)·e = Cᴴ·error for C = HG, in at most ``steps`` steps of conjugate gradients.
 
@@ -55,23 +55,30 @@ def symbol_gain_and_error(observation: Observation, ridge: Tensor) -> tuple[Tens
 
 
 def _conjugate_gradients(
-    observation: Observation, ridge: Tensor, vector: Tensor, steps: int, tolerance: float
+    observation: Observation, ridge: Tensor, vector: Tensor, steps: int, tolerance: Scalar
 ) -> Tensor:
+    """In the DFT domain, where G and the preconditioner are diagonal."""
+    channel, response = observation.channel, observation.isi_response
+    preconditioner = (observation.spectral_gain + ridge).reciprocal().to(vector.dtype)
     scale = torch.view_as_real(vector).abs().amax((1, 2))[:, None].clamp_min(TINY)  # gradients come in any size
-    solution, residual = torch.zeros_like(vector), vector * (1 / scale)
-    direction, energy = residual, _inner(residual, residual)
+    solution, residual = torch.zeros_like(vector), torch.fft.fft(vector * (1 / scale))
+    direction = preconditioner * residual
+    energy = _inner(residual, direction)
     target = tolerance**2 * energy
     for step in range(1, steps + 1):
         unsolved = energy > target
         # Asking a GPU stalls it, so it is asked rarely: never within a layer of the usual length.
         if (vector.is_cpu or step % _STEPS_BETWEEN_WAITS == 0) and (vector.is_meta or not unsolved.any()):
             break
-        image = observation.adjoint(observation.forward(direction)).addcmul_(ridge, direction)
+        echo = channel.adjoint(channel.forward(torch.fft.ifft(response * direction)))
+        image = (response * torch.fft.fft(echo)).addcmul_(ridge, direction)
         length = torch.where(unsolved, energy / (_inner(direction, image) + TINY), 0)
         solution, residual = solution.addcmul(length, direction), residual.addcmul(-length, image)
-        energy, previous = _inner(residual, residual), energy
-        direction = residual.addcmul(torch.where(unsolved, energy / (previous + TINY), 0), direction)
-    return solution * scale
+        descent = preconditioner * residual
+        energy, previous = _inner(residual, descent), energy
+        direction = descent.addcmul_(torch.where(unsolved, energy / (previous + TINY), 0), direction)
+    samples: Tensor = torch.fft.ifft(solution)
+    return samples * scale
 
 
 class _GradientThrough(torch.autograd.Function):

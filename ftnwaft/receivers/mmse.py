@@ -16,11 +16,12 @@ MAX_STEPS = 4000
 class Mmse(Receiver):
     """x̂ = (AᴴA + σ²I)⁻¹·Aᴴ·r for A = κ̃HGW, solved to ``tolerance`` and made unbiased before slicing.
 
+    The residual is brought below ``tolerance``·σ², which bounds the error of x̂ at any SNR.
     The mean distortion power is added to σ² unless ``distortion_as_noise`` is off. Each symbol's bias
     comes from the channel's time-frequency response, since the exact one needs the dense inverse.
     """
 
-    def __init__(self, link: Link, *, distortion_as_noise: bool = True, tolerance: float = 1e-7) -> None:
+    def __init__(self, link: Link, *, distortion_as_noise: bool = True, tolerance: float = 1e-4) -> None:
         super().__init__(link)
         self.distortion_as_noise = checked("receiver.distortion_as_noise", distortion_as_noise)
         self.tolerance = checked("receiver.tolerance", tolerance)
@@ -40,7 +41,9 @@ class Mmse(Receiver):
 
     def _estimate(self, observation: Observation) -> Tensor:
         noise = self._noise(observation)
-        samples = solve_regularised(observation, observation.received, noise, MAX_STEPS, self.tolerance)
+        samples = solve_regularised(
+            observation, observation.received, noise, MAX_STEPS, self.tolerance * noise.detach()
+        )
         return observation.waft.adjoint(samples)
 
     def _detection(self, symbols: Tensor, variance: Tensor) -> Detection:

@@ -29,16 +29,16 @@ class Observation:
         _check_shapes(link.n, received, channel, noise)
         calibration = link.calibration()
         self.link = link
-        self.gain = calibration.gain.to(device)
+        gain, self.assumed_gain = calibration.gain.to(device), calibration.assumed_gain.to(device)
         taps = ChannelTaps(channel.gains.to(received.dtype), channel.delays)
-        signal_power = taps.mean_power() * power(self.gain)
+        signal_power = taps.mean_power() * power(gain)
         level = (signal_power + noise).detach()
         level = torch.where(level > 0, level, 1.0)
         self.received = received * level.rsqrt()
-        self.channel = ChannelTaps(taps.gains * (self.gain * level.rsqrt()).unsqueeze(-1), taps.delays)
+        self.channel = ChannelTaps(taps.gains * (gain * level.rsqrt()).unsqueeze(-1), taps.delays)
         self.noise_variance = (noise / level).clamp_min(NOISE_FLOOR)
         self.channel_power = signal_power / level
-        self.distortion_power = self.channel_power * (calibration.distortion_power / power(self.gain))
+        self.distortion_power = self.channel_power * (calibration.distortion_power / power(gain))
         self.waft = link.waft.operator(received)
         dropped = link.pulses.span - link.isi_taps
         self.isi = link.pulses.isi(device)[dropped : 2 * link.pulses.span + 1 - dropped]
@@ -56,7 +56,8 @@ class Observation:
         """d_eq: the amplifier's distortion for time samples s, as it arrives."""
         transmit, receive = self._filters
         waveform = transmit.interpolate(samples)
-        return self.channel.forward(receive.decimate(self.link.amplify(waveform) * (1 / self.gain) - waveform))
+        amplified = self.link.assumed_amplifier(self.link.drive() * waveform)
+        return self.channel.forward(receive.decimate(amplified * (1 / self.assumed_gain) - waveform))
 
     def disturbance(self, with_distortion: bool) -> Tensor:
         """σ², plus the mean distortion power for a receiver that does not cancel it."""
@@ -72,15 +73,28 @@ class Observation:
     @cached_property
     def local_gain(self) -> Tensor:
         """|H(t, f)·G(f)|² on a coarse grid ``[B, times, frequencies]``, for the variance of linear steps."""
-        n, device = self.link.n, self.received.device
-        delays = self.channel.delays
-        count = min(n, max(64, 8 * (max(delays) - min(delays))))
+        channel_gain = self._local_channel_gain
+        return channel_gain * symmetric_response(self.isi, channel_gain.shape[-1]).square().to(channel_gain.dtype)
+
+    @cached_property
+    def spectral_gain(self) -> Tensor:
+        """Roughly the diagonal of (HG)ᴴ·HG in the DFT domain ``[B, N]``, for preconditioning."""
+        coarse, n = self._local_channel_gain.detach().mean(1), self.link.n
+        count = coarse.shape[-1]
+        nearest = (torch.arange(n, device=coarse.device) * count + n // 2) // n % count
+        # The floor covers notches that the grid happens to hit.
+        return (coarse + 0.01 * self.channel_power.detach()).index_select(-1, nearest) * power(
+            self.isi_response.detach()
+        )
+
+    @cached_property
+    def _local_channel_gain(self) -> Tensor:
+        n, device, delays = self.link.n, self.received.device, self.channel.delays
+        count, times = min(n, max(64, 4 * (max(delays) - min(delays)))), min(n, 32)
         frequency = torch.arange(count, dtype=torch.float64, device=device) / count
-        steering = torch.stack([phasor(-delay * frequency) for delay in delays])
-        steering = (steering * symmetric_response(self.isi, count)).to(self.received.dtype)
-        times = min(n, 32)
+        steering = phasor(torch.stack([-delay * frequency for delay in delays])).to(self.received.dtype)
         middles = (2 * torch.arange(times, device=device) + 1) * n // (2 * times)
-        return power(self.channel.gains[..., middles].transpose(1, 2) @ steering)
+        return power(self.channel.gains.index_select(-1, middles).transpose(1, 2) @ steering)
 
     @cached_property
     def _filters(self) -> tuple[CyclicFilter, CyclicFilter]:

@@ -32,6 +32,7 @@ def log_validation(module: ReceiverTraining, ber: list[float], fixed_ber: list[f
         return
     values = {name: tensor.tolist() for name, tensor in module.receiver.layer_values().items()}
     scalars = {"val/ber": ber[-1], "val/ber_fixed": fixed_ber[-1]}
+    scalars |= {f"waveform/{name}": value for name, value in module.waveform.fix().items()}
     for name, by_layer in {"ber_by_layer": ber, **values}.items():
         scalars |= {f"{name}/layer_{layer:02d}": value for layer, value in enumerate(by_layer, 1)}
     logger.log_metrics(scalars, module.global_step)

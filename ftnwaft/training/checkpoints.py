@@ -25,7 +25,8 @@ _SECTIONS = {"link": dict, "amplifier": dict, "channel": dict, "receiver": dict,
 @dataclass(frozen=True)
 class Checkpoint:
     path: Path
-    settings: dict[str, Any]
+    settings: dict[str, Any]  # with the learned waveform in its link
+    training_settings: dict[str, Any]  # as the run was started
     weights: dict[str, Tensor]
     resumable: bool
 
@@ -71,12 +72,29 @@ def read_checkpoint(name: str | Path, trust: Collection[str] = ()) -> Checkpoint
     if not (isinstance(weights, dict) and all(map(_is_finite_tensor, weights.values()))):
         raise InputError(f"{path} is damaged: its weights are missing or not finite.")
     require_harmless(path, settings, trust)
-    return Checkpoint(path, settings, weights, resumable="optimizer_states" in content)
+    waveform = entry.get("waveform", {})
+    if not isinstance(waveform, dict) or not all(isinstance(value, float) for value in waveform.values()):
+        raise InputError(f"{path} is damaged: its waveform is not a set of numbers.")
+    return Checkpoint(
+        path,
+        settings | {"link": settings["link"] | waveform},
+        settings,
+        weights,
+        resumable="optimizer_states" in content,
+    )
 
 
-def checkpoint_entry(settings: Mapping[str, Any], receiver: Receiver, step: int) -> dict[str, Any]:
+def checkpoint_entry(
+    settings: Mapping[str, Any], receiver: Receiver, waveform: Mapping[str, float], step: int
+) -> dict[str, Any]:
     weights = {name: value.detach().cpu().clone() for name, value in receiver.own_weights().items()}
-    return {"format_version": VERSION, "settings": dict(settings), "weights": weights, "step": step}
+    return {
+        "format_version": VERSION,
+        "settings": dict(settings),
+        "weights": weights,
+        "waveform": dict(waveform),
+        "step": step,
+    }
 
 
 def write_checkpoint(path: Path, entry: Mapping[str, Any]) -> None:

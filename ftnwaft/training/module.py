@@ -15,15 +15,23 @@ from ftnwaft.receivers.unrolled import UnrolledReceiver
 from ftnwaft.training.checkpoints import KEY, checkpoint_entry
 from ftnwaft.training.frames import FrameStream
 from ftnwaft.training.loss import detection_loss
+from ftnwaft.training.waveform import LearnedWaveform
 
 
 class ReceiverTraining(LightningModule):
     """Trains ``receivers``, one for each case of ``stream``, which all share their parameters."""
 
-    def __init__(self, receivers: Sequence[UnrolledReceiver], stream: FrameStream, settings: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        receivers: Sequence[UnrolledReceiver],
+        waveform: LearnedWaveform,
+        stream: FrameStream,
+        settings: Mapping[str, Any],
+    ) -> None:
         super().__init__()
         self.receivers, self.stream, self.settings = list(receivers), stream, settings
         self.trained = nn.ModuleList(receivers)  # so that Lightning finds their parameters
+        self.waveform = waveform
 
     @property
     def receiver(self) -> UnrolledReceiver:
@@ -33,6 +41,7 @@ class ReceiverTraining(LightningModule):
         return self.receivers[case].by_layer(frames.received, frames.channel, frames.noise_variance)
 
     def training_step(self, _: object, batch_index: int) -> Tensor:
+        self.waveform.apply_to_link()
         accumulated = self.trainer.accumulate_grad_batches
         index = self.global_step * accumulated + batch_index % accumulated
         case, frames = self.stream.batch(Stream.TRAINING, index, self.global_rank)
@@ -46,6 +55,7 @@ class ReceiverTraining(LightningModule):
 
         Several cases are combined by their geometric mean, so that none outweighs the others.
         """
+        self.waveform.fix()
         cases = len(self.stream.cases)
         batches = max(cases, -(-self.settings["training"]["validation_frames"] // self.stream.batch_size))
         sums = torch.zeros(cases, self.receiver.layers + 1, dtype=torch.float64, device=self.device)
@@ -76,7 +86,7 @@ class ReceiverTraining(LightningModule):
         return DataLoader(counter, batch_size=None, generator=torch.Generator())
 
     def checkpoint_entry(self) -> dict[str, Any]:
-        return checkpoint_entry(self.settings, self.receiver, self.global_step)
+        return checkpoint_entry(self.settings, self.receiver, self.waveform.fix(), self.global_step)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[KEY] = self.checkpoint_entry()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ftnwaft.receivers.ep import MAX_FEEDBACK, MIN_VARIANCE, RESOLUTION, SETTLED
+from ftnwaft.receivers.ep import MAX_FEEDBACK, MIN_VARIANCE, SETTLED
 from ftnwaft.receivers.fused.model import Array, Model
 from ftnwaft.receivers.fused.operators import (
     active_taps,
@@ -68,16 +68,17 @@ def run_frames(
     gains: Array,
     powers: Array,
     local_gain: Array,
+    spectral_gain: Array,
     symbols: Array,
     message_mean: Array,
     message_variance: Array,
 ) -> None:
-    """``schedule`` holds each layer's five values; ``powers`` each frame's noise, distortion and channel power."""
+    """``schedule`` holds each layer's five values; ``powers`` each frame's noise, distortion and shortfall."""
     n = received.shape[1]
     certain, explained = f32(SETTLED * (2 * model.half_spacing) ** 2), f32(n * (1 + 4 / np.sqrt(n)))
     for frame in range(len(received)):
         taps, observed = active_taps(gains[frame], model.delays), planar(received[frame])
-        noise, distortion_power, channel_power = powers[frame, 0], powers[frame, 1], powers[frame, 2]
+        noise, distortion_power, shortfall = powers[frame, 0], powers[frame, 1], powers[frame, 2]
         prior_mean, prior_variance, precision = filled(2, n, ZERO), ONE, filled(1, n, ONE)
         mean, variance, correction, message = prior_mean, ONE, prior_mean, prior_mean
         for layer in range(len(schedule)):
@@ -94,12 +95,13 @@ def run_frames(
                         break
             belief = prior_variance * schedule[layer, 3]
             ridge = (noise + residual * distortion_power * (ONE - known * known * known)) / belief
-            ridge += channel_power * f32(RESOLUTION / steps**2)
             error = mix(ONE, cleaned, -ONE, forward(model, taps, waft(model, prior_mean, AHEAD)))
-            correction = solve_regularised(model, taps, error, ridge, steps, correction, tolerance)
+            correction = solve_regularised(
+                model, taps, spectral_gain[frame], error, ridge, steps, correction, tolerance
+            )
             shares = symbol_gain_and_error(model, local_gain[frame], ridge)
             step = waft(model, correction, BACK)
-            message, precision = extrinsic_message(prior_mean, belief * variance_gain, step, shares)
+            message, precision = extrinsic_message(prior_mean, belief * variance_gain * shortfall, step, shares)
             precision = widen(model, message, precision)
             mean, variances = posterior(model, message, precision)
             variance = average(variances, 0)

@@ -14,13 +14,15 @@ def run_frames(
     gains: Array,
     noise_variance: Array,
     local_gain: Array,
+    spectral_gain: Array,
     symbols: Array,
     variance: Array,
 ) -> None:
     start = filled(2, received.shape[1], ZERO)
     for frame in range(len(received)):
         taps, observed, noise = active_taps(gains[frame], model.delays), planar(received[frame]), noise_variance[frame]
-        estimate = waft(model, solve_regularised(model, taps, observed, noise, steps, start, tolerance), BACK)
+        samples = solve_regularised(model, taps, spectral_gain[frame], observed, noise, steps, start, tolerance * noise)
+        estimate = waft(model, samples, BACK)
         shares = symbol_gain_and_error(model, local_gain[frame], noise)
         for i in range(received.shape[1]):
             symbols[frame, i] = complex(estimate[0, i] / shares[0, i], estimate[1, i] / shares[0, i])

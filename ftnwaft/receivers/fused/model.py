@@ -28,6 +28,7 @@ class Model(NamedTuple):
     isi: Array  # g, padded
     isi_power: Array  # g²
     isi_centre: int
+    isi_response: Array  # [N]
     transmit: Array  # [Q, taps], one filter for each phase of the oversampled waveform
     receive: Array
     pulse_centre: int
@@ -50,6 +51,7 @@ def model_of(observation: Observation) -> Model:
         isi=_grouped(observation.isi),
         isi_power=_grouped(observation.isi.square()),
         isi_centre=len(observation.isi) // 2,
+        isi_response=as_array(observation.isi_response.real),
         transmit=_grouped(_taps_at(transmit, offsets)),
         receive=_grouped(_taps_at(receive, offsets).flip(-1)),
         pulse_centre=centre,
@@ -74,10 +76,10 @@ def _grouped(taps: Tensor) -> Array:
 
 def _distortion_table(observation: Observation) -> Array:
     """A table serves every memoryless amplifier, the user's own included."""
-    link = observation.link
-    if not isinstance(link.amplifier, MemorylessAmplifier):
+    amplifier = observation.link.assumed_amplifier
+    if not isinstance(amplifier, MemorylessAmplifier):
         return np.zeros((1, 2), np.float32)
     place = (torch.arange(_TABLE_STEPS + 2, dtype=torch.float64) / _TABLE_STEPS).clamp_max(1 - 1 / _TABLE_STEPS)
-    drive = link.drive()
-    excess = link.amplifier.gain((drive * place / (1 - place)).square()) * drive / observation.gain - 1
+    drive = observation.link.drive()
+    excess = amplifier.gain((drive * place / (1 - place)).square()) * drive / observation.assumed_gain - 1
     return as_array(torch.stack([excess.real, excess.imag]) if excess.is_complex() else excess[None])

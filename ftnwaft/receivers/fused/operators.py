@@ -7,6 +7,7 @@ from rocket_fft import c2c
 
 from ftnwaft.receivers.fused.model import Array, Model
 from ftnwaft.receivers.fused.vectors import (
+    AHEAD,
     BACK,
     ONE,
     ZERO,
@@ -20,7 +21,6 @@ from ftnwaft.receivers.fused.vectors import (
     inner,
     mix,
     reversed_rows,
-    scaled,
     unsigned,
     wrapped,
 )
@@ -231,27 +231,51 @@ def posterior(model: Model, mean: Array, precision: Array) -> tuple[Array, Array
 
 
 @compiled
+def _transformed(signal: Array, gains: Array, ahead: bool) -> Array:
+    """The unitary DFT of a signal, then times real ``gains``; or, unless ``ahead``, the adjoint of that."""
+    n = signal.shape[1]
+    buffer, result = np.empty(n, np.complex64), empty(2, n)
+    for i in range(n):
+        gain = ONE if ahead else gains[i]
+        buffer[i] = complex(gain * signal[0, i], gain * signal[1, i])
+    c2c(buffer, buffer, np.zeros(1, np.int64), ahead, 1 / np.sqrt(n), 1)
+    for i in range(n):
+        gain = gains[i] if ahead else ONE
+        result[0, i], result[1, i] = gain * buffer[i].real, gain * buffer[i].imag
+    return result
+
+
+@compiled
 def solve_regularised(
-    model: Model, taps: Taps, error: Array, ridge: Real, steps: int, start: Array, tolerance: Real
+    model: Model, taps: Taps, spectral_gain: Array, error: Array, ridge: Real, steps: int, start: Array, tolerance: Real
 ) -> Array:
-    """Conjugate gradients, as in ``least_squares``."""
-    solution = scaled(ONE, start)
-    residual = mix(ONE, adjoint(model, taps, mix(ONE, error, -ONE, forward(model, taps, start))), -ridge, start)
-    direction, energy = scaled(ONE, residual), inner(residual, residual)
-    target = tolerance * tolerance * energy
-    for _ in range(steps):
+    """Preconditioned conjugate gradients in the DFT domain, as in ``least_squares``."""
+    n, response = error.shape[1], model.isi_response
+    flat, preconditioner = filled(1, n, ONE)[0], empty(1, n)[0]
+    for i in range(n):
+        preconditioner[i] = ONE / (spectral_gain[i] + ridge)
+    first = mix(ONE, adjoint(model, taps, mix(ONE, error, -ONE, forward(model, taps, start))), -ridge, start)
+    solution, residual, direction = filled(2, n, ZERO), _transformed(first, flat, AHEAD), filled(2, n, ZERO)
+    previous, target = ONE, ZERO
+    for step in range(steps):
+        energy = ZERO
+        for i in range(n):
+            energy += preconditioner[i] * (residual[0, i] * residual[0, i] + residual[1, i] * residual[1, i])
+        target = tolerance * tolerance * energy if step == 0 else target
         if energy <= target:
             break
-        image = adjoint(model, taps, forward(model, taps, direction))
-        length = energy / (inner(direction, image) + ridge * inner(direction, direction) + f32(TINY))
-        previous, energy = energy, ZERO
+        turn, previous = energy / (previous + f32(TINY)), energy
         for row in range(2):
-            for i in range(error.shape[1]):
+            for i in range(n):
+                direction[row, i] = preconditioner[i] * residual[row, i] + turn * direction[row, i]
+        echo = channel_adjoint(taps, channel_forward(taps, _transformed(direction, response, BACK)))
+        image = _transformed(echo, response, AHEAD)
+        length = energy / (inner(direction, image) + ridge * inner(direction, direction) + f32(TINY))
+        for row in range(2):
+            for i in range(n):
                 solution[row, i] += length * direction[row, i]
                 residual[row, i] -= length * (image[row, i] + ridge * direction[row, i])
-                energy += residual[row, i] * residual[row, i]
-        direction = mix(ONE, residual, energy / (previous + f32(TINY)), direction)
-    return solution
+    return mix(ONE, start, ONE, _transformed(solution, flat, BACK))
 
 
 @compiled

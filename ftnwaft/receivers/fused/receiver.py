@@ -14,7 +14,7 @@ from torch import Tensor
 from ftnwaft.amplifiers.base import MemorylessAmplifier
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.receivers.base import Detection, Receiver
-from ftnwaft.receivers.ep import Ep
+from ftnwaft.receivers.ep import Ep, variance_shortfall
 from ftnwaft.receivers.fused.model import GROUP, as_array, model_of
 from ftnwaft.receivers.mlmp import Mp, PaIcMlmp
 from ftnwaft.receivers.mmse import MAX_STEPS, Mmse
@@ -64,7 +64,9 @@ def kernel_module(receiver: Receiver) -> str | None:
     """The name of the kernel that can stand in for this receiver on its link, if there is one."""
     link = receiver.link
     cancels = not isinstance(receiver, Mmse | Mp)
-    if link.n < 2 * link.pulses.span + GROUP or (cancels and not isinstance(link.amplifier, MemorylessAmplifier)):
+    if link.n < 2 * link.pulses.span + GROUP or (
+        cancels and not isinstance(link.assumed_amplifier, MemorylessAmplifier)
+    ):
         return None
     return _KERNEL_MODULES.get(type(receiver))
 
@@ -72,7 +74,13 @@ def kernel_module(receiver: Receiver) -> str | None:
 def _run_mmse(kernel: Kernel, receiver: Mmse, observation: Observation) -> list[Tensor]:
     outputs = [torch.empty(observation.received.shape, dtype=dtype) for dtype in (torch.complex64, torch.float32)]
     settings = MAX_STEPS, np.float32(receiver.tolerance)
-    _run(kernel, observation, settings, [receiver._noise(observation)[:, 0], observation.local_gain], outputs)
+    _run(
+        kernel,
+        observation,
+        settings,
+        [receiver._noise(observation)[:, 0], observation.local_gain, observation.spectral_gain],
+        outputs,
+    )
     return outputs
 
 
@@ -82,9 +90,11 @@ def _run_mlmp(kernel: Kernel, receiver: PaIcMlmp, observation: Observation) -> L
 
 
 def _run_ep(kernel: Kernel, receiver: Ep, observation: Observation) -> LayerOutput:
-    powers = torch.cat([observation.noise_variance, observation.distortion_power, observation.channel_power], 1)
+    powers = torch.cat([observation.noise_variance, observation.distortion_power, variance_shortfall(observation)], 1)
     settings = [receiver.cg_steps, np.float32(receiver.cg_tolerance), receiver.early_stop]
-    return _run_layers(kernel, receiver, observation, settings, [powers, observation.local_gain])
+    return _run_layers(
+        kernel, receiver, observation, settings, [powers, observation.local_gain, observation.spectral_gain]
+    )
 
 
 def _run_layers(

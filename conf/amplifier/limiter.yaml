@@ -1,0 +1,2 @@
+_target_: ftnwaft.SoftLimiter
+saturation: 1.0

@@ -1,0 +1,66 @@
+"""The transmit side of the trade: spectrum, ACLR, EVM, output back-off and efficiency."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ftnwaft.amplifiers.analytic import LinearAmplifier
+from ftnwaft.amplifiers.bussgang import measured_gain
+from ftnwaft.link import Link
+from ftnwaft.tensors import as_number, power
+
+
+class Emissions(NamedTuple):
+    """What leaves the amplifier, measured on the link's calibration frames (131,072 symbols)."""
+
+    aclr_db: float  # power in the band over all power outside it
+    evm_percent: float  # distortion over the linear part, after the receive filter
+    obo_db: float  # the largest output of a steady tone over the mean output
+    efficiency_percent: float  # of an ideal class-B stage
+    beyond_range_percent: float  # samples past a measured model's range
+
+
+@torch.no_grad()
+def measure_emissions(link: Link) -> Emissions:
+    """
+    >>> round(measure_emissions(Link(ibo_db=4)).aclr_db)
+    25
+    """
+    waveform = link.calibration_waveform()
+    amplified = link.amplify(waveform)
+    linear = measured_gain(waveform, amplified) * waveform
+    error = power(link.pulses.receive(amplified - linear)).mean() / power(link.pulses.receive(linear)).mean()
+    mean_output, peak = float(power(amplified).mean()), _peak_output(link)
+    limit = link.amplifier.measured_range()
+    beyond = math.nan if limit is None else float(((link.drive() * waveform).abs() > limit).double().mean())
+    return Emissions(
+        aclr_db=float(aclr_db(link, amplified)),
+        evm_percent=100 * float(error.sqrt()),
+        obo_db=10 * math.log10(peak**2 / mean_output),
+        # A class-B stage draws a current that follows the amplitude, from a supply sized for the peak.
+        efficiency_percent=100 * math.pi / 4 * mean_output / (peak * float(amplified.abs().mean())),
+        beyond_range_percent=100 * beyond,
+    )
+
+
+def spectrum(link: Link, amplified: Tensor) -> tuple[Tensor, Tensor]:
+    """Frequencies, in units of the Nyquist symbol rate 1/Ts, and the mean power there. Frames are periodic."""
+    step = as_number(link.pulses.xi) / link.pulses.oversampling
+    frequency = torch.fft.fftfreq(amplified.shape[-1], step, device=amplified.device, dtype=torch.float64)
+    return frequency, power(torch.fft.fft(amplified)).mean(0)
+
+
+def aclr_db(link: Link, amplified: Tensor) -> Tensor:
+    """The band is ±(1 + roll-off)/(2·Ts). Everything outside it counts as leakage. It is differentiable."""
+    frequency, density = spectrum(link, amplified)
+    inside = frequency.abs() < (1 + link.pulses.rolloff) / 2
+    return 10 * ((density * inside).sum() / (density * ~inside).sum()).log10()
+
+
+def _peak_output(link: Link) -> float:
+    if isinstance(link.amplifier, LinearAmplifier):
+        return math.nan
+    levels = torch.logspace(-1, 3, 801, device=link.device) * link.amplifier.reference_input()
+    return float(link.amplifier(levels.to(link.dtype)[:, None].repeat(1, 8)).abs().max())
