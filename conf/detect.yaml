@@ -2,6 +2,9 @@ defaults:
   - link: paper
   - amplifier: rapp
   - receiver_amplifier: same
+  - channel: paper  # only for the bounds of csi=estimated
+  - code: none
+  - csi: perfect
   - receiver: pa_ic_mlmp
   - _self_
 

@@ -3,6 +3,8 @@ defaults:
   - amplifier: rapp
   - receiver_amplifier: same
   - channel: paper
+  - code: none
+  - csi: perfect
   - common
   - _self_
 
@@ -37,9 +39,12 @@ sweep:                             # lists of link settings; every combination i
   prefix: null
   suffix: null
   bussgang: null
+  pilot_power: null
+  code_rate: null                  # with code=ldpc
   ibo_db: null
 cases: []                          # link settings that go together: [{alpha: 1, xi: 1}, ...]
 adaptive_ibo: false                # lower each IBO by its PAPR reduction against alpha = xi = 1
+aclr_db: null                      # give each link the least back-off that meets this ACLR
 papr_frames: 200000
 
 target_ber: [1.0e-3, 1.0e-4]       # for required_snr.csv

@@ -3,6 +3,7 @@ defaults:
   - amplifier: rapp
   - receiver_amplifier: same
   - channel: paper
+  - csi: perfect
   - receiver: pa_ic_mlmp
   - common
   - _self_

@@ -8,10 +8,13 @@ from .amplifiers.base import MemorylessAmplifier as MemorylessAmplifier
 from .amplifiers.fitting import fit_amplifier as fit_amplifier
 from .amplifiers.memory_polynomial import MemoryPolynomial as MemoryPolynomial
 from .amplifiers.table import TableAmplifier as TableAmplifier
+from .channels.csi import EstimatedCsi as EstimatedCsi
 from .channels.models import AwgnChannel as AwgnChannel
 from .channels.models import ChannelModel as ChannelModel
 from .channels.models import PaperChannel as PaperChannel
 from .channels.paths import Paths as Paths
+from .channels.profiles import ProfileChannel as ProfileChannel
+from .channels.profiles import TdlChannel as TdlChannel
 from .channels.taps import ChannelTaps as ChannelTaps
 from .errors import InputError as InputError
 from .evaluation.emissions import measure_emissions as measure_emissions
@@ -29,6 +32,7 @@ from .link import Link as Link
 from .receivers.base import Detection as Detection
 from .receivers.base import Receiver as Receiver
 from .receivers.ep import Ep as Ep
+from .receivers.full import FullReceiver as FullReceiver
 from .receivers.fused.receiver import Fused as Fused
 from .receivers.mlmp import Mp as Mp
 from .receivers.mlmp import PaIcMlmp as PaIcMlmp
@@ -36,5 +40,6 @@ from .receivers.mmse import Mmse as Mmse
 from .training.checkpoints import load_receiver as load_receiver
 from .waveform.constellation import Qam as Qam
 from .waveform.guard import Guard as Guard
+from .waveform.ldpc import LdpcCode as LdpcCode
 from .waveform.pulses import Pulses as Pulses
 from .waveform.waft import Waft as Waft

@@ -10,12 +10,14 @@ import torch
 
 from ftnwaft.amplifiers.base import Amplifier
 from ftnwaft.amplifiers.memory_polynomial import MemoryPolynomial
+from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.channels.models import ChannelModel
 from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
 from ftnwaft.link import Link
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.tensors import as_number
+from ftnwaft.waveform.ldpc import LdpcCode
 
 T = TypeVar("T")
 
@@ -30,6 +32,8 @@ def build_link(settings: Mapping[str, Any], **changes: Any) -> Link:
         amplifier=_build_amplifier(settings["amplifier"]),
         receiver_amplifier=_build_amplifier(assumed) if (assumed := settings.get("receiver_amplifier")) else None,
         channel=instantiate(settings.get("channel", _NO_CHANNEL), ChannelModel),
+        code=instantiate(settings["code"], LdpcCode) if settings.get("code") else None,
+        csi=instantiate(settings["csi"], EstimatedCsi) if settings.get("csi") else None,
         snr_reference=settings.get("snr_reference", "saturation"),
     )
     _warn_if_rates_disagree(link)

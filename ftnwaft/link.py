@@ -1,5 +1,6 @@
 """The physical chain: bits in, received frames out."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from ftnwaft.amplifiers.analytic import RappAmplifier
 from ftnwaft.amplifiers.base import Amplifier, MemorylessAmplifier
 from ftnwaft.amplifiers.bussgang import gaussian_gain, measured_gain
+from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.channels.importance import PLAIN, draw_faded
 from ftnwaft.channels.models import ChannelModel, PaperChannel
 from ftnwaft.channels.paths import Paths
@@ -19,20 +21,23 @@ from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
 from ftnwaft.randomness import Stream, complex_normal, random_bits, stream_generator
-from ftnwaft.tensors import Scalar, as_double, complex_dtype, power
+from ftnwaft.tensors import Scalar, as_double, as_number, complex_dtype, power
 from ftnwaft.waveform.constellation import Qam
 from ftnwaft.waveform.guard import Guard
+from ftnwaft.waveform.ldpc import LdpcCode
+from ftnwaft.waveform.pilots import known_sequence
 from ftnwaft.waveform.pulses import Pulses
 from ftnwaft.waveform.waft import Waft
 
 _CALIBRATION_SYMBOLS = 2**17
+_PILOT_POWER = 0.08
 
 
 @dataclass(frozen=True)
 class Frames:
     """A batch of B simulated frames. Receivers take ``received``, ``channel`` and ``noise_variance``."""
 
-    bits: Tensor  # [B, N·log2 M]
+    bits: Tensor  # [B, N·log2 M], or the information bits [B, k] of a coded link
     symbols: Tensor  # [B, N]
     received: Tensor  # [B, N]
     channel: ChannelTaps
@@ -58,6 +63,8 @@ class Link(nn.Module):
 
     The defaults are the paper's. ``alpha``, ``beta``, ``xi`` and ``ibo_db`` may be ``nn.Parameter``.
     ``receiver_amplifier`` is the amplifier that receivers assume, where that is not the true one.
+    ``pilot_power`` is the share of the power that goes to a known sequence laid over the data.
+    ``csi`` turns that on, and has training and evaluation hide the channel from receivers.
 
     >>> frames = Link(n=64).sample(3, snr_db=20, generator=torch.Generator().manual_seed(0))
     >>> frames.received.shape, frames.bits.shape
@@ -80,9 +87,12 @@ class Link(nn.Module):
         prefix: int | None = None,
         suffix: int | None = None,
         bussgang: str = "gaussian",
+        pilot_power: float | None = None,
         amplifier: Amplifier | None = None,
         receiver_amplifier: Amplifier | None = None,
         channel: ChannelModel | None = None,
+        code: LdpcCode | None = None,
+        csi: EstimatedCsi | None = None,
         snr_reference: str = "saturation",
     ) -> None:
         super().__init__()
@@ -95,6 +105,7 @@ class Link(nn.Module):
         for name, base in (("amplifier", Amplifier), ("assumed_amplifier", Amplifier), ("channel", ChannelModel)):
             if not isinstance(getattr(self, name), base):
                 raise InputError(f"The {name} must be a subclass of ftnwaft.{base.__name__}.")
+        self.channel = self.channel.for_link(n, 1.0 if isinstance(xi, Tensor) and xi.is_meta else as_number(xi))
         if self.channel.max_delay >= n:
             raise InputError(f"link.n={n} must exceed the channel's longest delay, {self.channel.max_delay}.")
         self.guard = _size_guard(
@@ -104,6 +115,13 @@ class Link(nn.Module):
         self.isi_taps = span if isi_taps is None else min(span, checked("link.isi_taps", isi_taps))
         self.bussgang = checked("link.bussgang", bussgang)
         self.snr_reference = checked("snr_reference", snr_reference)
+        self.code = None if code is None else code.for_link(n, self.constellation.bits_per_symbol)
+        self.csi = None if csi is None else csi.for_channel(self.channel, n)
+        default_power = 0.0 if csi is None else _PILOT_POWER
+        self.pilot_power = default_power if pilot_power is None else checked("link.pilot_power", pilot_power)
+        if csi is not None and not self.pilot_power:
+            raise InputError("csi=estimated needs pilots: set link.pilot_power above 0, or to null.")
+        _warn_if_chirp_is_slow(self.waft, self.channel.max_doppler or 0)
         self._calibrated: tuple[object, Calibration] | None = None
 
     @property
@@ -112,7 +130,8 @@ class Link(nn.Module):
 
     @property
     def bits_per_frame(self) -> int:
-        return self.n * self.constellation.bits_per_symbol
+        """The information bits, which a code makes fewer than N·log2 M."""
+        return self.n * self.constellation.bits_per_symbol if self.code is None else self.code.information_bits
 
     @property
     def assumed_amplifier(self) -> Amplifier:
@@ -137,34 +156,46 @@ class Link(nn.Module):
         return replace(sent, weights=weights.to(self.device))
 
     def forward(self, bits: Tensor, snr_db: Scalar, generator: torch.Generator, paths: Paths | None = None) -> Frames:
-        """Send bits ``[B, N·log2 M]`` at one SNR or ``[B]`` of them, over ``paths`` or a fresh draw."""
+        """Send ``[B, bits_per_frame]`` at one SNR or ``[B]`` of them, over ``paths`` or a fresh draw."""
         if bits.ndim != 2 or bits.shape[1] != self.bits_per_frame:
             raise InputError(f"Bits have shape {list(bits.shape)}: use [frames, {self.bits_per_frame}].")
         complex_type = self.dtype
         bits = bits.to(self.device)
-        symbols = self.constellation(bits)
+        symbols = self.constellation(bits if self.code is None else self.code(bits))
         paths = (self.channel(len(bits), generator) if paths is None else paths).to(symbols)
         variance = self.noise_variance(snr_db).to(symbols.real.dtype).expand(len(bits))
         noise = complex_normal(symbols.shape, generator).to(self.device, complex_type)
         received = self.propagate(symbols, paths) + variance.sqrt()[:, None] * noise
         weights = torch.ones_like(variance, dtype=torch.float64)
-        return Frames(bits, symbols, received, paths.taps(self.n), variance, paths, weights)
+        return Frames(bits, symbols, received, paths.taps(self.n, self.pulses), variance, paths, weights)
 
     def propagate(self, symbols: Tensor, paths: Paths) -> Tensor:
         """The chain without noise: symbols ``[B, N]`` to received samples ``[B, N]``."""
-        guarded = self.guard(self.waft(symbols))
+        guarded = self.guard(self.modulate(symbols))
         # Silence on both sides makes the cyclic filters act as linear ones.
         lead = self.pulses.span
-        length = _fast_fft_length(guarded.shape[-1] + 2 * lead + self.amplifier.memory // self.pulses.oversampling)
+        tail = self.amplifier.memory // self.pulses.oversampling + paths.fractional * max(paths.delay_grid)
+        length = _fast_fft_length(guarded.shape[-1] + 2 * lead + tail)
         burst = nn.functional.pad(guarded, (lead, length - lead - guarded.shape[-1]))
         origin = lead + self.guard.prefix
         amplified = self.amplify(self.pulses(burst))
         faded = paths.to(symbols).propagate(amplified, self.n, self.pulses.oversampling, origin)
         return self.pulses.receive(faded)[:, origin : origin + self.n]
 
+    def pilot(self, like: Tensor) -> Tensor:
+        """The known part ``[N]`` of every frame's time samples."""
+        if not self.pilot_power:
+            return like.new_zeros(self.n)
+        return math.sqrt(self.pilot_power) * known_sequence("pilot", self.n, like)
+
+    def modulate(self, symbols: Tensor) -> Tensor:
+        """s ``[B, N]``: the WAFT of the symbols, with the pilot laid over it."""
+        samples: Tensor = self.waft(symbols)
+        return math.sqrt(1 - self.pilot_power) * samples + self.pilot(samples) if self.pilot_power else samples
+
     def waveform(self, symbols: Tensor) -> Tensor:
         """x_tx ``[B, Q·N]``: the frame between its guards, of mean power 1, ahead of the back-off."""
-        shaped: Tensor = self.pulses(self.waft(symbols))
+        shaped: Tensor = self.pulses(self.modulate(symbols))
         return shaped
 
     def drive(self) -> Scalar:
@@ -182,7 +213,9 @@ class Link(nn.Module):
         variance: Tensor = 10 ** (as_double(snr_db, self.device) / -10)
         if self.snr_reference == "saturation":
             return variance
-        bits = self.constellation.bits_per_symbol if self.snr_reference == "ebn0" else 1
+        if self.snr_reference == "density":  # the receive filter is 1/ξ times as wide as a Nyquist link's
+            return variance / self.pulses.xi
+        bits = self.bits_per_frame / self.n if self.snr_reference == "ebn0" else 1
         return variance * self.calibration().received_power / bits
 
     def calibration(self) -> Calibration:
@@ -199,7 +232,7 @@ class Link(nn.Module):
 
     def calibration_waveform(self) -> Tensor:
         """x_tx of a fixed set of frames, which the transmitter's averages are measured on."""
-        shape = (_CALIBRATION_SYMBOLS // self.n, self.bits_per_frame)
+        shape = (_CALIBRATION_SYMBOLS // self.n, self.n * self.constellation.bits_per_symbol)
         bits = random_bits(shape, stream_generator(0, Stream.AUXILIARY)).to(self.device)
         return self.waveform(self.constellation(bits))
 
@@ -236,6 +269,19 @@ def _size_guard(prefix: int | None, suffix: int | None, max_delay: int, span: in
             stacklevel=3,
         )
     return guard
+
+
+def _warn_if_chirp_is_slow(waft: Waft, doppler: float) -> None:
+    """AFDM keeps paths of different delay apart while 2Nβ ≥ 2ν + 1."""
+    beta = waft.beta
+    if doppler and not (isinstance(beta, Tensor) and beta.is_meta):
+        covered = max(0.0, waft.n * abs(as_number(beta)) - 0.5)
+        if doppler > covered + 1e-9:
+            warnings.warn(
+                f"The chirp rate covers a Doppler of {covered:.3g} cycles a frame, but the channel has {doppler:.3g}. "
+                f"link.beta={(2 * math.ceil(doppler) + 1) / (2 * waft.n):.6g} covers it.",
+                stacklevel=3,
+            )
 
 
 def _fast_fft_length(least: int) -> int:

@@ -10,11 +10,11 @@ import pytest
 from tests.helpers import ROOT, cli, python, rows_of
 
 LAYERS = [
-    {"errors", "limits", "tensors", "randomness", "resources"},
+    {"errors", "limits", "tensors", "randomness", "resources", "sionna_import"},
     {"waveform", "amplifiers", "channels"},
     {"link"},
     {"receivers"},
-    {"factory", "formats"},
+    {"factory", "formats", "radio"},
     {"training", "evaluation"},
     {"cli", "__main__", "__init__"},
 ]

@@ -74,12 +74,12 @@ def fit_amplifier(
     amplifier = MemoryPolynomial(terms, torch.view_as_real(coefficients).tolist(), sample_rate, bandwidth)
     x, y = (x[split:], y[split:]) if test is None else (part / peak for part in _checked_pair(*test))
     prediction = amplifier(torch.from_numpy(x)).numpy()
+    if test is not None and len(x) <= 4 * margin:
+        raise InputError(f"The test capture needs more than {4 * margin} samples.")
+    scored = [part[margin:-margin] for part in (x, y, prediction)]  # the model wraps around at the ends
     if test is not None:  # another capture has a delay and a gain of its own
-        again = align(prediction, y)
-        x, y, prediction = (part[again.overlap] for part in (x, again.output, prediction))
-    if len(x) <= 2 * margin:
-        raise InputError(f"The test capture needs more than {2 * margin} samples.")
-    scored = (part[margin:-margin] for part in (x, y, prediction))
+        again = align(scored[2], scored[1])
+        scored = [part[again.overlap][_EDGE:-_EDGE] for part in (scored[0], again.output, scored[2])]
     return AmplifierFit(amplifier, alignment.delay, alignment.gain, peak, *scored)
 
 

@@ -1,6 +1,7 @@
 """Random channel models."""
 
 import math
+from typing import Self
 
 import torch
 from torch import nn
@@ -15,8 +16,12 @@ class ChannelModel(nn.Module):
     """Draws a channel for each frame, with a mean total power of 1. Subclasses write ``forward``.
 
     ``max_delay``, in symbols, sizes the guard. ``path_powers`` declares that the gains are independent
-    CN(0, power), which allows importance sampling; leave it ``None`` for any other law.
+    CN(0, power), which allows importance sampling; leave it ``None`` for any other law. ``max_doppler``, in
+    cycles a frame, and whether delays may be ``fractional`` are all else that a channel estimator is told.
     """
+
+    max_doppler: float | None = None
+    fractional = False
 
     def __init__(self, max_delay: int = 0, path_powers: tuple[float, ...] | None = None) -> None:
         super().__init__()
@@ -26,9 +31,19 @@ class ChannelModel(nn.Module):
     def forward(self, frames: int, generator: torch.Generator) -> Paths:
         raise NotImplementedError
 
+    def for_link(self, n: int, xi: float) -> Self:
+        """This model for a link's frame length and compression. One in physical units returns a sized copy."""
+        return self
+
+    def describe(self) -> str:
+        """What a run should print about the channel that its settings do not show."""
+        return ""
+
 
 class AwgnChannel(ChannelModel):
     """One path of gain 1, with no delay and no Doppler."""
+
+    max_doppler = 0.0
 
     def __init__(self) -> None:
         super().__init__()
@@ -49,7 +64,7 @@ class PaperChannel(ChannelModel):
         if paths > max_delay + 1:
             raise InputError(f"channel.paths={paths} needs channel.max_delay of {paths - 1} or more.")
         self.paths = paths
-        self.max_doppler = checked("channel.max_doppler", max_doppler)
+        self.max_doppler: float = checked("channel.max_doppler", max_doppler)
 
     def forward(self, frames: int, generator: torch.Generator) -> Paths:
         gains = complex_normal((frames, self.paths), generator) / math.sqrt(self.paths)

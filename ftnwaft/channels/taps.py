@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ftnwaft.errors import InputError
-from ftnwaft.tensors import power
+from ftnwaft.tensors import complex_dtype, power
 
 
 @dataclass(frozen=True)
@@ -15,10 +15,15 @@ class ChannelTaps:
 
     ``gains`` is complex ``[B, D, N]``. The D ``delays`` are distinct, in symbols, and shared by the batch;
     a frame with no path at a delay has zeros there.
+
+    With fractional delays these are the combined taps of pulses and channel, which stand for H·G. ``bare`` then
+    holds the channel alone, which the amplifier's distortion travels through: its taps at whole delays, and
+    those half a symbol later.
     """
 
     gains: Tensor
     delays: tuple[int, ...]
+    bare: tuple["ChannelTaps", ...] = ()
 
     def __post_init__(self) -> None:
         if self.gains.ndim != 3 or self.gains.shape[1] != len(self.delays):
@@ -27,7 +32,12 @@ class ChannelTaps:
             raise InputError(f"Channel delays {self.delays} repeat within a frame: sum the taps that meet.")
 
     def __getitem__(self, frames: slice | Tensor) -> "ChannelTaps":
-        return ChannelTaps(self.gains[frames], self.delays)
+        return ChannelTaps(self.gains[frames], self.delays, tuple(taps[frames] for taps in self.bare))
+
+    def scaled(self, factor: Tensor) -> "ChannelTaps":
+        """Each frame times its ``factor`` ``[B, 1]``, in that factor's precision."""
+        gains = self.gains.to(complex_dtype(factor.dtype)) * factor.unsqueeze(-1)
+        return ChannelTaps(gains, self.delays, tuple(taps.scaled(factor) for taps in self.bare))
 
     def forward(self, samples: Tensor) -> Tensor:
         """H·u for ``[B, N]``."""

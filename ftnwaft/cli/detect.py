@@ -4,7 +4,8 @@
   ftnwaft detect frames.npz --output detected.npz --checkpoint pa_ic_mlmp_paper
 
 In: received [B, N]; gains, delays, dopplers [B, L]; noise_variance (one, or [B]).
-Out: symbols [B, N]; bits and llr [B, N·log2 M]. --cfg lists every setting.
+Out: symbols [B, N]; bits and llr [B, N·log2 M]. With csi=estimated, received alone will do.
+With code=ldpc, bits and llr are those of the information bits. --cfg lists every setting.
 """
 
 import argparse
@@ -51,8 +52,6 @@ def run(options: argparse.Namespace) -> None:
     trained = link_sections(checkpoint.settings) | {"receiver": checkpoint.settings["receiver"]} if checkpoint else {}
     length = frames.received.shape[1]
     stored = [trained, link_sections(frames.settings), {"link": {"n": length}}]
-    # The paths come from the file, so no channel model is needed.
-    stored = [{key: value for key, value in layer.items() if key != "channel"} for layer in stored]
     if length < 4:
         raise InputError(f"{options.frames}: 'received' has {length} samples a frame; use [frames, N].")
     settings = validate(composer.compose(overrides, *stored, *layers))
@@ -63,7 +62,14 @@ def run(options: argparse.Namespace) -> None:
     if options.cfg:
         print(as_yaml(settings), end="")
         return
-    if changed := differences(trained, settings):
+    if not settings["csi"]:
+        del settings["channel"]  # the paths come from the file
+        if frames.paths is None:
+            raise InputError(
+                f"{options.frames} has no array 'gains'. It needs gains, delays, dopplers and noise_variance, "
+                "unless its frames carry pilots and you add csi=estimated."
+            )
+    if checkpoint and (changed := differences(trained, settings)):
         print(f"Differs from training: {', '.join(changed.values())}.")
     _detect(frames, settings, checkpoint, options.output)
     link = " ".join(f"{key}={settings['link'][key]}" for key in ("n", "qam", "alpha", "xi", "ibo_db"))
@@ -79,6 +85,7 @@ def _detect(frames: "FramesFile", settings: Settings, checkpoint: "Checkpoint | 
     from ftnwaft.factory import build_link, build_receiver
     from ftnwaft.formats.frames import write_versioned
     from ftnwaft.receivers.base import Detection
+    from ftnwaft.receivers.full import FullReceiver
     from ftnwaft.receivers.fused.receiver import Fused
 
     prepare_torch()
@@ -88,13 +95,16 @@ def _detect(frames: "FramesFile", settings: Settings, checkpoint: "Checkpoint | 
     receiver = checkpoint.receiver(link, **node) if checkpoint else build_receiver(node, link).eval()
     if settings["fused"] is True or (settings["fused"] and fusing_pays([(receiver, len(frames.received))])):
         receiver = Fused(receiver)
+    receiver = FullReceiver(receiver)
     size = frames_per_block(link.n)
     blocks = []
     with torch.no_grad():
         for start in range(0, len(frames.received), size):
             part = slice(start, start + size)
             received = frames.received[part].to(link.device, link.dtype)
-            channel = frames.paths[part].to(received).taps(link.n)
-            blocks.append([output.cpu() for output in receiver(received, channel, frames.noise_variance[part])])
+            known: tuple[object, ...] = ()
+            if link.csi is None and frames.paths is not None and frames.noise_variance is not None:
+                known = frames.paths[part].to(received).taps(link.n, link.pulses), frames.noise_variance[part]
+            blocks.append([output.cpu() for output in receiver(received, *known)])
     outputs = zip(Detection._fields, zip(*blocks, strict=True), strict=True)
     write_versioned(output, {name: torch.cat(parts).numpy() for name, parts in outputs})

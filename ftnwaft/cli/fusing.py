@@ -15,7 +15,8 @@ def fusing_pays(work: Iterable[tuple[Receiver, int]]) -> bool:
     """Whether detecting so many frames with each receiver saves more time than the kernels take to get ready."""
     saved, modules = 0.0, set()
     for receiver, frames in work:
-        if receiver.link.device.type == "cpu" and (module := kernel_module(receiver)):
-            saved += frames * receiver.link.n * _SECONDS_SAVED_A_SYMBOL[module]
+        link, module = receiver.link, kernel_module(receiver)
+        if link.device.type == "cpu" and module and not (link.csi and module == "ep"):  # that one refines in torch
+            saved += frames * (link.csi.rounds if link.csi else 1) * link.n * _SECONDS_SAVED_A_SYMBOL[module]
             modules.add(module)
     return saved > _SECONDS_TO_LOAD + _SECONDS_TO_COMPILE * sum(not is_compiled(module) for module in modules)

@@ -9,7 +9,7 @@ import torch
 from ftnwaft.cli.runtime import fade_powers
 from ftnwaft.cli.settings import Settings, merged
 from ftnwaft.errors import InputError
-from ftnwaft.evaluation.emissions import measure_emissions
+from ftnwaft.evaluation.emissions import least_ibo, measure_emissions
 from ftnwaft.evaluation.genie import Genie
 from ftnwaft.evaluation.montecarlo import new_tally
 from ftnwaft.evaluation.papr import measure_papr
@@ -40,11 +40,16 @@ def link_cases(settings: Settings) -> list[tuple[Settings, list[float]]]:
 def build_points(settings: Settings, checkpoint: Checkpoint | None, device: torch.device) -> list[Point]:
     points = []
     for case, snrs in link_cases(settings):
-        own = merged(settings, {"link": case})
+        own = merged(settings, {"link": {name: value for name, value in case.items() if name != "code_rate"}})
+        if "code_rate" in case:
+            own = merged(own, {"code": {"rate": case["code_rate"]}})
         own["reference_ibo_db"] = own["link"]["ibo_db"]
         if settings["adaptive_ibo"]:
             own = merged(own, {"link": {"ibo_db": round(own["reference_ibo_db"] - _papr_reduction(own), 3)}})
         link = build_link(own).to(device)
+        if settings["aclr_db"] is not None:
+            link.ibo_db = round(float(least_ibo(link, settings["aclr_db"], "aclr_db")), 3)
+            own = merged(own, {"link": {"ibo_db": link.ibo_db}})
         receivers = {name: _build(name, node, link, checkpoint) for name, node in settings["options"].items()}
         emissions = measure_emissions(link)
         for snr_db in snrs:

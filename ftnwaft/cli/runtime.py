@@ -10,6 +10,8 @@ import torch
 from ftnwaft.channels.importance import PLAIN
 from ftnwaft.errors import InputError
 from ftnwaft.evaluation.emissions import Emissions
+from ftnwaft.link import Link
+from ftnwaft.tensors import as_number
 
 
 def prepare_torch() -> None:
@@ -29,7 +31,10 @@ def fade_powers(settings: Mapping[str, Any]) -> Sequence[float]:
     return tuple(settings["fade_powers"]) if settings["sampling"] == "importance" else PLAIN
 
 
-def describe(emissions: Emissions) -> str:
+def describe(link: Link, emissions: Emissions) -> str:
     beyond = emissions.beyond_range_percent
     clipped = "" if math.isnan(beyond) else f"; {beyond:.3g}% of samples pass the amplifier's measured range"
-    return f"ACLR {emissions.aclr_db:.1f} dB{clipped}"
+    lines = [f"IBO {as_number(link.ibo_db):.3g} dB, ACLR {emissions.aclr_db:.1f} dB{clipped}"]
+    if channel := link.channel.describe():
+        lines.append(f"Channel: {channel}; guard of {link.guard.prefix} + {link.guard.suffix} symbols")
+    return "\n".join(lines)

@@ -21,6 +21,7 @@ from ftnwaft.resources import shipped
 Settings = dict[str, Any]
 
 _BORROWED_OPTIONS = {"receiver_amplifier": "amplifier"}
+_SWITCHES = {"code": "ldpc", "csi": "estimated", "receiver_amplifier": "NAME"}
 
 
 class Composer:
@@ -150,7 +151,11 @@ def differences(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str
     old, new = flatten(before), flatten(after)
     changed = [key for key in old if old[key] != new.get(key, old[key])]
     changed += [key for key in new if key not in old and key.startswith(OPEN_SECTIONS)]
-    return {key: f"{key}={_brief(new[key])} (was {_brief(old.get(key))})" for key in changed}
+    # A section such as code is empty while it is off.
+    changed += [
+        key for key in old.keys() ^ new.keys() if key.split(".")[1:] == ["_target_"] and key.split(".")[0] in after
+    ]
+    return {key: f"{key}={_brief(new.get(key))} (was {_brief(old.get(key))})" for key in changed}
 
 
 def require_known(keys: Iterable[str], known: Mapping[str, Any], prefix: str = "") -> None:
@@ -161,6 +166,8 @@ def require_known(keys: Iterable[str], known: Mapping[str, Any], prefix: str = "
         same_leaf = [name for name in names if name.endswith("." + key.split(".")[-1])]
         close = same_leaf or difflib.get_close_matches(key, names, n=1, cutoff=0.6)
         cure = f"Did you mean {close[0]}?" if close else "Add --cfg to list them."
+        if (section := key.split(".")[0]) in _SWITCHES and not known.get(section, True):
+            cure = f"Add {section}={_SWITCHES[section]} first."
         raise InputError(f"{key} is not a setting. {cure}")
 
 

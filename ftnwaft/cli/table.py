@@ -19,10 +19,13 @@ class ResultTable:
         self.console = Console(quiet=quiet, highlight=False, markup=False, emoji=False, soft_wrap=True)
         self.live = Live(console=self.console, transient=True, auto_refresh=False)
         self.name_width = max(8, *map(len, points[0].receivers))
+        self.coded = points[0].source.link.code is not None
         self.case: str | None = None
 
     def __enter__(self) -> None:
         heading = self._line("SNR", "receiver", "frames", "errors", "BER", "95% interval", "stopped by")
+        if self.coded:
+            heading = f"{heading}  {'BLER':>9}  goodput"
         self.console.print(heading, style="bold")
         if self.console.is_terminal:
             self.live.start()
@@ -40,7 +43,7 @@ class ResultTable:
         self.live.update(Text())
         if point.label != self.case:
             self.case = point.label
-            self.console.print(f"{self.case}  {describe(point.emissions)}".strip(), style="bold")
+            self.console.print(f"{self.case}  {describe(point.source.link, point.emissions)}".strip(), style="bold")
         self.say(self._rows(point))
 
     def summarise(self, required: Sequence[Row]) -> None:
@@ -67,8 +70,10 @@ class ResultTable:
             else:
                 ber, interval = f"{row['ber']:.2e}", f"{row['ber_low']:.2e} … {row['ber_high']:.2e}"
             counts = f"{row['frames']}", f"{row['bit_errors']:.0f}"
-            lines.append(self._line(f"{row['snr_db']:g}", row["receiver"], *counts, ber, interval, row["stopped"]))
+            line = self._line(f"{row['snr_db']:g}", row["receiver"], *counts, ber, interval, row["stopped"])
+            bler = "no errors" if math.isnan(row["bler"]) else f"{row['bler']:.2e}"
+            lines.append(f"{line}  {bler:>9}  {row['goodput']:7.3f}" if self.coded else line.rstrip())
         return "\n".join(lines)
 
     def _line(self, snr: str, name: str, frames: str, errors: str, ber: str, interval: str, why: str) -> str:
-        return f"{snr:>5}  {name:{self.name_width}} {frames:>8} {errors:>9}  {ber:>9}  {interval:19}  {why}"
+        return f"{snr:>5}  {name:{self.name_width}} {frames:>8} {errors:>9}  {ber:>9}  {interval:19}  {why:10}"

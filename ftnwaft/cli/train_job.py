@@ -38,7 +38,7 @@ def train(settings: Settings, folder: Path, resume: Path | None) -> None:
     os.environ["FTNWAFT_OUT"] = str(folder)
     if trainer.is_global_zero:
         write_text(folder / "config.yaml", as_yaml(settings))
-        print(describe(measure_emissions(module.receiver.link)))
+        print(describe(module.receiver.link, measure_emissions(module.receiver.link)))
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         trainer.fit(module, ckpt_path=resume, weights_only=True)
@@ -99,8 +99,9 @@ def _say_how_it_ended(supervisor: Supervisor, folder: Path, step: int) -> None:
         print(f"Stopped after step {step}. Go on with: ftnwaft train --resume {last}")
         return
     if waveform := supervisor.best.get("waveform"):
-        emissions = measure_emissions(build_link(supervisor.best["settings"], **waveform))
-        print("Learned", *(f"link.{name}={value:.3f}" for name, value in waveform.items()), f"({describe(emissions)})")
+        link = build_link(supervisor.best["settings"], **waveform)
+        print("Learned", *(f"link.{name}={value:.3f}" for name, value in waveform.items()))
+        print(describe(link, measure_emissions(link)))
     print(
         f"Validation BER {supervisor.best_ber:.3e} at step {supervisor.best['step']}; "
         f"untrained {supervisor.fixed_ber[-1]:.3e}.\n"

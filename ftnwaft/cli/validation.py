@@ -7,7 +7,7 @@ from typing import Any
 from ftnwaft.cli.settings import Settings, flatten, require_known
 from ftnwaft.errors import InputError
 from ftnwaft.formats.amplifier_model import read_amplifier_arguments
-from ftnwaft.limits import RULES, ListOf, require
+from ftnwaft.limits import RULES, ListOf, Rule, require
 
 _LISTS = ("snr_db", "receivers", "target_ber", "ibo_db")
 
@@ -27,8 +27,15 @@ def validate(settings: Settings) -> Settings:
         validate_section(name, node)
     for name, values in settings.get("sweep", {}).items():
         if values is not None:
-            require(f"sweep.{name}", values, ListOf(RULES[f"link.{name}"]))
-    validate_cases("cases", settings.get("cases", []), settings["link"], "snr_db")
+            require(f"sweep.{name}", values, ListOf(_case_rule(name)))
+    validate_cases("cases", settings.get("cases", []), settings["link"] | {"code_rate": None}, "snr_db")
+    swept = [*settings.get("cases", []), settings.get("sweep", {})]
+    if not settings.get("code") and any(case.get("code_rate") for case in swept):
+        raise InputError("code_rate needs a code: add code=ldpc.")
+    if settings.get("aclr_db") is not None and (
+        settings["adaptive_ibo"] or any(c.get("ibo_db") is not None for c in swept)
+    ):
+        raise InputError("aclr_db sets the back-off: leave out adaptive_ibo, and ibo_db in sweep and cases.")
     return settings
 
 
@@ -54,7 +61,11 @@ def validate_cases(name: str, cases: Any, link: Mapping[str, Any], snr_rule: str
             if key == "snr_db":
                 require(f"{name}.snr_db", value, RULES[snr_rule])
             else:
-                require(f"{name}.{key}", value, RULES[f"link.{key}"])
+                require(f"{name}.{key}", value, _case_rule(key))
+
+
+def _case_rule(name: str) -> Rule:
+    return RULES["code.rate" if name == "code_rate" else f"link.{name}"]
 
 
 def _read_in_fitted_model(name: str, node: Settings) -> None:

@@ -4,12 +4,16 @@ import math
 from typing import NamedTuple
 
 import torch
+from scipy.optimize import brentq
 from torch import Tensor
 
 from ftnwaft.amplifiers.analytic import LinearAmplifier
 from ftnwaft.amplifiers.bussgang import measured_gain
+from ftnwaft.errors import InputError
 from ftnwaft.link import Link
 from ftnwaft.tensors import as_number, power
+
+IBO_RANGE = (-20.0, 40.0)
 
 
 class Emissions(NamedTuple):
@@ -57,6 +61,29 @@ def aclr_db(link: Link, amplified: Tensor) -> Tensor:
     frequency, density = spectrum(link, amplified)
     inside = frequency.abs() < (1 + link.pulses.rolloff) / 2
     return 10 * ((density * inside).sum() / (density * ~inside).sum()).log10()
+
+
+def least_ibo(link: Link, limit: float, setting: str, margin_db: float = 0.0) -> Tensor:
+    """The least back-off whose ACLR meets ``limit``, with the gradient that it has as an implicit function."""
+    waveform = link.calibration_waveform()
+
+    def surplus(ibo_db: float) -> Tensor:
+        drive = link.amplifier.reference_input() * 10 ** (-ibo_db / 20)
+        return aclr_db(link, link.amplifier(drive * waveform)).double() - limit - margin_db
+
+    with torch.no_grad():
+        lowest, highest = IBO_RANGE
+        if (best := float(surplus(highest))) < 0:
+            raise InputError(
+                f"{setting}={limit} cannot be met: the pulse alone allows {best + limit:.1f} dB. "
+                "Lower it, or raise link.span."
+            )
+        if surplus(lowest) >= 0:
+            return waveform.new_tensor(lowest, dtype=torch.float64)
+        root = float(brentq(lambda ibo_db: float(surplus(ibo_db)), lowest, highest, xtol=1e-3))
+        slope = (surplus(root + 0.1) - surplus(root - 0.1)).clamp_min(1e-3) / 0.2
+    at_root = surplus(root)
+    return root - (at_root - at_root.detach()) / slope
 
 
 def _peak_output(link: Link) -> float:

@@ -15,6 +15,7 @@ from ftnwaft.evaluation.tally import Tally
 from ftnwaft.limits import checked
 from ftnwaft.randomness import Stream, stream_generator
 from ftnwaft.receivers.base import Receiver, count_errors
+from ftnwaft.receivers.full import FullReceiver
 
 _MIN_BAD_FRAMES = 30
 
@@ -58,6 +59,8 @@ def measure(
 ) -> Tally:
     """Run the receivers on the source's frames until ``stop`` says so, or go on with an earlier ``tally``.
 
+    Each runs as a :class:`FullReceiver`, so it estimates and decodes where the link says so.
+
     In a torch.distributed group the processes take blocks in turn. Blocks are counted in order and the
     rule is asked after each, so the counts do not depend on the number of processes.
 
@@ -82,6 +85,8 @@ def measure(
 
 
 def new_tally(source: FrameSource, receivers: Receivers) -> Tally:
+    if source.link.code is not None and any(isinstance(one, Genie) for one in receivers.values()):
+        raise InputError("genie bounds the BER of uncoded links only: leave it out with code=ldpc.")
     largest_weight = len(source.fade_powers) / source.fade_powers.count(1)
     return Tally(list(receivers), source.link.bits_per_frame, largest_weight)
 
@@ -97,7 +102,8 @@ def _score_block(
             generator = stream_generator(source.seed, Stream.AUXILIARY, number)
             errors.append(receiver.expected_errors(source.link, frames, generator))
             continue
-        detection = receiver(frames.received, frames.channel, frames.noise_variance)
+        full = receiver if isinstance(receiver, FullReceiver) else FullReceiver(receiver)
+        detection = full(frames.received, frames.channel, frames.noise_variance)
         if detection.bits.shape != frames.bits.shape or bool(detection.llr.isnan().any()):
             raise InputError(f"The receiver {name} returned NaN, or bits not of shape {list(frames.bits.shape)}.")
         errors.append(count_errors(detection.bits, frames.bits).double())

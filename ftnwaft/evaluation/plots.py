@@ -16,6 +16,8 @@ from ftnwaft.formats.tables import Row
 _RATES = {"ber": "BER", "bler": "BLER", "ccdf": "CCDF"}
 _AXES = _RATES | {
     "throughput": "Effective throughput (bit/s/Hz)",
+    "goodput": "Goodput (bit/s/Hz)",
+    "code_rate": "Code rate",
     "papr_db": "PAPR (dB)",
     "ibo_db": "IBO (dB)",
     "reference_ibo_db": "Reference IBO (dB)",
@@ -24,8 +26,20 @@ _AXES = _RATES | {
     "qam": "QAM order",
     "n": "Frame length N",
 }
-_SNR_AXES = {"saturation": "SNR (dB)", "received": "Received SNR (dB)", "ebn0": "Eb/N0 (dB)"}
-_SETTINGS = {"alpha": "α = {}", "xi": "ξ = {}", "qam": "{}-QAM", "ibo_db": "IBO {} dB", "n": "N = {}"}
+_SNR_AXES = {
+    "saturation": "SNR (dB)",
+    "received": "Received SNR (dB)",
+    "ebn0": "Eb/N0 (dB)",
+    "density": "SNR in the Nyquist band (dB)",
+}
+_SETTINGS = {
+    "alpha": "α = {}",
+    "xi": "ξ = {}",
+    "qam": "{}-QAM",
+    "ibo_db": "IBO {} dB",
+    "n": "N = {}",
+    "code_rate": "rate {}",
+}
 _RECEIVERS = {
     "mmse": ("MMSE", 0),
     "mp": ("MP", 1),
@@ -41,10 +55,26 @@ def plot_results(rows: Sequence[Row], folder: Path, x: str | None = None) -> lis
     if "ccdf" in rows[0]:
         plot_curves(rows, "papr_db", "ccdf", folder / "papr")
         return ["papr"]
-    names = [name for name in ("ber", "throughput") if all(f"{name}_high" in row for row in rows)]
+    coded = any(row.get("code_rate", 1) < 1 for row in rows)
+    wanted = ("ber", "throughput", *(("bler", "goodput") if coded else ()))
+    names = [name for name in wanted if all(f"{name}_high" in row for row in rows)]
     for name in names:
         plot_curves(rows, x or _default_x(rows), name, folder / name)
+    if "goodput" in names and len(best := best_goodput(rows)) < len(rows):
+        plot_curves(best, "snr_db", "goodput", folder / "best_goodput")
+        names.append("best_goodput")
     return names
+
+
+def best_goodput(rows: Sequence[Row]) -> list[Row]:
+    """For each curve and SNR, the row whose QAM order and code rate deliver most."""
+    best: dict[tuple[object, ...], Row] = {}
+    for row in rows:
+        case = " ".join(f"{name}={value}" for name, value in _case(row) if name not in ("qam", "code_rate"))
+        key = (row["receiver"], row.get("run"), case, row["snr_db"])
+        if key not in best or row["goodput"] > best[key]["goodput"]:
+            best[key] = row | {"case": case}
+    return list(best.values())
 
 
 def plot_curves(rows: Sequence[Row], x: str, y: str, stem: Path) -> None:

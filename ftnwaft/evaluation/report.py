@@ -48,6 +48,7 @@ def result_rows(point: Point, stop: StopRule) -> list[Row]:
     rows = []
     for place, (name, receiver) in enumerate(point.receivers.items()):
         ber, bound = tally.ber(name), isinstance(receiver, Genie)
+        bler = UNKNOWN if bound else tally.frame_error_rate(name)
         reached = tally.frames >= stop.min_frames and stop.is_precise(tally, name)
         rows.append(
             {
@@ -58,7 +59,8 @@ def result_rows(point: Point, stop: StopRule) -> list[Row]:
                 "frame_errors": math.nan if bound else int(tally.frame_errors[place]),
                 **columns("ber", ber),
                 **columns("throughput", _delivered(_peak_throughput(source.link), ber)),
-                **columns("bler", UNKNOWN if bound else tally.frame_error_rate(name)),
+                **columns("bler", bler),
+                **columns("goodput", UNKNOWN if bound else _delivered(_peak_goodput(source.link), bler)),
                 "aclr_db": point.emissions.aclr_db,
                 "stopped": ("precision" if reached else "max_frames") if tally.stopped else "running",
                 "sampling": "importance" if len(source.fade_powers) > 1 else "plain",
@@ -115,13 +117,20 @@ def _link_columns(point: Point) -> Row:
         "amplifier": type(link.amplifier).__name__,
         "beyond_range_percent": point.emissions.beyond_range_percent,
         "channel": type(link.channel).__name__,
-        **{name: value for name, value in point.case.items() if name != "ibo_db"},
+        "code_rate": link.bits_per_frame / (link.n * link.constellation.bits_per_symbol),
+        "csi": "perfect" if link.csi is None else "estimated",
+        "pilot_power": link.pilot_power,
+        **{name: value for name, value in point.case.items() if name not in ("ibo_db", "code_rate")},
     }
 
 
 def _peak_throughput(link: Link) -> float:
-    """The paper's log2 M / (ξ·(1 + roll-off)), in bit/s/Hz."""
-    return link.constellation.bits_per_symbol / (as_number(link.pulses.xi) * (1 + link.pulses.rolloff))
+    """The paper's log2 M / (ξ·(1 + roll-off)), in bit/s/Hz, times the code rate. Pilots take no symbols."""
+    return link.bits_per_frame / (link.n * as_number(link.pulses.xi) * (1 + link.pulses.rolloff))
+
+
+def _peak_goodput(link: Link) -> float:
+    return _peak_throughput(link) * link.n / (link.n + link.guard.prefix + link.guard.suffix)
 
 
 def _delivered(peak: float, lost: Interval) -> Interval:

@@ -25,8 +25,8 @@ _REQUIRED = ("received", "gains", "delays", "dopplers", "noise_variance")
 @dataclass(frozen=True)
 class FramesFile:
     received: Tensor  # [B, N]
-    paths: Paths
-    noise_variance: Tensor  # [B]
+    paths: Paths | None  # None where the file holds the samples alone
+    noise_variance: Tensor | None  # [B]
     settings: dict[str, Any]  # the link, where ftnwaft wrote the file
 
 
@@ -34,11 +34,14 @@ def read_frames(path: Path) -> FramesFile:
     arrays = read_arrays(path, (*_REQUIRED, "settings", "format_version"))
     if "format_version" in arrays:
         require_version(path, next(iter(arrays["format_version"].ravel().tolist()), None), VERSION)
-    for name in _REQUIRED:
-        _require_numbers(path, name, arrays)
+    _require_numbers(path, "received", arrays)
     received = np.atleast_2d(arrays["received"])
     if received.ndim != 2 or received.size == 0:
         raise InputError(f"{path}: 'received' has shape {list(received.shape)}; use [frames, N].")
+    if not any(name in arrays for name in _REQUIRED[1:]):
+        return FramesFile(_tensor(received, np.complex128), None, None, _stored_settings(path, arrays))
+    for name in _REQUIRED[1:]:
+        _require_numbers(path, name, arrays)
     frames = len(received)
     gains, delays, dopplers = (np.atleast_2d(arrays[name]) for name in ("gains", "delays", "dopplers"))
     for name, array in (("gains", gains), ("delays", delays), ("dopplers", dopplers)):

@@ -24,6 +24,7 @@ _TEXT_COLUMNS = {
     "snr_reference",
     "amplifier",
     "channel",
+    "csi",
 }
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 _MAX_BYTES = 64 * 2**20

@@ -22,6 +22,9 @@ class Detection(NamedTuple):
 class Receiver(nn.Module):
     """A receiver for the frames of ``link``. Subclasses write ``forward``."""
 
+    takes_prior = False
+    """Whether ``forward`` takes prior LLRs ``[B, N·log2 M]`` as a fourth argument. Its LLRs then include them."""
+
     def __init__(self, link: Link) -> None:
         super().__init__()
         self.link = link

@@ -1,18 +1,21 @@
 """Expectation propagation with PA cancellation."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
+from ftnwaft.channels.taps import ChannelTaps
+from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
 from ftnwaft.link import Link
 from ftnwaft.receivers.base import Detection
 from ftnwaft.receivers.least_squares import solve_regularised, symbol_gain_and_error
 from ftnwaft.receivers.observation import Observation
 from ftnwaft.receivers.unrolled import Gaussian, LayerOutput, UnrolledReceiver
-from ftnwaft.tensors import mean_power, power
+from ftnwaft.tensors import Scalar, mean_power, power
 
 MIN_VARIANCE = 1e-9
 MAX_FEEDBACK = 0.9
@@ -21,6 +24,7 @@ SETTLED = 1e-7
 """A frame may stop early below this mean variance, in units of the squared distance between points."""
 
 _SHORTFALL = 0.35
+_MAX_PRIOR = 50.0
 
 
 class Ep(UnrolledReceiver):
@@ -36,7 +40,8 @@ class Ep(UnrolledReceiver):
 
     ``learn`` names what is trained per layer: ``damping``, ``residual`` (a gain on the distortion left),
     ``variance`` (on τ), ``prior`` (on v) and ``feedback`` (on a). With ``early_stop`` a frame ends once
-    its symbols are certain and explain the samples down to the noise.
+    its symbols are certain and explain the samples down to the noise. A decoder's LLRs may come in as
+    ``prior_llr``.
 
     >>> link = Link(n=256, qam=16, ibo_db=0)
     >>> frames = link.sample(2, snr_db=40, generator=torch.Generator().manual_seed(0))
@@ -45,6 +50,7 @@ class Ep(UnrolledReceiver):
     """
 
     calibrated = True
+    takes_prior = True
 
     def __init__(
         self,
@@ -68,26 +74,54 @@ class Ep(UnrolledReceiver):
         self.prior = self._per_layer("prior", 1.0, ceiling=8)
         self.feedback = self._per_layer("feedback", 1.0, ceiling=2)
 
-    def iterate(self, observation: Observation) -> Iterator[LayerOutput]:
-        zeros, ones = torch.zeros_like(observation.received), torch.ones_like(observation.noise_variance)
-        prior, posterior, correction = Gaussian(zeros, ones), Gaussian(zeros, ones), zeros
-        output, settled = LayerOutput(zeros, prior), ones < 0
-        shortfall = variance_shortfall(observation)
-        for damping, residual, variance_gain, prior_gain, feedback in zip(*self.layer_values().values(), strict=True):
+    def forward(
+        self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
+    ) -> Detection:
+        observation = Observation(self.link, received, channel, noise_variance)
+        return self._detection(deque(self.iterate(observation, prior_llr), maxlen=1)[0])
+
+    def iterate(
+        self,
+        observation: Observation,
+        prior_llr: Tensor | None = None,
+        observe_again: Callable[[Gaussian, Gaussian], Observation] | None = None,
+    ) -> Iterator[LayerOutput]:
+        """``observe_again`` may bring a better channel estimate between layers, from the prior and the posterior."""
+        posterior, log_prior = self.first_belief(observation.received, prior_llr)
+        prior, correction = posterior, torch.zeros_like(posterior.mean)
+        output, settled = LayerOutput(posterior.mean, prior), prior.variance < 0
+        for layer, values in enumerate(zip(*self.layer_values().values(), strict=True)):
+            damping, residual, variance_gain, prior_gain, feedback = values
+            if layer and observe_again:
+                observation = observe_again(prior, posterior)
+            if not layer or observe_again:
+                shortfall = variance_shortfall(observation)
             samples = observation.waft.forward(posterior.mean)
             cleaned, remaining = cancel_distortion(observation, Gaussian(samples, posterior.variance))
-            if self.early_stop:
+            if layer and self.early_stop:
                 settled = settled | self.has_settled(observation, cleaned, Gaussian(samples, posterior.variance))
             noise = observation.noise_variance + residual * remaining
             belief = Gaussian(prior.mean, prior.variance * prior_gain)
             message, correction = self.linear_step(observation, cleaned, noise, belief, correction)
-            message = self.widen(Gaussian(message.mean, message.variance * (variance_gain * shortfall)))
-            mean, variance = self.link.constellation.posterior(*message)
+            message = self.widen(Gaussian(message.mean, message.variance * (variance_gain * shortfall)), log_prior)
+            mean, variance = self.link.constellation.posterior(*message, log_prior)
             posterior = Gaussian(mean, variance.mean(-1, keepdim=True))
             share = feedback * (variance / message.variance).mean(-1, keepdim=True)
             prior = damp(extrinsic(posterior, message.mean, share), prior, damping)
-            output = _keep_where(settled, output, LayerOutput(mean, message))
+            output = _keep_where(settled, output, LayerOutput(mean, message, log_prior))
             yield output
+
+    def first_belief(self, received: Tensor, prior_llr: Tensor | None) -> tuple[Gaussian, Tensor | None]:
+        """What is known of the symbols before any sample is seen, and the log prior of their levels."""
+        if prior_llr is None:
+            return Gaussian(torch.zeros_like(received), torch.ones_like(received.real[:, :1])), None
+        constellation = self.link.constellation
+        shape = [len(received), self.link.n * constellation.bits_per_symbol]
+        if list(prior_llr.shape) != shape:
+            raise InputError(f"Prior LLRs have shape {list(prior_llr.shape)}: use {shape}.")
+        bounded = prior_llr.to(received.real.dtype).clamp(-_MAX_PRIOR, _MAX_PRIOR)
+        mean, variance = constellation.moments(bounded)
+        return Gaussian(mean, variance.mean(-1, keepdim=True) + MIN_VARIANCE), constellation.log_prior(bounded)
 
     def linear_step(
         self, observation: Observation, cleaned: Tensor, noise: Tensor, prior: Gaussian, start: Tensor
@@ -100,13 +134,13 @@ class Ep(UnrolledReceiver):
         mean = prior.mean + observation.waft.adjoint(correction) * gain.reciprocal()
         return Gaussian(mean, prior.variance * missed / gain), correction
 
-    def widen(self, message: Gaussian) -> Gaussian:
+    def widen(self, message: Gaussian, log_prior: Tensor | None) -> Gaussian:
         """Raise τ if z lies further from the constellation than τ allows (one step of EM).
 
         The grid behind g misses isolated nulls of the channel. Unchecked, the receiver would grow sure of
         wrong symbols there, which shows as an error floor.
         """
-        mean, variance = self.link.constellation.posterior(*message)
+        mean, variance = self.link.constellation.posterior(*message, log_prior)
         excess = ((power(message.mean - mean) + variance) / message.variance).mean(-1, keepdim=True)
         return Gaussian(message.mean, message.variance * excess.clamp_min(1))
 
@@ -117,7 +151,7 @@ class Ep(UnrolledReceiver):
 
     def _detection(self, output: LayerOutput) -> Detection:
         """Each bit by the sign of its LLR, which makes fewer errors than the point nearest to the mean."""
-        llr = self.link.constellation.llr(*output.message)
+        llr = self.link.constellation.llr(*output.message, output.log_prior)
         return Detection(output.symbols, (llr > 0).to(torch.uint8), llr)
 
     def training_bytes(self) -> int:
@@ -135,16 +169,9 @@ def variance_shortfall(observation: Observation) -> Tensor:
 
 
 def cancel_distortion(observation: Observation, samples: Gaussian) -> tuple[Tensor, Tensor]:
-    """r − E[d_eq], and the distortion power that remains.
-
-    If the mean μ holds a share ρ² of the signal's power, E[d] = ρ³·d(μ/ρ) and a share 1 − ρ⁶ remains. That
-    is exact for third-order distortion, and for any amplifier once the symbols are known.
-    """
-    known_power = mean_power(samples.mean)
-    known = known_power / (known_power + samples.variance)
-    root = (known + 1e-12).sqrt()
-    expected = observation.distortion(samples.mean * root.reciprocal()) * (root * known)
-    return observation.received - expected, observation.distortion_power * (1 - known**3)
+    """r − E[d_eq], and the distortion power that remains."""
+    expected, remaining = observation.transmitter.expected_distortion(*samples)
+    return observation.received - observation.arrival(expected), observation.distortion_power * remaining
 
 
 def extrinsic(posterior: Gaussian, message_mean: Tensor, share: Tensor) -> Gaussian:
@@ -160,4 +187,4 @@ def damp(new: Gaussian, old: Gaussian, damping: Tensor) -> Gaussian:
 
 def _keep_where(settled: Tensor, old: LayerOutput, new: LayerOutput) -> LayerOutput:
     message = (torch.where(settled, kept, fresh) for kept, fresh in zip(old.message, new.message, strict=True))
-    return LayerOutput(torch.where(settled, old.symbols, new.symbols), Gaussian(*message))
+    return LayerOutput(torch.where(settled, old.symbols, new.symbols), Gaussian(*message), new.log_prior)

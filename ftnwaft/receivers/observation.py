@@ -8,8 +8,9 @@ from torch import Tensor
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.errors import InputError
 from ftnwaft.link import Link
+from ftnwaft.receivers.transmitter_model import TransmitterModel
 from ftnwaft.tensors import Scalar, complex_dtype, phasor, power
-from ftnwaft.waveform.pulses import CyclicFilter, fold_taps, symmetric_response
+from ftnwaft.waveform.pulses import fold_taps, symmetric_response
 
 NOISE_FLOOR = 1e-10
 """The least noise variance, relative to the received power. It keeps noiseless frames finite."""
@@ -19,30 +20,39 @@ class Observation:
     """r = H·G·W·x + d_eq + n, as operators that cost O(N log N).
 
     κ̃ is folded into ``channel``, and each frame is scaled to unit power, so that no receiver depends on
-    the level of its input.
+    the level of its input. The pilot is taken out of ``received``. Combined taps hold the pulses already, so
+    G is the identity for them.
     """
 
-    def __init__(self, link: Link, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> None:
+    def __init__(
+        self,
+        link: Link,
+        received: Tensor,
+        channel: ChannelTaps,
+        noise_variance: Scalar,
+        transmitter: TransmitterModel | None = None,
+    ) -> None:
         received = received.to(complex_dtype(received.dtype))
         real_type, device = received.real.dtype, received.device
         noise = torch.as_tensor(noise_variance, dtype=real_type, device=device).reshape(-1, 1)
         _check_shapes(link.n, received, channel, noise)
-        calibration = link.calibration()
-        self.link = link
-        gain, self.assumed_gain = calibration.gain.to(device), calibration.assumed_gain.to(device)
-        taps = ChannelTaps(channel.gains.to(received.dtype), channel.delays)
-        signal_power = taps.mean_power() * power(gain)
+        self.link, self.transmitter = link, transmitter or TransmitterModel(link, received)
+        gain, self.waft = self.transmitter.gain, self.transmitter.waft
+        signal_power = channel.mean_power().to(real_type) * power(gain)
         level = (signal_power + noise).detach()
         level = torch.where(level > 0, level, 1.0)
         self.received = received * level.rsqrt()
-        self.channel = ChannelTaps(taps.gains * (gain * level.rsqrt()).unsqueeze(-1), taps.delays)
+        self.channel = channel.scaled(gain * level.rsqrt())
         self.noise_variance = (noise / level).clamp_min(NOISE_FLOOR)
         self.channel_power = signal_power / level
-        self.distortion_power = self.channel_power * (calibration.distortion_power / power(gain))
-        self.waft = link.waft.operator(received)
+        self.distortion_power = self.channel_power * self.transmitter.distortion_ratio
         dropped = link.pulses.span - link.isi_taps
         self.isi = link.pulses.isi(device)[dropped : 2 * link.pulses.span + 1 - dropped]
+        if channel.bare:
+            self.isi = self.isi.new_ones(1)
         self.isi_response = symmetric_response(self.isi, link.n).to(received.dtype)
+        if link.pilot_power:
+            self.received = self.received - self.forward(self.transmitter.pilot.expand_as(received))
 
     def forward(self, samples: Tensor) -> Tensor:
         """H·G·s."""
@@ -54,10 +64,15 @@ class Observation:
 
     def distortion(self, samples: Tensor) -> Tensor:
         """d_eq: the amplifier's distortion for time samples s, as it arrives."""
-        transmit, receive = self._filters
-        waveform = transmit.interpolate(samples)
-        amplified = self.link.assumed_amplifier(self.link.drive() * waveform)
-        return self.channel.forward(receive.decimate(amplified * (1 / self.assumed_gain) - waveform))
+        return self.arrival(self.transmitter.distortion(samples))
+
+    def arrival(self, waveform: Tensor) -> Tensor:
+        """An oversampled waveform, after the channel and the receive filter."""
+        filtered = self.transmitter.filtered(waveform, halves=bool(self.channel.bare))
+        if not self.channel.bare:
+            return self.channel.forward(filtered[0])
+        whole, half = self.channel.bare
+        return whole.forward(filtered[0]) + half.forward(filtered[1])
 
     def disturbance(self, with_distortion: bool) -> Tensor:
         """σ², plus the mean distortion power for a receiver that does not cancel it."""
@@ -95,11 +110,6 @@ class Observation:
         steering = phasor(torch.stack([-delay * frequency for delay in delays])).to(self.received.dtype)
         middles = (2 * torch.arange(times, device=device) + 1) * n // (2 * times)
         return power(self.channel.gains.index_select(-1, middles).transpose(1, 2) @ steering)
-
-    @cached_property
-    def _filters(self) -> tuple[CyclicFilter, CyclicFilter]:
-        pulses, n = self.link.pulses, self.link.n
-        return pulses.transmit_filter(n, self.received), pulses.receive_filter(n, self.received)
 
     def _filter(self, samples: Tensor) -> Tensor:
         filtered: Tensor = torch.fft.ifft(torch.fft.fft(samples) * self.isi_response)

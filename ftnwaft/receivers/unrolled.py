@@ -25,6 +25,7 @@ class Gaussian(NamedTuple):
 class LayerOutput(NamedTuple):
     symbols: Tensor  # the soft means that decisions are taken from
     message: Gaussian  # the denoiser's input, which LLRs are taken from
+    log_prior: Tensor | None = None  # what else the denoiser knew
 
 
 class PerLayer(nn.Module):
@@ -84,6 +85,7 @@ class UnrolledReceiver(Receiver):
         pulses = self.link.pulses
         diagonals = 2 * pulses.span + self.link.channel.max_delay + 2
         floats = 28 * diagonals + 16 * pulses.oversampling + 16 * len(self.link.constellation.odd_levels)
+        floats += 8 * self.link.csi.unknowns(self.link.n) if self.link.csi else 0
         return floats * self.link.n * self.layers * self.link.dtype.itemsize // 2
 
     def _per_layer(self, name: str, start: float, ceiling: float) -> PerLayer:
@@ -91,5 +93,5 @@ class UnrolledReceiver(Receiver):
 
     def _detection(self, output: LayerOutput) -> Detection:
         constellation = self.link.constellation
-        llr = constellation.llr(*output.message)
+        llr = constellation.llr(*output.message, output.log_prior)
         return Detection(output.symbols, constellation.decide(output.symbols), llr)

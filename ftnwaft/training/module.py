@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader
 from ftnwaft.link import Frames
 from ftnwaft.randomness import Stream
 from ftnwaft.receivers.base import Detection, count_errors
+from ftnwaft.receivers.full import FullReceiver
 from ftnwaft.receivers.unrolled import UnrolledReceiver
 from ftnwaft.training.checkpoints import KEY, checkpoint_entry
 from ftnwaft.training.frames import FrameStream
@@ -38,7 +39,7 @@ class ReceiverTraining(LightningModule):
         return self.receivers[0]
 
     def by_layer(self, case: int, frames: Frames) -> list[Detection]:
-        return self.receivers[case].by_layer(frames.received, frames.channel, frames.noise_variance)
+        return FullReceiver(self.receivers[case]).by_layer(frames.received, frames.channel, frames.noise_variance)
 
     def training_step(self, _: object, batch_index: int) -> Tensor:
         self.waveform.apply_to_link()

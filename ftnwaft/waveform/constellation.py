@@ -54,34 +54,48 @@ class Qam(nn.Module):
             bits.append(folded < 0)
         return _interleave(bits).to(torch.uint8)
 
-    def posterior(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Mean and variance ``[..., N]`` of a symbol, given the message CN(mean, variance)."""
-        if self.order == 4:
-            soft = torch.tanh(_axes(mean * (2 * self.half_spacing / variance)))
-            means, variances = soft * self.half_spacing, (1 - soft.square()) / 2
-        else:
-            levels = self._levels(mean)
-            probability = self._log_likelihood(mean, variance).softmax(0)
-            means = (probability * levels).sum(0)
-            variances = (probability * (levels - means).square()).sum(0)
-        return torch.complex(means[0], means[1]), variances[0] + variances[1]
+    def log_prior(self, llr: Tensor) -> Tensor:
+        """Prior LLRs ``[..., N·log2 M]`` as log weights of each axis' levels, ``[levels, 2, ..., N]``."""
+        by_level = llr.unflatten(-1, (-1, self.bits_per_symbol // 2, 2)).mT @ self.labels.to(llr).T
+        return by_level.movedim((-1, -2), (0, 1)).contiguous()
 
-    def llr(self, mean: Tensor, variance: Tensor) -> Tensor:
+    def moments(self, llr: Tensor) -> tuple[Tensor, Tensor]:
+        """Mean and variance ``[..., N]`` of a symbol whose bits are independent, with these LLRs."""
+        return self._moments(self.log_prior(llr))
+
+    def posterior(self, mean: Tensor, variance: Tensor, log_prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Mean and variance ``[..., N]`` of a symbol, given the message CN(mean, variance)."""
+        if self.order == 4 and log_prior is None:
+            soft = torch.tanh(_axes(mean * (2 * self.half_spacing / variance)))
+            return _joined(soft * self.half_spacing, (1 - soft.square()) / 2)
+        return self._moments(self._log_likelihood(mean, variance, log_prior))
+
+    def llr(self, mean: Tensor, variance: Tensor, log_prior: Tensor | None = None) -> Tensor:
         """Exact LLRs ``[..., N·log2 M]``, given the message CN(mean, variance) ``[..., N]``."""
-        if self.order == 4:
+        if self.order == 4 and log_prior is None:
             return _interleave([_axes(mean * (-4 * self.half_spacing / variance))])
-        log_likelihood = self._log_likelihood(mean, variance)
+        log_likelihood = self._log_likelihood(mean, variance, log_prior)
         zeros_then_ones = self.labels.to(mean.device).argsort(dim=0, stable=True).T
         sums = [log_likelihood[order].unflatten(0, (2, -1)).logsumexp(1) for order in zeros_then_ones]
         return _interleave([one - zero for zero, one in sums])
+
+    def _moments(self, log_weights: Tensor) -> tuple[Tensor, Tensor]:
+        levels, probability = self._levels(log_weights[0, 0]), log_weights.softmax(0)
+        means = (probability * levels).sum(0)
+        return _joined(means, (probability * (levels - means).square()).sum(0))
 
     def _levels(self, like: Tensor) -> Tensor:
         levels = self.odd_levels.to(like.device, like.real.dtype) * self.half_spacing
         return levels.reshape(-1, *[1] * (like.ndim + 1))
 
-    def _log_likelihood(self, mean: Tensor, variance: Tensor) -> Tensor:
+    def _log_likelihood(self, mean: Tensor, variance: Tensor, log_prior: Tensor | None) -> Tensor:
         # Levels come first: reductions over a short last axis are very slow on a CPU.
-        return (_axes(mean) - self._levels(mean)).square() * (-1 / variance)
+        log_likelihood = (_axes(mean) - self._levels(mean)).square() * (-1 / variance)
+        return log_likelihood if log_prior is None else log_likelihood + log_prior
+
+
+def _joined(means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
+    return torch.complex(means[0], means[1]), variances[0] + variances[1]
 
 
 def _axes(symbols: Tensor) -> Tensor:

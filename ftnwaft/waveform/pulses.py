@@ -36,7 +36,7 @@ def symmetric_response(taps: Tensor, length: int) -> Tensor:
 
 @dataclass(frozen=True)
 class CyclicFilter:
-    """A symmetric filter between the symbol rate and Q times that rate, on periodic signals."""
+    """A filter between the symbol rate and Q times that rate, on periodic signals."""
 
     response: Tensor  # [Q, length]: the spectrum, cut into the Q bands that alias onto each other
 
@@ -47,7 +47,7 @@ class CyclicFilter:
         return waveform
 
     def decimate(self, waveform: Tensor) -> Tensor:
-        """The adjoint of :meth:`interpolate`: filter, then keep every Q-th sample."""
+        """Filter, then keep every Q-th sample. For symmetric taps it is the adjoint of :meth:`interpolate`."""
         bands = torch.fft.fft(waveform).unflatten(-1, self.response.shape) * self.response
         samples: Tensor = torch.fft.ifft(bands.sum(-2) / len(self.response))
         return samples
@@ -74,6 +74,13 @@ class Pulses(nn.Module):
         """The receive filter, with the division of its output by Q folded in."""
         return self._taps(1.0, device) / self.oversampling
 
+    def late_receive_taps(self, device: torch.device) -> Tensor:
+        """The receive filter delayed by half a symbol, on a centred grid that is a symbol longer at each end."""
+        q, half = self.oversampling, self.span * self.oversampling // 2
+        place = torch.arange(-half - q, half + q + 1, dtype=torch.float64, device=device) - q / 2
+        taps = root_raised_cosine(place / q, self.rolloff) * (place.abs() <= half)
+        return taps * (q * taps.square().sum()).rsqrt()
+
     def isi(self, device: torch.device) -> Tensor:
         """g[−K…K], the two filters in series, sampled at the symbol rate."""
         reach = self.span * self.oversampling
@@ -86,6 +93,10 @@ class Pulses(nn.Module):
 
     def receive_filter(self, length: int, like: Tensor) -> CyclicFilter:
         return self._filter(self.receive_taps(like.device), length, like)
+
+    def late_receive_filter(self, length: int, like: Tensor) -> CyclicFilter:
+        response = torch.fft.fft(fold_taps(self.late_receive_taps(like.device), length * self.oversampling))
+        return CyclicFilter(response.to(complex_dtype(like.dtype)).reshape(self.oversampling, length))
 
     def forward(self, samples: Tensor) -> Tensor:
         """Shape a periodic signal: ``[..., length]`` to ``[..., Q·length]``."""

@@ -3,14 +3,14 @@
 import numpy as np
 
 from ftnwaft.receivers.ep import MAX_FEEDBACK, MIN_VARIANCE, SETTLED
+from ftnwaft.receivers.fused.denoiser import informed_posterior
+from ftnwaft.receivers.fused.least_squares import solve_regularised, symbol_gain_and_error
 from ftnwaft.receivers.fused.model import Array, Model
 from ftnwaft.receivers.fused.operators import (
     active_taps,
     distortion,
+    distortion_taps,
     forward,
-    posterior,
-    solve_regularised,
-    symbol_gain_and_error,
     waft,
 )
 from ftnwaft.receivers.fused.vectors import (
@@ -48,8 +48,8 @@ def extrinsic_message(prior_mean: Array, prior_variance: Real, step: Array, shar
 
 
 @compiled
-def widen(model: Model, message: Array, precision: Array) -> Array:
-    mean, variance = posterior(model, message, precision)
+def widen(model: Model, message: Array, precision: Array, log_prior: Array) -> Array:
+    mean, variance = informed_posterior(model, message, precision, log_prior)
     excess = ZERO
     for i in range(message.shape[1]):
         re, im = message[0, i] - mean[0, i], message[1, i] - mean[1, i]
@@ -66,6 +66,9 @@ def run_frames(
     early_stop: bool,
     received: Array,
     gains: Array,
+    bare: Array,
+    first_mean: Array,
+    log_prior: Array,
     powers: Array,
     local_gain: Array,
     spectral_gain: Array,
@@ -73,23 +76,26 @@ def run_frames(
     message_mean: Array,
     message_variance: Array,
 ) -> None:
-    """``schedule`` holds each layer's five values; ``powers`` each frame's noise, distortion and shortfall."""
+    """``schedule`` holds each layer's five values; ``powers`` a frame's noise, distortion, shortfall and first variance."""
     n = received.shape[1]
     certain, explained = f32(SETTLED * (2 * model.half_spacing) ** 2), f32(n * (1 + 4 / np.sqrt(n)))
     for frame in range(len(received)):
         taps, observed = active_taps(gains[frame], model.delays), planar(received[frame])
         noise, distortion_power, shortfall = powers[frame, 0], powers[frame, 1], powers[frame, 2]
-        prior_mean, prior_variance, precision = filled(2, n, ZERO), ONE, filled(1, n, ONE)
-        mean, variance, correction, message = prior_mean, ONE, prior_mean, prior_mean
+        whole, half = distortion_taps(model, taps, bare[frame])
+        prior_mean, prior_variance, precision = planar(first_mean[frame]), powers[frame, 3], filled(1, n, ONE)
+        mean, variance, correction, message = prior_mean, prior_variance, filled(2, n, ZERO), prior_mean
         for layer in range(len(schedule)):
             damping, residual, variance_gain = schedule[layer, 0], schedule[layer, 1], schedule[layer, 2]
             cleaned, known = observed, ZERO
-            if layer > 0:
-                samples, known_power = waft(model, mean, AHEAD), inner(mean, mean) / f32(n)
+            if layer > 0 or model.has_pilot or log_prior.shape[1] > 0:
+                samples = waft(model, mean, AHEAD)
+                sent = mix(ONE, samples, ONE, model.pilot)
+                known_power = inner(sent, sent) / f32(n)
                 known = known_power / (known_power + variance)
                 root = np.sqrt(known + f32(1e-12))
-                cleaned = mix(ONE, observed, -root * known, distortion(model, taps, scaled(ONE / root, samples)))
-                if early_stop and variance < certain:
+                cleaned = mix(ONE, observed, -root * known, distortion(model, whole, half, scaled(ONE / root, sent)))
+                if early_stop and layer > 0 and variance < certain:
                     unexplained = mix(ONE, cleaned, -ONE, forward(model, taps, samples))
                     if inner(unexplained, unexplained) < noise * explained:
                         break
@@ -102,8 +108,8 @@ def run_frames(
             shares = symbol_gain_and_error(model, local_gain[frame], ridge)
             step = waft(model, correction, BACK)
             message, precision = extrinsic_message(prior_mean, belief * variance_gain * shortfall, step, shares)
-            precision = widen(model, message, precision)
-            mean, variances = posterior(model, message, precision)
+            precision = widen(model, message, precision, log_prior[frame])
+            mean, variances = informed_posterior(model, message, precision, log_prior[frame])
             variance = average(variances, 0)
             share = min(schedule[layer, 4] * inner(variances, precision) / f32(n), f32(MAX_FEEDBACK))
             scale = damping / (ONE - share)

@@ -1,13 +1,14 @@
 """PA-IC-MLMP and MP, one frame at a time. The steps carry the names they have in ``receivers.mlmp``."""
 
+from ftnwaft.receivers.fused.denoiser import posterior
 from ftnwaft.receivers.fused.model import Array, Model
 from ftnwaft.receivers.fused.operators import (
     Taps,
     active_taps,
     distortion,
+    distortion_taps,
     folded,
     forward,
-    posterior,
     waft,
     waft_adjoint_of_branches,
 )
@@ -139,6 +140,7 @@ def run_frames(
     cancels: bool,
     received: Array,
     gains: Array,
+    bare: Array,
     noise_variance: Array,
     symbols: Array,
     message_mean: Array,
@@ -148,14 +150,15 @@ def run_frames(
     n, branch_power = received.shape[1], model.branch_power
     for frame in range(len(received)):
         taps, observed = active_taps(gains[frame], model.delays), planar(received[frame])
+        whole, half = distortion_taps(model, taps, bare[frame])
         mean, variance = filled(2, n, ZERO), filled(1, n, ONE)
         fused, precision = mean, variance
         for layer in range(len(schedule)):
             damping, residual, variance_gain = schedule[layer, 0], schedule[layer, 1], schedule[layer, 2]
             samples, noise = waft(model, mean, AHEAD), noise_variance[frame]
             error = mix(ONE, observed, -ONE, forward(model, taps, samples))
-            if cancels and layer > 0:
-                rebuilt = distortion(model, taps, samples)
+            if cancels and (layer > 0 or model.has_pilot):
+                rebuilt = distortion(model, whole, half, mix(ONE, samples, ONE, model.pilot))
                 error, noise = mix(ONE, error, -ONE, rebuilt), noise + residual * inner(rebuilt, rebuilt) / f32(n)
             variance_p = by_branch(branch_power, filtered(variance, model.isi_power, model.isi_centre))
             correction_p = update_channel_layer(taps, error, noise, variance_p)

@@ -1,7 +1,8 @@
 """The unbiased LMMSE estimate, one frame at a time."""
 
+from ftnwaft.receivers.fused.least_squares import solve_regularised, symbol_gain_and_error
 from ftnwaft.receivers.fused.model import Array, Model
-from ftnwaft.receivers.fused.operators import active_taps, solve_regularised, symbol_gain_and_error, waft
+from ftnwaft.receivers.fused.operators import active_taps, waft
 from ftnwaft.receivers.fused.vectors import BACK, ZERO, Real, filled, kernel, planar
 
 

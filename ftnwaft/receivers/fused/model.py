@@ -25,12 +25,16 @@ class Model(NamedTuple):
     weights: Array  # complex [4]
     branch_power: Array  # [4]
     delays: Array  # [D]
+    bare_delays: Array  # empty unless the delays are fractional
+    pilot: Array  # [2, N]
+    has_pilot: bool
     isi: Array  # g, padded
     isi_power: Array  # g²
     isi_centre: int
     isi_response: Array  # [N]
     transmit: Array  # [Q, taps], one filter for each phase of the oversampled waveform
     receive: Array
+    late_receive: Array  # delayed by half a symbol; its centre is one further
     pulse_centre: int
     distortion_table: Array  # [1 or 2, steps + 2]: f(γx)/(κ̃x) − 1 against |x|/(1 + |x|)
     levels: int  # of one QAM axis
@@ -43,17 +47,23 @@ def model_of(observation: Observation) -> Model:
     # Sample Q·n + phase of a waveform meets symbol n + k − centre at this offset from the pulse's middle.
     offsets = torch.arange(q)[:, None] + q * (centre - torch.arange(2 * centre + 1))
     transmit, receive = link.pulses.transmit_taps(cpu), link.pulses.receive_taps(cpu)
+    wider = torch.arange(q)[:, None] + q * (centre + 1 - torch.arange(2 * centre + 3))
+    bare, pilot = observation.channel.bare, observation.transmitter.pilot
     return Model(
         chirp=observation.waft.chirp.numpy(),
         weights=observation.waft.weights.numpy(),
         branch_power=as_array(observation.waft.weights.abs().square()),
         delays=np.array(observation.channel.delays, dtype=np.int64),
+        bare_delays=np.array(bare[0].delays if bare else (), dtype=np.int64),
+        pilot=as_array(torch.stack([pilot.real, pilot.imag])),
+        has_pilot=link.pilot_power > 0,
         isi=_grouped(observation.isi),
         isi_power=_grouped(observation.isi.square()),
         isi_centre=len(observation.isi) // 2,
         isi_response=as_array(observation.isi_response.real),
         transmit=_grouped(_taps_at(transmit, offsets)),
         receive=_grouped(_taps_at(receive, offsets).flip(-1)),
+        late_receive=_grouped(_taps_at(link.pulses.late_receive_taps(cpu), -wider.flip(-1))),
         pulse_centre=centre,
         distortion_table=_distortion_table(observation),
         levels=len(link.constellation.odd_levels),
@@ -80,6 +90,6 @@ def _distortion_table(observation: Observation) -> Array:
     if not isinstance(amplifier, MemorylessAmplifier):
         return np.zeros((1, 2), np.float32)
     place = (torch.arange(_TABLE_STEPS + 2, dtype=torch.float64) / _TABLE_STEPS).clamp_max(1 - 1 / _TABLE_STEPS)
-    drive = observation.link.drive()
-    excess = amplifier.gain((drive * place / (1 - place)).square()) * drive / observation.assumed_gain - 1
+    drive, gain = observation.transmitter.drive, observation.transmitter.assumed_gain
+    excess = amplifier.gain((drive * place / (1 - place)).square()) * drive / gain - 1
     return as_array(torch.stack([excess.real, excess.imag]) if excess.is_complex() else excess[None])

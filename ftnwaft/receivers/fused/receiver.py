@@ -40,22 +40,26 @@ class Fused(Receiver):
 
     def __init__(self, receiver: Receiver) -> None:
         super().__init__(receiver.link)
-        self.receiver = receiver
+        self.receiver, self.takes_prior = receiver, receiver.takes_prior
 
     @torch.no_grad()
-    def forward(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> Detection:
+    def forward(
+        self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
+    ) -> Detection:
         receiver, module = self.receiver, kernel_module(self.receiver)
         suitable = received.is_cpu and received.dtype == torch.complex64 and len(received) > 0
         fits = max(map(abs, channel.delays)) <= self.link.n
         kernel = _load_kernel(module) if module and suitable and fits else None
-        if kernel is None:
-            detection: Detection = receiver(received, channel, noise_variance)
+        if kernel is None or (prior_llr is not None and not self.takes_prior):
+            detection: Detection = receiver(
+                received, channel, noise_variance, *([] if prior_llr is None else [prior_llr])
+            )
             return detection
         observation = Observation(self.link, received, channel, noise_variance)
         if isinstance(receiver, Mmse):
             return receiver._detection(*_run_mmse(kernel, receiver, observation))
         if isinstance(receiver, Ep):
-            return receiver._detection(_run_ep(kernel, receiver, observation))
+            return receiver._detection(_run_ep(kernel, receiver, observation, prior_llr))
         assert isinstance(receiver, PaIcMlmp)
         return receiver._detection(_run_mlmp(kernel, receiver, observation))
 
@@ -89,12 +93,13 @@ def _run_mlmp(kernel: Kernel, receiver: PaIcMlmp, observation: Observation) -> L
     return _run_layers(kernel, receiver, observation, [receiver.cancels_distortion], [noise[:, 0]])
 
 
-def _run_ep(kernel: Kernel, receiver: Ep, observation: Observation) -> LayerOutput:
-    powers = torch.cat([observation.noise_variance, observation.distortion_power, variance_shortfall(observation)], 1)
+def _run_ep(kernel: Kernel, receiver: Ep, observation: Observation, prior_llr: Tensor | None) -> LayerOutput:
+    (mean, variance), log_prior = receiver.first_belief(observation.received, prior_llr)
+    by_frame = torch.empty(len(mean), 0, 0, 0) if log_prior is None else log_prior.movedim(2, 0)
+    powers = [observation.noise_variance, observation.distortion_power, variance_shortfall(observation), variance]
+    inputs = [mean, by_frame, torch.cat(powers, 1), observation.local_gain, observation.spectral_gain]
     settings = [receiver.cg_steps, np.float32(receiver.cg_tolerance), receiver.early_stop]
-    return _run_layers(
-        kernel, receiver, observation, settings, [powers, observation.local_gain, observation.spectral_gain]
-    )
+    return _run_layers(kernel, receiver, observation, settings, inputs)._replace(log_prior=log_prior)
 
 
 def _run_layers(
@@ -103,7 +108,8 @@ def _run_layers(
     schedule = as_array(torch.stack(list(receiver.layer_values().values()), 1))
     symbols, mean = torch.empty((2, *observation.received.shape), dtype=torch.complex64)
     variance = torch.empty(mean.shape, dtype=torch.float32)
-    _run(kernel, observation, [schedule, *settings], inputs, [symbols, mean, variance])
+    bare = torch.cat([observation.channel.gains[:, :0], *(taps.gains for taps in observation.channel.bare)], 1)
+    _run(kernel, observation, [schedule, *settings], [bare, *inputs], [symbols, mean, variance])
     return LayerOutput(symbols, Gaussian(mean, variance))
 
 

@@ -1,0 +1,6 @@
+# Receivers know only these bounds. null takes the channel model's.
+_target_: ftnwaft.EstimatedCsi
+max_delay: null    # symbols
+max_doppler: null  # cycles a frame
+fractional: null   # whether delays may lie between symbols
+rounds: 6          # turns of estimator and receiver; ep estimates in every layer instead

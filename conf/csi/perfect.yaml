@@ -1,0 +1,2 @@
+# Receivers are handed the true channel and noise variance.
+{}

@@ -1,0 +1,74 @@
+"""What a receiver is told of the channel when it has to estimate it."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from ftnwaft.channels.models import ChannelModel
+from ftnwaft.errors import InputError
+from ftnwaft.limits import checked
+
+_MAX_UNKNOWNS = 1024
+_LEAST_SHARE = 1e-6  # of a tap's power, for a basis function to be kept
+
+
+@dataclass(frozen=True)
+class EstimatedCsi:
+    """Bounds on delay (symbols) and Doppler (cycles a frame). ``None`` takes the channel model's own.
+
+    Delays lie on a grid of half symbols if ``fractional``, else of whole ones. ``Ep`` refines its estimate in
+    every layer; any other receiver takes turns with the estimator ``rounds`` times.
+    """
+
+    max_delay: int | None = None
+    max_doppler: float | None = None
+    fractional: bool | None = None
+    rounds: int = 6
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            checked(f"csi.{name}", value)
+
+    def for_channel(self, channel: ChannelModel, n: int) -> "EstimatedCsi":
+        """The same, with no bound left open."""
+        bounds = ("max_delay", "max_doppler", "fractional")
+        filled = {name: getattr(channel if getattr(self, name) is None else self, name) for name in bounds}
+        if filled["max_doppler"] is None:
+            raise InputError("The channel model states no largest Doppler: set csi.max_doppler.")
+        if filled["max_delay"] >= n:
+            raise InputError(f"csi.max_delay={filled['max_delay']} must be below link.n={n}.")
+        result = EstimatedCsi(**filled, rounds=self.rounds)
+        if (unknowns := result.unknowns(n)) > _MAX_UNKNOWNS:
+            raise InputError(
+                f"The estimator would have {unknowns} unknowns a frame; the limit is {_MAX_UNKNOWNS}. "
+                "Lower csi.max_delay or csi.max_doppler."
+            )
+        return result
+
+    @property
+    def delays(self) -> list[float]:
+        steps = 2 if self.fractional else 1
+        return [step / steps for step in range(steps * (self.max_delay or 0) + 1)]
+
+    def basis(self, n: int) -> Tensor:
+        """Functions ``[count, N]`` whose sum, with independent CN(0, 1) weights, fades as a tap of power 1 may."""
+        return _doppler_basis(n, self.max_doppler or 0.0)
+
+    def unknowns(self, n: int) -> int:
+        return len(self.delays) * len(self.basis(n))
+
+
+@lru_cache(maxsize=16)
+def _doppler_basis(n: int, doppler: float) -> Tensor:
+    """The main components of tones up to the bound, which lie densest at the bound itself."""
+    with torch.inference_mode(False), torch.device("cpu"):
+        count = int(4 * doppler) + 8
+        tones = doppler * torch.cos((torch.arange(count, dtype=torch.float64) + 0.5) * (math.pi / 2 / count))
+        phase = 2 * math.pi * (torch.arange(n, dtype=torch.float64)[:, None] - (n - 1) / 2) / n * tones
+        shapes, sizes, _ = torch.linalg.svd(torch.cat([phase.cos(), phase.sin()], 1), full_matrices=False)
+        shares = sizes.square() / sizes.square().sum()
+        basis: Tensor = (shapes * (n * shares).sqrt()).T[shares > _LEAST_SHARE].contiguous()
+        return basis

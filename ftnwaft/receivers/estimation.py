@@ -1,0 +1,136 @@
+"""Estimating the time-varying taps and the noise variance from the pilot and from soft symbols."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ftnwaft.channels.csi import EstimatedCsi
+from ftnwaft.channels.fractional import combined_taps
+from ftnwaft.channels.taps import ChannelTaps
+from ftnwaft.errors import InputError
+from ftnwaft.link import Link
+from ftnwaft.receivers.observation import Observation
+from ftnwaft.receivers.transmitter_model import TransmitterModel
+from ftnwaft.receivers.unrolled import Gaussian
+from ftnwaft.tensors import complex_dtype, mean_power, power
+
+_FIRST_UPDATES = 3
+_LEAST_RESIDUAL = 1e-8
+_LEAST_NOISE_SHARE = 0.07  # of the residual: below that, noise cannot be told from the unknown symbols
+_REVIVAL = 0.1  # of the weakest power that can be seen: added to every delay, so that a dropped one can return
+_POSTERIOR_SHARE = 0.25
+_NEIGHBOURS = (1, 2, 3, 4, 3, 2, 1)
+
+
+class Estimate(NamedTuple):
+    channel: ChannelTaps
+    noise_variance: Tensor  # [B]
+    error_variance: Tensor  # [B], what the estimate's own error adds to the noise
+    fading: Tensor  # [B, delays, N], on the estimator's grid
+
+
+class ChannelEstimator:
+    """Sparse Bayesian learning of r[m] = Σ c_dq·b_q[m]·u[m − d] + w[m], for one batch of frames.
+
+    u is the amplifier's expected output after the receive filter, b_q are Doppler basis functions, and w holds
+    the noise and all that is unknown of the symbols. The c_dq of a delay share a prior power. It is learned
+    along with the power of w, and both carry over from one call to the next.
+    """
+
+    def __init__(self, link: Link, bounds: EstimatedCsi, received: Tensor) -> None:
+        if received.ndim != 2 or received.shape[1] != link.n:
+            raise InputError(f"Received samples have shape {list(received.shape)}: use [frames, {link.n}].")
+        self.link, self.bounds = link, bounds
+        self.received = received = received.to(complex_dtype(received.dtype))
+        self.transmitter = TransmitterModel(link, received)
+        self.basis = bounds.basis(link.n).to(received.device, received.dtype)
+        level = mean_power(received).detach()
+        self.level = torch.where(level > 0, level, 1.0)
+        self.residual = torch.ones_like(level)
+        self.delay_powers = level.new_full((len(received), len(bounds.delays)), 1 / len(bounds.delays))
+        self.updates = _FIRST_UPDATES
+
+    def observe(self, prior: Gaussian, posterior: Gaussian) -> Observation:
+        """The observation for EP's next layer.
+
+        The posterior has been fitted to the last estimate and would only confirm it. The extrinsic prior has
+        not, but says little about dense constellations at first. A blend serves both ends.
+        """
+        blend = (torch.lerp(one, other, _POSTERIOR_SHARE) for one, other in zip(prior, posterior, strict=True))
+        found = self.estimate(Gaussian(*blend))
+        noise = found.noise_variance + found.error_variance
+        return Observation(self.link, self.received, found.channel, noise, self.transmitter)
+
+    def estimate(self, symbols: Gaussian) -> Estimate:
+        """The channel, given the symbols' means ``[B, N]`` and their variance ``[B, 1]``."""
+        n, target = self.link.n, self.received * self.level.rsqrt()
+        signals, distortion_left = self.delayed_signals(symbols)
+        columns = (signals.unsqueeze(2) * self.basis).flatten(1, 2)
+        known = mean_power(signals[:, 0]).detach()
+        unknown = symbols.variance.clamp_max(1) + self.transmitter.distortion_ratio * distortion_left
+        weights, fitted_count = self.regress(columns, target, known, symbols.variance.detach().clamp_max(1))
+        fading = weights.unflatten(1, (-1, len(self.basis))) @ self.basis
+        channel, fit = self.taps(fading), (weights.unsqueeze(1) @ columns).squeeze(1)
+        # Soft symbols that are too timid inflate the gain, which then runs away. It cannot exceed what arrived.
+        shrink = (mean_power(fit) + channel.mean_power() * unknown).clamp_min(1).rsqrt()
+        self.residual = _residual(target - shrink * fit, fitted_count)
+        noise = self.residual - (channel.mean_power() * shrink.square() * unknown).detach()
+        noise = noise.maximum(_LEAST_NOISE_SHARE * self.residual)
+        error = self.residual * fitted_count / (n * known)
+        scale = shrink * self.level.sqrt() / self.transmitter.gain
+        return Estimate(
+            channel.scaled(scale), (noise * self.level)[:, 0], (error * self.level)[:, 0], fading * scale.unsqueeze(-1)
+        )
+
+    def delayed_signals(self, symbols: Gaussian) -> tuple[Tensor, Tensor]:
+        """u at each delay of the grid ``[B, delays, N]``, and the share of the distortion that it leaves out."""
+        transmitter = self.transmitter
+        samples = transmitter.waft.forward(symbols.mean)
+        distortion, left = transmitter.expected_distortion(samples, symbols.variance)
+        phases = transmitter.filtered(transmitter.shaped(samples) + distortion, halves=bool(self.bounds.fractional))
+        return torch.stack([phases[delay % 1 > 0].roll(int(delay), -1) for delay in self.bounds.delays], 1), left
+
+    def regress(self, columns: Tensor, target: Tensor, known: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
+        """The posterior mean of the c_dq, and how many of them the samples determine, ``[B, 1]``."""
+        conjugate, shape = columns.conj(), (-1, len(self.basis))
+        # The columns are nearly dependent on a half-symbol grid, which single precision cannot factor.
+        gram, matched = ((conjugate @ other).cdouble() for other in (columns.mT, target.unsqueeze(-1)))
+        identity = torch.eye(gram.shape[-1], dtype=torch.float64, device=gram.device)
+        rounding = torch.finfo(target.dtype).eps * self.link.n
+        self.delay_powers = self.delay_powers + _REVIVAL * self.residual / (self.link.n * known)
+        for _ in range(self.updates):
+            noise = self.residual.maximum(self.delay_powers.sum(1, keepdim=True) * known * rounding / 64)
+            spread = (self.delay_powers / noise).repeat_interleave(len(self.basis), 1).double().sqrt().unsqueeze(-1)
+            inverse = torch.linalg.inv_ex(spread * gram * spread.mT + identity).inverse
+            weights = (spread * (inverse @ (spread * matched))).squeeze(-1).to(target.dtype)
+            with torch.no_grad():
+                counts = (
+                    (1 - inverse.diagonal(0, 1, 2).real).clamp(1e-12, 1).to(known.dtype).unflatten(1, shape).sum(-1)
+                )
+                self.delay_powers = self.learn_powers(power(weights).unflatten(1, shape).sum(-1), counts, doubt)
+                fitted_count = counts.sum(1, keepdim=True)
+                self.residual = _residual(target - (weights.unsqueeze(1) @ columns).squeeze(1), fitted_count)
+        self.updates = 1
+        return weights, fitted_count
+
+    def learn_powers(self, energies: Tensor, counts: Tensor, doubt: Tensor) -> Tensor:
+        """MacKay's update. While the symbols are in doubt, a fine grid pools neighbours so as not to fit them."""
+        powers = energies / counts
+        if self.bounds.fractional:
+            window = energies.new_tensor([[_NEIGHBOURS]])
+            pooled = [torch.conv1d(part[:, None], window, padding="same")[:, 0] for part in (energies, counts)]
+            powers = torch.lerp(powers, pooled[0] / pooled[1], doubt.sqrt())
+        return powers.clamp_max(4)
+
+    def taps(self, fading: Tensor) -> ChannelTaps:
+        if not self.bounds.fractional:
+            return ChannelTaps(fading, tuple(range(fading.shape[1])))
+        delays = torch.arange(fading.shape[1], device=fading.device)[None] / 2
+        return combined_taps(fading, delays, 0, fading.shape[1] // 2, self.link.pulses)
+
+
+def _residual(error: Tensor, fitted_count: Tensor) -> Tensor:
+    """The power of w: the fit has taken a part of it with it."""
+    n = error.shape[-1]
+    return (mean_power(error.detach()) * n / (n - fitted_count).clamp_min(1)).clamp_min(_LEAST_RESIDUAL)
