@@ -14,6 +14,7 @@ MAX_PATHS = 1024
 MAX_UNPACKED_BYTES = 2**30
 MAX_TEXT_BYTES = 2**28
 MAX_CAPTURE_SAMPLES = 2**23
+MAX_PAYLOAD_BYTES = 2**24
 MAX_TRAINING_BYTES = 16 * 2**30
 
 
@@ -175,6 +176,7 @@ RULES: dict[str, Rule] = {
     "stop.precision": OrNull(Number(0, 1, above=True)),
     "adaptive_ibo": FLAG,
     "aclr_db": OrNull(Number(0, 100)),
+    "max_offset": Number(0, 0.25),
     "papr_frames": Whole(1000, 10**9),
     "target_ber": ListOf(Number(0, 0.5, above=True), shortest=0),
     "save_worst": Whole(0, 16),

@@ -17,6 +17,8 @@ COMMANDS = {
     "report": "Report PAPR, spectrum, ACLR, EVM and efficiency.",
     "fit-pa": "Fit an amplifier model to a capture.",
     "detect": "Detect frames that were made elsewhere.",
+    "transmit": "Turn a file into a burst for a software radio.",
+    "receive": "Turn a recorded burst back into the file.",
 }
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ftnwaft.cli.overrides import Overrides
 from ftnwaft.cli.settings import Settings, flatten, require_known
 from ftnwaft.errors import InputError
 from ftnwaft.formats.amplifier_model import read_amplifier_arguments
@@ -37,6 +38,14 @@ def validate(settings: Settings) -> Settings:
     ):
         raise InputError("aclr_db sets the back-off: leave out adaptive_ibo, and ibo_db in sweep and cases.")
     return settings
+
+
+def validate_radio(settings: Settings, overrides: Overrides) -> Settings:
+    if overrides.out:
+        raise InputError("This command writes one file: name it with --output, not out=.")
+    if "_target_" not in settings["code"] or not settings["csi"]:
+        raise InputError("A burst is coded and carries pilots: leave code=ldpc and csi=estimated.")
+    return validate(settings)
 
 
 def validate_section(name: str, node: Any) -> None:

@@ -28,7 +28,7 @@ def open_sigmf(path: Path) -> tuple[int, Callable[[int, int], Array], dict[str, 
         with warnings.catch_warnings(action="ignore"):
             if path.suffix.lower() == ".sigmf" and path.exists():
                 tarfile.open(path, "r:").close()  # a compressed one would be unpacked into memory
-                recording = sigmffile.fromarchive(require_file(path))
+                recording = sigmffile.fromarchive(require_file(path, 2**62))
             else:
                 recording = _open_pair(*sigmf_pair(path))
     except InputError:

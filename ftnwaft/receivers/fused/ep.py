@@ -76,7 +76,7 @@ def run_frames(
     message_mean: Array,
     message_variance: Array,
 ) -> None:
-    """``schedule`` holds each layer's five values; ``powers`` a frame's noise, distortion, shortfall and first variance."""
+    """``schedule`` holds each layer's five values; ``powers`` a frame's noise, distortion, shortfall and first v."""
     n = received.shape[1]
     certain, explained = f32(SETTLED * (2 * model.half_spacing) ** 2), f32(n * (1 + 4 / np.sqrt(n)))
     for frame in range(len(received)):

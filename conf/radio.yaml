@@ -1,0 +1,17 @@
+# For transmit and receive.
+defaults:
+  - link: paper
+  - amplifier: rapp
+  - receiver_amplifier: same
+  - channel: paper  # sizes the guard, and bounds the delays and Doppler that the receiver looks for
+  - code: ldpc
+  - csi: estimated
+  - receiver: ep
+  - _self_
+
+code:
+  iterations: 3
+max_offset: 0.03  # the largest carrier offset that is searched, over the symbol rate
+snr_reference: saturation  # has no effect here
+precision: float32
+device: auto

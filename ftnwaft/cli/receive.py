@@ -1,0 +1,125 @@
+"""Find a burst in a recording and turn it back into the file that was sent.
+
+  ftnwaft receive recording.sigmf-meta --output photo.jpg --constellation points.png
+  ftnwaft receive recording.cf32 --output photo.jpg --sent burst.sigmf-meta
+  ftnwaft receive recording.cf32 --output photo.jpg link.qam=16 code.rate=0.75
+
+The output is written only if every frame passes its CRC. --cfg lists every setting.
+"""
+
+import argparse
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ftnwaft.cli.overrides import Overrides, add_setting_arguments
+from ftnwaft.cli.settings import Composer, Settings, as_yaml, differences, read_yaml
+from ftnwaft.cli.validation import validate_radio
+from ftnwaft.errors import InputError
+from ftnwaft.formats.files import replacing, require_new
+from ftnwaft.formats.iq import IqFile, open_iq
+from ftnwaft.formats.recordings import sent_settings
+from ftnwaft.formats.stored_settings import link_sections, require_harmless
+
+if TYPE_CHECKING:
+    from ftnwaft.training.checkpoints import Checkpoint
+
+# A receiver may assume another amplifier or channel, but these are on the air.
+_FIXED = ("n", "qam", "alpha", "beta", "xi", "rolloff", "oversampling", "span", "prefix", "suffix", "pilot_power")
+_POINTS_DRAWN = 20_000
+_FAILURES_NAMED = 20
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("recording", metavar="RECORDING", help="SigMF, cf32, .npy, .npz, .mat or text")
+    parser.add_argument("--output", type=Path, required=True, metavar="PAYLOAD", help="a new file")
+    parser.add_argument("--sent", metavar="BURST", help="the SigMF file that was transmitted, for its settings")
+    parser.add_argument("--constellation", type=Path, metavar="FILE", help="draw the equalised symbols (.png, .pdf)")
+    parser.add_argument("--checkpoint", metavar="PATH", help="a trained receiver, or a shipped model's name")
+    add_setting_arguments(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    overrides = Overrides.parse(options.overrides)
+    composer = Composer("radio", options.config_dir)
+    layers = [read_yaml(options.config)] if options.config else []
+    if options.checkpoint is not None and "receiver" in overrides.keys:
+        raise InputError("--checkpoint brings its own receiver; leave out receiver=.")
+    require_new(options.output)
+    if options.constellation:
+        if options.constellation.suffix not in (".png", ".pdf"):
+            raise InputError(f"--constellation {options.constellation} must end in .png or .pdf.")
+        for suffix in (".png", ".pdf"):
+            require_new(options.constellation.with_suffix(suffix))
+    recording = open_iq(options.recording)
+    sent = _settings_on_the_air(recording, options)
+    checkpoint = None
+    if options.checkpoint is not None:
+        from ftnwaft.training.checkpoints import read_checkpoint
+
+        checkpoint = read_checkpoint(options.checkpoint, options.trust)
+        layers = [{"receiver": checkpoint.settings["receiver"]}, *layers]
+    settings = validate_radio(composer.compose(overrides, sent, *layers), overrides)
+    changed = differences(sent, settings)
+    if refused := [changed[key] for key in (*(f"link.{name}" for name in _FIXED), "code.rate") if key in changed]:
+        raise InputError(f"The burst was sent with other settings: {', '.join(refused)}. Leave these out.")
+    if options.cfg:
+        print(as_yaml(settings), end="")
+        return
+    if not sent:
+        words = " ".join(f"link.{name}={settings['link'][name]}" for name in ("n", "qam", "alpha", "xi"))
+        print(f"The recording's metadata holds no link settings. Assuming {words} code.rate={settings['code']['rate']}")
+    _receive(recording, settings, checkpoint, options)
+
+
+def _settings_on_the_air(recording: IqFile, options: argparse.Namespace) -> Settings:
+    source = open_iq(options.sent) if options.sent else recording
+    settings = link_sections(sent_settings(source))
+    require_harmless(source.path, settings, options.trust)
+    if options.sent and not settings:
+        raise InputError(f"--sent {options.sent} holds no link settings: name a SigMF file from ftnwaft transmit.")
+    rates = source.sample_rate, recording.sample_rate
+    if rates[0] and rates[1] and not math.isclose(rates[0], rates[1], rel_tol=1e-4):
+        raise InputError(f"The burst was sent at {rates[0]:g} samples/s and recorded at {rates[1]:g}. Resample it.")
+    return settings
+
+
+def _receive(
+    recording: IqFile, settings: Settings, checkpoint: "Checkpoint | None", options: argparse.Namespace
+) -> None:
+    from ftnwaft.cli.runtime import choose_device, prepare_torch
+    from ftnwaft.factory import build_link, build_receiver
+    from ftnwaft.radio.burst import Burst
+    from ftnwaft.radio.framing import join
+    from ftnwaft.radio.reception import acquire, level_db, receive_frames
+
+    prepare_torch()
+    link = build_link(settings).to(choose_device(settings["device"]))
+    node = settings["receiver"]
+    detector = checkpoint.receiver(link, **node) if checkpoint else build_receiver(node, link).eval()
+    track = acquire(Burst(link), recording, settings["max_offset"])
+    offset = track.frequency * link.pulses.oversampling
+    print(
+        f"Preamble at sample {track.sample:.1f}, {offset:+.3%} of the symbol rate off, level {level_db(track):.1f} dB"
+    )
+    shares, failed = [], []
+    points: list[complex] = []
+    try:
+        for frame in receive_frames(track, detector):
+            snr = "unknown" if math.isnan(frame.snr_db) else f"{frame.snr_db:4.1f} dB"
+            print(f"frame {frame.number:5}  SNR {snr}  CRC {'FAILED' if frame.share is None else 'ok'}", flush=True)
+            shares.append(frame.share or b"")
+            failed += [frame.number] if frame.share is None else []
+            points += frame.equalised[: _POINTS_DRAWN - len(points)].tolist()
+    finally:
+        if options.constellation and points:
+            from ftnwaft.evaluation.plots import plot_constellation
+
+            plot_constellation(points, options.constellation.with_suffix(""))
+    if failed:
+        named = ", ".join(map(str, failed[:_FAILURES_NAMED])) + (", …" if len(failed) > _FAILURES_NAMED else "")
+        raise InputError(f"{len(failed)} of {len(shares)} frames failed their CRC: {named}. Nothing was written.")
+    payload = join(shares)
+    with replacing(options.output) as scratch:
+        scratch.write_bytes(payload)
+    print(f"All {len(shares)} frames passed. Wrote {len(payload):,} bytes to {options.output}")

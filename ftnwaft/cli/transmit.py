@@ -1,0 +1,75 @@
+"""Turn any file into a burst for a software radio.
+
+  ftnwaft transmit photo.jpg --output burst.sigmf-meta --sample-rate 4e6
+  ftnwaft transmit photo.jpg --output burst.cf32 --peak 0.9 link.qam=16 code.rate=0.75
+
+The samples are the oversampled waveform ahead of the amplifier. --cfg lists every setting.
+"""
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+
+from ftnwaft.cli.overrides import Overrides, add_setting_arguments
+from ftnwaft.cli.settings import Composer, Settings, as_yaml, read_yaml
+from ftnwaft.cli.validation import validate_radio
+from ftnwaft.errors import InputError
+from ftnwaft.formats.arrays import Array
+from ftnwaft.formats.files import require_size
+from ftnwaft.formats.recordings import recording_files, write_recording
+from ftnwaft.formats.stored_settings import link_sections
+from ftnwaft.limits import MAX_PAYLOAD_BYTES, Number, OrNull, require
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("payload", type=Path, metavar="PAYLOAD", help="any file")
+    parser.add_argument("--output", type=Path, required=True, metavar="BURST", help=".sigmf-meta, .sigmf or .cf32")
+    parser.add_argument("--sample-rate", type=float, metavar="HZ", help="for the SigMF metadata")
+    parser.add_argument("--carrier", type=float, metavar="HZ", help="for the SigMF metadata")
+    parser.add_argument("--peak", type=float, metavar="X", help="scale the largest sample to this magnitude")
+    add_setting_arguments(parser)
+
+
+def run(options: argparse.Namespace) -> None:
+    overrides = Overrides.parse(options.overrides)
+    layers = [read_yaml(options.config)] if options.config else []
+    settings = validate_radio(Composer("radio", options.config_dir).compose(overrides, *layers), overrides)
+    if options.cfg:
+        print(as_yaml(settings), end="")
+        return
+    for flag, value in (
+        ("--sample-rate", options.sample_rate),
+        ("--carrier", options.carrier),
+        ("--peak", options.peak),
+    ):
+        require(flag, value, OrNull(Number(0, 1e12, above=True)))
+    if not options.payload.is_file():
+        raise InputError(f"{options.payload} {'is not a file' if options.payload.exists() else 'does not exist'}.")
+    require_size(options.payload, options.payload.stat().st_size, MAX_PAYLOAD_BYTES)
+    files = recording_files(options.output)
+    _transmit(options.payload.read_bytes(), settings, options)
+    print(f"Wrote {' and '.join(map(str, files))}")
+
+
+def _transmit(payload: bytes, settings: Settings, options: argparse.Namespace) -> None:
+    from ftnwaft.factory import build_link
+    from ftnwaft.radio.burst import Burst
+
+    link = build_link(settings)
+    burst = Burst(link)
+    scale = options.peak / max(float(part.abs().max()) for part in burst.waveform(payload)) if options.peak else 1.0
+    peak, samples = 0.0, 0
+
+    def stretches() -> Iterator[Array]:
+        nonlocal peak, samples
+        for part in burst.waveform(payload):
+            peak, samples = max(peak, scale * float(part.abs().max())), samples + len(part)
+            yield (scale * part).numpy()
+
+    # What follows from other settings is written out, so that a receiver may assume another channel.
+    resolved = {"prefix": link.guard.prefix, "suffix": link.guard.suffix, "pilot_power": link.pilot_power}
+    sent = link_sections(settings) | {"link": settings["link"] | resolved}
+    write_recording(options.output, stretches(), sent, options.sample_rate, options.carrier)
+    frames = burst.framing.frame_count(len(payload))
+    print(f"{len(payload):,} bytes in {frames:,} frames: {samples:,} samples, {link.pulses.oversampling} a symbol.")
+    print(f"The amplifier should saturate at {scale * link.amplifier.reference_input():.3g}; the peak is {peak:.3g}.")

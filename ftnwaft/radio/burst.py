@@ -1,0 +1,64 @@
+"""The layout of a burst: known preamble frames, then data frames, each inside its guard."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ftnwaft.errors import InputError
+from ftnwaft.link import Link
+from ftnwaft.radio.framing import Framing
+from ftnwaft.waveform.pilots import known_sequence
+
+_PREAMBLE_SYMBOLS = 512
+_SHORTEST, _LONGEST = 256, 4096
+_SYMBOLS_AT_ONCE = 2**16
+
+
+class Burst:
+    def __init__(self, link: Link) -> None:
+        assert link.code is not None and link.csi is not None
+        if not _SHORTEST <= link.n <= _LONGEST:
+            raise InputError(f"link.n={link.n} is not allowed in a burst: use {_SHORTEST} to {_LONGEST}.")
+        self.link, self.code, self.csi = link, link.code, link.csi
+        self.framing = Framing(link.bits_per_frame)
+        self.slot = link.guard.prefix + link.n + link.guard.suffix
+        count = -(-_PREAMBLE_SYMBOLS // link.n)
+        like = torch.zeros(0, dtype=link.dtype, device=link.device)
+        self.preamble = known_sequence("preamble", count * link.n, like).reshape(count, link.n)
+
+    def preamble_symbols(self) -> Tensor:
+        """The symbols that would modulate to the preamble, so that it can be treated as frames like any other."""
+        data = (self.preamble - self.link.pilot(self.preamble)) / math.sqrt(1 - self.link.pilot_power)
+        return self.link.waft.adjoint(data)
+
+    def preamble_waveform(self) -> Tensor:
+        """It starts at the middle of the first symbol of the first prefix."""
+        edge = self.link.pulses.span * self.link.pulses.oversampling
+        return self._shaped(self.preamble)[edge:-edge]
+
+    def symbols(self, bits: Tensor) -> Tensor:
+        symbols: Tensor = self.link.constellation(self.code(bits.to(self.link.device)))
+        return symbols
+
+    @torch.no_grad()
+    def waveform(self, payload: bytes) -> Iterator[Tensor]:
+        """γ·x_tx of the whole burst, a stretch at a time."""
+        overlap = 2 * self.link.pulses.span * self.link.pulses.oversampling
+        shares, size = self.framing.split(payload), max(1, _SYMBOLS_AT_ONCE // self.slot)
+        stretch = self._shaped(self.preamble)
+        for first in range(0, len(shares), size):
+            bits = [
+                self.framing.pack(number, share) for number, share in enumerate(shares[first : first + size], first)
+            ]
+            yield self.link.drive() * stretch[:-overlap]
+            tail, stretch = stretch[-overlap:], self._shaped(self.link.modulate(self.symbols(torch.stack(bits))))
+            stretch[:overlap] += tail
+        yield self.link.drive() * stretch
+
+    def _shaped(self, samples: Tensor) -> Tensor:
+        """Frames ``[B, N]`` one after another, with room for the pulse's tails at both ends."""
+        span = self.link.pulses.span
+        shaped: Tensor = self.link.pulses(torch.nn.functional.pad(self.link.guard(samples).flatten(), (span, span)))
+        return shaped

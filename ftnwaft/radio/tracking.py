@@ -1,0 +1,84 @@
+"""Following a burst's timing and carrier through a recording."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ftnwaft.channels.csi import EstimatedCsi
+from ftnwaft.formats.iq import IqFile
+from ftnwaft.radio.burst import Burst
+from ftnwaft.receivers.estimation import ChannelEstimator, Estimate
+from ftnwaft.receivers.unrolled import Gaussian
+from ftnwaft.tensors import phasor, power
+
+_DELAY_MARGIN, _DOPPLER_MARGIN = 1.0, 0.25
+_COUNTS = 0.01  # of the strongest tap's power, for a tap to count as a path
+
+
+@dataclass(frozen=True)
+class Track:
+    """The middle of the paths in delay and frequency, and how far they spread about it."""
+
+    burst: Burst
+    recording: IqFile
+    sample: float  # where the burst starts, for the middle delay
+    frequency: float  # cycles a sample
+    delay_spread: float = math.inf  # symbols to either side
+    doppler_spread: float = math.inf  # cycles a frame to either side
+
+    def widened(self) -> "Track":
+        """With room for every path that the link's bounds allow, whichever of them is the middle one now."""
+        return replace(self, delay_spread=math.inf, doppler_spread=math.inf)
+
+    def bounds(self) -> EstimatedCsi:
+        csi = self.burst.csi
+        delay = min(self.delay_spread, csi.max_delay or 0) + _DELAY_MARGIN
+        doppler = min(self.doppler_spread, 2 * (csi.max_doppler or 0) + _DOPPLER_MARGIN) + _DOPPLER_MARGIN
+        wanted = EstimatedCsi(math.ceil(2 * delay), math.ceil(8 * doppler) / 8, fractional=True, rounds=csi.rounds)
+        return wanted.for_channel(self.burst.link.channel, self.burst.link.n)
+
+    def slots_recorded(self) -> int:
+        """How many frames, the preamble's included, end inside the recording."""
+        link = self.burst.link
+        symbols = (self.recording.length - self.sample) / link.pulses.oversampling + link.guard.suffix
+        return math.floor(symbols / self.burst.slot)
+
+    def cut(self, slots: list[int]) -> Tensor:
+        """Received samples ``[B, N]``, timed so that the paths fall within :meth:`bounds`."""
+        link = self.burst.link
+        q, pad = link.pulses.oversampling, link.pulses.span
+        starts = (self._window_start() + q * (slot * self.burst.slot + link.guard.prefix - pad) for slot in slots)
+        raw = torch.stack([torch.from_numpy(self.recording.read(start, q * (link.n + 2 * pad))) for start in starts])
+        centred = raw * phasor(-self.frequency * torch.arange(raw.shape[1], dtype=torch.float64))
+        return link.pulses.receive(centred.to(link.device, link.dtype))[:, pad:-pad]
+
+    def estimate(self, slots: list[int], symbols: Gaussian) -> Estimate:
+        return ChannelEstimator(self.burst.link, self.bounds(), self.cut(slots)).estimate(symbols)
+
+    def followed(self, slots: list[int], symbols: Tensor) -> "Track":
+        """The track that frames with known ``symbols`` show."""
+        link, wide = self.burst.link, self.widened()
+        q, turns = link.pulses.oversampling, link.n / (2 * math.pi)
+        fading = wide.estimate(slots, Gaussian(symbols, torch.zeros_like(symbols.real[:, :1]))).fading.cdouble()
+        powers = power(fading).mean((0, 2))
+        if not powers.max() > 0:
+            return self
+        paths = (powers > _COUNTS * powers.max()).nonzero()[:, 0]
+        earliest, latest = int(paths[0]) / 2, int(paths[-1]) / 2
+        steps, fading = fading.diff()[:, paths], fading[:, paths, :-1]
+        means = turns * (steps * fading.conj()).imag.mean((0, 2)) / powers[paths]
+        widths = (turns**2 * power(steps).mean((0, 2)) / powers[paths] - means.square()).clamp_min(0).sqrt()
+        lowest, highest = float((means - widths).min()), float((means + widths).max())
+        return replace(
+            self,
+            sample=wide._window_start() + q * (earliest + latest) / 2,
+            frequency=self.frequency + (lowest + highest) / 2 / (q * link.n),
+            delay_spread=(latest - earliest) / 2,
+            doppler_spread=(highest - lowest) / 2,
+        )
+
+    def _window_start(self) -> int:
+        """Whole samples will do: the estimator's half-symbol grid takes up what is left of the timing."""
+        return round(self.sample - self.burst.link.pulses.oversampling * (self.bounds().max_delay or 0) / 2)
