@@ -24,14 +24,14 @@ def shown(interval: fw.Interval, form: str = ".3f") -> str:
 
 
 def ablation() -> None:
-    """Each learned value of ep_16qam_6 put back to its start, and each kept alone."""
+    """Each learned value of ep_16qam_6 put back to its start."""
     link = fw.Link(qam=16)
     receivers = {"12 untrained": fw.Ep(link), "6 untrained": fw.Ep(link, layers=6)}
     receivers["6 trained"] = fw.load_receiver("ep_16qam_6", link)
     for name in receivers["6 trained"].learn:
         receivers[f"6 trained, {name} reset"] = reset = fw.load_receiver("ep_16qam_6", link)
         getattr(reset, name).offset.zero_()
-    tally = compare(link, 32, receivers, 6144)
+    tally = compare(link, 32, receivers, 12288)
     for name in receivers:
         print(f"| {name} | {shown(tally.ber(name), '.2e')} | {shown(tally.ratio(name, '12 untrained'))} |")
 

@@ -17,6 +17,7 @@ LINKS = [
     {"n": 127, "qam": 16, "alpha": 0.37, "xi": 0.8, "isi_taps": 3},
     {"n": 100, "qam": 64, "alpha": 0, "oversampling": 3, "span": 7, "amplifier": Twisting()},
     {"n": 64, "qam": 256, "alpha": 1, "span": 12, "channel": fw.PaperChannel(5, 20, 2.0)},
+    {"n": 96, "qam": 16, "ibo_db": 0, "pilot_power": 0.1, "channel": fw.ProfileChannel([0, 70, 400], [0, -2, -5])},
 ]
 
 
@@ -26,10 +27,11 @@ def test_kernels_follow_the_torch_definition(receiver, settings):
     link = fw.Link(**settings)
     options = {} if receiver is fw.Mmse else {"layers": 5, "learn": ["damping", "variance"]}
     if receiver is fw.Ep:
-        options |= {"learn": ["damping", "residual", "variance", "prior", "feedback"], "cg_tolerance": 1e-5}
+        options |= {"learn": ["damping", "residual", "variance", "prior", "feedback", "extrapolation", "adaptation"]}
+        options |= {"cg_tolerance": 1e-5}
     plain = receiver(link, **options)
     for seed, parameter in enumerate(plain.parameters()):
-        parameter.data = 0.2 * torch.randn(5, generator=seeded(seed))
+        parameter.data = 0.2 * torch.randn(parameter.shape, generator=seeded(seed))
     frames = link.sample(9, torch.linspace(0, 20, 9), seeded())
     with torch.no_grad():
         expected, ours = detect(plain, frames), detect(fw.Fused(plain), frames)

@@ -11,6 +11,7 @@ from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
 from ftnwaft.link import Link
+from ftnwaft.receivers.adaptation import Adaptation
 from ftnwaft.receivers.base import Detection
 from ftnwaft.receivers.least_squares import solve_regularised, symbol_gain_and_error
 from ftnwaft.receivers.observation import Observation
@@ -39,9 +40,10 @@ class Ep(UnrolledReceiver):
         μ ← (x̂ − a·z)/(1 − a),                   v ← v̂/(1 − a),   with a = mean(v̂/τ), damped
 
     ``learn`` names what is trained per layer: ``damping``, ``residual`` (a gain on the distortion left),
-    ``variance`` (on τ), ``prior`` (on v) and ``feedback`` (on a). With ``early_stop`` a frame ends once
-    its symbols are certain and explain the samples down to the noise. A decoder's LLRs may come in as
-    ``prior_llr``.
+    ``variance`` (on τ), ``prior`` (on v), ``feedback`` (on a) and ``extrapolation`` (on the step from the last
+    z to the new one). ``adaptation`` lets all these follow each frame's own progress. With ``early_stop`` a
+    frame ends once its symbols are certain and explain the samples down to the noise. A decoder's LLRs may come
+    in as ``prior_llr``.
 
     >>> link = Link(n=256, qam=16, ibo_db=0)
     >>> frames = link.sample(2, snr_db=40, generator=torch.Generator().manual_seed(0))
@@ -64,7 +66,9 @@ class Ep(UnrolledReceiver):
         early_stop: bool = True,
         learn: Sequence[str] = (),
     ) -> None:
-        super().__init__(link, layers, learn, ("damping", "residual", "variance", "prior", "feedback"))
+        super().__init__(
+            link, layers, learn, ("damping", "residual", "variance", "prior", "feedback", "extrapolation", "adaptation")
+        )
         self.cg_steps = checked("receiver.cg_steps", cg_steps)
         self.cg_tolerance = checked("receiver.cg_tolerance", cg_tolerance)
         self.early_stop = checked("receiver.early_stop", early_stop)
@@ -73,6 +77,8 @@ class Ep(UnrolledReceiver):
         self.variance = self._per_layer("variance", 1.0, ceiling=8)
         self.prior = self._per_layer("prior", 1.0, ceiling=8)
         self.feedback = self._per_layer("feedback", 1.0, ceiling=2)
+        self.extrapolation = self._per_layer("extrapolation", 1.0, ceiling=3)
+        self.adaptation = Adaptation(layers, list(self.per_layer_parts().values()), learned="adaptation" in learn)
 
     def forward(
         self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
@@ -90,8 +96,14 @@ class Ep(UnrolledReceiver):
         posterior, log_prior = self.first_belief(observation.received, prior_llr)
         prior, correction = posterior, torch.zeros_like(posterior.mean)
         output, settled = LayerOutput(posterior.mean, prior), prior.variance < 0
-        for layer, values in enumerate(zip(*self.layer_values().values(), strict=True)):
-            damping, residual, variance_gain, prior_gain, feedback = values
+        earlier = prior.mean
+        for layer, values in enumerate(torch.stack(list(self.layer_values().values()), 1)):
+            # Asking a GPU would stall it, and training needs every layer's parameters in the graph.
+            if settled.is_cpu and not torch.is_grad_enabled() and settled.all():
+                yield output
+                continue
+            adapted = self.adaptation(layer, values, posterior.variance)
+            damping, residual, variance_gain, prior_gain, feedback, extrapolation = adapted
             if layer and observe_again:
                 observation = observe_again(prior, posterior)
             if not layer or observe_again:
@@ -103,7 +115,9 @@ class Ep(UnrolledReceiver):
             noise = observation.noise_variance + residual * remaining
             belief = Gaussian(prior.mean, prior.variance * prior_gain)
             message, correction = self.linear_step(observation, cleaned, noise, belief, correction)
-            message = self.widen(Gaussian(message.mean, message.variance * (variance_gain * shortfall)), log_prior)
+            ahead = message.mean + (extrapolation - 1) * (message.mean - earlier) if layer else message.mean
+            earlier = message.mean
+            message = self.widen(Gaussian(ahead, message.variance * (variance_gain * shortfall)), log_prior)
             mean, variance = self.link.constellation.posterior(*message, log_prior)
             posterior = Gaussian(mean, variance.mean(-1, keepdim=True))
             share = feedback * (variance / message.variance).mean(-1, keepdim=True)

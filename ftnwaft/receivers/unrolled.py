@@ -76,9 +76,12 @@ class UnrolledReceiver(Receiver):
         observation = Observation(self.link, received, channel, noise_variance)
         return [self._detection(output) for output in self.iterate(observation)]
 
+    def per_layer_parts(self) -> dict[str, PerLayer]:
+        return {name: part for name, part in self.named_children() if isinstance(part, PerLayer)}
+
     def layer_values(self) -> dict[str, Tensor]:
         """Each per-layer value ``[layers]`` by its name, such as ``damping``."""
-        return {name: part.values() for name, part in self.named_children() if isinstance(part, PerLayer)}
+        return {name: part.values() for name, part in self.per_layer_parts().items()}
 
     def training_bytes(self) -> int:
         """Roughly what backpropagation keeps for one frame."""

@@ -31,5 +31,5 @@ def _frame_losses(detection: Detection, frames: Frames, receiver: UnrolledReceiv
     entropy = nn.functional.binary_cross_entropy_with_logits(detection.llr, bits, reduction="none")
     squared_error = power(detection.symbols - frames.symbols) / (2 * constellation.half_spacing) ** 2
     # Past a knee the entropy counts by its logarithm, so one overconfident frame cannot steer a whole step.
-    knee = 16 if receiver.calibrated else 1
+    knee = 64 if receiver.calibrated else 1
     return knee * (entropy / knee).log1p().mean(-1) + squared_error.mean(-1) / constellation.bits_per_symbol

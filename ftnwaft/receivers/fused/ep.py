@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ftnwaft.receivers.adaptation import MIDDLE_VARIANCE, VARIANCE_FLOOR
 from ftnwaft.receivers.ep import MAX_FEEDBACK, MIN_VARIANCE, SETTLED
 from ftnwaft.receivers.fused.denoiser import informed_posterior
 from ftnwaft.receivers.fused.least_squares import solve_regularised, symbol_gain_and_error
@@ -35,6 +36,15 @@ from ftnwaft.receivers.fused.vectors import (
 
 
 @compiled
+def adapted(values: Array, slopes: Array, ceilings: Array, variance: Real) -> Array:
+    progress, result = np.log((variance + VARIANCE_FLOOR) / MIDDLE_VARIANCE) / 2, np.empty(len(values), np.float32)
+    for k in range(len(values)):
+        odds = np.exp(slopes[k] * progress)
+        result[k] = values[k] * odds / (1 + values[k] / ceilings[k] * (odds - 1))
+    return result
+
+
+@compiled
 def extrinsic_message(prior_mean: Array, prior_variance: Real, step: Array, shares: Array) -> tuple[Array, Array]:
     """z and 1/τ."""
     n = step.shape[1]
@@ -61,6 +71,8 @@ def widen(model: Model, message: Array, precision: Array, log_prior: Array) -> A
 def run_frames(
     model: Model,
     schedule: Array,
+    slopes: Array,
+    ceilings: Array,
     steps: int,
     tolerance: Real,
     early_stop: bool,
@@ -76,7 +88,7 @@ def run_frames(
     message_mean: Array,
     message_variance: Array,
 ) -> None:
-    """``schedule`` holds each layer's five values; ``powers`` a frame's noise, distortion, shortfall and first v."""
+    """``schedule`` holds each layer's six values; ``powers`` a frame's noise, distortion, shortfall and first v."""
     n = received.shape[1]
     certain, explained = f32(SETTLED * (2 * model.half_spacing) ** 2), f32(n * (1 + 4 / np.sqrt(n)))
     for frame in range(len(received)):
@@ -85,8 +97,10 @@ def run_frames(
         whole, half = distortion_taps(model, taps, bare[frame])
         prior_mean, prior_variance, precision = planar(first_mean[frame]), powers[frame, 3], filled(1, n, ONE)
         mean, variance, correction, message = prior_mean, prior_variance, filled(2, n, ZERO), prior_mean
+        earlier = prior_mean
         for layer in range(len(schedule)):
-            damping, residual, variance_gain = schedule[layer, 0], schedule[layer, 1], schedule[layer, 2]
+            values = adapted(schedule[layer], slopes[layer], ceilings, variance)
+            damping, residual, variance_gain = values[0], values[1], values[2]
             cleaned, known = observed, ZERO
             if layer > 0 or model.has_pilot or log_prior.shape[1] > 0:
                 samples = waft(model, mean, AHEAD)
@@ -99,7 +113,7 @@ def run_frames(
                     unexplained = mix(ONE, cleaned, -ONE, forward(model, taps, samples))
                     if inner(unexplained, unexplained) < noise * explained:
                         break
-            belief = prior_variance * schedule[layer, 3]
+            belief = prior_variance * values[3]
             ridge = (noise + residual * distortion_power * (ONE - known * known * known)) / belief
             error = mix(ONE, cleaned, -ONE, forward(model, taps, waft(model, prior_mean, AHEAD)))
             correction = solve_regularised(
@@ -107,11 +121,13 @@ def run_frames(
             )
             shares = symbol_gain_and_error(model, local_gain[frame], ridge)
             step = waft(model, correction, BACK)
-            message, precision = extrinsic_message(prior_mean, belief * variance_gain * shortfall, step, shares)
+            fresh, precision = extrinsic_message(prior_mean, belief * variance_gain * shortfall, step, shares)
+            message = mix(values[5], fresh, ONE - values[5], earlier) if layer > 0 else fresh
+            earlier = fresh
             precision = widen(model, message, precision, log_prior[frame])
             mean, variances = informed_posterior(model, message, precision, log_prior[frame])
             variance = average(variances, 0)
-            share = min(schedule[layer, 4] * inner(variances, precision) / f32(n), f32(MAX_FEEDBACK))
+            share = min(values[4] * inner(variances, precision) / f32(n), f32(MAX_FEEDBACK))
             scale = damping / (ONE - share)
             prior_mean = mix(ONE, mix(scale, mean, -scale * share, message), ONE - damping, prior_mean)
             prior_variance = scale * variance + damping * f32(MIN_VARIANCE) + (ONE - damping) * prior_variance

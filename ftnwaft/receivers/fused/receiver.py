@@ -98,7 +98,8 @@ def _run_ep(kernel: Kernel, receiver: Ep, observation: Observation, prior_llr: T
     by_frame = torch.empty(len(mean), 0, 0, 0) if log_prior is None else log_prior.movedim(2, 0)
     powers = [observation.noise_variance, observation.distortion_power, variance_shortfall(observation), variance]
     inputs = [mean, by_frame, torch.cat(powers, 1), observation.local_gain, observation.spectral_gain]
-    settings = [receiver.cg_steps, np.float32(receiver.cg_tolerance), receiver.early_stop]
+    slopes, ceilings = as_array(receiver.adaptation.offset), np.array(receiver.adaptation.ceilings, np.float32)
+    settings = [slopes, ceilings, receiver.cg_steps, np.float32(receiver.cg_tolerance), receiver.early_stop]
     return _run_layers(kernel, receiver, observation, settings, inputs)._replace(log_prior=log_prior)
 
 

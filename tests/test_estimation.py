@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+import torch
+
+import ftnwaft as fw
+from ftnwaft.receivers.estimation import ChannelEstimator
+from ftnwaft.receivers.unrolled import Gaussian
+from tests.conftest import SMALL_TRAINING
+from tests.helpers import RECEIVERS, cli, detect, plain_link, refusal, rows_of, seeded
+
+
+def errors(receiver, frames):
+    with torch.no_grad():
+        return int((detect(fw.FullReceiver(receiver), frames).bits != frames.bits).sum())
+
+
+@pytest.mark.parametrize("receiver", RECEIVERS)
+@pytest.mark.parametrize("csi", [None, fw.EstimatedCsi()])
+def test_pilots_and_no_noise_lose_no_symbol(receiver, csi):
+    link = plain_link(n=128, pilot_power=0.08, csi=csi)
+    frames = link.sample(4, 300, seeded())
+    assert frames.bits.shape == (4, 256)
+    assert errors(receiver(link), frames) == 0
+
+
+def test_pilots_take_their_share_of_the_power_and_of_eb():
+    link = plain_link(pilot_power=0.1, snr_reference="ebn0", ibo_db=0)
+    frames = link.sample(128, 6, seeded())
+    assert link.waveform(frames.symbols).abs().square().mean() == pytest.approx(1, abs=0.01)
+    expected = torch.erfc(torch.tensor(0.9 * 10**0.6).sqrt()) / 2
+    assert errors(fw.Mmse(link), frames) / frames.bits.numel() == pytest.approx(float(expected), rel=0.15)
+
+
+def test_with_known_symbols_the_estimate_is_as_good_as_least_squares_allows():
+    link = fw.Link(csi=fw.EstimatedCsi(), ibo_db=0)
+    frames = link.sample(32, 30, seeded())
+    found = ChannelEstimator(link, link.csi, frames.received).estimate(Gaussian(frames.symbols, torch.zeros(32, 1)))
+    error = (found.channel.gains - frames.channel.gains).abs().square().sum(1).mean()
+    assert error * link.calibration().received_power < 1e-3 * 6 * 5 / 512
+    assert float(found.noise_variance.mean()) == pytest.approx(1e-3, rel=0.05)
+
+
+def test_ep_loses_less_than_one_and_a_half_db_and_is_told_nothing():
+    perfect, estimated = fw.Link(), fw.Link(csi=fw.EstimatedCsi())
+    frames = estimated.sample(96, 19.5, seeded(1))
+    with torch.no_grad():
+        blind = fw.FullReceiver(fw.Ep(estimated))(1e3j * frames.received)
+    assert 0 < (blind.bits != frames.bits).sum() < errors(fw.Fused(fw.Ep(perfect)), perfect.sample(96, 18, seeded(1)))
+
+
+@pytest.mark.parametrize(
+    ("settings", "count"), [({"qam": 16}, 48), ({"channel": fw.TdlChannel(delay_spread_ns=100)}, 8)]
+)
+def test_no_frame_diverges_at_high_snr(settings, count):
+    link = fw.Link(csi=fw.EstimatedCsi(), **settings)
+    assert errors(fw.Ep(link), link.sample(count, 50, seeded())) == 0
+
+
+@pytest.mark.parametrize("receiver", RECEIVERS)
+def test_silence_and_pure_noise_give_finite_llrs(receiver):
+    link = fw.Link(n=64, csi=fw.EstimatedCsi(rounds=2))
+    received = link.sample(2, -60, seeded()).received * torch.tensor([[0], [1]])
+    assert fw.FullReceiver(receiver(link))(received).llr.isfinite().all()
+
+
+def test_estimation_is_trained_and_comes_with_its_checkpoint(tmp_path, capsys):
+    words = ["receiver=ep", "csi=estimated", "link.n=128", "trainer.max_steps=20", "training.validation_frames=128"]
+    cli("train", *SMALL_TRAINING, *words, "training.batch_size=16", "receiver.cg_steps=6", f"out={tmp_path / 't'}")
+    checkpoint = tmp_path / "t" / "last.ckpt"
+    cli(
+        "evaluate",
+        "--checkpoint",
+        checkpoint,
+        "receivers=[ep]",
+        "snr_db=22",
+        "stop.max_frames=256",
+        f"out={tmp_path / 'e'}",
+    )
+    fixed, learned = rows_of(tmp_path / "e")
+    assert learned["csi"] == "estimated" and float(learned["ber"]) < float(fixed["ber"])
+
+    frames = fw.Link(csi=fw.EstimatedCsi()).sample(2, 40, seeded())
+    np.savez(tmp_path / "bare.npz", received=frames.received.numpy())
+    words = ["detect", tmp_path / "bare.npz", "--output", tmp_path / "bits.npz", "receiver=ep"]
+    assert "csi=estimated" in refusal(capsys, *words)
+    cli(*words, "csi=estimated")
+    assert np.array_equal(np.load(tmp_path / "bits.npz")["bits"], frames.bits)
