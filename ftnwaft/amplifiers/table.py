@@ -48,4 +48,5 @@ class TableAmplifier(MemorylessAmplifier):
         row = torch.bucketize(amplitude.detach(), inputs).clamp(1, len(inputs) - 1)
         along = ((amplitude - inputs[row - 1]) / (inputs[row] - inputs[row - 1])).clamp_max(1)
         output, phase = (column[row - 1].lerp(column[row], along) for column in (outputs, phases))
-        return output / amplitude * phasor(phase / 360)
+        gain: Tensor = output / amplitude * phasor(phase / 360)
+        return gain

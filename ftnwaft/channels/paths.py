@@ -90,4 +90,5 @@ class Paths:
         if self.rays == 1:
             return (coarse.unsqueeze(-1) * fine.unsqueeze(-2)).flatten(-2)[..., :count]
         coarse, fine = (part.unflatten(1, (-1, self.rays)) for part in (coarse, fine))
-        return (coarse.mT @ fine).flatten(-2)[..., :count]
+        summed: Tensor = coarse.mT @ fine
+        return summed.flatten(-2)[..., :count]

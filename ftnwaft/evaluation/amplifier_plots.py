@@ -1,6 +1,6 @@
 """The plots of a fitted amplifier, and of the transmitter report."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -58,7 +58,7 @@ def plot_fit(fit: AmplifierFit, stem: Path) -> None:
 
 @torch.no_grad()
 def plot_transmitter(
-    waveforms: dict[str, tuple[PaprDistribution, Sequence[Link]]], rows: Sequence[Row], stem: Path
+    waveforms: Mapping[str, tuple[PaprDistribution, Sequence[Link]]], rows: Sequence[Row], stem: Path
 ) -> None:
     """``waveforms`` holds, for each label, its PAPR and a link for each back-off."""
     with saved_figure(stem, width=7.2, height=4.6) as figure:

@@ -88,7 +88,8 @@ def new_tally(source: FrameSource, receivers: Receivers) -> Tally:
     if source.link.code is not None and any(isinstance(one, Genie) for one in receivers.values()):
         raise InputError("genie bounds the BER of uncoded links only: leave it out with code=ldpc.")
     largest_weight = len(source.fade_powers) / source.fade_powers.count(1)
-    return Tally(list(receivers), source.link.bits_per_frame, largest_weight)
+    rare = {name: one.rare_failure_ber for name, one in receivers.items() if isinstance(one, Receiver)}
+    return Tally(list(receivers), source.link.bits_per_frame, largest_weight, rare if largest_weight > 1 else None)
 
 
 @torch.no_grad()

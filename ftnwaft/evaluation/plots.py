@@ -91,8 +91,9 @@ def plot_curves(rows: Sequence[Row], x: str, y: str, stem: Path) -> None:
     }
     if receivers == [""]:
         lines = {v: lines[v] | {"color": COLOURS[i % len(COLOURS)]} for i, v in enumerate(variants)}
+    grey: dict[str, Any] = {"color": "0.3"}
     legend = [Line2D([], [], label=literal(_RECEIVERS.get(r, (r,))[0]), **looks[r]) for r in receivers if r]
-    legend += [Line2D([], [], label=literal(v), **({"color": "0.3"} | lines[v])) for v in variants if v]
+    legend += [Line2D([], [], label=literal(v), **(grey | lines[v])) for v in variants if v]
     if y in _RATES and any(_is_bound(row, y) for row in rows):
         legend.append(Line2D([], [], color="0.3", linestyle="", marker="v", label="No errors: bound"))
     per_line = min(3, max(1, 40 // (max((len(str(e.get_label())) for e in legend), default=0) + 3)))

@@ -16,8 +16,15 @@ _ARRAYS = ("bit_errors", "frame_errors", "totals", "products", "largest")
 class Tally:
     """The errors of several receivers on the same frames, and the estimates that follow from them."""
 
-    def __init__(self, names: Sequence[str], bits_per_frame: int, largest_weight: float = 1.0) -> None:
+    def __init__(
+        self,
+        names: Sequence[str],
+        bits_per_frame: int,
+        largest_weight: float = 1.0,
+        rare_failures: Mapping[str, float] | None = None,
+    ) -> None:
         self.names, self.bits_per_frame, self.largest_weight = list(names), bits_per_frame, largest_weight
+        self.rare_failures = dict(rare_failures or {})
         self.frames = 0
         self.stopped = ""
         count = len(self.names)
@@ -44,7 +51,7 @@ class Tally:
 
     def ber(self, name: str) -> Interval:
         """The bit error rate. With no errors its value is NaN, and only the upper limit is known."""
-        return self._rate(self.names.index(name), worst_case=0.5)
+        return self._rate(self.names.index(name), worst_case=0.5, rare=self.rare_failures.get(name, 0.0))
 
     def frame_error_rate(self, name: str) -> Interval:
         return self._rate(len(self.names) + self.names.index(name), worst_case=1.0)
@@ -76,12 +83,13 @@ class Tally:
         squares = self.products[column, column]
         return float(self.totals[column] ** 2 / squares) if squares > 0 else 0.0
 
-    def _rate(self, column: int, worst_case: float) -> Interval:
+    def _rate(self, column: int, worst_case: float, rare: float = 0.0) -> Interval:
         total, squares = float(self.totals[column]), float(self.products[column, column])
         if max(self.frame_errors[column % len(self.names)], self._effective_count(column)) < _HANDFUL:
             # So few frames say nothing of how bad one can be: allow for one that is pure guessing.
             return rate_interval(total, squares, worst_case * self.largest_weight, self.frames)
         variance = max(0.0, squares - total**2 / self.frames) * self.frames / (self.frames - 1)
-        interval = rate_interval(total, variance, float(self.largest[column]), self.frames)
+        unseen = max(float(self.largest[column]), rare * self.largest_weight)
+        interval = rate_interval(total, variance, unseen, self.frames)
         # The mirror image of the unseen bad frame: an unseen run of good ones.
         return interval._replace(low=min(interval.low, interval.value * 0.025 ** (1 / self.frames)))

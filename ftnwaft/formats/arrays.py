@@ -44,7 +44,7 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
         if is_matlab(path):
             from scipy.io import savemat
 
-            savemat(file, dict(arrays))
+            savemat(file, dict(arrays))  # type: ignore[arg-type]  # its stubs omit open files
         else:
             np.savez(file, **arrays)
 

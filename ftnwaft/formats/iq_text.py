@@ -146,7 +146,7 @@ def _values(path: Path, line: Line, width: int) -> Iterable[complex]:
 def _samples(path: Path, table: Array, header: Line | None, numbers: list[int]) -> Array:
     names = header[1] if header else [""] * table.shape[1]
     columns = list(range(len(names)))
-    is_complex = table.imag.any(0)
+    is_complex = np.asarray(table.imag.any(0))
     if len(columns) > 2 - is_complex[-1] and _is_index(table[:, 0], names[0], header is not None):
         _require_even_steps(path, table[:, columns.pop(0)].real, numbers)
     if len(columns) == 1 and is_complex[columns[0]]:
@@ -154,10 +154,10 @@ def _samples(path: Path, table: Array, header: Line | None, numbers: list[int]) 
     axes = [axis_of(names[column]) for column in columns]
     if not is_complex.any():
         if axes.count(0) == axes.count(1) == 1:
-            return table[:, columns[axes.index(0)]].real + 1j * table[:, columns[axes.index(1)]].real
+            return np.asarray(table[:, columns[axes.index(0)]].real + 1j * table[:, columns[axes.index(1)]].real)
         counting = len(table) > 8 and bool((np.diff(table[:, 0].real) > 0).all())
         if header is None and len(columns) == 2 and not (counting and columns[0] == 0):
-            return table[:, columns[0]].real + 1j * table[:, columns[1]].real
+            return np.asarray(table[:, columns[0]].real + 1j * table[:, columns[1]].real)
     raise InputError(
         f"{path}, line {header[0] if header else numbers[0]}: cannot tell which of its {len(names)} columns are "
         "I and Q. Name exactly two of them I and Q in a header, or give one column such as 1+2i."

@@ -48,7 +48,7 @@ def acquire(burst: Burst, recording: IqFile, max_offset: float) -> Track:
 
 def level_db(track: Track) -> float:
     """The preamble's mean power after the receive filter, against samples of magnitude 1."""
-    return float(10 * power(track.cut([0]).cdouble()).mean().log10())
+    return float(10 * power(track.cut([0]).to(torch.complex128)).mean().log10())
 
 
 @torch.no_grad()

@@ -28,14 +28,14 @@ def find_preamble(recording: IqFile, preamble: Tensor, max_frequency: float) -> 
     """The first place where ``preamble`` shows, at any offset up to ``max_frequency`` cycles a sample."""
     length = len(preamble)
     size = int(next_fast_len(_STRETCHES * length) or 0)
-    template = torch.fft.fft(preamble.cpu().cfloat() / preamble.norm().item(), size).conj()
+    template = torch.fft.fft(preamble.cpu().to(torch.complex64) / preamble.norm().item(), size).conj()
     reach = 2 * math.ceil(max_frequency * size / 2)
     bins = torch.arange(-reach, reach + 1, 2)
 
     def correlate(start: int) -> tuple[Tensor, Tensor, Tensor]:
         """At each place from ``start`` on: the best match, its bin, and the energy that lies under the preamble."""
         stretch = torch.from_numpy(recording.read(start, size))
-        stretch = (stretch / (stretch.abs().max() + 1e-300)).cfloat()
+        stretch = (stretch / (stretch.abs().max() + 1e-300)).to(torch.complex64)
         by_bin = torch.fft.fft(stretch).repeat(3).unfold(0, size, 1)
         best, best_bin = torch.zeros(size - length), torch.zeros(size - length, dtype=torch.long)
         for group in bins.split(_OFFSETS_AT_ONCE):

@@ -61,7 +61,9 @@ class Track:
         """The track that frames with known ``symbols`` show."""
         link, wide = self.burst.link, self.widened()
         q, turns = link.pulses.oversampling, link.n / (2 * math.pi)
-        fading = wide.estimate(slots, Gaussian(symbols, torch.zeros_like(symbols.real[:, :1]))).fading.cdouble()
+        fading = wide.estimate(slots, Gaussian(symbols, torch.zeros_like(symbols.real[:, :1]))).fading.to(
+            torch.complex128
+        )
         powers = power(fading).mean((0, 2))
         if not powers.max() > 0:
             return self

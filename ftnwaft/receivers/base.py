@@ -25,6 +25,12 @@ class Receiver(nn.Module):
     takes_prior = False
     """Whether ``forward`` takes prior LLRs ``[B, N·log2 M]`` as a fourth argument. Its LLRs then include them."""
 
+    rare_failure_ber = 0.0
+    """The BER of a frame on which it fails to converge over an ordinary channel, if it has such frames.
+
+    Importance sampling draws few ordinary channels and can miss them all, so its upper limit allows for one.
+    """
+
     def __init__(self, link: Link) -> None:
         super().__init__()
         self.link = link

@@ -95,7 +95,7 @@ class ChannelEstimator:
         """The posterior mean of the c_dq, and how many of them the samples determine, ``[B, 1]``."""
         conjugate, shape = columns.conj(), (-1, len(self.basis))
         # The columns are nearly dependent on a half-symbol grid, which single precision cannot factor.
-        gram, matched = ((conjugate @ other).cdouble() for other in (columns.mT, target.unsqueeze(-1)))
+        gram, matched = ((conjugate @ other).to(torch.complex128) for other in (columns.mT, target.unsqueeze(-1)))
         identity = torch.eye(gram.shape[-1], dtype=torch.float64, device=gram.device)
         rounding = torch.finfo(target.dtype).eps * self.link.n
         self.delay_powers = self.delay_powers + _REVIVAL * self.residual / (self.link.n * known)

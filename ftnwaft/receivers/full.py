@@ -36,7 +36,7 @@ class FullReceiver(Receiver):
 
     def __init__(self, detector: Receiver, csi: EstimatedCsi | None = None) -> None:
         super().__init__(detector.link)
-        self.detector = detector
+        self.detector, self.rare_failure_ber = detector, detector.rare_failure_ber
         self.csi = self.link.csi if csi is None else csi.for_channel(self.link.channel, self.link.n)
 
     def forward(

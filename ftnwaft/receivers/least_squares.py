@@ -34,7 +34,7 @@ def solve_regularised(
     with torch.no_grad():
         solution = inverse(observation.adjoint(error)) if start is None else start + inverse(residual(start))
     if torch.is_grad_enabled():
-        solution = solution + _GradientThrough.apply(residual(solution), inverse)
+        solution = solution + _GradientThrough.apply(residual(solution), inverse)  # type: ignore[no-untyped-call]
     return solution
 
 

@@ -37,6 +37,7 @@ class PaIcMlmp(UnrolledReceiver):
     """
 
     cancels_distortion = True
+    rare_failure_ber = 0.025
 
     def __init__(
         self,

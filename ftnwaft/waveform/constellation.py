@@ -56,7 +56,7 @@ class Qam(nn.Module):
 
     def log_prior(self, llr: Tensor) -> Tensor:
         """Prior LLRs ``[..., N·log2 M]`` as log weights of each axis' levels, ``[levels, 2, ..., N]``."""
-        by_level = llr.unflatten(-1, (-1, self.bits_per_symbol // 2, 2)).mT @ self.labels.to(llr).T
+        by_level: Tensor = llr.unflatten(-1, (-1, self.bits_per_symbol // 2, 2)).mT @ self.labels.to(llr).T
         return by_level.movedim((-1, -2), (0, 1)).contiguous()
 
     def moments(self, llr: Tensor) -> tuple[Tensor, Tensor]:

@@ -41,6 +41,7 @@ class Fused(Receiver):
     def __init__(self, receiver: Receiver) -> None:
         super().__init__(receiver.link)
         self.receiver, self.takes_prior = receiver, receiver.takes_prior
+        self.rare_failure_ber = receiver.rare_failure_ber
 
     @torch.no_grad()
     def forward(

@@ -31,7 +31,8 @@ _OPTIONS: dict[str, Any] = {
 
 def compiled(function: F) -> F:
     """A step that only other compiled code calls."""
-    return cast(F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+    return cast(F, numba.njit(**options)(function))
 
 
 def kernel(function: F) -> F:

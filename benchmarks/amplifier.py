@@ -1,0 +1,81 @@
+"""The figures of docs/amplifiers.md: python -m benchmarks.amplifier DATASETS
+
+DATASETS is the folder of OpenDPD that holds APA_200MHz and DPA_200MHz.
+"""
+
+import itertools
+import resource
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import ftnwaft as fw
+from benchmarks.ep import DEEP_FADES, shown
+from ftnwaft.cli import main as command
+from ftnwaft.evaluation.emissions import least_ibo
+
+
+def pair(folder: Path, part: str) -> list[np.ndarray]:
+    return [fw.read_iq(folder / f"{part}_{side}.csv") for side in ("input", "output")]
+
+
+def cost_of_fitting() -> None:
+    for samples in (250_000, 1_000_000):
+        x = np.random.default_rng(0).standard_normal(2 * samples).view(complex) / 5
+        start = time.perf_counter()
+        fw.fit_amplifier(x, x - 0.2 * x * abs(x) ** 2 + 0.05 * np.roll(x, 1))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        print(f"{samples:,} samples: {time.perf_counter() - start:.1f} s; the process peaked at {peak:.2f} GB")
+
+
+def what_the_receiver_knows(datasets: Path) -> None:
+    for name in ("DPA_200MHz", "APA_200MHz"):
+        train, test = pair(datasets / name, "train"), pair(datasets / name, "test")
+        fit = fw.fit_amplifier(*train, test=test)
+        print(f"{name}: NMSE {fit.nmse_db:.2f} dB")
+    small = fw.fit_amplifier(*train, test=test, order=3, memory=4, lead=2, cross=0)
+    print(f"The smaller fit: {len(small.amplifier.terms)} terms, NMSE {small.nmse_db:.2f} dB")
+    assumed = {"the fit": None, "the smaller fit": small.amplifier, "Rapp": fw.RappAmplifier()}
+    links = {
+        name: fw.Link(qam=16, ibo_db=8, oversampling=6, amplifier=fit.amplifier, receiver_amplifier=model)
+        for name, model in assumed.items()
+    }
+    receivers = {name: fw.Fused(fw.Ep(link)) for name, link in links.items()}
+    receivers["mmse"] = fw.Fused(fw.Mmse(links["the fit"]))
+    tally = fw.measure(fw.FrameSource(links["the fit"], 38, 0, DEEP_FADES), receivers, fw.StopRule(4096, 4096))
+    for name in receivers:
+        print(f"| {name} | {shown(tally.ber(name), '.2e')} | {shown(tally.ratio(name, 'the fit'), '.0f')} |")
+
+
+def learned_against_grid() -> None:
+    """The best of the grid is picked on one set of frames, and compared with the learned point on another."""
+    words = ["receiver=ep", "receiver.layers=4", "receiver.cg_steps=8", "link.n=256", "link.ibo_db=8"]
+    words += ["waveform.learn=[alpha,ibo_db]", "waveform.min_aclr_db=30", "training.snr_db=[18,22]"]
+    words += ["trainer.max_steps=200", "training.half_life=80", "trainer.enable_progress_bar=false"]
+    with tempfile.TemporaryDirectory() as folder:
+        command(["train", *words, f"out={folder}"])
+        learned = fw.load_receiver(Path(folder) / "best.ckpt")
+
+    def ber(link: fw.Link, seed: int, frames: int) -> fw.Interval:
+        source = fw.FrameSource(link, 20, seed, DEEP_FADES)
+        return fw.measure(source, {"": fw.Fused(learned.on(link))}, fw.StopRule(frames, frames)).ber("")
+
+    grid = []
+    for alpha, extra_db in itertools.product((0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.7, 1), (0, 1)):
+        least = float(least_ibo(fw.Link(n=256, alpha=alpha), 30, "ACLR"))
+        grid.append(fw.Link(n=256, alpha=alpha, ibo_db=least + extra_db))
+    best = min(grid, key=lambda link: ber(link, 1, 4096).value)
+    for name, link in (("learned", learned.link), ("best of the grid", best), ("AFDM", grid[-2])):
+        setting = f"{link.waft.alpha:.2f} | {link.ibo_db:.2f} | {fw.measure_emissions(link).aclr_db:.2f}"
+        print(f"| {name} | {setting} | {shown(ber(link, 0, 16384), '.2e')} |")
+
+
+if __name__ == "__main__":
+    torch.set_flush_denormal(True)
+    cost_of_fitting()
+    what_the_receiver_knows(Path(sys.argv[1]))
+    learned_against_grid()
