@@ -40,15 +40,22 @@ def what_the_receiver_knows(datasets: Path) -> None:
     small = fw.fit_amplifier(*train, test=test, order=3, memory=4, lead=2, cross=0)
     print(f"The smaller fit: {len(small.amplifier.terms)} terms, NMSE {small.nmse_db:.2f} dB")
     assumed = {"the fit": None, "the smaller fit": small.amplifier, "Rapp": fw.RappAmplifier()}
+    for oversampling in (4, 6):
+        compare_assumptions(fit.amplifier, assumed, oversampling)
+
+
+def compare_assumptions(amplifier: fw.Amplifier, assumed: dict, oversampling: int) -> None:
     links = {
-        name: fw.Link(qam=16, ibo_db=8, oversampling=6, amplifier=fit.amplifier, receiver_amplifier=model)
+        name: fw.Link(qam=16, ibo_db=8, oversampling=oversampling, amplifier=amplifier, receiver_amplifier=model)
         for name, model in assumed.items()
     }
     receivers = {name: fw.Fused(fw.Ep(link)) for name, link in links.items()}
     receivers["mmse"] = fw.Fused(fw.Mmse(links["the fit"]))
     tally = fw.measure(fw.FrameSource(links["the fit"], 38, 0, DEEP_FADES), receivers, fw.StopRule(4096, 4096))
     for name in receivers:
-        print(f"| {name} | {shown(tally.ber(name), '.2e')} | {shown(tally.ratio(name, 'the fit'), '.0f')} |")
+        print(
+            f"| {oversampling} | {name} | {shown(tally.ber(name), '.2e')} | {shown(tally.ratio(name, 'the fit'), '.3g')} |"
+        )
 
 
 def learned_against_grid() -> None:
