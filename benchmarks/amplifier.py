@@ -53,9 +53,8 @@ def compare_assumptions(amplifier: fw.Amplifier, assumed: dict, oversampling: in
     receivers["mmse"] = fw.Fused(fw.Mmse(links["the fit"]))
     tally = fw.measure(fw.FrameSource(links["the fit"], 38, 0, DEEP_FADES), receivers, fw.StopRule(4096, 4096))
     for name in receivers:
-        print(
-            f"| {oversampling} | {name} | {shown(tally.ber(name), '.2e')} | {shown(tally.ratio(name, 'the fit'), '.3g')} |"
-        )
+        ratio = shown(tally.ratio(name, "the fit"), ".3g")
+        print(f"| {oversampling} | {name} | {shown(tally.ber(name), '.2e')} | {ratio} |")
 
 
 def learned_against_grid() -> None:
