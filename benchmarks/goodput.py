@@ -16,7 +16,7 @@ import torch
 
 import ftnwaft as fw
 from ftnwaft.evaluation.emissions import least_ibo
-from ftnwaft.evaluation.intervals import proportion_interval, ratio_interval
+from ftnwaft.evaluation.intervals import UNKNOWN, proportion_interval, ratio_interval
 from ftnwaft.evaluation.plots import plot_curves
 from ftnwaft.evaluation.report import columns
 from ftnwaft.formats.tables import write_table
@@ -46,14 +46,14 @@ def delivered(xi: float, qam: int, rate: float, snr_db: float, seeds, iterations
     return torch.cat(whole).numpy(), link.bits_per_frame / (symbols * xi * (1 + link.pulses.rolloff))
 
 
-def best_setting(xi: float, snr_db: float) -> tuple[int, float]:
+def best_setting(xi: float, snr_db: float, iterations: int = ITERATIONS) -> tuple[int, float]:
     """Climb along the rates for each order that could win, starting from a rough guess of the bits a symbol."""
 
     @cache
     def goodput(qam: int, step: int) -> float:
         if not 0 <= step < len(RATES):
             return -1.0
-        whole, worth = delivered(xi, qam, RATES[step], snr_db, TUNING_SEEDS)
+        whole, worth = delivered(xi, qam, RATES[step], snr_db, TUNING_SEEDS, iterations)
         return whole.mean() * worth
 
     guess, tops = min(7.5, xi * math.log2(1 + 10 ** ((snr_db - 11) / 10))), []
@@ -71,13 +71,20 @@ def paired(a: np.ndarray, b: np.ndarray) -> fw.Interval:
     return ratio_interval((a.sum(), b.sum()), (a @ a, b @ b), a @ b)
 
 
+def gain_of_iterating(xi: float, snr_db: float, iterated: np.ndarray) -> fw.Interval:
+    """Against a single pass at its own best order and rate; for the paper's waveform only."""
+    if xi != 0.9:
+        return UNKNOWN
+    whole, worth = delivered(xi, *best_setting(xi, snr_db, 1), snr_db, MEASURING_SEEDS, 1)
+    return paired(iterated, whole * worth)
+
+
 def main(folder: Path) -> None:
     rows = []
     for snr_db in SNRS_DB:
         for xi in WAVEFORMS:
             qam, rate = best_setting(xi, snr_db)
             whole, worth = delivered(xi, qam, rate, snr_db, MEASURING_SEEDS)
-            single, _ = delivered(xi, qam, rate, snr_db, MEASURING_SEEDS, iterations=1)
             if xi == 1:
                 nyquist = whole * worth
             share = proportion_interval(int(whole.sum()), len(whole))
@@ -85,7 +92,7 @@ def main(folder: Path) -> None:
             row |= {"code_rate": rate, "ibo_db": back_off(xi, qam), "frames": len(whole)}
             row |= columns("goodput", fw.Interval(*(worth * part for part in share)))
             row |= columns("over_nyquist", paired(whole * worth, nyquist))
-            rows.append(row | columns("over_one_pass", paired(whole * worth, single * worth)))
+            rows.append(row | columns("over_one_pass", gain_of_iterating(xi, snr_db, whole * worth)))
             print(*(f"{value:.4g}" if isinstance(value, float) else value for value in rows[-1].values()), flush=True)
     write_table(folder / "goodput.csv", rows)
     plot_curves(rows, "snr_db", "goodput", folder / "goodput")

@@ -9,6 +9,8 @@ defaults:
   - receiver: ep
   - _self_
 
+link:
+  prefix: 32  # fixed, so that the layout does not depend on the channel or amplifier that either end assumes
 code:
   iterations: 3
 max_offset: 0.03  # the largest carrier offset that is searched, over the symbol rate

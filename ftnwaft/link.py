@@ -121,6 +121,8 @@ class Link(nn.Module):
         self.pilot_power = default_power if pilot_power is None else checked("link.pilot_power", pilot_power)
         if csi is not None and not self.pilot_power:
             raise InputError("csi=estimated needs pilots: set link.pilot_power above 0, or to null.")
+        if self.csi:
+            self.csi.warn_if_starved(n * self.pilot_power)
         _warn_if_chirp_is_slow(self.waft, self.channel.max_doppler or 0)
         self._calibrated: tuple[object, Calibration] | None = None
 

@@ -114,6 +114,7 @@ def test_a_chirp_too_slow_for_the_doppler_is_pointed_out():
         ("code=ldpc code.rate=0.1", "code.rate"),
         ("code=ldpc link.n=8", "12 to 8448"),
         ("code=ldpc link.n=8000 code.rate=0.25", "cannot do"),
+        ("code=ldpc link.n=64 code.rate=0.95", "even without noise"),
         ("code=ldpc receivers=[genie]", "uncoded"),
         ("code.rate=0.5", "code=ldpc"),
         ("sweep.code_rate=[0.5]", "code=ldpc"),

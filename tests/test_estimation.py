@@ -8,6 +8,8 @@ from ftnwaft.receivers.unrolled import Gaussian
 from tests.conftest import SMALL_TRAINING
 from tests.helpers import RECEIVERS, cli, detect, plain_link, refusal, rows_of, seeded
 
+pytestmark = pytest.mark.filterwarnings("ignore:The pilot has the energy")
+
 
 def errors(receiver, frames):
     with torch.no_grad():
@@ -63,6 +65,22 @@ def test_silence_and_pure_noise_give_finite_llrs(receiver):
     assert fw.FullReceiver(receiver(link))(received).llr.isfinite().all()
 
 
+def test_setups_that_will_fail_are_pointed_out():
+    with pytest.warns(UserWarning, match="expect an error floor"):
+        fw.Link(n=128, csi=fw.EstimatedCsi())
+    with pytest.warns(UserWarning, match="trained with the true channel"):
+        fw.load_receiver("ep_wide", fw.Link(csi=fw.EstimatedCsi()))
+    with pytest.raises(fw.InputError, match="needs pilots"):
+        fw.FullReceiver(fw.Ep(fw.Link()), fw.EstimatedCsi())
+
+
+def saved_settings_over(checkpoint, folder, capsys):
+    (folder / "saved.yaml").write_text("csi: {}")
+    capsys.readouterr()
+    cli("evaluate", "--checkpoint", checkpoint, "--config", folder / "saved.yaml", "--cfg")
+    return capsys.readouterr().out
+
+
 def test_estimation_is_trained_and_comes_with_its_checkpoint(tmp_path, capsys):
     words = ["receiver=ep", "csi=estimated", "link.n=128", "trainer.max_steps=20", "training.validation_frames=128"]
     cli("train", *SMALL_TRAINING, *words, "training.batch_size=16", "receiver.cg_steps=6", f"out={tmp_path / 't'}")
@@ -78,6 +96,8 @@ def test_estimation_is_trained_and_comes_with_its_checkpoint(tmp_path, capsys):
     )
     fixed, learned = rows_of(tmp_path / "e")
     assert learned["csi"] == "estimated" and float(learned["ber"]) < float(fixed["ber"])
+
+    assert "csi: {}" in saved_settings_over(checkpoint, tmp_path, capsys)
 
     frames = fw.Link(csi=fw.EstimatedCsi()).sample(2, 40, seeded())
     np.savez(tmp_path / "bare.npz", received=frames.received.numpy())

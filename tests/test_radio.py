@@ -61,7 +61,7 @@ def test_archives_bring_their_settings(payload, words, tmp_path):
     (tmp_path / "file").write_bytes(payload)
     cli("transmit", tmp_path / "file", "--output", tmp_path / "a.sigmf", "--peak", "0.9", *words.split())
     assert np.abs(fw.read_iq(tmp_path / "a.sigmf")).max() == pytest.approx(0.9)
-    cli("receive", tmp_path / "a.sigmf", "--output", tmp_path / "back", "amplifier=linear")
+    cli("receive", tmp_path / "a.sigmf", "--output", tmp_path / "back")
     assert (tmp_path / "back").read_bytes() == payload
 
 
@@ -76,13 +76,19 @@ def test_equal_bytes_do_not_make_peaks(burst):
 
 
 def test_a_burst_of_format_version_1_is_received(tmp_path):
-    cli("receive", FIXTURES / "v1" / "burst.sigmf-meta", "--output", tmp_path / "back", "--checkpoint", "ep_wide")
+    cli("receive", FIXTURES / "v1" / "burst.sigmf-meta", "--output", tmp_path / "back", "--checkpoint", "ep_estimated")
     assert (tmp_path / "back").read_bytes() == b"Format version 1\n"
+
+
+def test_what_the_receiver_assumes_does_not_move_the_frames(burst, tmp_path):
+    recording = raw(tmp_path, over_the_air(samples_of(burst)))
+    cli("receive", recording, "--output", tmp_path / "back", "channel.max_delay=8", "receiver=mmse")
+    assert (tmp_path / "back").read_bytes() == PAYLOAD
 
 
 def test_a_lost_frame_is_named_and_nothing_is_written(burst, tmp_path, capsys):
     samples = samples_of(burst)
-    samples[4 * 533 * 4 : 4 * 533 * 5] = 0
+    samples[4 * 552 * 4 : 4 * 552 * 5] = 0
     assert "1 of 6 frames failed their CRC: 3." in failure(capsys, tmp_path, raw(tmp_path, samples))
 
 
@@ -117,6 +123,10 @@ def test_mismatched_settings(burst, tmp_path, capsys):
 def test_transmit_refuses_what_it_cannot_do(burst, tmp_path, capsys):
     assert "exists already" in refusal(capsys, "transmit", burst, "--output", burst)
     assert ".cf32" in refusal(capsys, "transmit", burst, "--output", tmp_path / "burst.wav")
-    for word, named in (("code=none", "coded"), ("link.n=64", "256 to 4096")):
+    for word, named in (
+        ("code=none", "coded"),
+        ("csi.max_delay=100", "more than receive"),
+        ("link.n=64", "256 to 4096"),
+    ):
         assert named in refusal(capsys, "transmit", burst, "--output", tmp_path / "b.cf32", word)
     assert not list(tmp_path.iterdir())

@@ -1,6 +1,7 @@
 """What a receiver is told of the channel when it has to estimate it."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -12,6 +13,7 @@ from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
 
 _MAX_UNKNOWNS = 1024
+_LEAST_PILOT_ENERGY = 1.3  # symbols for each degree of freedom
 _LEAST_SHARE = 1e-6  # of a tap's power, for a basis function to be kept
 
 
@@ -47,6 +49,16 @@ class EstimatedCsi:
                 "Lower csi.max_delay or csi.max_doppler."
             )
         return result
+
+    def warn_if_starved(self, pilot_energy: float) -> None:
+        """The first estimate has the pilot alone to go by, against the data as noise."""
+        freedom = ((self.max_delay or 0) + 1) * (2 * (self.max_doppler or 0) + 1)
+        if pilot_energy < _LEAST_PILOT_ENERGY * freedom:
+            warnings.warn(
+                f"The pilot has the energy of {pilot_energy:.3g} symbols, which is little for a channel with "
+                f"{freedom:.0f} degrees of freedom: expect an error floor. Raise link.n or link.pilot_power.",
+                stacklevel=3,
+            )
 
     @property
     def delays(self) -> list[float]:

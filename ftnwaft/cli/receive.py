@@ -50,7 +50,8 @@ def run(options: argparse.Namespace) -> None:
         if options.constellation.suffix not in (".png", ".pdf"):
             raise InputError(f"--constellation {options.constellation} must end in .png or .pdf.")
         for suffix in (".png", ".pdf"):
-            require_new(options.constellation.with_suffix(suffix))
+            if require_new(options.constellation.with_suffix(suffix)).resolve() == options.output.resolve():
+                raise InputError("--constellation and --output need different names.")
     recording = open_iq(options.recording)
     sent = _settings_on_the_air(recording, options)
     checkpoint = None
@@ -91,13 +92,19 @@ def _receive(
     from ftnwaft.factory import build_link, build_receiver
     from ftnwaft.radio.burst import Burst
     from ftnwaft.radio.framing import join
-    from ftnwaft.radio.reception import acquire, level_db, receive_frames
+    from ftnwaft.radio.reception import acquire, best_fitting, level_db, receive_frames
 
     prepare_torch()
     link = build_link(settings).to(choose_device(settings["device"]))
     node = settings["receiver"]
     detector = checkpoint.receiver(link, **node) if checkpoint else build_receiver(node, link).eval()
     track = acquire(Burst(link), recording, settings["max_offset"])
+    # A loopback has met no amplifier, and cancelling a distortion that is not there would add it.
+    bare = {"amplifier": {"_target_": "ftnwaft.LinearAmplifier"}, "receiver_amplifier": {}}
+    track = best_fitting(track, Burst(build_link(settings | bare).to(link.device)))
+    if track.burst.link is not link:
+        detector = detector.on(track.burst.link)
+        print("The preamble does not show the amplifier's distortion, so none is cancelled.")
     offset = track.frequency * link.pulses.oversampling
     print(
         f"Preamble at sample {track.sample:.1f}, {offset:+.3%} of the symbol rate off, level {level_db(track):.1f} dB"
@@ -106,8 +113,8 @@ def _receive(
     points: list[complex] = []
     try:
         for frame in receive_frames(track, detector):
-            snr = "unknown" if math.isnan(frame.snr_db) else f"{frame.snr_db:4.1f} dB"
-            print(f"frame {frame.number:5}  SNR {snr}  CRC {'FAILED' if frame.share is None else 'ok'}", flush=True)
+            verdict = "FAILED" if frame.share is None else "ok"
+            print(f"frame {frame.number:5}  SNR {frame.snr_db:4.1f} dB  CRC {verdict}", flush=True)
             shares.append(frame.share or b"")
             failed += [frame.number] if frame.share is None else []
             points += frame.equalised[: _POINTS_DRAWN - len(points)].tolist()

@@ -89,6 +89,9 @@ class Composer:
             elif key in self.groups and "_target_" in _as_dict(value):
                 choices[key], values[key] = "_stored", {}
                 ConfigStore.instance().store("_stored", self._with_defaults(key, value), group=key)
+            elif key in self.groups and key in _SWITCHES and value == {}:  # a saved run that had it off
+                choices.pop(key, None)
+                values.pop(key, None)
             else:
                 values = merged(values, {key: value})
         return choices, values

@@ -69,4 +69,5 @@ def save_worst_frames(folder: Path, points: Sequence[Point], count: int) -> None
             if indices := point.tally.worst_frames(name)[:count]:
                 frames = [point.source.frame(index) for index in indices]
                 path = folder / "worst" / f"{number:03d}_{point.source.snr_db:g}dB_{Path(name).name}.npz"
-                write_frames(path, frames, indices, link_sections(point.settings))
+                link = point.settings["link"] | {"pilot_power": point.source.link.pilot_power}
+                write_frames(path, frames, indices, link_sections(point.settings) | {"link": link})

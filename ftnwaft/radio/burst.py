@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.errors import InputError
 from ftnwaft.link import Link
 from ftnwaft.radio.framing import Framing
@@ -14,6 +15,7 @@ from ftnwaft.waveform.pilots import known_sequence
 _PREAMBLE_SYMBOLS = 512
 _SHORTEST, _LONGEST = 256, 4096
 _SYMBOLS_AT_ONCE = 2**16
+_DELAY_MARGIN, _DOPPLER_MARGIN = 1.0, 0.25
 
 
 class Burst:
@@ -27,6 +29,21 @@ class Burst:
         count = -(-_PREAMBLE_SYMBOLS // link.n)
         like = torch.zeros(0, dtype=link.dtype, device=link.device)
         self.preamble = known_sequence("preamble", count * link.n, like).reshape(count, link.n)
+        try:
+            self.bounds(math.inf, math.inf)
+        except InputError:
+            raise InputError(
+                f"Delays of {self.csi.max_delay} symbols with a Doppler of {self.csi.max_doppler:.3g} are more than "
+                f"receive can search at link.n={link.n}. Lower csi.max_delay or csi.max_doppler."
+            ) from None
+
+    def bounds(self, delay_spread: float, doppler_spread: float) -> EstimatedCsi:
+        """For paths that spread so far to either side of their middle, which may be any path that the link allows."""
+        csi = self.csi
+        delay = min(delay_spread, csi.max_delay or 0) + _DELAY_MARGIN
+        doppler = min(doppler_spread, 2 * (csi.max_doppler or 0) + _DOPPLER_MARGIN) + _DOPPLER_MARGIN
+        wanted = EstimatedCsi(math.ceil(2 * delay), math.ceil(8 * doppler) / 8, fractional=True, rounds=csi.rounds)
+        return wanted.for_channel(self.link.channel, self.link.n)
 
     def preamble_symbols(self) -> Tensor:
         """The symbols that would modulate to the preamble, so that it can be treated as frames like any other."""

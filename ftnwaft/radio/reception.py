@@ -1,6 +1,7 @@
 """From a recording to the frames of its first burst."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -20,19 +21,19 @@ from ftnwaft.tensors import mean_power, power
 
 _SYMBOLS_BETWEEN_TRACKING = 8192
 _FAILURES_IN_A_ROW = 32
+_CLEARLY = 1.4
 
 
 class ReceivedFrame(NamedTuple):
     number: int
     share: bytes | None  # None if its CRC failed
-    snr_db: float  # signal over all that the model leaves unexplained; NaN if the symbols stay unknown
+    snr_db: float  # signal over all that the model leaves unexplained
     equalised: Tensor  # [N], by MMSE, which no decision has pulled towards the constellation
 
 
 def acquire(burst: Burst, recording: IqFile, max_offset: float) -> Track:
     """Find the preamble, at a carrier offset of up to ``max_offset`` times the symbol rate."""
     link = burst.link
-    Track(burst, recording, 0, 0).bounds()  # refuses bounds that are too wide, ahead of the search
     hit = find_preamble(recording, burst.preamble_waveform(), max_offset / link.pulses.oversampling)
     if hit is None:
         raise InputError(
@@ -44,6 +45,12 @@ def acquire(burst: Burst, recording: IqFile, max_offset: float) -> Track:
     if track.slots_recorded() <= len(burst.preamble):
         raise InputError(f"{recording.path} is cut off: it ends before the burst's first frame does.")
     return track.followed(list(range(len(burst.preamble))), burst.preamble_symbols())
+
+
+def best_fitting(track: Track, other: Burst) -> Track:
+    """The track for ``other``, a burst with another amplifier, if that explains the preamble clearly better."""
+    rival = replace(track, burst=other).followed(list(range(len(other.preamble))), other.preamble_symbols())
+    return rival if _CLEARLY * rival.noise_variance < track.noise_variance else track
 
 
 def level_db(track: Track) -> float:
@@ -60,7 +67,7 @@ def receive_frames(track: Track, detector: Receiver) -> Iterator[ReceivedFrame]:
     if first.share is None:
         raise InputError(
             f"{path}: a preamble was found, but frame 0, which holds the length, fails its CRC. Either the signal "
-            "is too weak, or the link and code settings are not the transmitter's."
+            "is too weak, or the link, code and amplifier settings are not the transmitter's."
         )
     count = burst.framing.frame_count(read_header(first.share).length)
     number, failures = 1, 0
@@ -97,11 +104,10 @@ def _attempt(track: Track, detector: Receiver, numbers: list[int]) -> list[Recei
     detection = FullReceiver(detector, track.bounds())(received)
     shares = [burst.framing.unpack(*frame) for frame in zip(numbers, detection.bits, strict=True)]
     passed = torch.tensor([[share is not None] for share in shares], device=link.device)
-    # Where the CRC fails, only the pilot can be trusted.
+    # Where the CRC fails, only the pilot can be trusted, and the noise is taken from earlier frames.
     symbols = burst.symbols(detection.bits) * passed
     found = track.estimate(slots, Gaussian(symbols, (~passed).to(received.real.dtype)))
-    unexplained = found.noise_variance.clamp_min(1e-30)
+    unexplained = torch.where(passed[:, 0], found.noise_variance, track.noise_variance).clamp_min(1e-30)
     snr_db = 10 * (mean_power(received)[:, 0] / unexplained - 1).clamp_min(1e-3).log10()
     equalised = Mmse(link, tolerance=1e-2)(received, found.channel, found.noise_variance).symbols.cpu()
-    snr_db = torch.where(passed[:, 0], snr_db, torch.nan)
     return [ReceivedFrame(*parts) for parts in zip(numbers, shares, snr_db.tolist(), equalised, strict=True)]

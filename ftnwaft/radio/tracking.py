@@ -13,7 +13,6 @@ from ftnwaft.receivers.estimation import ChannelEstimator, Estimate
 from ftnwaft.receivers.unrolled import Gaussian
 from ftnwaft.tensors import phasor, power
 
-_DELAY_MARGIN, _DOPPLER_MARGIN = 1.0, 0.25
 _COUNTS = 0.01  # of the strongest tap's power, for a tap to count as a path
 
 
@@ -27,17 +26,14 @@ class Track:
     frequency: float  # cycles a sample
     delay_spread: float = math.inf  # symbols to either side
     doppler_spread: float = math.inf  # cycles a frame to either side
+    noise_variance: float = math.nan  # of the last frames whose symbols were known
 
     def widened(self) -> "Track":
         """With room for every path that the link's bounds allow, whichever of them is the middle one now."""
         return replace(self, delay_spread=math.inf, doppler_spread=math.inf)
 
     def bounds(self) -> EstimatedCsi:
-        csi = self.burst.csi
-        delay = min(self.delay_spread, csi.max_delay or 0) + _DELAY_MARGIN
-        doppler = min(self.doppler_spread, 2 * (csi.max_doppler or 0) + _DOPPLER_MARGIN) + _DOPPLER_MARGIN
-        wanted = EstimatedCsi(math.ceil(2 * delay), math.ceil(8 * doppler) / 8, fractional=True, rounds=csi.rounds)
-        return wanted.for_channel(self.burst.link.channel, self.burst.link.n)
+        return self.burst.bounds(self.delay_spread, self.doppler_spread)
 
     def slots_recorded(self) -> int:
         """How many frames, the preamble's included, end inside the recording."""
@@ -61,9 +57,8 @@ class Track:
         """The track that frames with known ``symbols`` show."""
         link, wide = self.burst.link, self.widened()
         q, turns = link.pulses.oversampling, link.n / (2 * math.pi)
-        fading = wide.estimate(slots, Gaussian(symbols, torch.zeros_like(symbols.real[:, :1]))).fading.to(
-            torch.complex128
-        )
+        found = wide.estimate(slots, Gaussian(symbols, torch.zeros_like(symbols.real[:, :1])))
+        fading = found.fading.to(torch.complex128)
         powers = power(fading).mean((0, 2))
         if not powers.max() > 0:
             return self
@@ -79,6 +74,7 @@ class Track:
             frequency=self.frequency + (lowest + highest) / 2 / (q * link.n),
             delay_spread=(latest - earliest) / 2,
             doppler_spread=(highest - lowest) / 2,
+            noise_variance=float(found.noise_variance.mean()),
         )
 
     def _window_start(self) -> int:

@@ -38,6 +38,8 @@ class FullReceiver(Receiver):
         super().__init__(detector.link)
         self.detector, self.rare_failure_ber = detector, detector.rare_failure_ber
         self.csi = self.link.csi if csi is None else csi.for_channel(self.link.channel, self.link.n)
+        if self.csi and not self.link.pilot_power:
+            raise InputError("Estimating the channel needs pilots: build the link with csi or pilot_power.")
 
     def forward(
         self, received: Tensor, channel: ChannelTaps | None = None, noise_variance: Scalar | None = None

@@ -12,6 +12,7 @@ from ftnwaft.limits import checked
 from ftnwaft.sionna_import import import_sionna
 
 _SHORTEST, _LONGEST = 12, 8448
+_SAFE_RATE = 0.75  # the first information bits are never sent; above this, parity may not cover them
 _STEPS_BETWEEN_CHECKS = 5
 _FRAMES_AT_ONCE = 32  # keeps the decoder's messages in the cache
 CERTAIN = 15.0
@@ -44,6 +45,8 @@ class LdpcCode(nn.Module):
             sized._block("encoder", torch.device("cpu"))
         except ValueError as error:
             raise InputError(f"{problem}, which the 5G code cannot do ({error}) Raise it, or lower link.n.") from None
+        if self.rate > _SAFE_RATE and sized.decode(torch.full((1, length), -CERTAIN, device="cpu")).max() > -1:
+            raise InputError(f"{problem}: too few parity bits to decode even without noise. Lower it, or raise link.n.")
         return sized
 
     def forward(self, bits: Tensor) -> Tensor:
