@@ -58,6 +58,14 @@ def test_no_frame_diverges_at_high_snr(settings, count):
     assert errors(fw.Ep(link), link.sample(count, 50, seeded())) == 0
 
 
+def test_a_frame_that_locks_on_a_wrong_estimate_is_rescued():
+    link = fw.Link(qam=16, csi=fw.EstimatedCsi())
+    frame = fw.FrameSource(link, 34, 0, (1, 0.3, 0.1, 0.03)).frame(326)
+    with torch.no_grad():
+        assert (fw.FullReceiver(fw.Ep(link)).by_layer(frame.received, None, None)[-1].bits != frame.bits).sum() > 300
+    assert errors(fw.Ep(link), frame) == 0
+
+
 @pytest.mark.parametrize("receiver", RECEIVERS)
 def test_silence_and_pure_noise_give_finite_llrs(receiver):
     link = fw.Link(n=64, csi=fw.EstimatedCsi(rounds=2))

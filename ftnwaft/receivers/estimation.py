@@ -19,7 +19,6 @@ _FIRST_UPDATES = 3
 _LEAST_RESIDUAL = 1e-8
 _LEAST_NOISE_SHARE = 0.07  # of the residual: below that, noise cannot be told from the unknown symbols
 _REVIVAL = 0.1  # of the weakest power that can be seen: added to every delay, so that a dropped one can return
-_POSTERIOR_SHARE = 0.25
 _NEIGHBOURS = (1, 2, 3, 4, 3, 2, 1)
 
 
@@ -38,10 +37,10 @@ class ChannelEstimator:
     along with the power of w, and both carry over from one call to the next.
     """
 
-    def __init__(self, link: Link, bounds: EstimatedCsi, received: Tensor) -> None:
+    def __init__(self, link: Link, bounds: EstimatedCsi, received: Tensor, posterior_share: float = 0.25) -> None:
         if received.ndim != 2 or received.shape[1] != link.n:
             raise InputError(f"Received samples have shape {list(received.shape)}: use [frames, {link.n}].")
-        self.link, self.bounds = link, bounds
+        self.link, self.bounds, self.posterior_share = link, bounds, posterior_share
         self.received = received = received.to(complex_dtype(received.dtype))
         self.transmitter = TransmitterModel(link, received)
         self.basis = bounds.basis(link.n).to(received.device, received.dtype)
@@ -57,7 +56,7 @@ class ChannelEstimator:
         The posterior has been fitted to the last estimate and would only confirm it. The extrinsic prior has
         not, but says little about dense constellations at first. A blend serves both ends.
         """
-        blend = (torch.lerp(one, other, _POSTERIOR_SHARE) for one, other in zip(prior, posterior, strict=True))
+        blend = (torch.lerp(one, other, self.posterior_share) for one, other in zip(prior, posterior, strict=True))
         found = self.estimate(Gaussian(*blend))
         noise = found.noise_variance + found.error_variance
         return Observation(self.link, self.received, found.channel, noise, self.transmitter)
@@ -82,6 +81,13 @@ class ChannelEstimator:
         return Estimate(
             channel.scaled(scale), (noise * self.level)[:, 0], (error * self.level)[:, 0], fading * scale.unsqueeze(-1)
         )
+
+    def misfit(self, bits: Tensor) -> Tensor:
+        """The share ``[B]`` of the received power that no channel within the bounds explains, were these the bits."""
+        symbols = self.link.constellation(bits).to(self.received.dtype)
+        fresh = ChannelEstimator(self.link, self.bounds, self.received)
+        fresh.estimate(Gaussian(symbols, torch.zeros_like(self.level)))
+        return fresh.residual[:, 0]
 
     def delayed_signals(self, symbols: Gaussian) -> tuple[Tensor, Tensor]:
         """u at each delay of the grid ``[B, delays, N]``, and the share of the distortion that it leaves out."""

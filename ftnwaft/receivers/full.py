@@ -18,6 +18,7 @@ from ftnwaft.tensors import Scalar
 from ftnwaft.waveform.ldpc import CERTAIN
 
 _ESTIMATOR_ENTRIES = 2**22  # of the largest matrix that a batch of frames may need
+_DOUBTFUL_BER, _PATIENT_LAYERS, _CLEARLY = 0.004, 24, 1.15
 
 
 class FullReceiver(Receiver):
@@ -91,7 +92,8 @@ class FullReceiver(Receiver):
     def _estimate_and_detect(self, estimator: ChannelEstimator, *prior: Tensor) -> Detection:
         plain = self.detector.receiver if isinstance(self.detector, Fused) else self.detector
         if isinstance(plain, Ep):
-            return plain._detection(deque(_refining_layers(plain, estimator, next(iter(prior), None)), maxlen=1)[0])
+            first = _refined(plain, estimator, *prior)
+            return first if prior else _with_second_attempt(first, estimator)
         detection: Detection = self.detector(estimator.received, *self._take_turns(estimator, *prior), *prior)
         return detection
 
@@ -111,6 +113,28 @@ class FullReceiver(Receiver):
         if self.csi is not None or channel is None:
             return None, None
         return channel[frames], noise[frames] if isinstance(noise, Tensor) and noise.numel() > 1 else noise
+
+
+def _with_second_attempt(first: Detection, estimator: ChannelEstimator) -> Detection:
+    """Now and then a wrong estimate and wrong symbols confirm each other for good.
+
+    Frames left in doubt start again on the extrinsic beliefs alone, which converge more slowly but rarely lock.
+    The new result stands if it explains the samples clearly better.
+    """
+    doubtful = (torch.sigmoid(-first.llr.detach().abs()).mean(-1) > _DOUBTFUL_BER).nonzero()[:, 0]
+    if not len(doubtful):
+        return first
+    with torch.no_grad():
+        patient = ChannelEstimator(estimator.link, estimator.bounds, estimator.received[doubtful], posterior_share=0)
+        second = _refined(Ep(estimator.link, layers=_PATIENT_LAYERS, cg_steps=12).to(doubtful.device), patient)
+        better = _CLEARLY * patient.misfit(second.bits) < patient.misfit(first.bits[doubtful])
+    return Detection(
+        *(old.index_copy(0, doubtful[better], new[better]) for old, new in zip(first, second, strict=True))
+    )
+
+
+def _refined(detector: Ep, estimator: ChannelEstimator, prior_llr: Tensor | None = None) -> Detection:
+    return detector._detection(deque(_refining_layers(detector, estimator, prior_llr), maxlen=1)[0])
 
 
 def _refining_layers(detector: Ep, estimator: ChannelEstimator, prior_llr: Tensor | None) -> Iterator[LayerOutput]:
