@@ -55,6 +55,17 @@ def fft_seconds(link: fw.Link, frames: int, oversampled: int, at_symbol_rate: in
     return seconds(lambda: [torch.fft.fft(x)[0, 0] for x in ([long] * oversampled + [short] * at_symbol_rate) * 15])
 
 
+def microseconds_by_taps() -> str:
+    """A fixed amount of `ep` on TDL-C with ever longer delays."""
+    results = []
+    for spread_ns in (300, 900, 2100):
+        link = fw.Link(channel=fw.TdlChannel(delay_spread_ns=spread_ns))
+        frames = fw.FrameSource(link, SNR_DB).block(0)[:32]
+        receiver = fw.Fused(fw.Ep(link, cg_steps=10, cg_tolerance=1e-9, early_stop=False))
+        results.append(f"{1e6 / rate(receiver, frames, 5):,.0f} at {len(frames.channel.delays)}")
+    return "; ".join(results)
+
+
 def peak_megabytes(n: int) -> float:
     """What detecting 16 frames adds to a fresh process at its peak."""
     script = f"""
@@ -130,6 +141,7 @@ def main() -> None:
         "Peak MB for 16 frames at N = 16,384; 32,768; 65,536": "; ".join(
             f"{peak_megabytes(2**k):.0f}" for k in (14, 15, 16)
         ),
+        "`ep` on TDL-C, microseconds a frame at so many taps": microseconds_by_taps(),
         "Default evaluation outside the receivers (at most 25%)": f"{outside:.0%} of {evaluation:.1f} s",
         "`evaluate --help`, seconds": f"{whole_command('evaluate', '--help'):.2f}",
         "`ep` curve to BER 1e-6 at 20%, seconds (aim 120)": f"{curve_seconds:.0f}",
