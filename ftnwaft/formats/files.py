@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -74,6 +75,8 @@ def read_text(path: Path, limit: int = MAX_UNPACKED_BYTES) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
+        if "\0" not in text:
+            warnings.warn(f"{path} is not UTF-8 or UTF-16, so its text is read as Windows-1252.", stacklevel=2)
     if "\0" in text:
         raise InputError(f"{path} is not a text file.")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

@@ -22,6 +22,8 @@ _AXIS_WORDS = ({"i", "re", "real", "inphase"}, {"q", "im", "imag", "imaginary", 
 _NOT_IQ_WORDS = {"mag", "magnitude", "amplitude", "abs", "phase", "angle", "db"}
 _INDEX_WORDS = {"index", "idx", "n", "k", "i", "sample", "time", "t", "unnamed"}
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")  # not a spreadsheet's #DIV/0!
+_BROKEN_VALUE = re.compile(r"\([\d.,]+\)|#N/A|#[A-Z/0]+[!?]|[nN]/?[aA]")
 _BARE_WHOLE = re.compile(r"[-+]?[1-9]\d+")
 
 
@@ -32,10 +34,10 @@ def read_iq_text(path: Path) -> Array:
     probe = list(_split(texts[:_PROBED_LINES], delimiter))
     start = next((place for place, (_, cells) in enumerate(probe) if _is_data(cells)), None)
     if start is None:
-        raise InputError(f"{path} holds no lines of numbers.")
+        raise InputError(f"{path} holds no lines of numbers alone. Remove any column that is text or empty.")
     width = mode(len(cells) for _, cells in reversed(probe[start:]) if _is_data(cells))
     header = _find_header(path, probe[:start], width, delimiter)
-    data = [line for line in texts[start:] if not line[1].lstrip().startswith(("#", "%"))]
+    data = [line for line in texts[start:] if not _COMMENT.match(line[1])]
     _require_plain_decimals(path, data, delimiter)
     table = np.fromiter(chain.from_iterable(_values(path, line, width) for line in _split(data, delimiter)), complex)
     return _samples(path, table.reshape(-1, width), header, [number for number, _ in data])
@@ -53,8 +55,8 @@ def _words(name: str) -> set[str]:
 
 
 def _number(cell: str) -> complex | None:
-    if "_" in cell:
-        return None  # Python would read 1_0 as 10
+    if "_" in cell or _BROKEN_VALUE.fullmatch(cell):
+        return None  # Python would read 1_0 as 10, and an accountant's negative (5) as 5
     try:
         return float(cell)
     except ValueError:
@@ -100,8 +102,8 @@ def _find_header(path: Path, preamble: list[Line], width: int, delimiter: str) -
     for number, cells in preamble:
         names = cells[1:] if cells[:1] in (["#"], ["%"]) and delimiter == " " else cells
         words = set().union(*map(_words, names))
-        commented = bool(cells) and cells[0].startswith(("#", "%"))
-        numeric = not commented and any(_number(cell) is not None for cell in cells)
+        commented = bool(cells) and bool(_COMMENT.match(cells[0]))
+        numeric = not commented and any(_number(c) is not None or _BROKEN_VALUE.fullmatch(c) for c in cells)
         if len(names) == width and {0, 1} <= set(map(axis_of, names)):
             header = number, names
         elif len(names) == width and width > 1 and all(_words(name) & _NOT_IQ_WORDS for name in names[-2:]):
