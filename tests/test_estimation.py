@@ -58,6 +58,11 @@ def test_no_frame_diverges_at_high_snr(settings, count):
     assert errors(fw.Ep(link), link.sample(count, 50, seeded())) == 0
 
 
+def test_a_frame_whose_pilot_misleads_at_first_is_rescued():
+    link = fw.Link(csi=fw.EstimatedCsi())
+    assert errors(fw.Ep(link), fw.FrameSource(link, 45).frame(10799)) == 0
+
+
 def test_a_frame_that_locks_on_a_wrong_estimate_is_rescued():
     link = fw.Link(qam=16, csi=fw.EstimatedCsi())
     frame = fw.FrameSource(link, 34, 0, (1, 0.3, 0.1, 0.03)).frame(326)

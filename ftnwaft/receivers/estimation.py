@@ -13,12 +13,14 @@ from ftnwaft.link import Link
 from ftnwaft.receivers.observation import Observation
 from ftnwaft.receivers.transmitter_model import TransmitterModel
 from ftnwaft.receivers.unrolled import Gaussian
+from ftnwaft.receivers.whitening import whitened
 from ftnwaft.tensors import complex_dtype, mean_power, power
 
 _FIRST_UPDATES = 3
 _LEAST_RESIDUAL = 1e-8
 _LEAST_NOISE_SHARE = 0.07  # of the residual: below that, noise cannot be told from the unknown symbols
 _REVIVAL = 0.1  # of the weakest power that can be seen: added to every delay, so that a dropped one can return
+_WHITEN_ABOVE = 0.3  # the symbols' variance
 _NEIGHBOURS = (1, 2, 3, 4, 3, 2, 1)
 
 
@@ -37,10 +39,12 @@ class ChannelEstimator:
     along with the power of w, and both carry over from one call to the next.
     """
 
-    def __init__(self, link: Link, bounds: EstimatedCsi, received: Tensor, posterior_share: float = 0.25) -> None:
+    def __init__(
+        self, link: Link, bounds: EstimatedCsi, received: Tensor, posterior_share: float = 0.25, whiten: bool = False
+    ) -> None:
         if received.ndim != 2 or received.shape[1] != link.n:
             raise InputError(f"Received samples have shape {list(received.shape)}: use [frames, {link.n}].")
-        self.link, self.bounds, self.posterior_share = link, bounds, posterior_share
+        self.link, self.bounds, self.posterior_share, self.whiten = link, bounds, posterior_share, whiten
         self.received = received = received.to(complex_dtype(received.dtype))
         self.transmitter = TransmitterModel(link, received)
         self.basis = bounds.basis(link.n).to(received.device, received.dtype)
@@ -68,7 +72,10 @@ class ChannelEstimator:
         columns = (signals.unsqueeze(2) * self.basis).flatten(1, 2)
         known = mean_power(signals[:, 0]).detach()
         unknown = symbols.variance.clamp_max(1) + self.transmitter.distortion_ratio * distortion_left
-        weights, fitted_count = self.regress(columns, target, known, symbols.variance.detach().clamp_max(1))
+        doubt, problem = symbols.variance.detach().clamp_max(1), (columns, target)
+        if self.whiten:
+            problem = whitened(columns, target, self.bounds.max_delay or 0, doubt > _WHITEN_ABOVE)
+        weights, fitted_count = self.regress(*problem, known, doubt)
         fading = weights.unflatten(1, (-1, len(self.basis))) @ self.basis
         channel, fit = self.taps(fading), (weights.unsqueeze(1) @ columns).squeeze(1)
         # Soft symbols that are too timid inflate the gain, which then runs away. It cannot exceed what arrived.

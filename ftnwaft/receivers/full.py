@@ -18,7 +18,8 @@ from ftnwaft.tensors import Scalar
 from ftnwaft.waveform.ldpc import CERTAIN
 
 _ESTIMATOR_ENTRIES = 2**22  # of the largest matrix that a batch of frames may need
-_DOUBTFUL_BER, _PATIENT_LAYERS, _CLEARLY = 0.004, 24, 1.15
+_FURTHER_ATTEMPTS = ((0.004, False), (0.08, True))  # the predicted BER that calls for each, and whether it whitens
+_PATIENT_LAYERS, _CLEARLY = 24, 1.15
 
 
 class FullReceiver(Receiver):
@@ -92,8 +93,10 @@ class FullReceiver(Receiver):
     def _estimate_and_detect(self, estimator: ChannelEstimator, *prior: Tensor) -> Detection:
         plain = self.detector.receiver if isinstance(self.detector, Fused) else self.detector
         if isinstance(plain, Ep):
-            first = _refined(plain, estimator, *prior)
-            return first if prior else _with_second_attempt(first, estimator)
+            best = _refined(plain, estimator, *prior)
+            for doubtful_ber, whiten in () if prior else _FURTHER_ATTEMPTS:
+                best = _tried_again(best, estimator, doubtful_ber, whiten)
+            return best
         detection: Detection = self.detector(estimator.received, *self._take_turns(estimator, *prior), *prior)
         return detection
 
@@ -115,22 +118,20 @@ class FullReceiver(Receiver):
         return channel[frames], noise[frames] if isinstance(noise, Tensor) and noise.numel() > 1 else noise
 
 
-def _with_second_attempt(first: Detection, estimator: ChannelEstimator) -> Detection:
+def _tried_again(first: Detection, estimator: ChannelEstimator, doubtful_ber: float, whiten: bool) -> Detection:
     """Now and then a wrong estimate and wrong symbols confirm each other for good.
 
     Frames left in doubt start again on the extrinsic beliefs alone, which converge more slowly but rarely lock.
     The new result stands if it explains the samples clearly better.
     """
-    doubtful = (torch.sigmoid(-first.llr.detach().abs()).mean(-1) > _DOUBTFUL_BER).nonzero()[:, 0]
+    doubtful = (torch.sigmoid(-first.llr.detach().abs()).mean(-1) > doubtful_ber).nonzero()[:, 0]
     if not len(doubtful):
         return first
     with torch.no_grad():
-        patient = ChannelEstimator(estimator.link, estimator.bounds, estimator.received[doubtful], posterior_share=0)
-        second = _refined(Ep(estimator.link, layers=_PATIENT_LAYERS, cg_steps=12).to(doubtful.device), patient)
-        better = _CLEARLY * patient.misfit(second.bits) < patient.misfit(first.bits[doubtful])
-    return Detection(
-        *(old.index_copy(0, doubtful[better], new[better]) for old, new in zip(first, second, strict=True))
-    )
+        patient = ChannelEstimator(estimator.link, estimator.bounds, estimator.received[doubtful], 0, whiten)
+        again = _refined(Ep(estimator.link, layers=_PATIENT_LAYERS, cg_steps=12).to(doubtful.device), patient)
+        better = _CLEARLY * patient.misfit(again.bits) < patient.misfit(first.bits[doubtful])
+    return Detection(*(old.index_copy(0, doubtful[better], new[better]) for old, new in zip(first, again, strict=True)))
 
 
 def _refined(detector: Ep, estimator: ChannelEstimator, prior_llr: Tensor | None = None) -> Detection:
