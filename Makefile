@@ -18,7 +18,7 @@ demo: install
 	@echo "Open $(DEMO)/evaluate/ber.png"
 
 test: install
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .

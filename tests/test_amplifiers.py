@@ -60,6 +60,8 @@ def test_amplifiers_are_differentiable_and_their_gain_decorrelates(amplifier):
     assert torch.autograd.gradcheck(amplifier(), 0.6 * noise(1, 8).requires_grad_())
     link = fw.Link(alpha=1, xi=1, qam=256, amplifier=amplifier())
     waveform = link.waveform(link.sample(128, 0, seeded()).symbols)
+    if isinstance(link.amplifier, fw.MemorylessAmplifier):  # its gain is the integral for a stationary Gaussian
+        waveform = noise(512, 2048).to(waveform.dtype)
     waveform = waveform / waveform.abs().square().mean().sqrt()
     assert ((link.amplify(waveform) / link.calibration().gain - waveform) * waveform.conj()).mean().abs() < 3e-3
 

@@ -101,11 +101,20 @@ def test_gradcheck():
     assert torch.autograd.gradcheck(llr, inputs, fast_mode=True, atol=1e-5, rtol=1e-4)
 
 
-def test_training_on_deep_fades_and_several_links_helps(tmp_path):
+def test_training_on_deep_fades_and_several_links_improves_the_llrs(tmp_path):
     words = ["receiver=ep", "receiver.layers=2", "receiver.cg_steps=8", "sampling=importance", "trainer.max_steps=40"]
-    words += ["training.learning_rate=0.03", "training.validation_frames=1024"]
+    words += ["training.learning_rate=0.03", "training.validation_frames=64"]
     cases = "training.cases=[{qam:16,snr_db:[24,32]},{qam:16,n:48,ibo_db:0}]"
     cli("train", *SMALL_TRAINING, *words, cases, f"out={tmp_path}")
     link = fw.Link(n=40, qam=16, ibo_db=1)
-    receivers = {"learned": fw.load_receiver(tmp_path / "best.ckpt", link), "fixed": fw.Ep(link, layers=2, cg_steps=8)}
-    assert fw.measure(fw.FrameSource(link, 24), receivers, fw.StopRule(2048, 2048)).ratio("learned", "fixed").high < 1
+    frames, entropy = link.sample(1024, 24, seeded()), torch.nn.functional.binary_cross_entropy_with_logits
+    receivers = fw.load_receiver(tmp_path / "last.ckpt", link), fw.Ep(link, layers=2, cg_steps=8)
+    learned, fixed = (entropy(detect(fw.Fused(one), frames).llr, frames.bits.float()) for one in receivers)
+    assert learned < 0.98 * fixed
+
+
+def test_six_trained_layers_beat_six_untrained_ones():
+    trained = fw.load_receiver("ep_16qam_6")
+    receivers = {"learned": fw.Fused(trained), "fixed": fw.Fused(fw.Ep(trained.link, layers=6))}
+    source = fw.FrameSource(trained.link, 32, 0, (1, 0.3, 0.1, 0.03))
+    assert fw.measure(source, receivers, fw.StopRule(1024, 1024)).ratio("learned", "fixed").high < 0.97

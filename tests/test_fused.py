@@ -56,9 +56,10 @@ def test_early_stop_ends_the_same_frames_on_both_paths_and_costs_no_errors():
 def test_threads_and_batches_change_no_bit(receiver):
     link = fw.Link(n=64)
     frames, fused, threads = link.sample(40, 12, seeded()), fw.Fused(receiver(link)), torch.get_num_threads()
-    together = detect(fused, frames)
-    torch.set_num_threads(1)
     try:
+        torch.set_num_threads(2)
+        together = detect(fused, frames)
+        torch.set_num_threads(1)
         assert torch.equal(detect(fused, frames[8:24]).llr, together.llr[8:24])
     finally:
         torch.set_num_threads(threads)
