@@ -106,7 +106,10 @@ def test_measured_amplifiers(name, target):
     train, test = (
         [fw.read_iq(CAPTURES / name / f"{p}_{s}.csv") for s in ("input", "output")] for p in ("train", "test")
     )
-    assert fw.fit_amplifier(*train, test=test).nmse_db <= target
+    fit = fw.fit_amplifier(*train, test=test)
+    assert fit.nmse_db <= target
+    # The pulse's sidelobes lie where the capture had no signal, and must not be blown up there.
+    assert fw.measure_emissions(fw.Link(amplifier=fit.amplifier, oversampling=6, ibo_db=12)).aclr_db > 29
 
 
 def test_from_a_capture_to_a_checkpoint_that_needs_no_model_file(tmp_path, capsys):

@@ -15,6 +15,7 @@ from ftnwaft.limits import MAX_CAPTURE_SAMPLES, Whole, require
 
 _FOLDS = 5
 _RIDGES = tuple(10.0**exponent for exponent in range(-9, 0))
+_NEARLY_BEST = 1.03
 _ROWS_AT_ONCE = 4096
 _HELD_OUT = 0.1
 _EDGE = 16  # samples at either end where a fractional shift rings
@@ -106,7 +107,7 @@ def _checked_pair(sent: ArrayLike, captured: ArrayLike) -> tuple[Samples, Sample
 
 
 def _ridge_fit(x: Tensor, y: Tensor, terms: list[Term], margin: int) -> Tensor:
-    """The ridge is chosen by cross-validation over contiguous folds.
+    """The strongest ridge that cross-validates, over contiguous folds, nearly as well as the best.
 
     It pulls towards y = x, not towards 0, so the model passes unchanged what the capture never excited.
     """
@@ -123,7 +124,9 @@ def _ridge_fit(x: Tensor, y: Tensor, terms: list[Term], margin: int) -> Tensor:
         weights = (torch.cat([solve(total - fold, ridge), -torch.ones(1)]) for fold in folds)
         return sum(float((w.conj() @ fold @ w).real) for w, fold in zip(weights, folds, strict=True))
 
-    coefficients = solve(total, min(_RIDGES, key=held_out_error))
+    errors = {ridge: held_out_error(ridge) for ridge in _RIDGES}
+    # The weakest ridge buys its last hundredths of a dB with huge gains outside the band, which ruin the ACLR.
+    coefficients = solve(total, max(r for r in _RIDGES if errors[r] <= _NEARLY_BEST * abs(min(errors.values()))))
     coefficients[terms.index((0, 0, 0))] += 1
     return coefficients
 
