@@ -80,19 +80,16 @@ def _detect(frames: "FramesFile", settings: Settings, checkpoint: "Checkpoint | 
     import torch
 
     from ftnwaft.cli.fusing import fusing_pays
-    from ftnwaft.cli.runtime import choose_device, prepare_torch
+    from ftnwaft.cli.runtime import chosen_receiver, prepare_torch
     from ftnwaft.evaluation.source import frames_per_block
-    from ftnwaft.factory import build_link, build_receiver
     from ftnwaft.formats.frames import write_versioned
     from ftnwaft.receivers.base import Detection
     from ftnwaft.receivers.full import FullReceiver
     from ftnwaft.receivers.fused.receiver import Fused
 
     prepare_torch()
-    link = build_link(settings)
-    link.to(choose_device(settings["device"]))
-    node = settings["receiver"]
-    receiver = checkpoint.receiver(link, **node) if checkpoint else build_receiver(node, link).eval()
+    receiver = chosen_receiver(settings, checkpoint)
+    link = receiver.link
     if settings["fused"] is True or (settings["fused"] and fusing_pays([(receiver, len(frames.received))])):
         receiver = Fused(receiver)
     receiver = FullReceiver(receiver)

@@ -88,16 +88,15 @@ def _settings_on_the_air(recording: IqFile, options: argparse.Namespace) -> Sett
 def _receive(
     recording: IqFile, settings: Settings, checkpoint: "Checkpoint | None", options: argparse.Namespace
 ) -> None:
-    from ftnwaft.cli.runtime import choose_device, prepare_torch
-    from ftnwaft.factory import build_link, build_receiver
+    from ftnwaft.cli.runtime import chosen_receiver, prepare_torch
+    from ftnwaft.factory import build_link
     from ftnwaft.radio.burst import Burst
     from ftnwaft.radio.framing import join
     from ftnwaft.radio.reception import acquire, best_fitting, level_db, receive_frames
 
     prepare_torch()
-    link = build_link(settings).to(choose_device(settings["device"]))
-    node = settings["receiver"]
-    detector = checkpoint.receiver(link, **node) if checkpoint else build_receiver(node, link).eval()
+    detector = chosen_receiver(settings, checkpoint)
+    link = detector.link
     track = acquire(Burst(link), recording, settings["max_offset"])
     # A loopback has met no amplifier, and cancelling a distortion that is not there would add it.
     bare = {"amplifier": {"_target_": "ftnwaft.LinearAmplifier"}, "receiver_amplifier": {}}

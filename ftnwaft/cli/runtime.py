@@ -10,8 +10,11 @@ import torch
 from ftnwaft.channels.importance import PLAIN
 from ftnwaft.errors import InputError
 from ftnwaft.evaluation.emissions import Emissions
+from ftnwaft.factory import build_link, build_receiver
 from ftnwaft.link import Link
+from ftnwaft.receivers.base import Receiver
 from ftnwaft.tensors import as_number
+from ftnwaft.training.checkpoints import Checkpoint
 
 
 def prepare_torch() -> None:
@@ -25,6 +28,12 @@ def choose_device(name: str) -> torch.device:
     if name == "cpu" or not torch.cuda.is_available():
         return torch.device("cpu")
     return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
+
+
+def chosen_receiver(settings: Mapping[str, Any], checkpoint: Checkpoint | None) -> Receiver:
+    """The one receiver of ``detect`` or ``receive``, on its link and device."""
+    link, node = build_link(settings).to(choose_device(settings["device"])), settings["receiver"]
+    return checkpoint.receiver(link, **node) if checkpoint else build_receiver(node, link).eval()
 
 
 def fade_powers(settings: Mapping[str, Any]) -> Sequence[float]:

@@ -44,12 +44,12 @@ def acquire(burst: Burst, recording: IqFile, max_offset: float) -> Track:
     track = Track(burst, recording, hit.sample, hit.frequency)
     if track.slots_recorded() <= len(burst.preamble):
         raise InputError(f"{recording.path} is cut off: it ends before the burst's first frame does.")
-    return track.followed(list(range(len(burst.preamble))), burst.preamble_symbols())
+    return track.on_preamble()
 
 
 def best_fitting(track: Track, other: Burst) -> Track:
     """The track for ``other``, a burst with another amplifier, if that explains the preamble clearly better."""
-    rival = replace(track, burst=other).followed(list(range(len(other.preamble))), other.preamble_symbols())
+    rival = replace(track, burst=other).on_preamble()
     return rival if _CLEARLY * rival.noise_variance < track.noise_variance else track
 
 
@@ -99,14 +99,13 @@ def _receive_group(track: Track, detector: Receiver, numbers: list[int]) -> tupl
 
 def _attempt(track: Track, detector: Receiver, numbers: list[int]) -> list[ReceivedFrame]:
     burst, link = track.burst, track.burst.link
-    slots = [len(burst.preamble) + number for number in numbers]
-    received = track.cut(slots)
+    received = track.cut([len(burst.preamble) + number for number in numbers])
     detection = FullReceiver(detector, track.bounds())(received)
     shares = [burst.framing.unpack(*frame) for frame in zip(numbers, detection.bits, strict=True)]
     passed = torch.tensor([[share is not None] for share in shares], device=link.device)
     # Where the CRC fails, only the pilot can be trusted, and the noise is taken from earlier frames.
     symbols = burst.symbols(detection.bits) * passed
-    found = track.estimate(slots, Gaussian(symbols, (~passed).to(received.real.dtype)))
+    found = track.estimate(received, Gaussian(symbols, (~passed).to(received.real.dtype)))
     unexplained = torch.where(passed[:, 0], found.noise_variance, track.noise_variance).clamp_min(1e-30)
     snr_db = 10 * (mean_power(received)[:, 0] / unexplained - 1).clamp_min(1e-3).log10()
     equalised = Mmse(link, tolerance=1e-2)(received, found.channel, found.noise_variance).symbols.cpu()

@@ -45,19 +45,24 @@ class Track:
         """Received samples ``[B, N]``, timed so that the paths fall within :meth:`bounds`."""
         link = self.burst.link
         q, pad = link.pulses.oversampling, link.pulses.span
-        starts = (self._window_start() + q * (slot * self.burst.slot + link.guard.prefix - pad) for slot in slots)
+        origin = self._window_start()
+        starts = (origin + q * (slot * self.burst.slot + link.guard.prefix - pad) for slot in slots)
         raw = torch.stack([torch.from_numpy(self.recording.read(start, q * (link.n + 2 * pad))) for start in starts])
         centred = raw * phasor(-self.frequency * torch.arange(raw.shape[1], dtype=torch.float64))
         return link.pulses.receive(centred.to(link.device, link.dtype))[:, pad:-pad]
 
-    def estimate(self, slots: list[int], symbols: Gaussian) -> Estimate:
-        return ChannelEstimator(self.burst.link, self.bounds(), self.cut(slots)).estimate(symbols)
+    def estimate(self, received: Tensor, symbols: Gaussian) -> Estimate:
+        """The channel of frames that :meth:`cut` gave."""
+        return ChannelEstimator(self.burst.link, self.bounds(), received).estimate(symbols)
+
+    def on_preamble(self) -> "Track":
+        return self.followed(list(range(len(self.burst.preamble))), self.burst.preamble_symbols())
 
     def followed(self, slots: list[int], symbols: Tensor) -> "Track":
         """The track that frames with known ``symbols`` show."""
         link, wide = self.burst.link, self.widened()
         q, turns = link.pulses.oversampling, link.n / (2 * math.pi)
-        found = wide.estimate(slots, Gaussian(symbols, torch.zeros_like(symbols.real[:, :1])))
+        found = wide.estimate(wide.cut(slots), Gaussian(symbols, torch.zeros_like(symbols.real[:, :1])))
         fading = found.fading.to(torch.complex128)
         powers = power(fading).mean((0, 2))
         if not powers.max() > 0:

@@ -8,9 +8,8 @@ from torch import Tensor
 from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.channels.fractional import combined_taps
 from ftnwaft.channels.taps import ChannelTaps
-from ftnwaft.errors import InputError
 from ftnwaft.link import Link
-from ftnwaft.receivers.observation import Observation
+from ftnwaft.receivers.observation import Observation, require_frames
 from ftnwaft.receivers.transmitter_model import TransmitterModel
 from ftnwaft.receivers.unrolled import Gaussian
 from ftnwaft.receivers.whitening import whitened
@@ -42,8 +41,7 @@ class ChannelEstimator:
     def __init__(
         self, link: Link, bounds: EstimatedCsi, received: Tensor, posterior_share: float = 0.25, whiten: bool = False
     ) -> None:
-        if received.ndim != 2 or received.shape[1] != link.n:
-            raise InputError(f"Received samples have shape {list(received.shape)}: use [frames, {link.n}].")
+        require_frames(link.n, received)
         self.link, self.bounds, self.posterior_share, self.whiten = link, bounds, posterior_share, whiten
         self.received = received = received.to(complex_dtype(received.dtype))
         self.transmitter = TransmitterModel(link, received)
@@ -78,10 +76,11 @@ class ChannelEstimator:
         weights, fitted_count = self.regress(*problem, known, doubt)
         fading = weights.unflatten(1, (-1, len(self.basis))) @ self.basis
         channel, fit = self.taps(fading), (weights.unsqueeze(1) @ columns).squeeze(1)
+        channel_power = channel.mean_power()
         # Soft symbols that are too timid inflate the gain, which then runs away. It cannot exceed what arrived.
-        shrink = (mean_power(fit) + channel.mean_power() * unknown).clamp_min(1).rsqrt()
+        shrink = (mean_power(fit) + channel_power * unknown).clamp_min(1).rsqrt()
         self.residual = _residual(target - shrink * fit, fitted_count)
-        noise = self.residual - (channel.mean_power() * shrink.square() * unknown).detach()
+        noise = self.residual - (channel_power * shrink.square() * unknown).detach()
         noise = noise.maximum(_LEAST_NOISE_SHARE * self.residual)
         error = self.residual * fitted_count / (n * known)
         scale = shrink * self.level.sqrt() / self.transmitter.gain

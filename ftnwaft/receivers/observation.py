@@ -116,9 +116,13 @@ class Observation:
         return filtered
 
 
-def _check_shapes(n: int, received: Tensor, channel: ChannelTaps, noise: Tensor) -> None:
+def require_frames(n: int, received: Tensor) -> None:
     if received.ndim != 2 or received.shape[1] != n:
         raise InputError(f"Received samples have shape {list(received.shape)}: use [frames, {n}].")
+
+
+def _check_shapes(n: int, received: Tensor, channel: ChannelTaps, noise: Tensor) -> None:
+    require_frames(n, received)
     frames = len(received)
     if (len(channel.gains), channel.gains.shape[-1]) != (frames, n):
         raise InputError(f"Channel gains have shape {list(channel.gains.shape)}: use [{frames}, taps, {n}].")
