@@ -13,8 +13,9 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 	touch $@
 
 demo: install
-	$(BIN)/python train.py receiver.layers=6 link.ibo_db=2 trainer.max_steps=150 out=$(DEMO)/train
-	$(BIN)/python evaluate.py --checkpoint $(DEMO)/train/best.ckpt stop.max_frames=1024 out=$(DEMO)/evaluate
+	$(BIN)/python train.py experiment=demo out=$(DEMO)/train
+	$(BIN)/python evaluate.py --checkpoint $(DEMO)/train/best.ckpt 'receivers=[mmse,pa_ic_mlmp]' \
+		'snr_db=[20,24,28,32,36]' stop.max_frames=2048 out=$(DEMO)/evaluate
 	@echo "Open $(DEMO)/evaluate/ber.png"
 
 test: install

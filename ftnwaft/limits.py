@@ -188,6 +188,8 @@ RULES: dict[str, Rule] = {
     "training.half_life": Number(0, 1e12, above=True),
     "training.snr_db": ListOf(SNR_DB, longest=2),
     "training.snr_slope": Number(0, 4),
+    "training.focus": Number(0, 1),
+    "training.earlier_layers": Number(0, 100),
     "training.batch_size": Whole(1, 65536),
     "training.learning_rate": Number(0, 10, above=True),
     "training.validation_frames": Whole(1, 10**6),

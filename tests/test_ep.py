@@ -8,8 +8,8 @@ from sionna.phy.mimo import EPDetector
 import ftnwaft as fw
 from ftnwaft.receivers.ep import cancel_distortion
 from ftnwaft.receivers.least_squares import symbol_gain_and_error
+from ftnwaft.receivers.messages import Gaussian
 from ftnwaft.receivers.observation import Observation
-from ftnwaft.receivers.unrolled import Gaussian
 from tests import dense
 from tests.conftest import SMALL_TRAINING
 from tests.helpers import cli, dense_channel, detect, noise, seeded

@@ -4,7 +4,7 @@ import torch
 
 import ftnwaft as fw
 from ftnwaft.receivers.estimation import ChannelEstimator
-from ftnwaft.receivers.unrolled import Gaussian
+from ftnwaft.receivers.messages import Gaussian
 from tests.conftest import SMALL_TRAINING
 from tests.helpers import RECEIVERS, cli, detect, plain_link, refusal, rows_of, seeded
 

@@ -21,14 +21,18 @@ LINKS = [
 ]
 
 
-@pytest.mark.parametrize("receiver", RECEIVERS)
+@pytest.mark.parametrize(
+    ("receiver", "control"), [*((one, False) for one in RECEIVERS), *((one, True) for one in RECEIVERS[1:])]
+)
 @pytest.mark.parametrize("settings", LINKS)
-def test_kernels_follow_the_torch_definition(receiver, settings):
+def test_kernels_follow_the_torch_definition(receiver, control, settings):
     link = fw.Link(**settings)
     options = {} if receiver is fw.Mmse else {"layers": 5, "learn": ["damping", "variance"]}
     if receiver is fw.Ep:
         options |= {"learn": ["damping", "residual", "variance", "prior", "feedback", "extrapolation", "adaptation"]}
         options |= {"cg_tolerance": 1e-5}
+    if control:
+        options["learn"].append("control")
     plain = receiver(link, **options)
     for seed, parameter in enumerate(plain.parameters()):
         parameter.data = 0.2 * torch.randn(parameter.shape, generator=seeded(seed))

@@ -17,7 +17,7 @@ def frames_with_colliding_delays(link, snr_db=18):
     return link(drawn.bits, snr_db, seeded(1), paths)
 
 
-def assert_follows_algorithm_1(receiver, reference, frames, extra_noise=0.0, **options):
+def assert_follows_algorithm_1(receiver, reference, frames, extra_noise=0.0, tolerance=1e-8, **options):
     observation = Observation(receiver.link, frames.received, frames.channel, frames.noise_variance)
     with torch.no_grad():
         layers = list(receiver.iterate(observation))
@@ -25,7 +25,7 @@ def assert_follows_algorithm_1(receiver, reference, frames, extra_noise=0.0, **o
         arguments = frames.received[index].numpy(), dense_channel(frames, index), float(sigma2), receiver.layers
         for layer, expected in zip(layers, reference.algorithm_1(*arguments, **options), strict=True):
             for ours, theirs in zip((layer.symbols, *layer.message), expected, strict=True):
-                np.testing.assert_allclose(ours[index], theirs, atol=1e-8, rtol=0)
+                np.testing.assert_allclose(ours[index], theirs, atol=tolerance, rtol=0)
 
 
 @pytest.mark.parametrize("alpha", [0, 0.37, 1, 1.5])

@@ -27,6 +27,48 @@ def test_training_helps_on_frames_it_never_saw(trained):
     assert tally.ratio("learned", "fixed").high < 0.95
 
 
+def held_out_loss(receiver):
+    frames = fw.FrameSource(receiver.link, 16).block(0)
+    with torch.no_grad():
+        found = detect(receiver, frames)
+    entropy = torch.nn.functional.binary_cross_entropy_with_logits(found.llr, frames.bits.float())
+    return entropy + (found.symbols - frames.symbols).abs().square().mean() / 4
+
+
+@pytest.mark.parametrize("learn", [[], ["receiver.learn=[control]"]], ids=len)
+@pytest.mark.parametrize("name", ["mp", "pa_ic_mlmp", "ep"])
+def test_training_lowers_a_held_out_loss(name, learn, tmp_path):
+    words = [f"receiver={name}", "receiver.layers=2", "receiver.damping=0.3", "training.snr_db=16", *learn]
+    cli("train", *SMALL_TRAINING, *words, "trainer.max_steps=15", "training.validation_frames=1", f"out={tmp_path}")
+    trained = fw.load_receiver(tmp_path / "last.ckpt")
+    start = type(trained)(trained.link, layers=2, damping=0.3, learn=trained.learn)
+    assert held_out_loss(trained) < 0.97 * held_out_loss(start)
+
+
+@pytest.mark.parametrize("stop", ["trainer.max_time=00:00:00:02", "trainer.max_epochs=1 trainer.limit_train_batches=7"])
+def test_lightnings_own_stops_lose_no_step(stop, tmp_path, capsys):
+    words = ["trainer.val_check_interval=50000", "trainer.max_steps=100000", "training.validation_frames=64"]
+    cli("train", *SMALL_TRAINING, *words, *stop.split(), f"out={tmp_path / 'a'}")
+    step = entry(tmp_path / "a" / "last.ckpt")["step"]
+    assert EventAccumulator(str(tmp_path / "a")).Reload().Scalars("val/ber")[-1].step == step > 0
+    assert f"Stopped by {stop.partition('=')[0]} after step {step} " in capsys.readouterr().out
+    further = [f"trainer.max_steps={step + 3}", "trainer.max_time=null", "trainer.max_epochs=9"]
+    cli("train", "--resume", tmp_path / "a", *further)
+    cli("train", *SMALL_TRAINING, *words, *further, f"out={tmp_path / 'b'}")
+    assert same_weights(tmp_path / "a" / "last.ckpt", tmp_path / "b" / "last.ckpt")
+
+
+def test_tensorboard_opens_on_the_controlled_receiver_beside_the_papers(trained, tmp_path):
+    cli("train", *SMALL_TRAINING, "receiver.learn=[control]", "trainer.max_steps=2", f"out={tmp_path}")
+    runs = {name: EventAccumulator(str(tmp_path / name)).Reload() for name in ("", "learned", "fixed")}
+    first = min(tag for run in runs.values() for tag in run.Tags()["scalars"] + run.Tags()["images"])
+    learned, fixed = ([event.value for event in runs[name].Scalars(first)] for name in ("learned", "fixed"))
+    assert fixed == [EventAccumulator(str(trained)).Reload().Scalars("val/ber")[0].value] * 2
+    assert learned == [event.value for event in runs[""].Scalars("val/ber")][-2:] != fixed
+    stored = fw.load_receiver(tmp_path / "last.ckpt").layer_values()["momentum"][-1].item()
+    assert runs[""].Scalars("momentum/layer_03")[-1].value != pytest.approx(stored), "it shows the controller's choice"
+
+
 def test_tensorboard_shows_the_run(trained):
     events = EventAccumulator(str(trained)).Reload()
     per_layer = {f"{name}/layer_0{layer}" for name in ("damping", "residual", "ber_by_layer") for layer in (1, 2, 3)}

@@ -2,4 +2,4 @@ _target_: ftnwaft.PaIcMlmp
 layers: 15
 damping: 0.6
 residual: 0.25
-learn: [damping, residual]  # in training; also: variance
+learn: [damping, residual]  # in training; also: variance, control

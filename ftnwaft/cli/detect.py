@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ftnwaft.cli.overrides import Overrides, add_setting_arguments
-from ftnwaft.cli.settings import Composer, Settings, as_yaml, differences, read_yaml
+from ftnwaft.cli.settings import Composer, Settings, as_yaml, differences
 from ftnwaft.cli.validation import validate
 from ftnwaft.errors import InputError
 from ftnwaft.formats.files import require_new
@@ -32,13 +32,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    overrides = Overrides.parse(options.overrides)
+    overrides = Overrides.parse(options.overrides, options.config)
     composer = Composer("detect", options.config_dir)
-    layers = [read_yaml(options.config)] if options.config else []
     if overrides.out:
         raise InputError("detect writes one file: name it with --output, not out=.")
     if options.checkpoint is None:
-        validate(composer.compose(overrides, *layers))
+        validate(composer.compose(overrides))
     elif "receiver" in overrides.keys:
         raise InputError("--checkpoint brings its own receiver; leave out receiver=.")
     require_new(options.output)
@@ -54,7 +53,7 @@ def run(options: argparse.Namespace) -> None:
     stored = [trained, link_sections(frames.settings), {"link": {"n": length}}]
     if length < 4:
         raise InputError(f"{options.frames}: 'received' has {length} samples a frame; use [frames, N].")
-    settings = validate(composer.compose(overrides, *stored, *layers))
+    settings = validate(composer.compose(overrides, *stored))
     if settings["link"]["n"] != length:
         raise InputError(
             f"{options.frames}: 'received' has {length} samples a frame, not link.n={settings['link']['n']}."

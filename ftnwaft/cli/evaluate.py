@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from ftnwaft.cli.overrides import Overrides, add_setting_arguments, new_folder
 from ftnwaft.cli.receiver_nodes import receiver_nodes
-from ftnwaft.cli.settings import Composer, Settings, as_yaml, differences, flatten, read_yaml
+from ftnwaft.cli.settings import Composer, Settings, as_yaml, differences, flatten
 from ftnwaft.cli.validation import validate
 from ftnwaft.errors import InputError
 from ftnwaft.formats.stored_settings import link_sections, require_harmless
@@ -44,20 +44,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    overrides = Overrides.parse(options.overrides)
-    layers = [read_yaml(options.config)] if options.config else []
+    overrides = Overrides.parse(options.overrides, options.config)
     folder = overrides.out or new_folder("evaluate")
     if options.resume:
         if options.multirun or (overrides.out and overrides.out.resolve() != options.resume.resolve()):
             raise InputError("--resume goes on with one run in its own folder; leave out --multirun and out=.")
-        jobs = [resumed_job(options, overrides, layers, options.resume)]
+        jobs = [resumed_job(options, overrides, options.resume)]
     elif options.multirun:
         jobs = [
-            new_job(options, one, layers, folder / str(number), f"Run {number}: {' '.join(one.words)}")
+            new_job(options, one, [], folder / str(number), f"Run {number}: {' '.join(one.words)}")
             for number, one in enumerate(overrides.sweep())
         ]
     else:
-        jobs = [new_job(options, overrides, layers, folder)]
+        jobs = [new_job(options, overrides, [], folder)]
     if options.cfg:
         print("---\n".join(as_yaml(job.settings) for job in jobs), end="")
         return
@@ -80,9 +79,7 @@ def new_job(
     return Job(_complete(composer, overrides, layers, checkpoint), folder, checkpoint, title=title)
 
 
-def resumed_job(
-    options: argparse.Namespace, overrides: Overrides, layers: list[Settings], folder: Path, title: str = ""
-) -> Job:
+def resumed_job(options: argparse.Namespace, overrides: Overrides, folder: Path, title: str = "") -> Job:
     from ftnwaft.evaluation.progress import PROGRESS_FILE, read_progress
     from ftnwaft.training.checkpoints import read_checkpoint
 
@@ -95,7 +92,7 @@ def resumed_job(
         if checkpoint is None or given.read_bytes() != copy.read_bytes():
             raise InputError(f"--checkpoint {given} is not the one that {folder} was started with.")
     composer = Composer("evaluate", options.config_dir)
-    settings = _complete(composer, overrides, [progress.settings, *layers], checkpoint)
+    settings = _complete(composer, overrides, [progress.settings], checkpoint)
     changed = differences(progress.settings, settings)
     if refused := [words for key, words in changed.items() if key != "device"]:
         raise InputError(f"Settings cannot change when resuming: {', '.join(refused)}.")
@@ -106,7 +103,8 @@ def _complete(
     composer: Composer, overrides: Overrides, layers: list[Settings], checkpoint: "Checkpoint | None"
 ) -> Settings:
     settings = validate(composer.compose(overrides, *layers))
-    _reconcile_frame_limits(settings["stop"], overrides.keys, [k for layer in layers for k in flatten(layer)])
+    in_files = [key for layer in (*layers, *composer.user_layers(overrides)) for key in flatten(layer)]
+    _reconcile_frame_limits(settings["stop"], overrides.keys, in_files)
     trained = checkpoint.settings["receiver"] if checkpoint else None
     settings["options"] = receiver_nodes(settings, composer, trained, overrides.keys)
     settings["receivers"] = list(settings["options"])

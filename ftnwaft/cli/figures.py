@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     names = [word for word in options.overrides if "=" not in word or Path(word).is_file()]
-    overrides = Overrides.parse([word for word in options.overrides if word not in names])
+    overrides = Overrides.parse([word for word in options.overrides if word not in names], options.config)
     if options.resume:
         if options.overrides or options.quick or options.config:
             raise InputError("--resume goes on with the saved settings; leave out the others.")
@@ -59,7 +59,6 @@ def run(options: argparse.Namespace) -> None:
 def _plan(options: argparse.Namespace, names: list[str], overrides: Overrides, folder: Path) -> Settings:
     composer = Composer("evaluate", options.config_dir)
     layers = [read_yaml(shipped("conf") / "quick.yaml")] if options.quick else []
-    layers += [read_yaml(options.config)] if options.config else []
     plan = {}
     for name in names or [file.stem for file in sorted((shipped("conf") / "figure").glob("*.yaml"))]:
         figure = read_yaml(Path(name)) if name.endswith((".yaml", ".yml")) else composer.option("figure", name)
@@ -76,5 +75,5 @@ def _plan(options: argparse.Namespace, names: list[str], overrides: Overrides, f
 def _job(options: argparse.Namespace, folder: Path, settings: Settings) -> Job:
     none = Overrides.parse([])
     if (folder / "progress.json").exists():
-        return resumed_job(options, none, [], folder, title=folder.name)
+        return resumed_job(options, none, folder, title=folder.name)
     return new_job(options, none, [settings], folder, title=folder.name)

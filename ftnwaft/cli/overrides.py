@@ -24,15 +24,16 @@ OPEN_SECTIONS = ("trainer.", "options.")
 class Overrides:
     words: list[str]  # for Hydra
     paths: dict[str, str]
+    config: Path | None = None  # a file of settings, which the words win over
 
     @classmethod
-    def parse(cls, words: Sequence[str]) -> "Overrides":
+    def parse(cls, words: Sequence[str], config: Path | None = None) -> "Overrides":
         paths = {key: value for key, _, value in (word.partition("=") for word in words) if key in _PATH_KEYS}
         for key, value in paths.items():
             if not value:
                 raise InputError(f"{key} needs a path: write {key}=PATH.")
         rest = [word for word in words if word.partition("=")[0] not in paths]
-        return cls([("++" if word.startswith(OPEN_SECTIONS) else "") + word for word in rest], paths)
+        return cls([("++" if word.startswith(OPEN_SECTIONS) else "") + word for word in rest], paths, config)
 
     @property
     def keys(self) -> list[str]:
@@ -41,6 +42,12 @@ class Overrides:
     @property
     def out(self) -> Path | None:
         return Path(self.paths["out"]).expanduser() if "out" in self.paths else None
+
+    @property
+    def experiment(self) -> str | None:
+        """The name of the preset."""
+        names = [word.partition("=")[2] for word in self.words if _parse(word).key_or_group == "experiment"]
+        return names[-1] if names else None
 
     def require_single(self) -> None:
         for word in self.words:
@@ -52,7 +59,7 @@ class Overrides:
 
     def sweep(self) -> list["Overrides"]:
         """One set of overrides for each combination of swept values, in Hydra's order."""
-        return [Overrides(list(words), self.paths) for words in product(*map(_choices, self.words))]
+        return [Overrides(list(words), self.paths, self.config) for words in product(*map(_choices, self.words))]
 
 
 def add_setting_arguments(parser: argparse.ArgumentParser, multirun: bool = False) -> None:

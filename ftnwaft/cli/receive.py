@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ftnwaft.cli.overrides import Overrides, add_setting_arguments
-from ftnwaft.cli.settings import Composer, Settings, as_yaml, differences, read_yaml
+from ftnwaft.cli.settings import Composer, Settings, as_yaml, differences
 from ftnwaft.cli.validation import validate_radio
 from ftnwaft.errors import InputError
 from ftnwaft.formats.files import replacing, require_new
@@ -40,9 +40,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    overrides = Overrides.parse(options.overrides)
+    overrides = Overrides.parse(options.overrides, options.config)
     composer = Composer("radio", options.config_dir)
-    layers = [read_yaml(options.config)] if options.config else []
     if options.checkpoint is not None and "receiver" in overrides.keys:
         raise InputError("--checkpoint brings its own receiver; leave out receiver=.")
     require_new(options.output)
@@ -59,8 +58,8 @@ def run(options: argparse.Namespace) -> None:
         from ftnwaft.training.checkpoints import read_checkpoint
 
         checkpoint = read_checkpoint(options.checkpoint, options.trust)
-        layers = [{"receiver": checkpoint.settings["receiver"]}, *layers]
-    settings = validate_radio(composer.compose(overrides, sent, *layers), overrides)
+    trained = {"receiver": checkpoint.settings["receiver"]} if checkpoint else {}
+    settings = validate_radio(composer.compose(overrides, sent, trained), overrides)
     changed = differences(sent, settings)
     if refused := [changed[key] for key in (*(f"link.{name}" for name in _FIXED), "code.rate") if key in changed]:
         raise InputError(f"The burst was sent with other settings: {', '.join(refused)}. Leave these out.")

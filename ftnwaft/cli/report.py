@@ -10,7 +10,7 @@ import argparse
 from pathlib import Path
 
 from ftnwaft.cli.overrides import Overrides, add_setting_arguments, new_folder
-from ftnwaft.cli.settings import Composer, Settings, as_yaml, read_yaml
+from ftnwaft.cli.settings import Composer, Settings, as_yaml
 from ftnwaft.cli.validation import validate
 from ftnwaft.formats.files import require_unused_folder, write_text
 from ftnwaft.formats.tables import Row, write_table
@@ -21,9 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    overrides = Overrides.parse(options.overrides)
-    layers = [read_yaml(options.config)] if options.config else []
-    settings = validate(Composer("report", options.config_dir).compose(overrides, *layers))
+    overrides = Overrides.parse(options.overrides, options.config)
+    settings = validate(Composer("report", options.config_dir).compose(overrides))
     if "link.ibo_db" in overrides.keys and "ibo_db" not in overrides.keys:
         settings["ibo_db"] = [settings["link"]["ibo_db"]]
     if options.cfg:

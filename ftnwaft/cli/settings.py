@@ -36,9 +36,11 @@ class Composer:
         self.groups = [next(iter(entry)) for entry in defaults if isinstance(entry, dict)]
 
     def compose(self, overrides: Overrides, *layers: Mapping[str, Any]) -> Settings:
-        """Later ``layers`` win over earlier ones, and ``overrides`` over all."""
+        """Later ``layers`` win over earlier ones; then come the preset, the ``--config`` file and the overrides."""
         overrides.require_single()
+        layers = (*layers, *self.user_layers(overrides))
         chosen = dict(zip(overrides.keys, overrides.words, strict=False))
+        chosen.pop("experiment", None)
         choices, values = self._split(layers)
         for group in self.groups:
             if group in chosen:
@@ -61,6 +63,27 @@ class Composer:
         # "+" may add an argument for a class, which then checks it. Anywhere else it would be ignored.
         require_known([k for k in added if "_target_" not in _as_dict(settings.get(k.split(".")[0]))], known)
         return settings
+
+    def user_layers(self, overrides: Overrides) -> list[Settings]:
+        """The preset that ``experiment=`` names, then the ``--config`` file. That file may name a preset too."""
+        file = read_yaml(overrides.config) if overrides.config else {}
+        if overrides.experiment is not None:
+            file["experiment"] = overrides.experiment
+        return self._unfolded(file, ())
+
+    def _unfolded(self, layer: Settings, within: tuple[str, ...]) -> list[Settings]:
+        """A file's settings, after those of the preset that it builds on."""
+        choices = _chosen_by_defaults(layer.pop("defaults", []))
+        name = layer.pop("experiment", choices.pop("experiment", None))
+        if name is None:
+            return [choices, layer]
+        if name in within:
+            raise InputError(f"experiment={name} builds on itself.")
+        preset = self._unfolded(self.option("experiment", str(name)), (*within, name))
+        known = self._hydra({}, {}, [])
+        if foreign := [key for part in preset for key in part if key not in known]:
+            raise InputError(f"experiment={name} sets {foreign[0]}, which is not a setting of this command.")
+        return [*preset, choices, layer]
 
     def option(self, group: str, name: str) -> Settings:
         """The content of ``group/name.yaml``."""
@@ -172,6 +195,14 @@ def require_known(keys: Iterable[str], known: Mapping[str, Any], prefix: str = "
         if (section := key.split(".")[0]) in _SWITCHES and not known.get(section, True):
             cure = f"Add {section}={_SWITCHES[section]} first."
         raise InputError(f"{key} is not a setting. {cure}")
+
+
+def _chosen_by_defaults(entries: object) -> Settings:
+    """The options that a Hydra ``defaults:`` list chooses, such as ``- override /receiver: ep``."""
+    if not isinstance(entries, list) or not all(entry == "_self_" or isinstance(entry, dict) for entry in entries):
+        raise InputError(f"defaults: {entries} is not allowed: list options of groups, as '- receiver: ep'.")
+    pairs = (pair for entry in entries for pair in _as_dict(entry).items())
+    return {str(group).removeprefix("override ").lstrip("/"): option for group, option in pairs}
 
 
 def _brief(value: object) -> str:

@@ -13,8 +13,8 @@ import sys
 from pathlib import Path
 
 from ftnwaft.cli.overrides import Overrides, add_setting_arguments, is_follower, new_folder
-from ftnwaft.cli.settings import Composer, Settings, as_yaml, differences, read_yaml, require_known
-from ftnwaft.cli.validation import validate, validate_cases
+from ftnwaft.cli.settings import Composer, Settings, as_yaml, differences, require_known
+from ftnwaft.cli.validation import CASE_SECTIONS, resolve_case_sections, validate, validate_cases
 from ftnwaft.errors import InputError
 from ftnwaft.formats.files import require_unused_folder
 
@@ -33,19 +33,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    overrides = Overrides.parse(options.overrides)
+    overrides = Overrides.parse(options.overrides, options.config)
     composer = Composer("train", options.config_dir)
-    layers = [read_yaml(options.config)] if options.config else []
     if options.multirun:
         if options.resume:
             raise InputError("--resume goes on with one run; leave out --multirun.")
-        _run_each(options, overrides, composer, layers)
+        _run_each(options, overrides, composer)
         return
     resume = options.resume / "last.ckpt" if options.resume and options.resume.is_dir() else options.resume
     if resume:
-        settings = _resumed_settings(resume, composer, overrides, layers, options.trust)
+        settings = _resumed_settings(resume, composer, overrides, options.trust)
     else:
-        settings = _validate(composer.compose(overrides, *layers))
+        settings = _compose(composer, overrides)
     if options.cfg:
         print(as_yaml(settings), end="")
         return
@@ -58,35 +57,35 @@ def run(options: argparse.Namespace) -> None:
     train(settings, folder, resume)
 
 
-def _validate(settings: Settings) -> Settings:
-    validate(settings)
+def _compose(composer: Composer, overrides: Overrides, *layers: Settings) -> Settings:
+    settings = validate(composer.compose(overrides, *layers))
     given = [f"trainer.{key}" for key in settings["trainer"]]
     require_known(given, dict.fromkeys(TRAINER_ARGUMENTS), prefix="trainer.")
-    validate_cases("training.cases", settings["training"]["cases"], settings["link"], "training.snr_db")
+    changeable = settings["link"] | dict.fromkeys(CASE_SECTIONS)
+    validate_cases("training.cases", settings["training"]["cases"], changeable, "training.snr_db")
+    resolve_case_sections(settings, composer)
     if settings["waveform"]["learn"] and settings["training"]["cases"]:
         raise InputError("waveform.learn tunes one link: leave training.cases empty.")
     return settings
 
 
-def _resumed_settings(
-    path: Path, composer: Composer, overrides: Overrides, layers: list[Settings], trust: list[str]
-) -> Settings:
+def _resumed_settings(path: Path, composer: Composer, overrides: Overrides, trust: list[str]) -> Settings:
     from ftnwaft.training.checkpoints import read_checkpoint
 
     checkpoint = read_checkpoint(path, trust)
     if not checkpoint.resumable:
         raise InputError(f"{path} holds no optimiser state. Resume from the run's last.ckpt.")
-    settings = _validate(composer.compose(overrides, checkpoint.training_settings, *layers))
+    settings = _compose(composer, overrides, checkpoint.training_settings)
     changed = differences(checkpoint.training_settings, settings)
     if refused := [words for key, words in changed.items() if not key.startswith("trainer.")]:
         raise InputError(f"Only trainer.* may change when resuming, not {', '.join(refused)}.")
     return settings
 
 
-def _run_each(options: argparse.Namespace, overrides: Overrides, composer: Composer, layers: list[Settings]) -> None:
+def _run_each(options: argparse.Namespace, overrides: Overrides, composer: Composer) -> None:
     jobs = overrides.sweep()
     for job in jobs:
-        _validate(composer.compose(job, *layers))
+        _compose(composer, job)
     folder = require_unused_folder(overrides.out or new_folder("train"))
     flags = [
         f"--{name}={path}" for name, path in (("config", options.config), ("config-dir", options.config_dir)) if path

@@ -6,6 +6,7 @@ import shlex
 import signal
 import warnings
 from pathlib import Path
+from typing import Any
 
 import torch
 from lightning import Trainer
@@ -15,6 +16,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from ftnwaft.channels.importance import usable_fade_powers
 from ftnwaft.cli.runtime import describe, fade_powers, prepare_torch
 from ftnwaft.cli.settings import Settings, as_yaml
+from ftnwaft.cli.validation import CASE_SECTIONS
 from ftnwaft.errors import InputError
 from ftnwaft.evaluation.emissions import measure_emissions
 from ftnwaft.factory import build_link, build_receiver
@@ -26,6 +28,8 @@ from ftnwaft.training.frames import FrameStream, TrainingCase
 from ftnwaft.training.module import ReceiverTraining
 from ftnwaft.training.supervisor import Supervisor
 from ftnwaft.training.waveform import LearnedWaveform
+
+_OTHER_STOPS = ("max_time", "max_epochs", "fast_dev_run")
 
 
 def train(settings: Settings, folder: Path, resume: Path | None) -> None:
@@ -46,7 +50,7 @@ def train(settings: Settings, folder: Path, resume: Path | None) -> None:
         for number, handler in handlers.items():
             signal.signal(number, handler)
     if trainer.is_global_zero:
-        _say_how_it_ended(supervisor, folder, trainer.global_step)
+        _say_how_it_ended(supervisor, folder, trainer.global_step, settings["trainer"])
         if supervisor.received_signal:
             raise SystemExit(128 + supervisor.received_signal)
 
@@ -57,7 +61,8 @@ def _build_module(settings: Settings) -> ReceiverTraining:
     for case in training["cases"] or [{}]:
         changes = dict(case)
         snr_db = changes.pop("snr_db", training["snr_db"])
-        cases.append(TrainingCase(build_link(settings, **changes), (min(snr_db), max(snr_db))))
+        sections = {name: changes.pop(name) for name in CASE_SECTIONS if name in changes}
+        cases.append(TrainingCase(build_link(settings | sections, **changes), (min(snr_db), max(snr_db))))
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(settings["seed"])  # for receivers with randomly initialised layers
         receiver = build_receiver(settings["receiver"], cases[0].link)
@@ -74,7 +79,10 @@ def _build_module(settings: Settings) -> ReceiverTraining:
         )
     mixture = usable_fade_powers(cases[0].link.channel, fade_powers(settings))
     stream = FrameStream(cases, training["batch_size"], settings["seed"], mixture, training["snr_slope"])
-    return ReceiverTraining(receivers, waveform, stream, settings)
+    # A controller's start is not the paper's receiver, which is the one to compare with.
+    plain = settings["receiver"] | {"learn": []}
+    fixed: list[Any] = [build_receiver(plain, case.link) for case in cases if receiver.control is not None]
+    return ReceiverTraining(receivers, waveform, stream, settings, fixed)
 
 
 def _build_trainer(arguments: Settings, folder: Path, supervisor: Supervisor) -> Trainer:
@@ -93,18 +101,24 @@ def _build_trainer(arguments: Settings, folder: Path, supervisor: Supervisor) ->
         raise InputError(f"Lightning refuses the trainer.* settings: {error}") from None
 
 
-def _say_how_it_ended(supervisor: Supervisor, folder: Path, step: int) -> None:
+def _say_how_it_ended(supervisor: Supervisor, folder: Path, step: int, limits: Settings) -> None:
     best, last, board = (shlex.quote(str(path)) for path in (folder / "best.ckpt", folder / "last.ckpt", folder))
     if supervisor.received_signal:
         print(f"Stopped after step {step}. Go on with: ftnwaft train --resume {last}")
         return
+    if step < limits["max_steps"]:
+        causes = [f"trainer.{name}" for name in _OTHER_STOPS if limits.get(name) not in (None, False)]
+        print(
+            f"Stopped by {' or '.join(causes) or 'Lightning'} after step {step} of {limits['max_steps']}, and saved. "
+            f"To go on, raise that limit in: ftnwaft train --resume {last}"
+        )
     if waveform := supervisor.best.get("waveform"):
         link = build_link(supervisor.best["settings"], **waveform)
         print("Learned", *(f"link.{name}={value:.3f}" for name, value in waveform.items()))
         print(describe(link, measure_emissions(link)))
     print(
         f"Validation BER {supervisor.best_ber:.3e} at step {supervisor.best['step']}; "
-        f"untrained {supervisor.fixed_ber[-1]:.3e}.\n"
+        f"fixed receiver {supervisor.fixed_ber[-1]:.3e}.\n"
         f"Evaluate: ftnwaft evaluate --checkpoint {best}\n"
         f"Curves:   tensorboard --logdir {board}"
     )
@@ -114,5 +128,5 @@ def _quieten_lightning() -> None:
     """Its advice concerns data loaders and loggers that this training has no use for."""
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    for advice in ("many workers", "LeafSpec", "resuming from a checkpoint that ended", "logging interval"):
+    for advice in ("many workers", "LeafSpec", "resuming from a checkpoint that ended", "logging interval", "Timer"):
         warnings.filterwarnings("ignore", f".*{advice}")

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ftnwaft.cli.overrides import Overrides, add_setting_arguments
-from ftnwaft.cli.settings import Composer, Settings, as_yaml, read_yaml
+from ftnwaft.cli.settings import Composer, Settings, as_yaml
 from ftnwaft.cli.validation import validate_radio
 from ftnwaft.errors import InputError
 from ftnwaft.formats.arrays import Array
@@ -31,9 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    overrides = Overrides.parse(options.overrides)
-    layers = [read_yaml(options.config)] if options.config else []
-    settings = validate_radio(Composer("radio", options.config_dir).compose(overrides, *layers), overrides)
+    overrides = Overrides.parse(options.overrides, options.config)
+    settings = validate_radio(Composer("radio", options.config_dir).compose(overrides), overrides)
     if options.cfg:
         print(as_yaml(settings), end="")
         return

@@ -5,11 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from ftnwaft.cli.overrides import Overrides
-from ftnwaft.cli.settings import Settings, flatten, require_known
+from ftnwaft.cli.settings import Composer, Settings, flatten, require_known
 from ftnwaft.errors import InputError
 from ftnwaft.formats.amplifier_model import read_amplifier_arguments
 from ftnwaft.limits import RULES, ListOf, Rule, require
 
+CASE_SECTIONS = ("amplifier", "channel")
+"""What a training case may change, besides the link and the SNR."""
 _LISTS = ("snr_db", "receivers", "target_ber", "ibo_db")
 
 
@@ -69,8 +71,23 @@ def validate_cases(name: str, cases: Any, link: Mapping[str, Any], snr_rule: str
         for key, value in case.items():
             if key == "snr_db":
                 require(f"{name}.snr_db", value, RULES[snr_rule])
-            else:
+            elif key not in CASE_SECTIONS:
                 require(f"{name}.{key}", value, _case_rule(key))
+
+
+def resolve_case_sections(settings: Settings, composer: Composer) -> None:
+    """Write out each training case's amplifier and channel: an option's name, or changes to the run's own."""
+    for case in settings["training"]["cases"]:
+        for group in case.keys() & CASE_SECTIONS:
+            node = case[group]
+            if not isinstance(node, dict):
+                node = composer.option(group, str(node))
+            elif "_target_" not in node:
+                require_known([f"{group}.{key}" for key in node], {group: settings[group]})
+                node = settings[group] | node
+            _read_in_fitted_model(group, node)
+            validate_section(group, node)
+            case[group] = node
 
 
 def _case_rule(name: str) -> Rule:

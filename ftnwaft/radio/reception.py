@@ -15,8 +15,8 @@ from ftnwaft.radio.search import find_preamble
 from ftnwaft.radio.tracking import Track
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.full import FullReceiver
+from ftnwaft.receivers.messages import Gaussian
 from ftnwaft.receivers.mmse import Mmse
-from ftnwaft.receivers.unrolled import Gaussian
 from ftnwaft.tensors import mean_power, power
 
 _SYMBOLS_BETWEEN_TRACKING = 8192

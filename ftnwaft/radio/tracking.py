@@ -10,7 +10,7 @@ from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.formats.iq import IqFile
 from ftnwaft.radio.burst import Burst
 from ftnwaft.receivers.estimation import ChannelEstimator, Estimate
-from ftnwaft.receivers.unrolled import Gaussian
+from ftnwaft.receivers.messages import Gaussian
 from ftnwaft.tensors import phasor, power
 
 _COUNTS = 0.01  # of the strongest tap's power, for a tap to count as a path

@@ -11,14 +11,14 @@ from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
 from ftnwaft.link import Link
-from ftnwaft.receivers.adaptation import Adaptation
 from ftnwaft.receivers.base import Detection
+from ftnwaft.receivers.controller import evidence
 from ftnwaft.receivers.least_squares import solve_regularised, symbol_gain_and_error
+from ftnwaft.receivers.messages import MIN_VARIANCE, Gaussian, LayerOutput, damp, misfit
 from ftnwaft.receivers.observation import Observation
-from ftnwaft.receivers.unrolled import Gaussian, LayerOutput, UnrolledReceiver
-from ftnwaft.tensors import Scalar, mean_power, power
+from ftnwaft.receivers.unrolled import UnrolledReceiver
+from ftnwaft.tensors import Scalar, mean_power
 
-MIN_VARIANCE = 1e-9
 MAX_FEEDBACK = 0.9
 """The most of its own input that is taken out of the denoiser's output. At 1 the variance is infinite."""
 SETTLED = 1e-7
@@ -41,9 +41,9 @@ class Ep(UnrolledReceiver):
 
     ``learn`` names what is trained per layer: ``damping``, ``residual`` (a gain on the distortion left),
     ``variance`` (on τ), ``prior`` (on v), ``feedback`` (on a) and ``extrapolation`` (on the step from the last
-    z to the new one). ``adaptation`` lets all these follow each frame's own progress. With ``early_stop`` a
-    frame ends once its symbols are certain and explain the samples down to the noise. A decoder's LLRs may come
-    in as ``prior_llr``.
+    z to the new one). ``control`` adds a controller that sets all these for each frame, and ``adaptation`` its
+    simplest form: a slope on the posterior variance. With ``early_stop`` a frame ends once its symbols are certain
+    and explain the samples down to the noise. A decoder's LLRs may come in as ``prior_llr``.
 
     >>> link = Link(n=256, qam=16, ibo_db=0)
     >>> frames = link.sample(2, snr_db=40, generator=torch.Generator().manual_seed(0))
@@ -66,9 +66,8 @@ class Ep(UnrolledReceiver):
         early_stop: bool = True,
         learn: Sequence[str] = (),
     ) -> None:
-        super().__init__(
-            link, layers, learn, ("damping", "residual", "variance", "prior", "feedback", "extrapolation", "adaptation")
-        )
+        values = ("damping", "residual", "variance", "prior", "feedback", "extrapolation")
+        super().__init__(link, layers, learn, (*values, "adaptation", "control"))
         self.cg_steps = checked("receiver.cg_steps", cg_steps)
         self.cg_tolerance = checked("receiver.cg_tolerance", cg_tolerance)
         self.early_stop = checked("receiver.early_stop", early_stop)
@@ -78,7 +77,7 @@ class Ep(UnrolledReceiver):
         self.prior = self._per_layer("prior", 1.0, ceiling=8)
         self.feedback = self._per_layer("feedback", 1.0, ceiling=2)
         self.extrapolation = self._per_layer("extrapolation", 1.0, ceiling=3)
-        self.adaptation = Adaptation(layers, list(self.per_layer_parts().values()), learned="adaptation" in learn)
+        self._add_steering()
 
     def forward(
         self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
@@ -94,16 +93,15 @@ class Ep(UnrolledReceiver):
     ) -> Iterator[LayerOutput]:
         """``observe_again`` may bring a better channel estimate between layers, from the prior and the posterior."""
         posterior, log_prior = self.first_belief(observation.received, prior_llr)
-        prior, correction = posterior, torch.zeros_like(posterior.mean)
-        output, settled = LayerOutput(posterior.mean, prior), prior.variance < 0
-        earlier = prior.mean
-        for layer, values in enumerate(torch.stack(list(self.layer_values().values()), 1)):
+        prior = message = detailed = posterior
+        correction = last_step = earlier = torch.zeros_like(prior.mean)
+        output, settled, schedule = LayerOutput(posterior.mean, prior), prior.variance < 0, self._schedule()
+        for layer in range(self.layers):
             # Asking a GPU would stall it, and training needs every layer's parameters in the graph.
             if settled.is_cpu and not torch.is_grad_enabled() and settled.all():
                 yield output
                 continue
-            adapted = self.adaptation(layer, values, posterior.variance)
-            damping, residual, variance_gain, prior_gain, feedback, extrapolation = adapted
+            values = schedule.values(layer, posterior.variance)
             if layer and observe_again:
                 observation = observe_again(prior, posterior)
             if not layer or observe_again:
@@ -112,17 +110,20 @@ class Ep(UnrolledReceiver):
             cleaned, remaining = cancel_distortion(observation, Gaussian(samples, posterior.variance))
             if layer and self.early_stop:
                 settled = settled | self.has_settled(observation, cleaned, Gaussian(samples, posterior.variance))
-            noise = observation.noise_variance + residual * remaining
-            belief = Gaussian(prior.mean, prior.variance * prior_gain)
-            message, correction = self.linear_step(observation, cleaned, noise, belief, correction)
-            ahead = message.mean + (extrapolation - 1) * (message.mean - earlier) if layer else message.mean
-            earlier = message.mean
-            message = self.widen(Gaussian(ahead, message.variance * (variance_gain * shortfall)), log_prior)
-            mean, variance = self.link.constellation.posterior(*message, log_prior)
-            posterior = Gaussian(mean, variance.mean(-1, keepdim=True))
-            share = feedback * (variance / message.variance).mean(-1, keepdim=True)
-            prior = damp(extrinsic(posterior, message.mean, share), prior, damping)
-            output = _keep_where(settled, output, LayerOutput(mean, message, log_prior))
+            noise = observation.noise_variance + values["residual"] * remaining
+            belief = Gaussian(prior.mean, prior.variance * values["prior"])
+            fresh, correction = self.linear_step(observation, cleaned, noise, belief, correction)
+            if self.control is not None:
+                step, error = Gaussian(fresh.mean - prior.mean, fresh.variance), cleaned - observation.forward(samples)
+                values = schedule.steer(layer, evidence(observation, error, step, last_step, message, detailed))
+                last_step = step.mean
+            ahead = fresh.mean + (values["extrapolation"] - 1) * (fresh.mean - earlier) if layer else fresh.mean
+            earlier = fresh.mean
+            message = self.widen(Gaussian(ahead, fresh.variance * (values["variance"] * shortfall)), log_prior)
+            detailed = Gaussian(*self.link.constellation.posterior(*message, log_prior))
+            posterior = Gaussian(detailed.mean, detailed.variance.mean(-1, keepdim=True))
+            prior = damp(extrinsic(detailed, message, values["feedback"]), prior, values["damping"])
+            output = _keep_where(settled, output, LayerOutput(posterior.mean, message, log_prior, values))
             yield output
 
     def first_belief(self, received: Tensor, prior_llr: Tensor | None) -> tuple[Gaussian, Tensor | None]:
@@ -154,19 +155,13 @@ class Ep(UnrolledReceiver):
         The grid behind g misses isolated nulls of the channel. Unchecked, the receiver would grow sure of
         wrong symbols there, which shows as an error floor.
         """
-        mean, variance = self.link.constellation.posterior(*message, log_prior)
-        excess = ((power(message.mean - mean) + variance) / message.variance).mean(-1, keepdim=True)
+        excess = misfit(message, Gaussian(*self.link.constellation.posterior(*message, log_prior)))
         return Gaussian(message.mean, message.variance * excess.clamp_min(1))
 
     def has_settled(self, observation: Observation, cleaned: Tensor, samples: Gaussian) -> Tensor:
         certain = samples.variance < SETTLED * (2 * self.link.constellation.half_spacing) ** 2
         unexplained = mean_power(cleaned - observation.forward(samples.mean))
         return certain & (unexplained < observation.noise_variance * (1 + 4 / math.sqrt(self.link.n)))
-
-    def _detection(self, output: LayerOutput) -> Detection:
-        """Each bit by the sign of its LLR, which makes fewer errors than the point nearest to the mean."""
-        llr = self.link.constellation.llr(*output.message, output.log_prior)
-        return Detection(output.symbols, (llr > 0).to(torch.uint8), llr)
 
     def training_bytes(self) -> int:
         return super().training_bytes() // 2
@@ -188,17 +183,17 @@ def cancel_distortion(observation: Observation, samples: Gaussian) -> tuple[Tens
     return observation.received - observation.arrival(expected), observation.distortion_power * remaining
 
 
-def extrinsic(posterior: Gaussian, message_mean: Tensor, share: Tensor) -> Gaussian:
-    """What the constellation adds to the message: the posterior less the ``share`` a that echoes it."""
-    share = share.clamp_max(MAX_FEEDBACK)
+def extrinsic(posterior: Gaussian, message: Gaussian, feedback: Tensor) -> Gaussian:
+    """What the constellation adds to the message: the posterior less the share that only echoes it.
+
+    That share is a = ``feedback``·mean(v̂/τ), the Onsager term. The variance that comes out is one a frame.
+    """
+    share = (feedback * (posterior.variance / message.variance).mean(-1, keepdim=True)).clamp_max(MAX_FEEDBACK)
     scale = (1 - share).reciprocal()
-    return Gaussian((posterior.mean - share * message_mean) * scale, posterior.variance * scale + MIN_VARIANCE)
-
-
-def damp(new: Gaussian, old: Gaussian, damping: Tensor) -> Gaussian:
-    return Gaussian(*(damping * fresh + (1 - damping) * earlier for fresh, earlier in zip(new, old, strict=True)))
+    variance = posterior.variance.mean(-1, keepdim=True)
+    return Gaussian((posterior.mean - share * message.mean) * scale, variance * scale + MIN_VARIANCE)
 
 
 def _keep_where(settled: Tensor, old: LayerOutput, new: LayerOutput) -> LayerOutput:
     message = (torch.where(settled, kept, fresh) for kept, fresh in zip(old.message, new.message, strict=True))
-    return LayerOutput(torch.where(settled, old.symbols, new.symbols), Gaussian(*message), new.log_prior)
+    return new._replace(symbols=torch.where(settled, old.symbols, new.symbols), message=Gaussian(*message))

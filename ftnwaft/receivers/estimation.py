@@ -9,9 +9,9 @@ from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.channels.fractional import combined_taps
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.link import Link
+from ftnwaft.receivers.messages import Gaussian
 from ftnwaft.receivers.observation import Observation, require_frames
 from ftnwaft.receivers.transmitter_model import TransmitterModel
-from ftnwaft.receivers.unrolled import Gaussian
 from ftnwaft.receivers.whitening import whitened
 from ftnwaft.tensors import complex_dtype, mean_power, power
 

@@ -13,7 +13,9 @@ from ftnwaft.receivers.base import Detection, Receiver
 from ftnwaft.receivers.ep import Ep
 from ftnwaft.receivers.estimation import ChannelEstimator
 from ftnwaft.receivers.fused.receiver import Fused
-from ftnwaft.receivers.unrolled import Gaussian, LayerOutput, UnrolledReceiver
+from ftnwaft.receivers.messages import Gaussian, LayerOutput
+from ftnwaft.receivers.observation import Observation
+from ftnwaft.receivers.unrolled import UnrolledReceiver
 from ftnwaft.tensors import Scalar
 from ftnwaft.waveform.ldpc import CERTAIN
 
@@ -66,17 +68,20 @@ class FullReceiver(Receiver):
 
     def by_layer(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> list[Detection]:
         """An unrolled detector's output after each layer, ahead of any decoder."""
+        outputs = self._outputs(received, channel, noise_variance)
+        return [self.detector._detection(output) for output in outputs]  # type: ignore[operator]
+
+    def _outputs(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> list[LayerOutput]:
         detector = self.detector
         if not isinstance(detector, UnrolledReceiver):
             raise InputError(f"{type(detector).__name__} has no layers.")
-        if self.csi is None:
-            return detector.by_layer(received, channel, noise_variance)
-        estimator = ChannelEstimator(self.link, self.csi, received)
-        if isinstance(detector, Ep):
-            return [detector._detection(output) for output in _refining_layers(detector, estimator, None)]
-        with torch.no_grad():
-            channel, noise = self._take_turns(estimator)
-        return detector.by_layer(received, channel, noise)
+        if self.csi is not None:
+            estimator = ChannelEstimator(self.link, self.csi, received)
+            if isinstance(detector, Ep):
+                return list(_refining_layers(detector, estimator, None))
+            with torch.no_grad():
+                channel, noise_variance = self._take_turns(estimator)
+        return list(detector.iterate(Observation(self.link, received, channel, noise_variance)))
 
     def _detect(self, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None, *prior: Tensor) -> Detection:
         if self.csi is None:

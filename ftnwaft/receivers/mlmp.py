@@ -11,9 +11,11 @@ from torch import Tensor
 
 from ftnwaft.limits import checked
 from ftnwaft.link import Link
+from ftnwaft.receivers.controller import evidence
+from ftnwaft.receivers.messages import MIN_VARIANCE, Gaussian, LayerOutput, damp
 from ftnwaft.receivers.observation import Observation
 from ftnwaft.receivers.projection import MIN_PRECISION, Band
-from ftnwaft.receivers.unrolled import Gaussian, LayerOutput, UnrolledReceiver
+from ftnwaft.receivers.unrolled import UnrolledReceiver
 from ftnwaft.tensors import mean_power, power, reverse
 from ftnwaft.waveform.waft import WaftOperator
 
@@ -27,7 +29,11 @@ class PaIcMlmp(UnrolledReceiver):
         μ_x ← λ·μ̂_x + (1 − λ)·μ_x,    ν_x ← λ·ν̂_x + (1 − λ)·ν_x
 
     ``learn`` names what is trained per layer: ``damping`` (λ), ``residual`` (ρ_res), and ``variance``, a
-    gain on the fused variance that the paper does not have.
+    gain on the fused variance that the paper does not have. ``control`` adds a controller, which removes the error
+    floor once trained. It sets those three for each frame, and four more that reshape the fused message. With the
+    paper's correction s = μ_x^pri − μ_x, computed for the variance ``prior``·ν_x:
+
+        m ← step·s + momentum·m,    μ_x^pri ← μ_x + m,    ν_x^pri ← variance·ν_x^pri + spread·mean|s|²
 
     >>> link = Link(n=64)
     >>> frames = link.sample(2, snr_db=40, generator=torch.Generator().manual_seed(0))
@@ -48,30 +54,38 @@ class PaIcMlmp(UnrolledReceiver):
         residual: float = 0.25,
         learn: Sequence[str] = (),
     ) -> None:
-        learnable = ("damping", "residual", "variance") if self.cancels_distortion else ("damping", "variance")
+        learnable = ("damping", *(["residual"] if self.cancels_distortion else []), "variance", "control")
         super().__init__(link, layers, learn, learnable)
         self.damping = self._per_layer("damping", checked("receiver.damping", damping), ceiling=1)
         self.residual = self._per_layer("residual", checked("receiver.residual", residual), ceiling=4)
         self.variance = self._per_layer("variance", 1.0, ceiling=64)
+        if "control" in self.learn:
+            self.calibrated = True
+            self.prior = self._per_layer("prior", 0.02, ceiling=2)
+            self.step = self._per_layer("step", 1.0, ceiling=6)
+            self.momentum = self._per_layer("momentum", 0.5, ceiling=1.5)
+            self.spread = self._per_layer("spread", 1.0, ceiling=32)
+        self._add_steering()
 
     def iterate(self, observation: Observation) -> Iterator[LayerOutput]:
-        channel, isi = Band.of_channel(observation.channel), Band.of_filter(*observation.isi_band())
-        mean = torch.zeros_like(observation.received)
-        variance = torch.ones_like(mean.real)
-        schedule = (self.damping.values(), self.residual.values(), self.variance.values())
-        for damping, residual, variance_gain in zip(*schedule, strict=True):
-            samples = observation.waft.forward(mean)
-            cleaned, noise = self.cancel_distortion(observation, samples, residual)
-            variance_z, variance_p = spread_variance(observation.waft, isi, variance)
+        bands, schedule = bands_of(observation), self._schedule()
+        move = torch.zeros_like(observation.received)
+        prior = message = posterior = Gaussian(move, torch.ones_like(move.real))
+        for layer in range(self.layers):
+            values, samples = schedule.values(layer, posterior.variance), observation.waft.forward(prior.mean)
+            cleaned, noise = self.cancel_distortion(observation, samples, values["residual"])
             error = cleaned - observation.forward(samples)
-            correction_p = update_channel_layer(channel, error, noise, variance_p)
-            correction_z = update_ftn_layer(isi, correction_p, variance_z, variance_p)
-            fused = fuse_branches(observation.waft, mean, correction_z)
-            message = Gaussian(fused.mean, fused.variance * variance_gain)
-            posterior_mean, posterior_variance = self.link.constellation.posterior(*message)
-            mean = damping * posterior_mean + (1 - damping) * mean
-            variance = damping * posterior_variance + (1 - damping) * variance
-            yield LayerOutput(mean, message)
+            step = pass_messages(observation.waft, *bands, error, noise, prior.variance * values.get("prior", 1))
+            if self.control is None:
+                move, variance = step.mean, step.variance * values["variance"]
+            else:
+                values = schedule.steer(layer, evidence(observation, error, step, move, message, posterior))
+                move = values["step"] * step.mean + values["momentum"] * move
+                variance = values["variance"] * step.variance + values["spread"] * mean_power(step.mean) + MIN_VARIANCE
+            message = Gaussian(prior.mean + move, variance)
+            posterior = Gaussian(*self.link.constellation.posterior(*message))
+            prior = damp(posterior, prior, values["damping"])
+            yield LayerOutput(prior.mean, message, values=values)
 
     def cancel_distortion(self, observation: Observation, samples: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         """r_c = r − d̂_eq, and σ²_res = σ² + ρ_res·mean|d̂_eq|²."""
@@ -101,6 +115,20 @@ class Mp(PaIcMlmp):
         return observation.received, observation.disturbance(self.distortion_as_noise)
 
 
+def bands_of(observation: Observation) -> tuple[Band, Band]:
+    """κ̃H and G."""
+    return Band.of_channel(observation.channel), Band.of_filter(*observation.isi_band())
+
+
+def pass_messages(
+    waft: WaftOperator, channel: Band, isi: Band, error: Tensor, noise: Tensor, variance: Tensor
+) -> Gaussian:
+    """μ_x^pri − μ_x and ν_x^pri: the ``error`` r_c − κ̃HGWμ_x, sent back through all layers for ν_x = ``variance``."""
+    variance_z, variance_p = spread_variance(waft, isi, variance)
+    correction_p = update_channel_layer(channel, error, noise, variance_p)
+    return fuse_branches(waft, update_ftn_layer(isi, correction_p, variance_z, variance_p))
+
+
 def spread_variance(waft: WaftOperator, isi: Band, variance: Tensor) -> tuple[Tensor, Tensor]:
     """ν_z,k = |B_k|²·ν_x and ν_p,k = |G|²·ν_z,k, each ``[B, 4, N]``."""
     branch_power = power(waft.weights)[:, None]
@@ -121,14 +149,14 @@ def update_ftn_layer(isi: Band, correction_p: Gaussian, variance_z: Tensor, vari
     return isi.project(error, noise + variance_p, variance_z, least=noise.amin(-1, keepdim=True))
 
 
-def fuse_branches(waft: WaftOperator, mean: Tensor, correction_z: Gaussian) -> Gaussian:
-    """(μ_x^pri, ν_x^pri): the branches' estimates of x, weighted by their inverse variances."""
+def fuse_branches(waft: WaftOperator, correction_z: Gaussian) -> Gaussian:
+    """(μ_x^pri − μ_x, ν_x^pri): the branches' corrections, weighted by their inverse variances."""
     v0, v1, v2, v3 = correction_z.variance.unbind(1)
     p0, p1, p2, p3 = torch.broadcast_tensors(1 / v0, 1 / _average(v1), 1 / v2, 1 / _average(v3))
     c0, c1, c2, c3 = power(waft.weights)
     variance = 1 / (c0 * p0 + c1 * p1 + c2 * reverse(p2) + c3 * p3).clamp_min(MIN_PRECISION)
     pull = waft.adjoint_of_branches(correction_z.mean * torch.stack([p0, p1, p2, p3], 1))
-    return Gaussian(mean + variance * pull, variance)
+    return Gaussian(variance * pull, variance)
 
 
 def _by_branch(variance: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ftnwaft.channels.taps import ChannelTaps
-from ftnwaft.receivers.unrolled import Gaussian
+from ftnwaft.receivers.messages import Gaussian
 from ftnwaft.tensors import power
 
 MIN_PRECISION = 1e-12

@@ -2,67 +2,33 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.limits import ListOf, OneOf, checked, require
 from ftnwaft.link import Link
 from ftnwaft.receivers.base import Detection, Receiver
+from ftnwaft.receivers.controller import Controller
+from ftnwaft.receivers.messages import LayerOutput
 from ftnwaft.receivers.observation import Observation
+from ftnwaft.receivers.schedule import PerLayer, Schedule, Slopes
 from ftnwaft.tensors import Scalar
-
-
-class Gaussian(NamedTuple):
-    """A message CN(mean, variance). The variance may be one a frame."""
-
-    mean: Tensor
-    variance: Tensor
-
-
-class LayerOutput(NamedTuple):
-    symbols: Tensor  # the soft means that decisions are taken from
-    message: Gaussian  # the denoiser's input, which LLRs are taken from
-    log_prior: Tensor | None = None  # what else the denoiser knew
-
-
-class PerLayer(nn.Module):
-    """One value for each layer, from 0 to ``ceiling``.
-
-    The value is ceiling·sigmoid(logit(start/ceiling) + offset). Offsets start at 0 and are parameters
-    only where ``learned``, so an untrained receiver equals the fixed one in any precision.
-    """
-
-    offset: Tensor
-
-    def __init__(self, layers: int, start: float, ceiling: float, learned: bool) -> None:
-        super().__init__()
-        self.ceiling, self.learned = ceiling, learned
-        # At either end of its range a sigmoid has no slope to learn from.
-        self.fraction = min(max(start / ceiling, 0.001), 0.999) if learned else start / ceiling
-        if learned:
-            self.offset = nn.Parameter(torch.zeros(layers))
-        else:
-            self.register_buffer("offset", torch.zeros(layers), persistent=False)
-
-    def values(self) -> Tensor:
-        """``[layers]``, in float64."""
-        offset = self.offset.double()
-        return self.ceiling * torch.sigmoid(torch.full_like(offset, self.fraction).logit() + offset)
 
 
 class UnrolledReceiver(Receiver):
     """An iteration unrolled into layers, which ``ftnwaft train`` can train. Subclasses write ``iterate``."""
 
     calibrated = False
-    """Whether its LLRs can be true probabilities, which training then insists on."""
+    """Whether its LLRs can be true probabilities, which training then insists on, and bits are then their signs."""
 
     def __init__(self, link: Link, layers: int, learn: Sequence[str], learnable: Sequence[str]) -> None:
         super().__init__(link)
         self.layers = checked("receiver.layers", layers)
         self.learn = tuple(require("receiver.learn", learn, ListOf(OneOf(*learnable), shortest=0)))
+        self.adaptation: Slopes | None = None
+        self.control: Controller | None = None
 
     def iterate(self, observation: Observation) -> Iterator[LayerOutput]:
         raise NotImplementedError
@@ -92,9 +58,21 @@ class UnrolledReceiver(Receiver):
         return floats * self.link.n * self.layers * self.link.dtype.itemsize // 2
 
     def _per_layer(self, name: str, start: float, ceiling: float) -> PerLayer:
-        return PerLayer(self.layers, start, ceiling, learned=name in self.learn)
+        """A controller works about each layer's own value, so with one they are all learned."""
+        return PerLayer(self.layers, start, ceiling, learned=name in self.learn or "control" in self.learn)
+
+    def _add_steering(self) -> None:
+        """For the per-layer values made so far."""
+        size = self.layers, len(self.per_layer_parts())
+        self.adaptation = Slopes(*size) if "adaptation" in self.learn else None
+        self.control = Controller(*size) if "control" in self.learn else None
+
+    def _schedule(self) -> Schedule:
+        return Schedule(self.per_layer_parts(), self.adaptation, self.control)
 
     def _detection(self, output: LayerOutput) -> Detection:
         constellation = self.link.constellation
         llr = constellation.llr(*output.message, output.log_prior)
-        return Detection(output.symbols, constellation.decide(output.symbols), llr)
+        # The sign of a true LLR errs less often than the point nearest to the mean.
+        bits = (llr > 0).to(torch.uint8) if self.calibrated else constellation.decide(output.symbols)
+        return Detection(output.symbols, bits, llr)

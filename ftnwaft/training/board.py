@@ -1,10 +1,23 @@
 """What the terminal and TensorBoard show of a training run."""
 
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
 from lightning.pytorch.callbacks import RichProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
 
 from ftnwaft.training.module import ReceiverTraining
+from ftnwaft.training.validation import Validation
+
+# TensorBoard sorts its groups by name and opens the first ones. It draws runs that share a tag on one card.
+_HEADLINE, _LAYERS = "1 Is it learning", "2 Layer by layer"
+_FIXED, _LEARNED = "#777777", "#D55E00"
+_SYMBOLS = {"damping": "damping λ", "residual": r"residual $\rho_\mathrm{res}$"}
 
 
 class StepBar(RichProgressBar):
@@ -14,11 +27,11 @@ class StepBar(RichProgressBar):
         return "Training"
 
 
-def log_start(module: ReceiverTraining, fixed_ber: float) -> None:
+def log_start(module: ReceiverTraining, first_ber: float) -> None:
     """The hyper-parameters, and charts that put related curves side by side."""
     if not isinstance(logger := module.logger, TensorBoardLogger):
         return
-    logger.log_hyperparams(dict(module.settings), {"val/ber": fixed_ber})
+    logger.log_hyperparams(dict(module.settings), {"val/ber": first_ber})
     per_layer = ["ber_by_layer", *module.receiver.layer_values()]
     layout = {
         "Validation": {"BER, learned and fixed": ["Multiline", ["val/ber$", "val/ber_fixed"]]},
@@ -27,30 +40,44 @@ def log_start(module: ReceiverTraining, fixed_ber: float) -> None:
     logger.experiment.add_custom_scalars(layout)
 
 
-def log_validation(module: ReceiverTraining, ber: list[float], fixed_ber: list[float]) -> None:
-    if not isinstance(logger := module.logger, TensorBoardLogger):
+def log_validation(module: ReceiverTraining, found: Validation, fixed_ber: list[float]) -> None:
+    if not isinstance(logger := module.logger, TensorBoardLogger) or not module.trainer.is_global_zero:
         return
-    values = {name: tensor.tolist() for name, tensor in module.receiver.layer_values().items()}
-    scalars = {"val/ber": ber[-1], "val/ber_fixed": fixed_ber[-1]}
+    step, last = module.global_step, {"learned": found.ber[-1], "fixed": fixed_ber[-1]}
+    for run, ber in last.items():
+        # A step in the name: two files opened within a second would otherwise be read in any order.
+        with SummaryWriter(Path(logger.log_dir) / run, filename_suffix=f".{step:09d}") as writer:
+            writer.add_scalar(f"{_HEADLINE}/validation BER", ber, step)
+            if ber > 0:
+                writer.add_scalar(f"{_HEADLINE}/validation BER, log10", math.log10(ber), step)
+    scalars = {"val/ber": last["learned"], "val/ber_fixed": last["fixed"]}
     scalars |= {f"waveform/{name}": value for name, value in module.waveform.fix().items()}
-    for name, by_layer in {"ber_by_layer": ber, **values}.items():
+    medians = {name: points[1].tolist() for name, points in found.values.items()}
+    for name, by_layer in {"ber_by_layer": found.ber, **medians}.items():
         scalars |= {f"{name}/layer_{layer:02d}": value for layer, value in enumerate(by_layer, 1)}
-    logger.log_metrics(scalars, module.global_step)
-    logger.experiment.add_figure("layers", _layer_figure(ber, fixed_ber, values), module.global_step)
+    logger.log_metrics(scalars, step)
+    figure = Figure(figsize=(8, 2.2 * math.ceil((len(found.values) + 1) / 4)), layout="constrained")
+    draw_layers(figure, found, fixed_ber, module.fixed_values, columns=4)
+    logger.experiment.add_figure(f"{_LAYERS}/BER and chosen values", figure, step)
     logger.experiment.flush()
 
 
-def _layer_figure(ber: list[float], fixed_ber: list[float], values: dict[str, list[float]]) -> Figure:
-    figure = Figure(figsize=(8, 3), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    layers = range(1, len(ber) + 1)
-    left.plot(layers, fixed_ber, "s--", label="fixed")
-    left.plot(layers, ber, "o-", label="learned")
-    left.set(xlabel="Layer", ylabel="Validation BER", yscale="log" if max(ber) > 0 else "linear")
-    for name, by_layer in values.items():
-        right.plot(layers, by_layer, "o-", label=name)
-    right.set(xlabel="Layer", ylabel="Value")
-    left.legend()
-    if values:
-        right.legend()
-    return figure
+def draw_layers(
+    figure: Figure, found: Validation, fixed_ber: Sequence[float], fixed_values: Mapping[str, Tensor], columns: int
+) -> None:
+    """The BER and each value by layer. A line is the median over the frames, and its band holds 80% of them."""
+    layers, rows = range(1, len(fixed_ber) + 1), math.ceil((len(found.values) + 1) / columns)
+    first, *others = (figure.add_subplot(rows, columns, place + 1) for place in range(len(found.values) + 1))
+    first.plot(layers, fixed_ber, "--", color=_FIXED, label="fixed")
+    first.plot(layers, found.ber, ".-", color=_LEARNED, label="learned")
+    first.set(title="BER", yscale="log" if max(found.ber) > 0 else "linear")
+    first.legend()
+    for axes, (name, (low, median, high)) in zip(others, found.values.items(), strict=True):
+        if name in fixed_values:
+            axes.plot(layers, fixed_values[name], "--", color=_FIXED)
+        axes.fill_between(layers, low, high, color=_LEARNED, alpha=0.2, linewidth=0)
+        axes.plot(layers, median, ".-", color=_LEARNED)
+        axes.set(title=_SYMBOLS.get(name, name), ylim=(0, None))
+    for axes in figure.axes:
+        axes.set_xlabel("Layer")
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))

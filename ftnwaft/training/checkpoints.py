@@ -15,7 +15,7 @@ from ftnwaft.formats.files import replacing, require_file, require_version
 from ftnwaft.formats.stored_settings import require_harmless
 from ftnwaft.link import Link
 from ftnwaft.receivers.base import Receiver
-from ftnwaft.receivers.ep import Ep
+from ftnwaft.receivers.unrolled import UnrolledReceiver
 from ftnwaft.resources import shipped
 
 VERSION = 1
@@ -34,7 +34,7 @@ class Checkpoint:
     def receiver(self, link: Link, **changes: Any) -> Receiver:
         """The trained receiver on ``link``. Another depth cuts the layers off, or repeats the last one."""
         receiver = build_receiver(self.settings["receiver"] | changes, link)
-        if isinstance(receiver, Ep) and link.csi and not self.settings.get("csi"):
+        if isinstance(receiver, UnrolledReceiver) and receiver.calibrated and link.csi and not self.settings.get("csi"):
             warnings.warn(
                 f"{self.path.name} was trained with the true channel, and may fail badly on an estimated one. "
                 "Use ep_estimated, untrained ep, or a model trained with csi=estimated.",

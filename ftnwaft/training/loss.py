@@ -7,16 +7,27 @@ from torch import Tensor, nn
 
 from ftnwaft.link import Frames
 from ftnwaft.receivers.base import Detection
+from ftnwaft.receivers.messages import LayerOutput
 from ftnwaft.receivers.unrolled import UnrolledReceiver
 from ftnwaft.tensors import power
 
-_EARLIER_LAYERS_SHARE = 0.002
+_FEW_ERRORS = 1e-3  # the predicted BER below which all frames count alike
 
 
-def detection_loss(layers: Sequence[Detection], frames: Frames, receiver: UnrolledReceiver) -> Tensor:
-    """The last layer's loss, plus a little of the earlier ones', which keeps their gradients alive."""
-    losses = torch.stack([_frame_losses(layer, frames, receiver) for layer in layers])
-    per_frame = losses[-1] + _EARLIER_LAYERS_SHARE * losses[len(layers) // 2 :].mean(0)
+def detection_loss(
+    layers: Sequence[LayerOutput], frames: Frames, receiver: UnrolledReceiver, earlier_layers: float, focus: float
+) -> Tensor:
+    """The last layer's loss, plus ``earlier_layers`` times the mean over the later half of the layers.
+
+    With ``focus``, a frame's weight falls as that power of the BER which its own LLRs predict. Hopeless frames then
+    do not drown those that a better receiver could save. Weighting by the errors made would reward overconfidence.
+    """
+    later = [receiver._detection(output) for output in layers[len(layers) // 2 :]]
+    losses = torch.stack([_frame_losses(layer, frames, receiver) for layer in later])
+    if focus:
+        predicted = torch.stack([torch.sigmoid(-layer.llr.detach().abs()).mean(-1) for layer in later])
+        losses = losses * (1 + predicted / _FEW_ERRORS) ** -focus
+    per_frame = losses[-1] + earlier_layers * losses.mean(0)
     return (per_frame * frames.weights.to(per_frame.dtype)).mean()
 
 

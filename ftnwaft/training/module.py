@@ -1,5 +1,6 @@
 """The Lightning module that trains an unrolled receiver."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,19 +9,24 @@ from lightning import LightningModule
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from ftnwaft.link import Frames
 from ftnwaft.randomness import Stream
-from ftnwaft.receivers.base import Detection, count_errors
 from ftnwaft.receivers.full import FullReceiver
 from ftnwaft.receivers.unrolled import UnrolledReceiver
 from ftnwaft.training.checkpoints import KEY, checkpoint_entry
 from ftnwaft.training.frames import FrameStream
 from ftnwaft.training.loss import detection_loss
+from ftnwaft.training.validation import Validation, validate
 from ftnwaft.training.waveform import LearnedWaveform
+
+MAX_CONTROLLER_RATE = 0.02
+"""A rate that suits a few values a layer throws a network about, since all its weights move each value."""
 
 
 class ReceiverTraining(LightningModule):
-    """Trains ``receivers``, one for each case of ``stream``, which all share their parameters."""
+    """Trains ``receivers``, one for each case of ``stream``, which all share their parameters.
+
+    ``fixed`` are the receivers to compare with, where the untrained ones are not that already.
+    """
 
     def __init__(
         self,
@@ -28,58 +34,48 @@ class ReceiverTraining(LightningModule):
         waveform: LearnedWaveform,
         stream: FrameStream,
         settings: Mapping[str, Any],
+        fixed: Sequence[UnrolledReceiver] = (),
     ) -> None:
         super().__init__()
         self.receivers, self.stream, self.settings = list(receivers), stream, settings
         self.trained = nn.ModuleList(receivers)  # so that Lightning finds their parameters
-        self.waveform = waveform
+        self.waveform, self.fixed = waveform, list(fixed)
+        self.fixed_values = {name: v.detach().cpu() for name, v in (fixed or receivers)[0].layer_values().items()}
 
     @property
     def receiver(self) -> UnrolledReceiver:
         return self.receivers[0]
-
-    def by_layer(self, case: int, frames: Frames) -> list[Detection]:
-        return FullReceiver(self.receivers[case]).by_layer(frames.received, frames.channel, frames.noise_variance)
 
     def training_step(self, _: object, batch_index: int) -> Tensor:
         self.waveform.apply_to_link()
         accumulated = self.trainer.accumulate_grad_batches
         index = self.global_step * accumulated + batch_index % accumulated
         case, frames = self.stream.batch(Stream.TRAINING, index, self.global_rank)
-        loss = detection_loss(self.by_layer(case, frames), frames, self.receivers[case])
+        weighting = (self.settings["training"][name] for name in ("earlier_layers", "focus"))
+        receiver = self.receivers[case]
+        outputs = FullReceiver(receiver)._outputs(frames.received, frames.channel, frames.noise_variance)
+        loss = detection_loss(outputs, frames, receiver, *weighting)
         self.log("train/loss", loss, batch_size=len(frames.bits))
         return loss
 
-    @torch.no_grad()
-    def validation_ber(self) -> Tensor:
-        """The weighted BER after each layer, on frames that are the same every time.
-
-        Several cases are combined by their geometric mean, so that none outweighs the others.
-        """
+    def validation(self, fixed: bool = False) -> Validation:
+        """Of the receiver as it is now, or of the fixed one."""
         self.waveform.fix()
-        cases = len(self.stream.cases)
-        batches = max(cases, -(-self.settings["training"]["validation_frames"] // self.stream.batch_size))
-        sums = torch.zeros(cases, self.receiver.layers + 1, dtype=torch.float64, device=self.device)
-        for index in range(self.global_rank, batches, self.trainer.world_size):
-            case, frames = self.stream.batch(Stream.VALIDATION, index)
-            errors = torch.stack([count_errors(layer.bits, frames.bits) for layer in self.by_layer(case, frames)])
-            sums[case, :-1] += errors.double() @ frames.weights
-            sums[case, -1] += frames.bits.numel()
-        sums = self.trainer.strategy.reduce(sums, reduce_op="sum")
-        errors, bits = sums[:, :-1], sums[:, -1:]
-        # A case with no errors must not hide those of the others.
-        ber: Tensor = (errors.clamp_min(1e-3 * (cases > 1)) / bits).log().mean(0).exp()
-        return ber
+        receivers = [one.to(self.device) for one in self.fixed] if fixed else self.receivers
+        return validate(receivers, self.stream, self.settings["training"]["validation_frames"], self.trainer)
 
     def on_train_batch_start(self, batch: object, batch_idx: int) -> None:
         # A function of the step alone: a run that is resumed or extended follows the same course.
         training = self.settings["training"]
         for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = training["learning_rate"] * 0.5 ** (self.global_step / training["half_life"])
+            start = min(training["learning_rate"], group.get("max_lr", math.inf))
+            group["lr"] = start * 0.5 ** (self.global_step / training["half_life"])
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        learned = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        return torch.optim.Adam(learned, betas=(0.9, 0.99), eps=1e-12)
+        network = [] if self.receiver.control is None else list(self.receiver.control.parameters())
+        others = [one for one in self.parameters() if one.requires_grad and all(one is not w for w in network)]
+        groups: list[dict[str, Any]] = [{"params": others}, {"params": network, "max_lr": MAX_CONTROLLER_RATE}]
+        return torch.optim.Adam([group for group in groups if group["params"]], betas=(0.9, 0.99), eps=1e-12)
 
     def train_dataloader(self) -> DataLoader[int]:
         """Only a counter for the progress bar: the frames are made in the step, on its device."""

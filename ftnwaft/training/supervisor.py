@@ -20,11 +20,11 @@ class Supervisor(Callback):
 
     def __init__(self, module: ReceiverTraining, folder: Path, interval: int) -> None:
         self.module, self.folder, self.interval = module, folder, interval
-        self.fixed_ber: list[float] = []  # by layer, at the untrained start
+        self.fixed_ber: list[float] = []  # by layer, of the receiver that is not trained
         self.best_ber = float("inf")
         self.best: dict[str, Any] = {}
         self.received_signal = 0
-        self._last_step = 0
+        self._last_step = self._validated_step = 0
 
     def state_dict(self) -> dict[str, Any]:
         return {"fixed_ber": self.fixed_ber, "best_ber": self.best_ber, "best": self.best}
@@ -35,7 +35,7 @@ class Supervisor(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, self._note_signal)
-        self._last_step = trainer.global_step
+        self._last_step = self._validated_step = trainer.global_step
         if not self.fixed_ber:
             self._validate(trainer)
         self._save(trainer)
@@ -51,20 +51,28 @@ class Supervisor(Callback):
         if stopping:
             self.received_signal = self.received_signal or signal.SIGTERM
             trainer.should_stop = True
-        if due or trainer.should_stop:
+        if due or stopping:
+            self._save(trainer)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Lightning has stops of its own, such as ``max_time``, which may come at any step."""
+        interrupted = trainer.strategy.reduce_boolean_decision(bool(self.received_signal), all=False)
+        if trainer.global_step != self._validated_step and not interrupted:
+            self._validate(trainer)
             self._save(trainer)
 
     def _note_signal(self, number: int, frame: object) -> None:
         self.received_signal = number
 
     def _validate(self, trainer: Trainer) -> None:
-        ber = self.module.validation_ber().tolist()
+        found, self._validated_step = self.module.validation(), trainer.global_step
+        ber = found.ber
         if not self.fixed_ber:
-            self.fixed_ber = ber
+            self.fixed_ber = self.module.validation(fixed=True).ber if self.module.fixed else ber
             log_start(self.module, ber[-1])
         if ber[-1] < self.best_ber:
             self.best_ber, self.best = ber[-1], self.module.checkpoint_entry()
-        log_validation(self.module, ber, self.fixed_ber)
+        log_validation(self.module, found, self.fixed_ber)
         trainer.progress_bar_metrics["vs_fixed"] = ber[-1] / (self.fixed_ber[-1] or 1)
 
     def _save(self, trainer: Trainer) -> None:

@@ -1,7 +1,9 @@
 """PA-IC-MLMP and MP, one frame at a time. The steps carry the names they have in ``receivers.mlmp``."""
 
+import numpy as np
+
 from ftnwaft.receivers.fused.denoiser import posterior
-from ftnwaft.receivers.fused.model import Array, Model
+from ftnwaft.receivers.fused.model import Array, Model, Plan
 from ftnwaft.receivers.fused.operators import (
     Taps,
     active_taps,
@@ -12,6 +14,7 @@ from ftnwaft.receivers.fused.operators import (
     waft,
     waft_adjoint_of_branches,
 )
+from ftnwaft.receivers.fused.schedule import Denoised, evidence, layer_values, steer
 from ftnwaft.receivers.fused.vectors import (
     AHEAD,
     ONE,
@@ -34,6 +37,7 @@ from ftnwaft.receivers.fused.vectors import (
     unsigned,
     wrapped,
 )
+from ftnwaft.receivers.messages import MIN_VARIANCE
 from ftnwaft.receivers.projection import MIN_PRECISION
 
 Correction = tuple[Array, Array, Array]  # real part, imaginary part and variance, each [4, N]
@@ -108,10 +112,10 @@ def update_ftn_layer(model: Model, correction_p: Correction, variance_z: Array, 
 
 
 @compiled
-def fuse_branches(model: Model, branch_power: Array, mean: Array, correction_z: Correction) -> tuple[Array, Array]:
-    """The fused mean, and its precision."""
+def fuse_branches(model: Model, correction_z: Correction) -> tuple[Array, Array]:
+    """The fused correction, and its precision."""
     real, imag, variance = correction_z
-    n = mean.shape[1]
+    n, branch_power = real.shape[1], model.branch_power
     weights = empty(4, n)
     for k in range(4):
         odd, flat = k % 2 == 1, average(variance, k)
@@ -129,44 +133,61 @@ def fuse_branches(model: Model, branch_power: Array, mean: Array, correction_z: 
         precision[0, i] = max(c0 * weights[0, i] + c2 * backwards[2, i] + odd_part, f32(MIN_PRECISION))
     for row in range(2):
         for i in range(n):
-            fused[row, i] = mean[row, i] + fused[row, i] / precision[0, i]
+            fused[row, i] /= precision[0, i]
     return fused, precision
+
+
+@compiled
+def pass_messages(model: Model, taps: Taps, error: Array, noise: Real, variance: Array) -> tuple[Array, Array]:
+    variance_p = by_branch(model.branch_power, filtered(variance, model.isi_power, model.isi_centre))
+    correction_p = update_channel_layer(taps, error, noise, variance_p)
+    variance_z = by_branch(model.branch_power, variance)
+    return fuse_branches(model, update_ftn_layer(model, correction_p, variance_z, variance_p))
 
 
 @kernel
 def run_frames(
     model: Model,
-    schedule: Array,
+    plan: Plan,
     cancels: bool,
     received: Array,
     gains: Array,
     bare: Array,
-    noise_variance: Array,
+    powers: Array,
     symbols: Array,
     message_mean: Array,
     message_variance: Array,
 ) -> None:
-    """``schedule`` holds each layer's damping, residual factor and variance gain."""
-    n, branch_power = received.shape[1], model.branch_power
+    n, controlled = received.shape[1], len(plan.read) > 0
     for frame in range(len(received)):
         taps, observed = active_taps(gains[frame], model.delays), planar(received[frame])
         whole, half = distortion_taps(model, taps, bare[frame])
-        mean, variance = filled(2, n, ZERO), filled(1, n, ONE)
-        fused, precision = mean, variance
-        for layer in range(len(schedule)):
-            damping, residual, variance_gain = schedule[layer, 0], schedule[layer, 1], schedule[layer, 2]
-            samples, noise = waft(model, mean, AHEAD), noise_variance[frame]
+        mean, variance, memory = filled(2, n, ZERO), filled(1, n, ONE), np.zeros(len(plan.read), np.float32)
+        move, found = mean, Denoised(mean, variance, mean, variance)
+        for layer in range(len(plan.logits)):
+            values = layer_values(plan, layer, ONE, memory)
+            samples, noise = waft(model, mean, AHEAD), powers[frame].disturbance
             error = mix(ONE, observed, -ONE, forward(model, taps, samples))
             if cancels and (layer > 0 or model.has_pilot):
                 rebuilt = distortion(model, whole, half, mix(ONE, samples, ONE, model.pilot))
-                error, noise = mix(ONE, error, -ONE, rebuilt), noise + residual * inner(rebuilt, rebuilt) / f32(n)
-            variance_p = by_branch(branch_power, filtered(variance, model.isi_power, model.isi_centre))
-            correction_p = update_channel_layer(taps, error, noise, variance_p)
-            correction_z = update_ftn_layer(model, correction_p, by_branch(branch_power, variance), variance_p)
-            fused, precision = fuse_branches(model, branch_power, mean, correction_z)
-            precision = scaled(ONE / variance_gain, precision)
-            posterior_mean, posterior_variance = posterior(model, fused, precision)
-            mean = mix(damping, posterior_mean, ONE - damping, mean)
-            variance = mix(damping, posterior_variance, ONE - damping, variance)
+                error = mix(ONE, error, -ONE, rebuilt)
+                noise += values.residual * inner(rebuilt, rebuilt) / f32(n)
+            step, precision = pass_messages(
+                model, taps, error, noise, scaled(values.prior, variance) if controlled else variance
+            )
+            if controlled:
+                memory = steer(plan, layer, evidence(model, powers[frame], error, step, precision, move, found), memory)
+                values = layer_values(plan, layer, ONE, memory)
+                move = mix(values.step, step, values.momentum, move)
+                spread = values.spread * inner(step, step) / f32(n) + f32(MIN_VARIANCE)
+                for i in range(n):
+                    precision[0, i] = ONE / (values.variance / precision[0, i] + spread)
+            else:
+                move, precision = step, scaled(ONE / values.variance, precision)
+            message = mix(ONE, mean, ONE, move)
+            fresh, fresh_variance = posterior(model, message, precision)
+            found = Denoised(message, precision, fresh, fresh_variance)
+            mean = mix(values.damping, fresh, ONE - values.damping, mean)
+            variance = mix(values.damping, fresh_variance, ONE - values.damping, variance)
         store(mean, symbols[frame])
-        store_layer(fused, precision, message_mean[frame], message_variance[frame])
+        store_layer(found.message, found.precision, message_mean[frame], message_variance[frame])

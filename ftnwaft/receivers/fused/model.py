@@ -9,8 +9,10 @@ from torch import Tensor
 
 from ftnwaft.amplifiers.base import MemorylessAmplifier
 from ftnwaft.receivers.observation import Observation
+from ftnwaft.receivers.schedule import Schedule
 
 Array = NDArray[Any]
+Record = Any  # one element of what records() gives
 
 GROUP = 9
 """Filters are padded to a multiple of this many taps, which one pass of a kernel keeps in registers."""
@@ -39,6 +41,53 @@ class Model(NamedTuple):
     distortion_table: Array  # [1 or 2, steps + 2]: f(γx)/(κ̃x) − 1 against |x|/(1 + |x|)
     levels: int  # of one QAM axis
     half_spacing: np.float32
+
+
+class Values(NamedTuple):
+    """One layer's values, of every receiver that has a kernel."""
+
+    damping: np.float32
+    residual: np.float32
+    variance: np.float32
+    prior: np.float32
+    feedback: np.float32
+    extrapolation: np.float32
+    step: np.float32
+    momentum: np.float32
+    spread: np.float32
+
+
+class Plan(NamedTuple):
+    """A receiver's schedule, with V values in the order of :class:`Values`. Without a controller, U is 0."""
+
+    logits: Array  # [layers, V]
+    ceilings: Array  # [V]
+    slopes: Array  # [layers, V]
+    read: Array  # [U, evidence]
+    read_bias: Array  # [layers, U]
+    cell: Array  # [2, 3U, U], for the inputs and for the memory
+    cell_bias: Array  # [2, 3U]
+    write: Array  # [V, U]
+
+
+def plan_of(schedule: Schedule) -> Plan:
+    # Finite, since the kernels are compiled not to expect infinities.
+    logits = schedule.logits.float().clamp(-60, 60)
+    places = torch.tensor([[float(name == field) for field in Values._fields] for name in schedule.parts])
+    slopes = torch.zeros_like(logits) if schedule.slopes is None else schedule.slopes.offset.float()
+    weights = [torch.empty(shape) for shape in ((0, 0), (0, 0), (2, 0, 0), (2, 0), (len(Values._fields), 0))]
+    if (network := schedule.controller) is not None:
+        cell = network.cell
+        weights = [network.read.weight, network.read.bias + network.offset]
+        weights += [torch.stack([cell.weight_ih, cell.weight_hh]), torch.stack([cell.bias_ih, cell.bias_hh])]
+        weights += [(network.write.float() @ places).T]
+    return Plan(*map(as_array, (logits @ places, schedule.ceilings.float() @ places, slopes @ places, *weights)))
+
+
+def records(**columns: Tensor) -> Array:
+    """Numbers ``[B, 1]`` as one record a frame, whose fields a kernel reads by name."""
+    table = as_array(torch.cat(list(columns.values()), 1))
+    return table.view([(name, np.float32) for name in columns])[:, 0]
 
 
 def model_of(observation: Observation) -> Model:

@@ -15,11 +15,12 @@ from ftnwaft.amplifiers.base import MemorylessAmplifier
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.receivers.base import Detection, Receiver
 from ftnwaft.receivers.ep import Ep, variance_shortfall
-from ftnwaft.receivers.fused.model import GROUP, as_array, model_of
+from ftnwaft.receivers.fused.model import GROUP, Array, as_array, model_of, plan_of, records
+from ftnwaft.receivers.messages import Gaussian, LayerOutput
 from ftnwaft.receivers.mlmp import Mp, PaIcMlmp
 from ftnwaft.receivers.mmse import MAX_STEPS, Mmse
 from ftnwaft.receivers.observation import Observation
-from ftnwaft.receivers.unrolled import Gaussian, LayerOutput, UnrolledReceiver
+from ftnwaft.receivers.unrolled import UnrolledReceiver
 from ftnwaft.tensors import Scalar
 
 Kernel = Callable[..., None]
@@ -91,36 +92,44 @@ def _run_mmse(kernel: Kernel, receiver: Mmse, observation: Observation) -> list[
 
 def _run_mlmp(kernel: Kernel, receiver: PaIcMlmp, observation: Observation) -> LayerOutput:
     noise = observation.disturbance(isinstance(receiver, Mp) and receiver.distortion_as_noise)
-    return _run_layers(kernel, receiver, observation, [receiver.cancels_distortion], [noise[:, 0]])
+    return _run_layers(
+        kernel, receiver, observation, [receiver.cancels_distortion], [_powers(observation, disturbance=noise)]
+    )
 
 
 def _run_ep(kernel: Kernel, receiver: Ep, observation: Observation, prior_llr: Tensor | None) -> LayerOutput:
     (mean, variance), log_prior = receiver.first_belief(observation.received, prior_llr)
     by_frame = torch.empty(len(mean), 0, 0, 0) if log_prior is None else log_prior.movedim(2, 0)
-    powers = [observation.noise_variance, observation.distortion_power, variance_shortfall(observation), variance]
-    inputs = [mean, by_frame, torch.cat(powers, 1), observation.local_gain, observation.spectral_gain]
-    slopes, ceilings = as_array(receiver.adaptation.offset), np.array(receiver.adaptation.ceilings, np.float32)
-    settings = [slopes, ceilings, receiver.cg_steps, np.float32(receiver.cg_tolerance), receiver.early_stop]
+    powers = _powers(observation, shortfall=variance_shortfall(observation), first_variance=variance)
+    inputs = [mean, by_frame, powers, observation.local_gain, observation.spectral_gain]
+    settings = [receiver.cg_steps, np.float32(receiver.cg_tolerance), receiver.early_stop]
     return _run_layers(kernel, receiver, observation, settings, inputs)._replace(log_prior=log_prior)
 
 
+def _powers(observation: Observation, **more: Tensor) -> Array:
+    noise, distortion = observation.noise_variance, observation.distortion_power
+    return records(noise=noise, distortion=distortion, channel=observation.channel_power, **more)
+
+
 def _run_layers(
-    kernel: Kernel, receiver: UnrolledReceiver, observation: Observation, settings: list[Any], inputs: list[Tensor]
+    kernel: Kernel, receiver: UnrolledReceiver, observation: Observation, settings: list[Any], inputs: list[Any]
 ) -> LayerOutput:
-    schedule = as_array(torch.stack(list(receiver.layer_values().values()), 1))
     symbols, mean = torch.empty((2, *observation.received.shape), dtype=torch.complex64)
     variance = torch.empty(mean.shape, dtype=torch.float32)
     bare = torch.cat([observation.channel.gains[:, :0], *(taps.gains for taps in observation.channel.bare)], 1)
-    _run(kernel, observation, [schedule, *settings], [bare, *inputs], [symbols, mean, variance])
+    _run(kernel, observation, [plan_of(receiver._schedule()), *settings], [bare, *inputs], [symbols, mean, variance])
     return LayerOutput(symbols, Gaussian(mean, variance))
 
 
 def _run(
-    kernel: Kernel, observation: Observation, settings: Sequence[Any], inputs: list[Tensor], outputs: list[Tensor]
+    kernel: Kernel, observation: Observation, settings: Sequence[Any], inputs: list[Any], outputs: list[Tensor]
 ) -> None:
     """Frames are independent, so how they are dealt out to threads changes no result."""
     model, threads, frames = model_of(observation), torch.get_num_threads(), len(observation.received)
-    per_frame = [as_array(part) for part in (observation.received, observation.channel.gains, *inputs)]
+    per_frame = [
+        as_array(part) if isinstance(part, Tensor) else part
+        for part in (observation.received, observation.channel.gains, *inputs)
+    ]
     per_frame += [output.numpy() for output in outputs]
     size = -(-frames // (threads * _CHUNKS_PER_THREAD))
     chunks = [[array[start : start + size] for array in per_frame] for start in range(0, frames, size)]

@@ -1,0 +1,75 @@
+"""A small recurrent network that watches a frame's progress and steers its layers."""
+
+from typing import TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from ftnwaft.receivers.messages import Gaussian, misfit
+from ftnwaft.receivers.observation import Observation
+from ftnwaft.tensors import mean_power, power
+
+M = TypeVar("M", bound=nn.Module)
+
+UNITS = 32
+EVIDENCE = 12
+"""How many numbers :func:`evidence` gives."""
+LEAST_LEVEL = 1e-4
+"""Of the squared distance between points. Any power below it is as good as none, so all such look alike."""
+LEAST_POWER = 1e-9
+MAX_EVIDENCE = 4.0
+"""Evidence is limited to this size, so that no frame lies far outside what training saw."""
+
+
+class Controller(nn.Module):
+    """One GRU cell, shared by all layers: evidence in, a shift for each of the layer's ``values`` out.
+
+    Untrained, it shifts nothing. No weight depends on N.
+    """
+
+    def __init__(self, layers: int, values: int) -> None:
+        super().__init__()
+        generator = torch.Generator().manual_seed(0)
+        self.read = _seeded(nn.Linear(EVIDENCE, UNITS, device="meta"), EVIDENCE**-0.5, generator)
+        self.offset = nn.Parameter(torch.zeros(layers, UNITS))  # tells it which layer this is
+        self.cell = _seeded(nn.GRUCell(UNITS, UNITS, device="meta"), UNITS**-0.5, generator)
+        self.write = nn.Parameter(torch.zeros(UNITS, values))
+
+    def forward(self, layer: int, seen: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The shifts ``[B, values]`` for the evidence ``seen``, and the memory for the next layer."""
+        updated = self.cell(torch.tanh(self.read(seen.to(self.write.dtype)) + self.offset[layer]), memory)
+        return (updated @ self.write).to(seen.dtype), updated
+
+
+@torch.no_grad()
+def evidence(
+    observation: Observation, error: Tensor, step: Gaussian, last_step: Tensor, message: Gaussian, posterior: Gaussian
+) -> Tensor:
+    """What the controller sees of each frame, ``[B, EVIDENCE]``: averages only, each of about unit size.
+
+    ``error`` is what the symbols leave unexplained of the samples, and ``step`` the correction that the layer has
+    made of it. ``last_step``, ``message`` and ``posterior`` are those of the layer before.
+    """
+    spacing = (2 * observation.link.constellation.half_spacing) ** 2
+    gain = observation.channel_power + LEAST_POWER
+    now, before = mean_power(step.mean) + LEAST_POWER, mean_power(last_step) + LEAST_POWER
+    variances = (part.variance.mean(-1, keepdim=True) for part in (step, message, posterior))
+    powers = [observation.noise_variance / gain, observation.distortion_power / gain, now, *variances]
+    levels = ((torch.cat(powers, 1) / spacing + LEAST_LEVEL).log() + 2) / 3
+    ones = torch.ones_like(now)
+    others = [
+        (mean_power(error) / (gain * now) + LEAST_POWER).log(),
+        (before / now).log() / 2,
+        2 * (step.mean * last_step.conj()).real.mean(-1, keepdim=True) * (now * before).rsqrt(),
+        2 * (misfit(message, posterior) + LEAST_LEVEL).log(),
+        (ones * spacing).log() / 2 + 0.5,
+        2 * ones * power(observation.waft.weights[::2]).sum() - 1,  # 1 for a single carrier, −1 for AFDM
+    ]
+    return torch.cat([levels, *others], 1).clamp(-MAX_EVIDENCE, MAX_EVIDENCE)
+
+
+def _seeded(blank: M, bound: float, generator: torch.Generator) -> M:
+    """Torch's usual start for these weights, without a draw from its global generator."""
+    for weight in blank.to_empty(device="cpu").parameters():
+        nn.init.uniform_(weight, -bound, bound, generator)
+    return blank

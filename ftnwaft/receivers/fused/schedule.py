@@ -1,0 +1,105 @@
+"""A layer's values for one frame, as in ``receivers.schedule`` and ``receivers.controller``."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ftnwaft.receivers.controller import EVIDENCE, LEAST_LEVEL, LEAST_POWER, MAX_EVIDENCE
+from ftnwaft.receivers.fused.model import Array, Model, Plan, Record, Values
+from ftnwaft.receivers.fused.vectors import ONE, ZERO, Real, average, compiled, empty, f32, inner
+from ftnwaft.receivers.schedule import MIDDLE_VARIANCE, VARIANCE_FLOOR
+
+
+class Denoised(NamedTuple):
+    """A message and the posterior that the denoiser made of it."""
+
+    message: Array  # [2, N]
+    precision: Array  # [1, N]
+    mean: Array  # [2, N]
+    variance: Array  # [1, N]
+
+
+@compiled
+def layer_values(plan: Plan, layer: int, variance: Real, memory: Array) -> Values:
+    progress, v = np.log((variance + VARIANCE_FLOOR) / MIDDLE_VARIANCE) / 2, np.empty(len(plan.ceilings), np.float32)
+    for k in range(len(v)):
+        logit = plan.logits[layer, k] + plan.slopes[layer, k] * progress + _dot(plan.write[k], memory)
+        v[k] = plan.ceilings[k] / (1 + np.exp(-logit))
+    return Values(v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8])
+
+
+@compiled
+def steer(plan: Plan, layer: int, seen: Array, memory: Array) -> Array:
+    """The controller's next memory. Its gates are in torch's order: reset, update, new."""
+    units = len(memory)
+    inputs, updated = np.empty(units, np.float32), np.empty(units, np.float32)
+    for u in range(units):
+        inputs[u] = _tanh(_dot(plan.read[u], seen) + plan.read_bias[layer, u])
+    gates = empty(2, 3 * units)
+    for row in range(3 * units):
+        gates[0, row] = _dot(plan.cell[0, row], inputs) + plan.cell_bias[0, row]
+        gates[1, row] = _dot(plan.cell[1, row], memory) + plan.cell_bias[1, row]
+    for u in range(units):
+        reset, kept = _sigmoid(gates[0, u] + gates[1, u]), _sigmoid(gates[0, units + u] + gates[1, units + u])
+        new = _tanh(gates[0, 2 * units + u] + reset * gates[1, 2 * units + u])
+        updated[u] = new + kept * (memory[u] - new)
+    return updated
+
+
+@compiled
+def evidence(
+    model: Model, powers: Record, error: Array, step: Array, precision: Array, last_step: Array, last: Denoised
+) -> Array:
+    """``powers`` is a frame's record, with its noise, distortion and channel power."""
+    n, spacing, gain = step.shape[1], (2 * model.half_spacing) ** 2, powers.channel + LEAST_POWER
+    now, before = inner(step, step) / n + LEAST_POWER, inner(last_step, last_step) / n + LEAST_POWER
+    seen = np.empty(EVIDENCE, np.float32)
+    seen[0], seen[1], seen[2] = powers.noise / gain, powers.distortion / gain, now
+    seen[3], seen[4], seen[5] = _mean_inverse(precision), _mean_inverse(last.precision), average(last.variance, 0)
+    for k in range(6):
+        seen[k] = (np.log(seen[k] / spacing + LEAST_LEVEL) + 2) / 3
+    seen[6] = np.log(inner(error, error) / (n * gain * now) + LEAST_POWER)
+    seen[7] = np.log(before / now) / 2
+    seen[8] = 2 * inner(step, last_step) / (n * np.sqrt(now * before))
+    seen[9] = 2 * np.log(misfit(last) + LEAST_LEVEL)
+    seen[10] = np.log(spacing) / 2 + 0.5
+    seen[11] = 2 * (model.branch_power[0] + model.branch_power[2]) - 1
+    for k in range(EVIDENCE):
+        seen[k] = min(max(seen[k], -MAX_EVIDENCE), MAX_EVIDENCE)
+    return seen
+
+
+@compiled
+def misfit(found: Denoised) -> Real:
+    message, precision, mean, variance = found
+    total = ZERO
+    for i in range(message.shape[1]):
+        re, im = message[0, i] - mean[0, i], message[1, i] - mean[1, i]
+        total += (re * re + im * im + variance[0, i]) * precision[0, i]
+    return total / f32(message.shape[1])
+
+
+@compiled
+def _mean_inverse(precision: Array) -> Real:
+    total = ZERO
+    for i in range(precision.shape[1]):
+        total += ONE / precision[0, i]
+    return total / f32(precision.shape[1])
+
+
+@compiled
+def _dot(x: Array, y: Array) -> Real:
+    total = ZERO
+    for i in range(len(x)):
+        total += x[i] * y[i]
+    return total
+
+
+@compiled
+def _sigmoid(x: Real) -> Real:
+    return ONE / (ONE + np.exp(-max(x, f32(-60))))
+
+
+@compiled
+def _tanh(x: Real) -> Real:
+    return f32(2) * _sigmoid(x + x) - ONE

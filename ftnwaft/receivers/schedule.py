@@ -1,0 +1,86 @@
+"""The values that each layer runs with: fixed, learned for the layer, or set for each frame."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+
+from ftnwaft.receivers.controller import Controller
+
+MIDDLE_VARIANCE, VARIANCE_FLOOR = 0.05, 1e-3
+_BEFORE_THE_STEP = ("residual", "prior")
+
+
+class PerLayer(nn.Module):
+    """One value for each layer, from 0 to ``ceiling``.
+
+    The value is ceiling·sigmoid(logit(start/ceiling) + offset). Offsets start at 0 and are parameters
+    only where ``learned``, so an untrained receiver equals the fixed one in any precision.
+    """
+
+    offset: Tensor
+
+    def __init__(self, layers: int, start: float, ceiling: float, learned: bool) -> None:
+        super().__init__()
+        self.ceiling, self.learned = ceiling, learned
+        # At either end of its range a sigmoid has no slope to learn from.
+        self.fraction = min(max(start / ceiling, 0.001), 0.999) if learned else start / ceiling
+        if learned:
+            self.offset = nn.Parameter(torch.zeros(layers))
+        else:
+            self.register_buffer("offset", torch.zeros(layers), persistent=False)
+
+    def logits(self) -> Tensor:
+        offset = self.offset.double()
+        return torch.full_like(offset, self.fraction).logit() + offset
+
+    def values(self) -> Tensor:
+        """``[layers]``, in float64."""
+        return self.ceiling * torch.sigmoid(self.logits())
+
+
+class Slopes(nn.Module):
+    """``adaptation``: a controller without memory, which sees only the symbols' posterior variance."""
+
+    def __init__(self, layers: int, values: int) -> None:
+        super().__init__()
+        self.offset = nn.Parameter(torch.zeros(layers, values))
+
+    def forward(self, layer: int, variance: Tensor) -> Tensor:
+        progress = ((variance.detach().mean(-1, keepdim=True) + VARIANCE_FLOOR) / MIDDLE_VARIANCE).log() / 2
+        return self.offset[layer].to(progress.dtype) * progress
+
+
+class Schedule:
+    """The values of one run through the layers. Slopes and a controller shift their logits, frame by frame."""
+
+    def __init__(self, parts: Mapping[str, PerLayer], slopes: Slopes | None, controller: Controller | None) -> None:
+        self.parts, self.slopes, self.controller = parts, slopes, controller
+        self.logits = torch.stack([part.logits() for part in parts.values()], 1)
+        self.fixed = torch.stack([part.values() for part in parts.values()], 1)
+        self.ceilings = torch.stack([self.logits.new_full((), part.ceiling) for part in parts.values()])
+        self.adapted: Tensor | None = None
+        self.steered: Tensor | None = None
+        self.memory: Tensor | None = None
+
+    def values(self, layer: int, variance: Tensor) -> dict[str, Tensor]:
+        """Each value as one number, or as ``[B, 1]`` for frames whose symbols have this posterior ``variance``."""
+        self.adapted = None if self.slopes is None else self.slopes(layer, variance)
+        self.ahead = self._shifted(layer)
+        return self.ahead
+
+    def steer(self, layer: int, evidence: Tensor) -> dict[str, Tensor]:
+        """The layer's values again, now that the controller has seen its step.
+
+        Those that went into the step are spent. The controller's choice for them holds in the next layer.
+        """
+        assert self.controller is not None
+        self.steered, self.memory = self.controller(layer, evidence, self.memory)
+        return self._shifted(layer) | {name: self.ahead[name] for name in _BEFORE_THE_STEP if name in self.ahead}
+
+    def _shifted(self, layer: int) -> dict[str, Tensor]:
+        shifts = [shift for shift in (self.adapted, self.steered) if shift is not None]
+        if not shifts:
+            return dict(zip(self.parts, self.fixed[layer], strict=True))
+        logits = sum(shifts, self.logits[layer].to(shifts[0].dtype))
+        return dict(zip(self.parts, (self.ceilings.to(logits.dtype) * logits.sigmoid()).split(1, -1), strict=True))
