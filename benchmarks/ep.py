@@ -8,8 +8,6 @@ import torch
 
 import ftnwaft as fw
 from benchmarks.peer import dense_inputs, sionna_ep
-from ftnwaft.receivers.least_squares import symbol_gain_and_error
-from ftnwaft.receivers.observation import Observation
 
 DEEP_FADES = (1.0, 0.3, 0.1, 0.03)
 
@@ -106,8 +104,8 @@ def grid_error() -> None:
     for n, doppler, snr_db in itertools.product((512, 64), (1.0, 4.0), (20, 40)):
         link = fw.Link(n=n, amplifier=fw.LinearAmplifier(), channel=fw.PaperChannel(max_doppler=doppler))
         frames = fw.FrameSource(link, snr_db).block(0)[:24]
-        observation = Observation(link, frames.received, frames.channel, frames.noise_variance)
-        grid = symbol_gain_and_error(observation, observation.noise_variance)[1].mean(-1)
+        observation = fw.Mmse(link).observe(frames.received, frames.channel, frames.noise_variance)
+        grid = observation.symbol_gain_and_error(observation.noise_variance)[1].mean(-1)
         noise = frames.noise_variance[:, None]
         ratio = grid / (noise / (torch.linalg.svdvals(dense_inputs(link, frames)[1]) ** 2 + noise)).mean(-1)
         print(f"| {n} | {doppler:g} | {snr_db} | {ratio.median():.2f} ({ratio.min():.2f} … {ratio.max():.2f}) |")

@@ -29,8 +29,8 @@ def build_link(settings: Mapping[str, Any], **changes: Any) -> Link:
     """The link that ``settings`` describe, with ``changes`` to its ``link`` section."""
     link = Link(
         **{**settings["link"], **changes},
-        amplifier=_build_amplifier(settings["amplifier"]),
-        receiver_amplifier=_build_amplifier(assumed) if (assumed := settings.get("receiver_amplifier")) else None,
+        amplifier=build_amplifier(settings["amplifier"]),
+        receiver_amplifier=build_amplifier(assumed) if (assumed := settings.get("receiver_amplifier")) else None,
         channel=instantiate(settings.get("channel", _NO_CHANNEL), ChannelModel),
         code=instantiate(settings["code"], LdpcCode) if settings.get("code") else None,
         csi=instantiate(settings["csi"], EstimatedCsi) if settings.get("csi") else None,
@@ -66,7 +66,7 @@ def instantiate(node: Mapping[str, Any], base: type[T], *first: object) -> T:
     return found(*first, **arguments)
 
 
-def _build_amplifier(node: Mapping[str, Any]) -> Amplifier:
+def build_amplifier(node: Mapping[str, Any]) -> Amplifier:
     """A fitted model's ``path`` is empty by now: its content stands in the node, so no file is needed again."""
     return instantiate({key: value for key, value in node.items() if (key, value) != ("path", None)}, Amplifier)
 

@@ -129,6 +129,7 @@ RULES: dict[str, Rule] = {
     "csi.max_delay": OrNull(Whole(0, MAX_DELAY)),
     "csi.max_doppler": OrNull(Number(0, 32)),
     "csi.fractional": OrNull(FLAG),
+    "csi.retries": Whole(0, 2),
     "csi.rounds": Whole(1, 50),
     "amplifier.saturation": Number(1e-3, 1e3),
     "amplifier.smoothness": Number(0.1, 1000),

@@ -7,7 +7,6 @@ from scipy.special import j0
 from sionna.phy.channel.tr38901 import TDL
 
 import ftnwaft as fw
-from ftnwaft.receivers.observation import Observation
 from tests.helpers import RECEIVERS, cli, detect, noise, python, refusal, rows_of, seeded
 
 
@@ -52,7 +51,7 @@ def test_a_fractional_delay_is_the_pulses_overlap_at_that_delay():
 def test_receivers_model_matches_the_waveform_on_tdl_c(settings):
     link = fw.Link(qam=16, ibo_db=0, channel=fw.TdlChannel(), **settings)
     frames = link.sample(8, 300, seeded())
-    observation, samples = Observation(link, frames.received, frames.channel, 0.0), link.waft(frames.symbols)
+    observation, samples = fw.Mmse(link).observe(frames.received, frames.channel, 0.0), link.waft(frames.symbols)
     linear_error = observation.received - observation.forward(samples)
     assert linear_error.abs().square().mean() > 1e-2
     assert (linear_error - observation.distortion(samples)).abs().square().mean() < 1e-6

@@ -6,10 +6,8 @@ import torch
 from sionna.phy.mimo import EPDetector
 
 import ftnwaft as fw
-from ftnwaft.receivers.ep import cancel_distortion
-from ftnwaft.receivers.least_squares import symbol_gain_and_error
-from ftnwaft.receivers.messages import Gaussian
-from ftnwaft.receivers.observation import Observation
+from ftnwaft.receivers.detectors.ep import cancel_distortion
+from ftnwaft.receivers.model.messages import Gaussian
 from tests import dense
 from tests.conftest import SMALL_TRAINING
 from tests.helpers import cli, dense_channel, detect, noise, seeded
@@ -63,8 +61,8 @@ def test_llrs_predict_the_errors(qam, snr_db):
 def test_grid_gives_the_trace_of_the_dense_step(n, doppler, tolerance):
     link = fw.Link(n=n, channel=fw.PaperChannel(max_doppler=doppler)).double()
     frames, model = link.sample(6, 20, seeded()), dense.DenseLink(n)
-    observation = Observation(link, frames.received, frames.channel, frames.noise_variance)
-    ours = symbol_gain_and_error(observation, observation.noise_variance)[1].mean(-1)
+    observation = fw.Mmse(link).observe(frames.received, frames.channel, frames.noise_variance)
+    ours = observation.symbol_gain_and_error(observation.noise_variance)[1].mean(-1)
     for index in range(6):
         gains = np.linalg.svd(model.linear_model(dense_channel(frames, index)), compute_uv=False) ** 2
         assert ours[index] == pytest.approx(np.mean(0.01 / (gains + 0.01)), rel=tolerance)
@@ -73,7 +71,7 @@ def test_grid_gives_the_trace_of_the_dense_step(n, doppler, tolerance):
 def test_expected_distortion_leaves_what_it_says_and_less_than_the_means_own():
     link = fw.Link(ibo_db=4, xi=1, channel=fw.AwgnChannel()).double()
     frames, mean = link.sample(32, 20, seeded()), 0.7**0.5 * noise(32, 512, seed=1)
-    observation = Observation(link, 0 * frames.received, frames.channel, frames.noise_variance)
+    observation = fw.Mmse(link).observe(0 * frames.received, frames.channel, frames.noise_variance)
     truth = observation.distortion(mean + 0.3**0.5 * noise(32, 512, seed=2))
     cleaned, remaining = cancel_distortion(observation, Gaussian(mean, torch.full((32, 1), 0.3)))
     left = (truth + cleaned).abs().square().mean()

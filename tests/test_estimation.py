@@ -3,8 +3,8 @@ import pytest
 import torch
 
 import ftnwaft as fw
-from ftnwaft.receivers.estimation import ChannelEstimator
-from ftnwaft.receivers.messages import Gaussian
+from ftnwaft.receivers.knowledge.estimated_channel import ChannelEstimator
+from ftnwaft.receivers.model.messages import Gaussian
 from tests.conftest import SMALL_TRAINING
 from tests.helpers import RECEIVERS, cli, detect, plain_link, refusal, rows_of, seeded
 
@@ -36,7 +36,9 @@ def test_pilots_take_their_share_of_the_power_and_of_eb():
 def test_with_known_symbols_the_estimate_is_as_good_as_least_squares_allows():
     link = fw.Link(csi=fw.EstimatedCsi(), ibo_db=0)
     frames = link.sample(32, 30, seeded())
-    found = ChannelEstimator(link, link.csi, frames.received).estimate(Gaussian(frames.symbols, torch.zeros(32, 1)))
+    found = ChannelEstimator(fw.Ep(link)._transmitter(frames.received), link.csi, frames.received).estimate(
+        Gaussian(frames.symbols, torch.zeros(32, 1))
+    )
     error = (found.channel.gains - frames.channel.gains).abs().square().sum(1).mean()
     assert error * link.calibration().received_power < 1e-3 * 6 * 5 / 512
     assert float(found.noise_variance.mean()) == pytest.approx(1e-3, rel=0.05)
@@ -66,9 +68,10 @@ def test_a_frame_whose_pilot_misleads_at_first_is_rescued():
 def test_a_frame_that_locks_on_a_wrong_estimate_is_rescued():
     link = fw.Link(qam=16, csi=fw.EstimatedCsi())
     frame = fw.FrameSource(link, 34, 0, (1, 0.3, 0.1, 0.03)).frame(326)
+    receiver = fw.Ep(link, layers=24)
     with torch.no_grad():
-        assert (fw.FullReceiver(fw.Ep(link)).by_layer(frame.received, None, None)[-1].bits != frame.bits).sum() > 300
-    assert errors(fw.Ep(link), frame) == 0
+        assert (fw.FullReceiver(receiver).by_layer(frame.received, None, None)[-1].bits != frame.bits).sum() > 300
+    assert errors(receiver, frame) == 0
 
 
 @pytest.mark.parametrize("receiver", RECEIVERS)

@@ -1,5 +1,6 @@
 import pytest
 import torch
+import yaml
 
 import ftnwaft as fw
 from ftnwaft.cli.fusing import fusing_pays
@@ -86,10 +87,10 @@ def test_kernels_that_cannot_load_are_reported_once(monkeypatch):
     link = fw.Link(n=64)
     frames, receiver = link.sample(2, 15, seeded()), fw.Mp(link)
     monkeypatch.setattr(fused_module, "import_module", missing)
-    fused_module._kernels_load.cache_clear()
+    fused_module.kernels_load.cache_clear()
     with pytest.warns(UserWarning, match="plain torch") as warned:
         results = [detect(fw.Fused(receiver), frames).llr for _ in range(2)]
-    fused_module._kernels_load.cache_clear()
+    fused_module.kernels_load.cache_clear()
     assert len(warned) == 1
     assert torch.equal(results[1], detect(receiver, frames).llr)
 
@@ -100,9 +101,20 @@ def test_short_runs_do_not_wait_for_the_compiler(compiled, expected, monkeypatch
     assert [fusing_pays([(fw.PaIcMlmp(fw.Link()), frames)]) for frames in (100, 2000, 20_000)] == expected
 
 
-def test_one_setting_chooses_the_path(tmp_path):
-    words = ["link.n=64", "snr_db=14", "stop.max_frames=128", "receivers=[mmse,pa_ic_mlmp,ep]"]
-    for choice in ("true", "false"):
-        cli("evaluate", *words, f"fused={choice}", f"out={tmp_path / choice}")
+def test_one_setting_chooses_the_path_and_the_results_say_which_ran(tmp_path, monkeypatch):
+    kernels, run = [], fused_module._run
+    monkeypatch.setattr(fused_module, "_run", lambda module, *rest: kernels.append(module) or run(module, *rest))
+
+    def outcome(name, *words):
+        kernels.clear()
+        common = ["link.n=64", "snr_db=14", "stop.max_frames=128", "receivers=[mmse,pa_ic_mlmp,ep]"]
+        cli("evaluate", *common, *words, f"out={tmp_path / name}")
+        recorded = yaml.safe_load((tmp_path / name / "config.yaml").read_text())["fused"]
+        return set(kernels), {row["path"] for row in rows_of(tmp_path / name)}, recorded
+
+    assert outcome("true", "fused=true") == ({"mmse", "mlmp", "ep"}, {"fused"}, True)
+    assert outcome("false", "fused=false") == (set(), {"torch"}, False)
     fused, plain = ([int(row["bit_errors"]) for row in rows_of(tmp_path / choice)] for choice in ("true", "false"))
     assert fused == pytest.approx(plain, abs=2)
+    monkeypatch.setattr("ftnwaft.cli.evaluate_job.kernels_load", lambda: False)
+    assert outcome("broken", "fused=true") == (set(), {"torch"}, False)

@@ -4,14 +4,20 @@ import ast
 import os
 import re
 import zipfile
+from graphlib import TopologicalSorter
 
 import pytest
 
+import ftnwaft as fw
+from tests.conftest import SMALL_TRAINING
 from tests.helpers import ROOT, cli, python, rows_of
 
 LAYERS = [
     {"errors", "limits", "tensors", "randomness", "resources", "sionna_import"},
     {"waveform", "amplifiers", "channels"},
+    {"transmitter"},
+    {"receivers.model"},
+    {"receivers.knowledge", "receivers.detectors"},
     {"link"},
     {"receivers"},
     {"factory", "formats", "radio"},
@@ -20,15 +26,35 @@ LAYERS = [
 ]
 
 
-def test_imports_point_one_way():
-    height = {name: level for level, names in enumerate(LAYERS) for name in names}
+def imports():
+    """For each module, by its name inside the package, the full names of those that it imports."""
+    found = {}
     for file in (ROOT / "ftnwaft").rglob("*.py"):
-        own = file.relative_to(ROOT / "ftnwaft").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                top, *rest = (getattr(node, "module", None) or node.names[0].name).split(".")
-                assert top not in ("hydra", "omegaconf") or own == "cli", file
-                assert top != "ftnwaft" or not rest or height[rest[0]] <= height[own], (file, rest)
+        nodes = (n for n in ast.walk(ast.parse(file.read_text("utf-8"))) if isinstance(n, ast.Import | ast.ImportFrom))
+        name = ".".join(file.relative_to(ROOT / "ftnwaft").with_suffix("").parts)
+        found[name] = {getattr(node, "module", None) or node.names[0].name for node in nodes}
+    return found
+
+
+def own(names):
+    return {name.removeprefix("ftnwaft.") for name in names if name.startswith("ftnwaft.")}
+
+
+def test_imports_point_one_way_and_make_no_circle():
+    def height(module):
+        return next(level for level, parts in enumerate(LAYERS) if any(f"{module}.".startswith(f"{p}.") for p in parts))
+
+    graph = imports()
+    for module, imported in graph.items():
+        assert module.startswith("cli.") or not {name.split(".")[0] for name in imported} & {"hydra", "omegaconf"}
+        assert all(height(other) <= height(module) for other in own(imported)), module
+    TopologicalSorter({module: own(imported) for module, imported in graph.items()}).prepare()
+
+
+def test_detectors_see_no_link_amplifier_or_channel():
+    seen = {name for module, imported in imports().items() if ".detectors." in module for name in own(imported)}
+    assert "receivers.model.observation" in seen
+    assert not {name.split(".")[0] for name in seen} & {"link", "transmitter", "amplifiers", "channels"}
 
 
 def test_links_and_receivers_import_no_framework():
@@ -82,3 +108,17 @@ def test_links_between_pages_lead_somewhere():
     for page in [*PAGES, ROOT / "models" / "README.md"]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_documented_trainable_receiver_trains_from_the_command_line(tmp_path, monkeypatch):
+    page = ROOT / "docs" / "api.md"
+    (tmp_path / "my_layers.py").write_text(next(b for b in blocks(page, "python") if "class GradientSteps" in b))
+    (tmp_path / "my_conf" / "receiver").mkdir(parents=True)
+    (tmp_path / "my_conf" / "receiver" / "steps.yaml").write_text(blocks(page, "yaml")[1])
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    cli("train", "--config-dir", "my_conf", "receiver=steps", *SMALL_TRAINING, "trainer.max_steps=25", "out=run")
+    trained = fw.load_receiver("run/best.ckpt", trust=["my_layers.GradientSteps"])
+    receivers = {"trained": trained, "start": type(trained)(trained.link, layers=3)}
+    tally = fw.measure(fw.FrameSource(trained.link, 20), receivers, fw.StopRule(256, 256))
+    assert tally.ratio("trained", "start").high < 0.8

@@ -6,7 +6,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import ftnwaft as fw
-from ftnwaft.receivers.observation import Observation
 from tests import dense
 from tests.helpers import RECEIVERS, dense_channel, detect, seeded
 
@@ -18,7 +17,7 @@ def frames_with_colliding_delays(link, snr_db=18):
 
 
 def assert_follows_algorithm_1(receiver, reference, frames, extra_noise=0.0, tolerance=1e-8, **options):
-    observation = Observation(receiver.link, frames.received, frames.channel, frames.noise_variance)
+    observation = receiver.observe(frames.received, frames.channel, frames.noise_variance)
     with torch.no_grad():
         layers = list(receiver.iterate(observation))
     for index, sigma2 in enumerate(frames.noise_variance + extra_noise):

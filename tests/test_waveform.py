@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import ftnwaft as fw
-from ftnwaft.receivers.observation import Observation
 from ftnwaft.waveform.pulses import root_raised_cosine
 from tests import dense
 from tests.helpers import noise, seeded
@@ -38,7 +37,7 @@ def test_long_chirps_keep_single_precision():
 def test_every_operator_has_its_adjoint(n, alpha, xi, oversampling, span):
     link = fw.Link(n=n, alpha=alpha, xi=xi, oversampling=oversampling, span=span).double()
     frames, x = link.sample(2, 10, seeded()), noise(2, n)
-    model = Observation(link, frames.received, frames.channel, frames.noise_variance)
+    model = fw.Mmse(link).observe(frames.received, frames.channel, frames.noise_variance)
     pairs = [(part.forward, part.adjoint) for part in (link.waft, link.guard, frames.channel, model)]
     filters = (link.pulses.transmit_filter(n, x), link.pulses.receive_filter(n, x))
     for forward, adjoint in pairs + [(part.interpolate, part.decimate) for part in filters]:

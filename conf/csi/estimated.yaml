@@ -4,3 +4,4 @@ max_delay: null    # symbols
 max_doppler: null  # cycles a frame
 fractional: null   # whether delays may lie between symbols
 rounds: 6          # turns of estimator and receiver; ep estimates in every layer instead
+retries: 2         # fresh starts, by the same receiver, for a frame that ep leaves in doubt

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import torch
@@ -22,13 +22,15 @@ class EstimatedCsi:
     """Bounds on delay (symbols) and Doppler (cycles a frame). ``None`` takes the channel model's own.
 
     Delays lie on a grid of half symbols if ``fractional``, else of whole ones. ``Ep`` refines its estimate in
-    every layer; any other receiver takes turns with the estimator ``rounds`` times.
+    every layer; any other receiver takes turns with the estimator ``rounds`` times. A frame that ``Ep``
+    leaves in doubt is detected again by the same receiver from another start, up to ``retries`` times.
     """
 
     max_delay: int | None = None
     max_doppler: float | None = None
     fractional: bool | None = None
     rounds: int = 6
+    retries: int = 2
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -42,7 +44,7 @@ class EstimatedCsi:
             raise InputError("The channel model states no largest Doppler: set csi.max_doppler.")
         if filled["max_delay"] >= n:
             raise InputError(f"csi.max_delay={filled['max_delay']} must be below link.n={n}.")
-        result = EstimatedCsi(**filled, rounds=self.rounds)
+        result = replace(self, **filled)
         if (unknowns := result.unknowns(n)) > _MAX_UNKNOWNS:
             raise InputError(
                 f"The estimator would have {unknowns} unknowns a frame; the limit is {_MAX_UNKNOWNS}. "

@@ -82,9 +82,9 @@ def _detect(frames: "FramesFile", settings: Settings, checkpoint: "Checkpoint | 
     from ftnwaft.cli.runtime import chosen_receiver, prepare_torch
     from ftnwaft.evaluation.source import frames_per_block
     from ftnwaft.formats.frames import write_versioned
-    from ftnwaft.receivers.base import Detection
     from ftnwaft.receivers.full import FullReceiver
     from ftnwaft.receivers.fused.receiver import Fused
+    from ftnwaft.receivers.model.messages import Detection
 
     prepare_torch()
     receiver = chosen_receiver(settings, checkpoint)

@@ -9,10 +9,10 @@ It writes results.csv, ratios.csv, required_snr.csv, plots and config.yaml. --cf
 """
 
 import argparse
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from ftnwaft.cli.job import CHECKPOINT_COPY, Job
 from ftnwaft.cli.overrides import Overrides, add_setting_arguments, new_folder
 from ftnwaft.cli.receiver_nodes import receiver_nodes
 from ftnwaft.cli.settings import Composer, Settings, as_yaml, differences, flatten
@@ -22,19 +22,6 @@ from ftnwaft.formats.stored_settings import link_sections, require_harmless
 
 if TYPE_CHECKING:
     from ftnwaft.training.checkpoints import Checkpoint
-
-CHECKPOINT_COPY = "learned.ckpt"
-
-
-@dataclass(frozen=True)
-class Job:
-    """An evaluation whose settings have been checked."""
-
-    settings: Settings
-    folder: Path
-    checkpoint: "Checkpoint | None" = None
-    tallies: list[dict[str, Any]] = field(default_factory=list)  # of the run that it resumes
-    title: str = ""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,8 +6,8 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from ftnwaft.cli.evaluate import CHECKPOINT_COPY, Job
 from ftnwaft.cli.fusing import fusing_pays
+from ftnwaft.cli.job import CHECKPOINT_COPY, Job
 from ftnwaft.cli.points import build_points
 from ftnwaft.cli.runtime import choose_device, prepare_torch
 from ftnwaft.cli.settings import as_yaml, differences
@@ -20,7 +20,7 @@ from ftnwaft.evaluation.report import Point, required_snr_rows
 from ftnwaft.formats.files import replacing, require_unused_folder, write_text
 from ftnwaft.formats.stored_settings import link_sections
 from ftnwaft.receivers.base import Receiver
-from ftnwaft.receivers.fused.receiver import Fused
+from ftnwaft.receivers.fused.receiver import Fused, kernel_module, kernels_load
 
 _SECONDS_BETWEEN_SAVES = 1.0
 
@@ -71,8 +71,13 @@ class _Run:
             yield from ((one, frames) for one in point.receivers.values() if isinstance(one, Receiver))
 
     def execute(self, fusing_pays: bool) -> None:
-        if self.settings["fused"] == "auto":
-            self.settings["fused"] = fusing_pays
+        if fusing_pays if self.settings["fused"] == "auto" else self.settings["fused"]:
+            for point in self.points:
+                able = (
+                    name for name, one in point.receivers.items() if isinstance(one, Receiver) and kernel_module(one)
+                )
+                point.fused.update(name for name in able if kernels_load())
+        self.settings["fused"] = any(point.fused for point in self.points)
         if self.leads:
             self._begin()
         try:
@@ -109,16 +114,9 @@ class _Run:
 
     def _measure(self, point: Point) -> None:
         fresh = not point.tally.stopped
-        receivers = dict(point.receivers)
-        if self.settings["fused"]:
-            receivers |= {name: Fused(one) for name, one in receivers.items() if isinstance(one, Receiver)}
-        measure(
-            point.source,
-            receivers,
-            self.stop,
-            tally=point.tally,
-            on_progress=lambda _: self._note(point),
-        )
+        fused = {k: Fused(one) for k, one in point.receivers.items() if k in point.fused and isinstance(one, Receiver)}
+        receivers = {**point.receivers, **fused}
+        measure(point.source, receivers, self.stop, tally=point.tally, on_progress=lambda _: self._note(point))
         self.table.finish(point)
         if self.leads and fresh:
             save_tables(self.folder, self.points, self.stop, self.settings["target_ber"])

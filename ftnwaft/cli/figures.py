@@ -11,7 +11,8 @@ Each is a config in conf/figure/, and gets a folder with PNG, PDF and CSV files.
 import argparse
 from pathlib import Path
 
-from ftnwaft.cli.evaluate import Job, new_job, resumed_job
+from ftnwaft.cli.evaluate import new_job, resumed_job
+from ftnwaft.cli.job import Job
 from ftnwaft.cli.overrides import Overrides, add_setting_arguments, is_follower, new_folder
 from ftnwaft.cli.settings import Composer, Settings, as_yaml, read_yaml
 from ftnwaft.errors import InputError

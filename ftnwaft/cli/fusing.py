@@ -16,7 +16,7 @@ def fusing_pays(work: Iterable[tuple[Receiver, int]]) -> bool:
     saved, modules = 0.0, set()
     for receiver, frames in work:
         link, module = receiver.link, kernel_module(receiver)
-        if link.device.type == "cpu" and module and not (link.csi and module == "ep"):  # that one refines in torch
+        if module:
             saved += frames * (link.csi.rounds if link.csi else 1) * link.n * _SECONDS_SAVED_A_SYMBOL[module]
             modules.add(module)
     return saved > _SECONDS_TO_LOAD + _SECONDS_TO_COMPILE * sum(not is_compiled(module) for module in modules)

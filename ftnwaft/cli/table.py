@@ -72,7 +72,8 @@ class ResultTable:
             counts = f"{row['frames']}", f"{row['bit_errors']:.0f}"
             line = self._line(f"{row['snr_db']:g}", row["receiver"], *counts, ber, interval, row["stopped"])
             bler = "no errors" if math.isnan(row["bler"]) else f"{row['bler']:.2e}"
-            lines.append(f"{line}  {bler:>9}  {row['goodput']:7.3f}" if self.coded else line.rstrip())
+            line = f"{line}  {bler:>9}  {row['goodput']:7.3f}" if self.coded else line.rstrip()
+            lines.append(f"{line}  {row['retried_share']:.1%} retried" if row["retried_share"] > 0 else line)
         return "\n".join(lines)
 
     def _line(self, snr: str, name: str, frames: str, errors: str, ber: str, interval: str, why: str) -> str:

@@ -22,7 +22,7 @@ from ftnwaft.evaluation.emissions import measure_emissions
 from ftnwaft.factory import build_link, build_receiver
 from ftnwaft.formats.files import write_text
 from ftnwaft.limits import MAX_TRAINING_BYTES
-from ftnwaft.receivers.unrolled import UnrolledReceiver
+from ftnwaft.receivers.base import UnrolledReceiver
 from ftnwaft.training.board import StepBar
 from ftnwaft.training.frames import FrameStream, TrainingCase
 from ftnwaft.training.module import ReceiverTraining

@@ -95,9 +95,9 @@ def new_tally(source: FrameSource, receivers: Receivers) -> Tally:
 @torch.no_grad()
 def _score_block(
     source: FrameSource, receivers: Receivers, number: int, wanted: int
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+) -> tuple[NDArray[np.float64], NDArray[np.float64], list[int]]:
     frames = source.block(number)[:wanted]
-    errors = []
+    errors, retried = [], dict.fromkeys(receivers, 0)
     for name, receiver in receivers.items():
         if isinstance(receiver, Genie):
             generator = stream_generator(source.seed, Stream.AUXILIARY, number)
@@ -108,4 +108,5 @@ def _score_block(
         if detection.bits.shape != frames.bits.shape or bool(detection.llr.isnan().any()):
             raise InputError(f"The receiver {name} returned NaN, or bits not of shape {list(frames.bits.shape)}.")
         errors.append(count_errors(detection.bits, frames.bits).double())
-    return torch.stack(errors).numpy(force=True), frames.weights.numpy(force=True)
+        retried[name] = full.retried
+    return torch.stack(errors).numpy(force=True), frames.weights.numpy(force=True), list(retried.values())

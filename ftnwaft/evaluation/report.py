@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any
 
@@ -28,6 +28,7 @@ class Point:
     case: Mapping[str, Any]  # the link settings that the sweep gave it
     settings: Mapping[str, Any]  # its link in full
     emissions: Emissions
+    fused: set[str] = field(default_factory=set)  # the receivers that run compiled
 
     @property
     def label(self) -> str:
@@ -65,6 +66,8 @@ def result_rows(point: Point, stop: StopRule) -> list[Row]:
                 "stopped": ("precision" if reached else "max_frames") if tally.stopped else "running",
                 "sampling": "importance" if len(source.fade_powers) > 1 else "plain",
                 "layers": getattr(receiver, "layers", math.nan),
+                "path": "fused" if name in point.fused else "torch",
+                "retried_share": tally.retried[place] / max(1, tally.frames) if source.link.csi else 0.0,
                 "worst_frame": next(iter(tally.worst_frames(name)), math.nan),
                 "seed": source.seed,
                 **_link_columns(point),
@@ -101,7 +104,7 @@ def _place_columns(point: Point) -> Row:
     return {
         "snr_db": point.source.snr_db,
         "qam": link.constellation.order,
-        "alpha": as_number(link.waft.alpha),
+        "alpha": as_number(getattr(link.modulator, "alpha", math.nan)),
         "xi": as_number(link.pulses.xi),
         "ibo_db": as_number(link.ibo_db),
         "case": point.label,
@@ -119,6 +122,7 @@ def _link_columns(point: Point) -> Row:
         "channel": type(link.channel).__name__,
         "code_rate": link.bits_per_frame / (link.n * link.constellation.bits_per_symbol),
         "csi": "perfect" if link.csi is None else "estimated",
+        "retries": link.csi.retries if link.csi else 0,
         "pilot_power": link.pilot_power,
         **{name: value for name, value in point.case.items() if name not in ("ibo_db", "code_rate")},
     }

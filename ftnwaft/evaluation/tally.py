@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ftnwaft.evaluation.intervals import Interval, rate_interval, ratio_interval
 
 WORST_KEPT = 16
 _HANDFUL = 10
-_ARRAYS = ("bit_errors", "frame_errors", "totals", "products", "largest")
+_ARRAYS = ("bit_errors", "frame_errors", "totals", "products", "largest", "retried")
 
 
 class Tally:
@@ -29,13 +29,15 @@ class Tally:
         self.stopped = ""
         count = len(self.names)
         self.bit_errors, self.frame_errors = np.zeros(count), np.zeros(count)
+        self.retried = np.zeros(count)  # frames that were detected again from another channel estimate
         # A frame has two values for each receiver: its weighted BER, and its weight if it has any error.
         self.totals, self.largest = np.zeros(2 * count), np.zeros(2 * count)
         self.products = np.zeros((2 * count, 2 * count))
         self._worst: list[list[list[float]]] = [[] for _ in self.names]
 
-    def add(self, errors: NDArray[np.float64], weights: NDArray[np.float64]) -> None:
+    def add(self, errors: NDArray[np.float64], weights: NDArray[np.float64], retried: ArrayLike = 0) -> None:
         """Count the next frames, given their wrong bits ``[receivers, B]`` and weights ``[B]``."""
+        self.retried = self.retried + np.asarray(retried)
         failed = errors >= 0.5  # the genie's errors are expectations
         values = np.concatenate([errors / self.bits_per_frame, failed.astype(np.float64)]) * weights
         self.bit_errors += errors.sum(1)
@@ -76,6 +78,7 @@ class Tally:
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self.frames, self.stopped, self._worst = int(state["frames"]), str(state["stopped"]), state["worst"]
+        state = {"retried": self.retried + (np.nan if self.frames else 0), **state}  # unknown, if it was not stored
         for name in _ARRAYS:
             setattr(self, name, np.array(state[name], dtype=float).reshape(getattr(self, name).shape))
 

@@ -25,6 +25,7 @@ _TEXT_COLUMNS = {
     "amplifier",
     "channel",
     "csi",
+    "path",
 }
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 _MAX_BYTES = 64 * 2**20

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -42,13 +43,13 @@ class Burst:
         csi = self.csi
         delay = min(delay_spread, csi.max_delay or 0) + _DELAY_MARGIN
         doppler = min(doppler_spread, 2 * (csi.max_doppler or 0) + _DOPPLER_MARGIN) + _DOPPLER_MARGIN
-        wanted = EstimatedCsi(math.ceil(2 * delay), math.ceil(8 * doppler) / 8, fractional=True, rounds=csi.rounds)
+        wanted = replace(csi, max_delay=math.ceil(2 * delay), max_doppler=math.ceil(8 * doppler) / 8, fractional=True)
         return wanted.for_channel(self.link.channel, self.link.n)
 
     def preamble_symbols(self) -> Tensor:
         """The symbols that would modulate to the preamble, so that it can be treated as frames like any other."""
         data = (self.preamble - self.link.pilot(self.preamble)) / math.sqrt(1 - self.link.pilot_power)
-        return self.link.waft.adjoint(data)
+        return self.link.modulator.adjoint(data)
 
     def preamble_waveform(self) -> Tensor:
         """It starts at the middle of the first symbol of the first prefix."""

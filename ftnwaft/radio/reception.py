@@ -14,9 +14,9 @@ from ftnwaft.radio.framing import read_header
 from ftnwaft.radio.search import find_preamble
 from ftnwaft.radio.tracking import Track
 from ftnwaft.receivers.base import Receiver
+from ftnwaft.receivers.fronts import Mmse
 from ftnwaft.receivers.full import FullReceiver
-from ftnwaft.receivers.messages import Gaussian
-from ftnwaft.receivers.mmse import Mmse
+from ftnwaft.receivers.model.messages import Gaussian
 from ftnwaft.tensors import mean_power, power
 
 _SYMBOLS_BETWEEN_TRACKING = 8192

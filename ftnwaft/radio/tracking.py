@@ -9,8 +9,9 @@ from torch import Tensor
 from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.formats.iq import IqFile
 from ftnwaft.radio.burst import Burst
-from ftnwaft.receivers.estimation import ChannelEstimator, Estimate
-from ftnwaft.receivers.messages import Gaussian
+from ftnwaft.receivers.knowledge.estimated_channel import ChannelEstimator, Estimate
+from ftnwaft.receivers.model.messages import Gaussian
+from ftnwaft.receivers.model.transmitter import TransmitterModel
 from ftnwaft.tensors import phasor, power
 
 _COUNTS = 0.01  # of the strongest tap's power, for a tap to count as a path
@@ -53,7 +54,10 @@ class Track:
 
     def estimate(self, received: Tensor, symbols: Gaussian) -> Estimate:
         """The channel of frames that :meth:`cut` gave."""
-        return ChannelEstimator(self.burst.link, self.bounds(), received).estimate(symbols)
+        link = self.burst.link
+        return ChannelEstimator(
+            TransmitterModel(link, link.assumed_amplifier, link.isi_taps, received), self.bounds(), received
+        ).estimate(symbols)
 
     def on_preamble(self) -> "Track":
         return self.followed(list(range(len(self.burst.preamble))), self.burst.preamble_symbols())

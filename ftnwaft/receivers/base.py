@@ -1,22 +1,21 @@
-"""The call that all receivers share."""
+"""The call that all receivers share. It joins a detector to what is known of the link."""
 
 import copy
-from typing import NamedTuple, Self
+from collections import deque
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from ftnwaft.amplifiers.base import Amplifier
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.link import Link
+from ftnwaft.receivers.detectors.unrolled import Unrolled
+from ftnwaft.receivers.knowledge.estimated_channel import FirstEstimate
+from ftnwaft.receivers.model.messages import Detection, LayerOutput
+from ftnwaft.receivers.model.observation import Observation
+from ftnwaft.receivers.model.transmitter import TransmitterModel
 from ftnwaft.tensors import Scalar
-
-
-class Detection(NamedTuple):
-    """A receiver's output for B frames."""
-
-    symbols: Tensor  # [B, N], soft means
-    bits: Tensor  # [B, N·log2 M], uint8
-    llr: Tensor  # [B, N·log2 M], ln P(1)/P(0)
 
 
 class Receiver(nn.Module):
@@ -25,29 +24,73 @@ class Receiver(nn.Module):
     takes_prior = False
     """Whether ``forward`` takes prior LLRs ``[B, N·log2 M]`` as a fourth argument. Its LLRs then include them."""
 
+    refines = False
+    """Whether it calls ``Observation.refined`` between its layers. Any other takes turns with the estimator."""
+
     rare_failure_ber = 0.0
     """The BER of a frame on which it fails to converge over an ordinary channel, if it has such frames.
 
     Importance sampling draws few ordinary channels and can miss them all, so its upper limit allows for one.
     """
 
-    def __init__(self, link: Link) -> None:
-        super().__init__()
+    def __init__(self, link: Link, *settings: Any, **named: Any) -> None:
+        super().__init__(*settings, **named)  # those of the detector that it is the front of, if any
         self.link = link
+        self._modules = {"link": link, **self._modules}  # stored optimisers list the link's parameters first
+        assumed = link.receiver_amplifier
+        self.trained_amplifier = assumed if assumed is not None and list(assumed.parameters()) else None
 
     def forward(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> Detection:
         """Detect ``received`` ``[B, N]``, given its channel and σ² (one number, or ``[B]``)."""
         raise NotImplementedError
 
+    def observe(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> Observation:
+        """The arguments of ``forward`` and all that the receiver knows of the transmitter, as operators."""
+        if isinstance(channel, FirstEstimate):
+            return channel.observation(received, noise_variance)
+        return Observation(self._transmitter(received), received, channel, noise_variance)
+
     def on(self, link: Link) -> Self:
-        """This receiver for another link. The two share their parameters."""
+        """This receiver, and any inside it, for another link. The two share their parameters."""
         twin = copy.copy(self)
-        twin._modules = {**self._modules, "link": link}
+        inner = {name: part.on(link) for name, part in self._modules.items() if isinstance(part, Receiver)}
+        twin._modules = {**self._modules, **inner, "link": link}
         return twin
 
     def own_weights(self) -> dict[str, Tensor]:
-        """The state dict without the link's part."""
+        """The state dict without the link's part. An assumed amplifier that has parameters is the receiver's."""
         return {name: value for name, value in self.state_dict().items() if not name.startswith("link.")}
+
+    def _amplifier(self) -> Amplifier:
+        return self.link.assumed_amplifier if self.trained_amplifier is None else self.trained_amplifier
+
+    def _transmitter(self, like: Tensor) -> TransmitterModel:
+        return TransmitterModel(self.link, self._amplifier(), self.link.isi_taps, like)
+
+
+class UnrolledReceiver(Receiver, Unrolled):
+    """An iteration of ``layers`` steps, which ``ftnwaft train`` can train: ``UnrolledReceiver(link, layers)``.
+
+    Subclasses add their parameters and write ``iterate``, which yields a :class:`LayerOutput` for each layer.
+    """
+
+    def forward(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> Detection:
+        return self._detection(deque(self.iterate(self.observe(received, channel, noise_variance)), maxlen=1)[0])
+
+    def by_layer(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> list[Detection]:
+        """The detection after each layer."""
+        return [self._detection(output) for output in self.iterate(self.observe(received, channel, noise_variance))]
+
+    def training_bytes(self) -> int:
+        """Roughly what backpropagation keeps for one frame."""
+        pulses = self.link.pulses
+        diagonals = 2 * pulses.span + self.link.channel.max_delay + 2
+        floats = 28 * diagonals + 16 * pulses.oversampling + 16 * len(self.link.constellation.odd_levels)
+        floats += 8 * self.link.csi.unknowns(self.link.n) if self.link.csi else 0
+        return floats * self.link.n * self.layers * self.link.dtype.itemsize // 2
+
+    def _detection(self, output: LayerOutput) -> Detection:
+        return output.detection(self.link.constellation, self.calibrated)
 
 
 def count_errors(detected: Tensor, sent: Tensor) -> Tensor:

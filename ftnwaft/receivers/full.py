@@ -1,7 +1,6 @@
 """A detector together with the channel estimation and decoding that its link calls for."""
 
-from collections import deque
-from collections.abc import Iterator
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -9,23 +8,19 @@ from torch import Tensor
 from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.errors import InputError
-from ftnwaft.receivers.base import Detection, Receiver
-from ftnwaft.receivers.ep import Ep
-from ftnwaft.receivers.estimation import ChannelEstimator
-from ftnwaft.receivers.fused.receiver import Fused
-from ftnwaft.receivers.messages import Gaussian, LayerOutput
-from ftnwaft.receivers.observation import Observation
-from ftnwaft.receivers.unrolled import UnrolledReceiver
+from ftnwaft.link import Link
+from ftnwaft.receivers.base import Receiver, UnrolledReceiver
+from ftnwaft.receivers.knowledge.estimated_channel import FIRST_ATTEMPT, RETRIES, Attempt, ChannelEstimator
+from ftnwaft.receivers.model.messages import Detection, Gaussian, LayerOutput, first_belief
 from ftnwaft.tensors import Scalar
 from ftnwaft.waveform.ldpc import CERTAIN
 
 _ESTIMATOR_ENTRIES = 2**22  # of the largest matrix that a batch of frames may need
-_FURTHER_ATTEMPTS = ((0.004, False), (0.08, True))  # the predicted BER that calls for each, and whether it whitens
-_PATIENT_LAYERS, _CLEARLY = 24, 1.15
+_MIN_MISFIT_RATIO = 1.15  # two detections that are equally good differ by less
 
 
 class FullReceiver(Receiver):
-    """Samples in, the link's own bits out.
+    """Samples in, the link's own bits out. Every detection is made by ``detector``.
 
     With ``link.csi`` it estimates the channel and noise, and ignores any that it is given; ``csi`` sets other
     bounds than the link's. With ``link.code`` its ``bits`` and ``llr`` are those of the information bits, and a
@@ -34,21 +29,26 @@ class FullReceiver(Receiver):
     >>> import ftnwaft as fw
     >>> link = fw.Link(csi=fw.EstimatedCsi())
     >>> frames = link.sample(2, snr_db=35, generator=torch.Generator().manual_seed(0))
-    >>> torch.equal(FullReceiver(Ep(link))(frames.received).bits, frames.bits)
+    >>> torch.equal(FullReceiver(fw.Ep(link))(frames.received).bits, frames.bits)
     True
     """
 
     def __init__(self, detector: Receiver, csi: EstimatedCsi | None = None) -> None:
         super().__init__(detector.link)
-        self.detector, self.rare_failure_ber = detector, detector.rare_failure_ber
-        self.csi = self.link.csi if csi is None else csi.for_channel(self.link.channel, self.link.n)
-        if self.csi and not self.link.pilot_power:
-            raise InputError("Estimating the channel needs pilots: build the link with csi or pilot_power.")
+        self.detector, self.rare_failure_ber, self._own_csi = detector, detector.rare_failure_ber, csi
+        self.csi = self._bounds()
+        self.retried = 0
+        """How many frames of the last call were detected again from another first estimate."""
+
+    def on(self, link: Link) -> Self:
+        twin = super().on(link)
+        twin.csi = twin._bounds()
+        return twin
 
     def forward(
         self, received: Tensor, channel: ChannelTaps | None = None, noise_variance: Scalar | None = None
     ) -> Detection:
-        code = self.link.code
+        code, self.retried = self.link.code, 0
         detection = self._detect(received, channel, noise_variance)
         if code is None:
             return detection
@@ -67,21 +67,26 @@ class FullReceiver(Receiver):
         return Detection(symbols, (information > 0).to(torch.uint8), information)
 
     def by_layer(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> list[Detection]:
-        """An unrolled detector's output after each layer, ahead of any decoder."""
-        outputs = self._outputs(received, channel, noise_variance)
-        return [self.detector._detection(output) for output in outputs]  # type: ignore[operator]
+        """An unrolled detector's output after each layer, ahead of any retry or decoder."""
+        return [self._unrolled()._detection(output) for output in self._outputs(received, channel, noise_variance)]
 
     def _outputs(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> list[LayerOutput]:
-        detector = self.detector
-        if not isinstance(detector, UnrolledReceiver):
-            raise InputError(f"{type(detector).__name__} has no layers.")
+        detector = self._unrolled()
         if self.csi is not None:
-            estimator = ChannelEstimator(self.link, self.csi, received)
-            if isinstance(detector, Ep):
-                return list(_refining_layers(detector, estimator, None))
-            with torch.no_grad():
-                channel, noise_variance = self._take_turns(estimator)
-        return list(detector.iterate(Observation(self.link, received, channel, noise_variance)))
+            with torch.set_grad_enabled(torch.is_grad_enabled() and detector.refines):
+                channel, noise_variance = self._estimated(self._estimator(received, FIRST_ATTEMPT))
+        return list(detector.iterate(detector.observe(received, channel, noise_variance)))
+
+    def _unrolled(self) -> UnrolledReceiver:
+        if not isinstance(self.detector, UnrolledReceiver):
+            raise InputError(f"{type(self.detector).__name__} has no layers.")
+        return self.detector
+
+    def _bounds(self) -> EstimatedCsi | None:
+        csi = self.link.csi if self._own_csi is None else self._own_csi.for_channel(self.link.channel, self.link.n)
+        if csi and not self.link.pilot_power:
+            raise InputError("Estimating the channel needs pilots: build the link with csi or pilot_power.")
+        return csi
 
     def _detect(self, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None, *prior: Tensor) -> Detection:
         if self.csi is None:
@@ -92,28 +97,46 @@ class FullReceiver(Receiver):
         unknowns = self.csi.unknowns(self.link.n)
         size = max(1, _ESTIMATOR_ENTRIES // (unknowns * max(unknowns, self.link.n)))
         batches = zip(*(part.split(size) for part in (received, *prior)), strict=True)
-        parts = [self._estimate_and_detect(ChannelEstimator(self.link, self.csi, one), *rest) for one, *rest in batches]
+        retries = self.csi.retries if self.detector.refines and not prior else 0
+        parts = [self._estimate_and_detect(retries, *batch) for batch in batches]
         return Detection(*map(torch.cat, zip(*parts, strict=True)))
 
-    def _estimate_and_detect(self, estimator: ChannelEstimator, *prior: Tensor) -> Detection:
-        plain = self.detector.receiver if isinstance(self.detector, Fused) else self.detector
-        if isinstance(plain, Ep):
-            best = _refined(plain, estimator, *prior)
-            for doubtful_ber, whiten in () if prior else _FURTHER_ATTEMPTS:
-                best = _tried_again(best, estimator, doubtful_ber, whiten)
-            return best
-        detection: Detection = self.detector(estimator.received, *self._take_turns(estimator, *prior), *prior)
-        return detection
+    def _estimate_and_detect(self, retries: int, received: Tensor, *prior: Tensor) -> Detection:
+        """Now and then a wrong estimate and wrong symbols confirm each other, so frames left in doubt start again.
 
-    def _take_turns(self, estimator: ChannelEstimator, *prior: Tensor) -> tuple[ChannelTaps, Tensor]:
-        """The channel and noise for the last round: from the pilot, then from each detection before it."""
-        received = estimator.received
-        found = estimator.estimate(Gaussian(torch.zeros_like(received), torch.ones_like(received.real[:, :1])))
+        The new result stands if it explains the samples clearly better.
+        """
+        best = self.detector(received, *self._estimated(self._estimator(received, FIRST_ATTEMPT), *prior), *prior)
+        touched = torch.zeros(len(received), dtype=torch.bool, device=received.device)
+        for attempt in RETRIES[:retries]:
+            doubtful = (torch.sigmoid(-best.llr.detach().abs()).mean(-1) > attempt.doubtful_ber).nonzero()[:, 0]
+            if len(doubtful):
+                touched[doubtful], estimator = True, self._estimator(received[doubtful], attempt)
+                with torch.no_grad():
+                    again = self.detector(estimator.received, *self._estimated(estimator))
+                    better = _MIN_MISFIT_RATIO * estimator.misfit(again.bits) < estimator.misfit(best.bits[doubtful])
+                best = Detection(
+                    *(a.index_copy(0, doubtful[better], b[better]) for a, b in zip(best, again, strict=True))
+                )
+        self.retried += int(touched.sum()) if retries else 0
+        return Detection(*best)
+
+    def _estimator(self, received: Tensor, attempt: Attempt) -> ChannelEstimator:
+        assert self.csi is not None
+        return ChannelEstimator(self.detector._transmitter(received), self.csi, received, attempt)
+
+    def _estimated(self, estimator: ChannelEstimator, *prior: Tensor) -> tuple[ChannelTaps, Tensor]:
+        """What the detector is told: the pilot's estimate if it refines that itself, else the last of several turns."""
+        constellation, received = self.link.constellation, estimator.received
+        found = estimator.estimate(first_belief(constellation, received, *prior)[0])
+        if self.detector.refines:
+            return estimator.to_refine(found.channel), found.disturbance
         for _ in range(estimator.bounds.rounds - 1):
-            llr = self.detector(received, found.channel, found.noise_variance + found.error_variance, *prior).llr
-            mean, variance = self.link.constellation.moments(llr)
+            mean, variance = constellation.moments(
+                self.detector(received, found.channel, found.disturbance, *prior).llr
+            )
             found = estimator.estimate(Gaussian(mean, variance.mean(-1, keepdim=True)))
-        return found.channel, found.noise_variance + found.error_variance
+        return found.channel, found.disturbance
 
     def _part(
         self, channel: ChannelTaps | None, noise: Scalar | None, frames: Tensor
@@ -121,28 +144,3 @@ class FullReceiver(Receiver):
         if self.csi is not None or channel is None:
             return None, None
         return channel[frames], noise[frames] if isinstance(noise, Tensor) and noise.numel() > 1 else noise
-
-
-def _tried_again(first: Detection, estimator: ChannelEstimator, doubtful_ber: float, whiten: bool) -> Detection:
-    """Now and then a wrong estimate and wrong symbols confirm each other for good.
-
-    Frames left in doubt start again on the extrinsic beliefs alone, which converge more slowly but rarely lock.
-    The new result stands if it explains the samples clearly better.
-    """
-    doubtful = (torch.sigmoid(-first.llr.detach().abs()).mean(-1) > doubtful_ber).nonzero()[:, 0]
-    if not len(doubtful):
-        return first
-    with torch.no_grad():
-        patient = ChannelEstimator(estimator.link, estimator.bounds, estimator.received[doubtful], 0, whiten)
-        again = _refined(Ep(estimator.link, layers=_PATIENT_LAYERS, cg_steps=12).to(doubtful.device), patient)
-        better = _CLEARLY * patient.misfit(again.bits) < patient.misfit(first.bits[doubtful])
-    return Detection(*(old.index_copy(0, doubtful[better], new[better]) for old, new in zip(first, again, strict=True)))
-
-
-def _refined(detector: Ep, estimator: ChannelEstimator, prior_llr: Tensor | None = None) -> Detection:
-    return detector._detection(deque(_refining_layers(detector, estimator, prior_llr), maxlen=1)[0])
-
-
-def _refining_layers(detector: Ep, estimator: ChannelEstimator, prior_llr: Tensor | None) -> Iterator[LayerOutput]:
-    belief, _ = detector.first_belief(estimator.received, prior_llr)
-    return detector.iterate(estimator.observe(belief, belief), prior_llr, estimator.observe)

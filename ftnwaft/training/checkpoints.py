@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 
 from ftnwaft.errors import InputError
-from ftnwaft.factory import build_link, build_receiver
+from ftnwaft.factory import build_amplifier, build_link, build_receiver
 from ftnwaft.formats.files import replacing, require_file, require_version
 from ftnwaft.formats.stored_settings import require_harmless
 from ftnwaft.link import Link
-from ftnwaft.receivers.base import Receiver
-from ftnwaft.receivers.unrolled import UnrolledReceiver
+from ftnwaft.receivers.base import Receiver, UnrolledReceiver
 from ftnwaft.resources import shipped
 
 VERSION = 1
@@ -34,6 +33,10 @@ class Checkpoint:
     def receiver(self, link: Link, **changes: Any) -> Receiver:
         """The trained receiver on ``link``. Another depth cuts the layers off, or repeats the last one."""
         receiver = build_receiver(self.settings["receiver"] | changes, link)
+        # A new one: the link's is shared with other receivers, which must not gain the trained values.
+        trained = any(name.startswith("trained_amplifier.") for name in self.weights)
+        amplifier = build_amplifier(self.settings.get("receiver_amplifier", {})) if trained else None
+        receiver.trained_amplifier = amplifier and amplifier.to(link.device, link.dtype.to_real())
         if isinstance(receiver, UnrolledReceiver) and receiver.calibrated and link.csi and not self.settings.get("csi"):
             warnings.warn(
                 f"{self.path.name} was trained with the true channel, and may fail badly on an estimated one. "

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from ftnwaft.link import Frames
-from ftnwaft.receivers.base import Detection
-from ftnwaft.receivers.messages import LayerOutput
-from ftnwaft.receivers.unrolled import UnrolledReceiver
+from ftnwaft.receivers.base import UnrolledReceiver
+from ftnwaft.receivers.model.messages import Detection, LayerOutput
 from ftnwaft.tensors import power
 
 _FEW_ERRORS = 1e-3  # the predicted BER below which all frames count alike

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from ftnwaft.randomness import Stream
+from ftnwaft.receivers.base import UnrolledReceiver
 from ftnwaft.receivers.full import FullReceiver
-from ftnwaft.receivers.unrolled import UnrolledReceiver
 from ftnwaft.training.checkpoints import KEY, checkpoint_entry
 from ftnwaft.training.frames import FrameStream
 from ftnwaft.training.loss import detection_loss
@@ -39,6 +39,7 @@ class ReceiverTraining(LightningModule):
         super().__init__()
         self.receivers, self.stream, self.settings = list(receivers), stream, settings
         self.trained = nn.ModuleList(receivers)  # so that Lightning finds their parameters
+        self.strict_loading = False  # runs stored without trained_amplifier hold its weights under their link
         self.waveform, self.fixed = waveform, list(fixed)
         self.fixed_values = {name: v.detach().cpu() for name, v in (fixed or receivers)[0].layer_values().items()}
 

@@ -9,10 +9,9 @@ from lightning import Trainer
 from torch import Tensor
 
 from ftnwaft.randomness import Stream
-from ftnwaft.receivers.base import count_errors
+from ftnwaft.receivers.base import UnrolledReceiver, count_errors
 from ftnwaft.receivers.full import FullReceiver
-from ftnwaft.receivers.messages import LayerOutput
-from ftnwaft.receivers.unrolled import UnrolledReceiver
+from ftnwaft.receivers.model.messages import LayerOutput
 from ftnwaft.training.frames import FrameStream
 
 _QUANTILES = (0.1, 0.5, 0.9)

@@ -9,6 +9,7 @@ from ftnwaft.errors import InputError
 from ftnwaft.evaluation.emissions import IBO_RANGE, least_ibo
 from ftnwaft.link import Link
 from ftnwaft.tensors import as_number
+from ftnwaft.waveform.waft import Waft
 
 # One unit of a parameter moves each setting by this much, so that one learning rate suits all.
 _UNITS = {"alpha": 0.25, "ibo_db": 3.0}
@@ -26,8 +27,9 @@ class LearnedWaveform(nn.Module):
         super().__init__()
         if min_aclr_db is not None and "ibo_db" not in learn:
             raise InputError("waveform.min_aclr_db is met through the back-off: add ibo_db to waveform.learn.")
-        self.link, self.min_aclr_db = link, min_aclr_db
-        self.start = {"alpha": as_number(link.waft.alpha), "ibo_db": as_number(link.ibo_db)}
+        assert isinstance(link.modulator, Waft)
+        self.link, self.min_aclr_db, self._waft = link, min_aclr_db, link.modulator
+        self.start = {"alpha": as_number(link.modulator.alpha), "ibo_db": as_number(link.ibo_db)}
         self.offsets = nn.ParameterDict({name: torch.zeros(()) for name in learn})
         self.fix()
 
@@ -35,7 +37,7 @@ class LearnedWaveform(nn.Module):
         """Give the link the present values, with their gradients."""
         values = {name: self.start[name] + _UNITS[name] * offset.double() for name, offset in self.offsets.items()}
         if "alpha" in values:
-            self.link.waft.alpha = values["alpha"].clamp(-4, 4)
+            self._waft.alpha = values["alpha"].clamp(-4, 4)
         if "ibo_db" in values:
             ibo_db = values["ibo_db"].clamp(*IBO_RANGE)
             if self.min_aclr_db is not None:
@@ -46,6 +48,6 @@ class LearnedWaveform(nn.Module):
     def fix(self) -> dict[str, float]:
         """Give the link the present values as plain numbers, and return those that are learned."""
         self.apply_to_link()
-        self.link.waft.alpha, self.link.ibo_db = as_number(self.link.waft.alpha), as_number(self.link.ibo_db)
-        values = {"alpha": self.link.waft.alpha, "ibo_db": self.link.ibo_db}
+        self._waft.alpha, self.link.ibo_db = as_number(self._waft.alpha), as_number(self.link.ibo_db)
+        values = {"alpha": self._waft.alpha, "ibo_db": self.link.ibo_db}
         return {name: values[name] for name in self.offsets}

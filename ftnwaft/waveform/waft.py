@@ -1,16 +1,20 @@
 """The weighted affine Fourier transform."""
 
+import math
+import warnings
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ftnwaft.limits import checked
-from ftnwaft.tensors import Scalar, as_double, complex_dtype, phasor, reverse
+from ftnwaft.tensors import Scalar, as_double, as_number, complex_dtype, phasor, power, reverse
+from ftnwaft.waveform.modulator import Branch, Modulator, Transform
 
 
 @dataclass(frozen=True)
-class WaftOperator:
+class WaftOperator(Transform):
     """Σ B_k with B_k = ω_k·Λᴴ·Fᵏ·Λ, for one precision and device. Each direction costs one FFT."""
 
     chirp: Tensor  # [N], the diagonal of Λ
@@ -26,8 +30,12 @@ class WaftOperator:
     def adjoint(self, samples: Tensor) -> Tensor:
         return self._collect(*[self.chirp * samples] * 4)
 
+    @cached_property
+    def branches(self) -> tuple[Branch, ...]:
+        """F⁰ and F² place a symbol at one instant; the chirps of F and F³ sweep the whole frame."""
+        return tuple(Branch(share, spreads=k % 2 == 1, reverses=k == 2) for k, share in enumerate(power(self.weights)))
+
     def adjoint_of_branches(self, branches: Tensor) -> Tensor:
-        """Σ B_kᴴ·z_k, for ``[..., 4, N]`` that holds one z_k a branch."""
         return self._collect(*(self.chirp * branches).unbind(-2))
 
     def _collect(self, *chirped: Tensor) -> Tensor:
@@ -36,7 +44,7 @@ class WaftOperator:
         return self.chirp.conj() * mixed
 
 
-class Waft(nn.Module):
+class Waft(Modulator):
     """The modulator s = W(−α, β)·x, on the last axis. α = 0 is a single carrier, α = 1 is AFDM.
 
     W(α, β) = Σ ω_k(α)·Λᴴ·Fᵏ·Λ with Λ = diag exp(j2πβn²). β is 7/(2N) unless given.
@@ -47,8 +55,7 @@ class Waft(nn.Module):
     """
 
     def __init__(self, n: int, alpha: Scalar = 0.9, beta: Scalar | None = None) -> None:
-        super().__init__()
-        self.n = int(checked("link.n", n))
+        super().__init__(n)
         self.alpha = checked("link.alpha", alpha)
         self.beta = 7 / (2 * n) if beta is None else checked("link.beta", beta)
 
@@ -61,9 +68,18 @@ class Waft(nn.Module):
         return WaftOperator(chirp.to(dtype), weights.to(dtype))
 
     def forward(self, symbols: Tensor) -> Tensor:
-        """Symbols ``[..., N]`` to time samples ``[..., N]``."""
         return self.operator(symbols).forward(symbols)
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        """The demodulator W(α, β), which is also the inverse."""
         return self.operator(samples).adjoint(samples)
+
+    def warn_if_unfit(self, doppler: float) -> None:
+        """AFDM keeps paths of different delay apart while 2Nβ ≥ 2ν + 1."""
+        if doppler and not (isinstance(self.beta, Tensor) and self.beta.is_meta):
+            covered = max(0.0, self.n * abs(as_number(self.beta)) - 0.5)
+            if doppler > covered + 1e-9:
+                warnings.warn(
+                    f"The chirp rate covers a Doppler of {covered:.3g} cycles a frame, but the channel has "
+                    f"{doppler:.3g}. link.beta={(2 * math.ceil(doppler) + 1) / (2 * self.n):.6g} covers it.",
+                    stacklevel=3,
+                )

@@ -3,15 +3,7 @@
 import numpy as np
 
 from ftnwaft.receivers.fused.model import Array, Model
-from ftnwaft.receivers.fused.vectors import (
-    ONE,
-    ZERO,
-    Real,
-    compiled,
-    empty,
-    f32,
-    filled,
-)
+from ftnwaft.receivers.fused.vectors import ONE, ZERO, Real, compiled, empty, f32, filled
 
 
 @compiled

@@ -1,18 +1,12 @@
-"""Expectation propagation, one frame at a time. The steps carry the names they have in ``receivers.ep``."""
+"""Expectation propagation, one frame at a time. The steps carry the names they have in ``detectors.ep``."""
 
 import numpy as np
 
-from ftnwaft.receivers.ep import MAX_FEEDBACK, SETTLED
+from ftnwaft.receivers.detectors.ep import MAX_FEEDBACK, SETTLED
 from ftnwaft.receivers.fused.denoiser import informed_posterior
 from ftnwaft.receivers.fused.least_squares import solve_regularised, symbol_gain_and_error
 from ftnwaft.receivers.fused.model import Array, Model, Plan
-from ftnwaft.receivers.fused.operators import (
-    active_taps,
-    distortion,
-    distortion_taps,
-    forward,
-    waft,
-)
+from ftnwaft.receivers.fused.operators import active_taps, distortion, distortion_taps, forward, waft
 from ftnwaft.receivers.fused.schedule import Denoised, evidence, layer_values, misfit, steer
 from ftnwaft.receivers.fused.vectors import (
     AHEAD,
@@ -33,7 +27,7 @@ from ftnwaft.receivers.fused.vectors import (
     store,
     store_layer,
 )
-from ftnwaft.receivers.messages import MIN_VARIANCE
+from ftnwaft.receivers.model.messages import MIN_VARIANCE
 
 
 @compiled

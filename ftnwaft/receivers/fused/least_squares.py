@@ -20,8 +20,8 @@ from ftnwaft.receivers.fused.vectors import (
     reversed_rows,
     unsigned,
 )
-from ftnwaft.receivers.least_squares import TINY
-from ftnwaft.receivers.projection import MIN_PRECISION
+from ftnwaft.receivers.model.least_squares import TINY
+from ftnwaft.receivers.model.messages import MIN_PRECISION
 
 
 @compiled

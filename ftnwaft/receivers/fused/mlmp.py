@@ -1,4 +1,4 @@
-"""PA-IC-MLMP and MP, one frame at a time. The steps carry the names they have in ``receivers.mlmp``."""
+"""PA-IC-MLMP and MP, one frame at a time. The steps carry the names they have in ``detectors.mlmp``."""
 
 import numpy as np
 
@@ -37,8 +37,7 @@ from ftnwaft.receivers.fused.vectors import (
     unsigned,
     wrapped,
 )
-from ftnwaft.receivers.messages import MIN_VARIANCE
-from ftnwaft.receivers.projection import MIN_PRECISION
+from ftnwaft.receivers.model.messages import MIN_PRECISION, MIN_VARIANCE
 
 Correction = tuple[Array, Array, Array]  # real part, imaginary part and variance, each [4, N]
 

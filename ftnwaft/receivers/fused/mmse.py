@@ -17,7 +17,8 @@ def run_frames(
     local_gain: Array,
     spectral_gain: Array,
     symbols: Array,
-    variance: Array,
+    message_mean: Array,
+    message_variance: Array,
 ) -> None:
     start = filled(2, received.shape[1], ZERO)
     for frame in range(len(received)):
@@ -26,5 +27,7 @@ def run_frames(
         estimate = waft(model, samples, BACK)
         shares = symbol_gain_and_error(model, local_gain[frame], noise)
         for i in range(received.shape[1]):
-            symbols[frame, i] = complex(estimate[0, i] / shares[0, i], estimate[1, i] / shares[0, i])
-            variance[frame, i] = shares[1, i] / shares[0, i]
+            symbols[frame, i] = message_mean[frame, i] = complex(
+                estimate[0, i] / shares[0, i], estimate[1, i] / shares[0, i]
+            )
+            message_variance[frame, i] = shares[1, i] / shares[0, i]

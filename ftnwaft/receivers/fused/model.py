@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ftnwaft.amplifiers.base import MemorylessAmplifier
-from ftnwaft.receivers.observation import Observation
-from ftnwaft.receivers.schedule import Schedule
+from ftnwaft.receivers.detectors.schedule import Schedule
+from ftnwaft.receivers.model.observation import Observation
+from ftnwaft.waveform.waft import WaftOperator
 
 Array = NDArray[Any]
 Record = Any  # one element of what records() gives
@@ -91,32 +92,33 @@ def records(**columns: Tensor) -> Array:
 
 
 def model_of(observation: Observation) -> Model:
-    link, cpu = observation.link, torch.device("cpu")
-    q, centre = link.pulses.oversampling, (link.pulses.span + 1) // 2
+    pulses, waft, cpu = observation.transmitter.pulses, observation.modulator, torch.device("cpu")
+    assert isinstance(waft, WaftOperator)
+    q, centre = pulses.oversampling, (pulses.span + 1) // 2
     # Sample Q·n + phase of a waveform meets symbol n + k − centre at this offset from the pulse's middle.
     offsets = torch.arange(q)[:, None] + q * (centre - torch.arange(2 * centre + 1))
-    transmit, receive = link.pulses.transmit_taps(cpu), link.pulses.receive_taps(cpu)
+    transmit, receive = pulses.transmit_taps(cpu), pulses.receive_taps(cpu)
     wider = torch.arange(q)[:, None] + q * (centre + 1 - torch.arange(2 * centre + 3))
     bare, pilot = observation.channel.bare, observation.transmitter.pilot
     return Model(
-        chirp=observation.waft.chirp.numpy(),
-        weights=observation.waft.weights.numpy(),
-        branch_power=as_array(observation.waft.weights.abs().square()),
+        chirp=waft.chirp.numpy(),
+        weights=waft.weights.numpy(),
+        branch_power=as_array(waft.weights.abs().square()),
         delays=np.array(observation.channel.delays, dtype=np.int64),
         bare_delays=np.array(bare[0].delays if bare else (), dtype=np.int64),
         pilot=as_array(torch.stack([pilot.real, pilot.imag])),
-        has_pilot=link.pilot_power > 0,
+        has_pilot=observation.transmitter.has_pilot,
         isi=_grouped(observation.isi),
         isi_power=_grouped(observation.isi.square()),
         isi_centre=len(observation.isi) // 2,
         isi_response=as_array(observation.isi_response.real),
         transmit=_grouped(_taps_at(transmit, offsets)),
         receive=_grouped(_taps_at(receive, offsets).flip(-1)),
-        late_receive=_grouped(_taps_at(link.pulses.late_receive_taps(cpu), -wider.flip(-1))),
+        late_receive=_grouped(_taps_at(pulses.late_receive_taps(cpu), -wider.flip(-1))),
         pulse_centre=centre,
         distortion_table=_distortion_table(observation),
-        levels=len(link.constellation.odd_levels),
-        half_spacing=np.float32(link.constellation.half_spacing),
+        levels=len(observation.constellation.odd_levels),
+        half_spacing=np.float32(observation.constellation.half_spacing),
     )
 
 
@@ -135,7 +137,7 @@ def _grouped(taps: Tensor) -> Array:
 
 def _distortion_table(observation: Observation) -> Array:
     """A table serves every memoryless amplifier, the user's own included."""
-    amplifier = observation.link.assumed_amplifier
+    amplifier = observation.transmitter.amplifier
     if not isinstance(amplifier, MemorylessAmplifier):
         return np.zeros((1, 2), np.float32)
     place = (torch.arange(_TABLE_STEPS + 2, dtype=torch.float64) / _TABLE_STEPS).clamp_max(1 - 1 / _TABLE_STEPS)

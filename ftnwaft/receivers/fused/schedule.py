@@ -1,13 +1,13 @@
-"""A layer's values for one frame, as in ``receivers.schedule`` and ``receivers.controller``."""
+"""A layer's values for one frame, as in ``detectors.schedule`` and ``detectors.controller``."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ftnwaft.receivers.controller import EVIDENCE, LEAST_LEVEL, LEAST_POWER, MAX_EVIDENCE
+from ftnwaft.receivers.detectors.controller import EVIDENCE, LEAST_LEVEL, LEAST_POWER, MAX_EVIDENCE
+from ftnwaft.receivers.detectors.schedule import MIDDLE_VARIANCE, VARIANCE_FLOOR
 from ftnwaft.receivers.fused.model import Array, Model, Plan, Record, Values
 from ftnwaft.receivers.fused.vectors import ONE, ZERO, Real, average, compiled, empty, f32, inner
-from ftnwaft.receivers.schedule import MIDDLE_VARIANCE, VARIANCE_FLOOR
 
 
 class Denoised(NamedTuple):

@@ -5,12 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ftnwaft.channels.taps import ChannelTaps
-from ftnwaft.receivers.messages import Gaussian
+from ftnwaft.receivers.model.messages import MIN_PRECISION, Gaussian
 from ftnwaft.tensors import power
-
-MIN_PRECISION = 1e-12
-"""Keeps the variance of a variable finite where no observation reaches it."""
 
 
 @dataclass(frozen=True)
@@ -22,11 +18,11 @@ class Band:
     delays: tuple[int, ...]
 
     @classmethod
-    def of_channel(cls, channel: ChannelTaps) -> "Band":
-        """Diagonals ``[B, 1, N]``, which broadcast over the WAFT branches."""
-        taps = zip(channel.gains.split(1, dim=1), channel.delays, strict=True)
+    def of_channel(cls, gains: Tensor, delays: tuple[int, ...]) -> "Band":
+        """Diagonals ``[B, 1, N]``, which broadcast over the modulator's branches."""
+        taps = zip(gains.split(1, dim=1), delays, strict=True)
         conjugates = tuple(gain.conj().roll(-delay, -1) for gain, delay in taps)
-        return cls(conjugates, tuple(map(power, conjugates)), channel.delays)
+        return cls(conjugates, tuple(map(power, conjugates)), delays)
 
     @classmethod
     def of_filter(cls, taps: Tensor, delays: tuple[int, ...]) -> "Band":

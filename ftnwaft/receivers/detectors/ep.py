@@ -1,23 +1,19 @@
 """Expectation propagation with PA cancellation."""
 
 import math
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
-from ftnwaft.channels.taps import ChannelTaps
-from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
-from ftnwaft.link import Link
-from ftnwaft.receivers.base import Detection
-from ftnwaft.receivers.controller import evidence
-from ftnwaft.receivers.least_squares import solve_regularised, symbol_gain_and_error
-from ftnwaft.receivers.messages import MIN_VARIANCE, Gaussian, LayerOutput, damp, misfit
-from ftnwaft.receivers.observation import Observation
-from ftnwaft.receivers.unrolled import UnrolledReceiver
-from ftnwaft.tensors import Scalar, mean_power
+from ftnwaft.receivers.detectors.controller import evidence
+from ftnwaft.receivers.detectors.unrolled import Unrolled
+from ftnwaft.receivers.model.least_squares import solve_regularised
+from ftnwaft.receivers.model.messages import MIN_VARIANCE, Gaussian, LayerOutput, damp, first_belief, misfit
+from ftnwaft.receivers.model.observation import Knowledge, Observation
+from ftnwaft.tensors import mean_power
+from ftnwaft.waveform.constellation import Qam
 
 MAX_FEEDBACK = 0.9
 """The most of its own input that is taken out of the denoiser's output. At 1 the variance is infinite."""
@@ -25,10 +21,9 @@ SETTLED = 1e-7
 """A frame may stop early below this mean variance, in units of the squared distance between points."""
 
 _SHORTFALL = 0.35
-_MAX_PRIOR = 50.0
 
 
-class Ep(UnrolledReceiver):
+class EpLayers(Unrolled):
     """Unfolded expectation propagation (OAMP/VAMP) that cancels the amplifier's distortion.
 
     A prior CN(μ, v) on the symbols goes round. With C = κ̃HG, each layer computes
@@ -44,30 +39,22 @@ class Ep(UnrolledReceiver):
     z to the new one). ``control`` adds a controller that sets all these for each frame, and ``adaptation`` its
     simplest form: a slope on the posterior variance. With ``early_stop`` a frame ends once its symbols are certain
     and explain the samples down to the noise. A decoder's LLRs may come in as ``prior_llr``.
-
-    >>> link = Link(n=256, qam=16, ibo_db=0)
-    >>> frames = link.sample(2, snr_db=40, generator=torch.Generator().manual_seed(0))
-    >>> torch.equal(Ep(link)(frames.received, frames.channel, frames.noise_variance).bits, frames.bits)
-    True
     """
 
     calibrated = True
-    takes_prior = True
 
     def __init__(
         self,
-        link: Link,
-        *,
-        layers: int = 12,
-        damping: float = 0.8,
-        residual: float = 1.0,
-        cg_steps: int = 24,
-        cg_tolerance: float = 1e-3,
-        early_stop: bool = True,
-        learn: Sequence[str] = (),
+        layers: int,
+        damping: float,
+        residual: float,
+        cg_steps: int,
+        cg_tolerance: float,
+        early_stop: bool,
+        learn: Sequence[str],
     ) -> None:
         values = ("damping", "residual", "variance", "prior", "feedback", "extrapolation")
-        super().__init__(link, layers, learn, (*values, "adaptation", "control"))
+        super().__init__(layers, learn, (*values, "adaptation", "control"))
         self.cg_steps = checked("receiver.cg_steps", cg_steps)
         self.cg_tolerance = checked("receiver.cg_tolerance", cg_tolerance)
         self.early_stop = checked("receiver.early_stop", early_stop)
@@ -79,19 +66,14 @@ class Ep(UnrolledReceiver):
         self.extrapolation = self._per_layer("extrapolation", 1.0, ceiling=3)
         self._add_steering()
 
-    def forward(
-        self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
-    ) -> Detection:
-        observation = Observation(self.link, received, channel, noise_variance)
-        return self._detection(deque(self.iterate(observation, prior_llr), maxlen=1)[0])
+    @property
+    def constellation(self) -> Qam:
+        raise NotImplementedError
 
     def iterate(
-        self,
-        observation: Observation,
-        prior_llr: Tensor | None = None,
-        observe_again: Callable[[Gaussian, Gaussian], Observation] | None = None,
+        self, observation: Observation, prior_llr: Tensor | None = None, observe_again: Knowledge | None = None
     ) -> Iterator[LayerOutput]:
-        """``observe_again`` may bring a better channel estimate between layers, from the prior and the posterior."""
+        """``observe_again`` takes the place of the observation's own source of knowledge."""
         posterior, log_prior = self.first_belief(observation.received, prior_llr)
         prior = message = detailed = posterior
         correction = last_step = earlier = torch.zeros_like(prior.mean)
@@ -102,11 +84,12 @@ class Ep(UnrolledReceiver):
                 yield output
                 continue
             values = schedule.values(layer, posterior.variance)
-            if layer and observe_again:
-                observation = observe_again(prior, posterior)
-            if not layer or observe_again:
+            last = observation
+            if layer:
+                observation = (observe_again or observation.refined)(prior, posterior)
+            if not layer or observation is not last:
                 shortfall = variance_shortfall(observation)
-            samples = observation.waft.forward(posterior.mean)
+            samples = observation.modulator.forward(posterior.mean)
             cleaned, remaining = cancel_distortion(observation, Gaussian(samples, posterior.variance))
             if layer and self.early_stop:
                 settled = settled | self.has_settled(observation, cleaned, Gaussian(samples, posterior.variance))
@@ -120,33 +103,24 @@ class Ep(UnrolledReceiver):
             ahead = fresh.mean + (values["extrapolation"] - 1) * (fresh.mean - earlier) if layer else fresh.mean
             earlier = fresh.mean
             message = self.widen(Gaussian(ahead, fresh.variance * (values["variance"] * shortfall)), log_prior)
-            detailed = Gaussian(*self.link.constellation.posterior(*message, log_prior))
+            detailed = Gaussian(*self.constellation.posterior(*message, log_prior))
             posterior = Gaussian(detailed.mean, detailed.variance.mean(-1, keepdim=True))
             prior = damp(extrinsic(detailed, message, values["feedback"]), prior, values["damping"])
             output = _keep_where(settled, output, LayerOutput(posterior.mean, message, log_prior, values))
             yield output
 
     def first_belief(self, received: Tensor, prior_llr: Tensor | None) -> tuple[Gaussian, Tensor | None]:
-        """What is known of the symbols before any sample is seen, and the log prior of their levels."""
-        if prior_llr is None:
-            return Gaussian(torch.zeros_like(received), torch.ones_like(received.real[:, :1])), None
-        constellation = self.link.constellation
-        shape = [len(received), self.link.n * constellation.bits_per_symbol]
-        if list(prior_llr.shape) != shape:
-            raise InputError(f"Prior LLRs have shape {list(prior_llr.shape)}: use {shape}.")
-        bounded = prior_llr.to(received.real.dtype).clamp(-_MAX_PRIOR, _MAX_PRIOR)
-        mean, variance = constellation.moments(bounded)
-        return Gaussian(mean, variance.mean(-1, keepdim=True) + MIN_VARIANCE), constellation.log_prior(bounded)
+        return first_belief(self.constellation, received, prior_llr)
 
     def linear_step(
         self, observation: Observation, cleaned: Tensor, noise: Tensor, prior: Gaussian, start: Tensor
     ) -> tuple[Gaussian, Tensor]:
         """The extrinsic message (z, τ) of the LMMSE step, and its correction e, which the next one starts from."""
         ridge = noise / prior.variance
-        error = cleaned - observation.forward(observation.waft.forward(prior.mean))
+        error = cleaned - observation.forward(observation.modulator.forward(prior.mean))
         correction = solve_regularised(observation, error, ridge, self.cg_steps, self.cg_tolerance, start)
-        gain, missed = symbol_gain_and_error(observation, ridge)
-        mean = prior.mean + observation.waft.adjoint(correction) * gain.reciprocal()
+        gain, missed = observation.symbol_gain_and_error(ridge)
+        mean = prior.mean + observation.modulator.adjoint(correction) * gain.reciprocal()
         return Gaussian(mean, prior.variance * missed / gain), correction
 
     def widen(self, message: Gaussian, log_prior: Tensor | None) -> Gaussian:
@@ -155,16 +129,13 @@ class Ep(UnrolledReceiver):
         The grid behind g misses isolated nulls of the channel. Unchecked, the receiver would grow sure of
         wrong symbols there, which shows as an error floor.
         """
-        excess = misfit(message, Gaussian(*self.link.constellation.posterior(*message, log_prior)))
+        excess = misfit(message, Gaussian(*self.constellation.posterior(*message, log_prior)))
         return Gaussian(message.mean, message.variance * excess.clamp_min(1))
 
     def has_settled(self, observation: Observation, cleaned: Tensor, samples: Gaussian) -> Tensor:
-        certain = samples.variance < SETTLED * (2 * self.link.constellation.half_spacing) ** 2
+        certain = samples.variance < SETTLED * (2 * self.constellation.half_spacing) ** 2
         unexplained = mean_power(cleaned - observation.forward(samples.mean))
-        return certain & (unexplained < observation.noise_variance * (1 + 4 / math.sqrt(self.link.n)))
-
-    def training_bytes(self) -> int:
-        return super().training_bytes() // 2
+        return certain & (unexplained < observation.noise_variance * (1 + 4 / math.sqrt(observation.n)))
 
 
 def variance_shortfall(observation: Observation) -> Tensor:

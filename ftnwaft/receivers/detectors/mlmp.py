@@ -1,30 +1,31 @@
 """The paper's Algorithm 1, PA-IC-MLMP, and the same receiver without PA cancellation.
 
-Every WAFT branch sees the same residual r_c − κ̃HGWμ_x, so only corrections to the forward means travel
+Every branch sees the same residual r_c − κ̃HGWμ_x, so only corrections to the forward means travel
 back. Written that way nothing is divided by a branch power c_k: a vanishing branch drops out by itself.
 """
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
+from operator import add
 
 import torch
 from torch import Tensor
 
 from ftnwaft.limits import checked
-from ftnwaft.link import Link
-from ftnwaft.receivers.controller import evidence
-from ftnwaft.receivers.messages import MIN_VARIANCE, Gaussian, LayerOutput, damp
-from ftnwaft.receivers.observation import Observation
-from ftnwaft.receivers.projection import MIN_PRECISION, Band
-from ftnwaft.receivers.unrolled import UnrolledReceiver
-from ftnwaft.tensors import mean_power, power, reverse
-from ftnwaft.waveform.waft import WaftOperator
+from ftnwaft.receivers.detectors.controller import evidence
+from ftnwaft.receivers.detectors.projection import Band
+from ftnwaft.receivers.detectors.unrolled import Unrolled
+from ftnwaft.receivers.model.messages import MIN_PRECISION, MIN_VARIANCE, Gaussian, LayerOutput, damp
+from ftnwaft.receivers.model.observation import Observation
+from ftnwaft.tensors import mean_power
+from ftnwaft.waveform.modulator import Transform
 
 
-class PaIcMlmp(UnrolledReceiver):
-    """Multilayer message passing with PA interference cancellation. The defaults are the paper's.
+class MlmpLayers(Unrolled):
+    """Multilayer message passing with PA interference cancellation.
 
     Each layer cancels the distortion rebuilt from μ_x, passes messages back through the channel, the FTN
-    filter and the four WAFT branches, fuses them, projects on the constellation and damps:
+    filter and the modulator's branches, fuses them, projects on the constellation and damps:
 
         μ_x ← λ·μ̂_x + (1 − λ)·μ_x,    ν_x ← λ·ν̂_x + (1 − λ)·ν_x
 
@@ -34,28 +35,13 @@ class PaIcMlmp(UnrolledReceiver):
     paper's correction s = μ_x^pri − μ_x, computed for the variance ``prior``·ν_x:
 
         m ← step·s + momentum·m,    μ_x^pri ← μ_x + m,    ν_x^pri ← variance·ν_x^pri + spread·mean|s|²
-
-    >>> link = Link(n=64)
-    >>> frames = link.sample(2, snr_db=40, generator=torch.Generator().manual_seed(0))
-    >>> detection = PaIcMlmp(link)(frames.received, frames.channel, frames.noise_variance)
-    >>> torch.equal(detection.bits, frames.bits)
-    True
     """
 
     cancels_distortion = True
-    rare_failure_ber = 0.025
 
-    def __init__(
-        self,
-        link: Link,
-        *,
-        layers: int = 15,
-        damping: float = 0.6,
-        residual: float = 0.25,
-        learn: Sequence[str] = (),
-    ) -> None:
+    def __init__(self, layers: int, damping: float, residual: float, learn: Sequence[str]) -> None:
         learnable = ("damping", *(["residual"] if self.cancels_distortion else []), "variance", "control")
-        super().__init__(link, layers, learn, learnable)
+        super().__init__(layers, learn, learnable)
         self.damping = self._per_layer("damping", checked("receiver.damping", damping), ceiling=1)
         self.residual = self._per_layer("residual", checked("receiver.residual", residual), ceiling=4)
         self.variance = self._per_layer("variance", 1.0, ceiling=64)
@@ -72,10 +58,10 @@ class PaIcMlmp(UnrolledReceiver):
         move = torch.zeros_like(observation.received)
         prior = message = posterior = Gaussian(move, torch.ones_like(move.real))
         for layer in range(self.layers):
-            values, samples = schedule.values(layer, posterior.variance), observation.waft.forward(prior.mean)
+            values, samples = schedule.values(layer, posterior.variance), observation.modulator.forward(prior.mean)
             cleaned, noise = self.cancel_distortion(observation, samples, values["residual"])
             error = cleaned - observation.forward(samples)
-            step = pass_messages(observation.waft, *bands, error, noise, prior.variance * values.get("prior", 1))
+            step = pass_messages(observation.modulator, *bands, error, noise, prior.variance * values.get("prior", 1))
             if self.control is None:
                 move, variance = step.mean, step.variance * values["variance"]
             else:
@@ -83,7 +69,7 @@ class PaIcMlmp(UnrolledReceiver):
                 move = values["step"] * step.mean + values["momentum"] * move
                 variance = values["variance"] * step.variance + values["spread"] * mean_power(step.mean) + MIN_VARIANCE
             message = Gaussian(prior.mean + move, variance)
-            posterior = Gaussian(*self.link.constellation.posterior(*message))
+            posterior = Gaussian(*observation.constellation.posterior(*message))
             prior = damp(posterior, prior, values["damping"])
             yield LayerOutput(prior.mean, message, values=values)
 
@@ -94,22 +80,10 @@ class PaIcMlmp(UnrolledReceiver):
         return observation.received - distortion, noise
 
 
-class Mp(PaIcMlmp):
-    """The layered receiver without PA cancellation. The mean distortion power counts as noise."""
+class MpLayers(MlmpLayers):
+    """The same without PA cancellation. The mean distortion power may count as noise."""
 
-    cancels_distortion = False
-
-    def __init__(
-        self,
-        link: Link,
-        *,
-        layers: int = 15,
-        damping: float = 0.6,
-        distortion_as_noise: bool = True,
-        learn: Sequence[str] = (),
-    ) -> None:
-        super().__init__(link, layers=layers, damping=damping, learn=learn)
-        self.distortion_as_noise = checked("receiver.distortion_as_noise", distortion_as_noise)
+    cancels_distortion, distortion_as_noise = False, True
 
     def cancel_distortion(self, observation: Observation, samples: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         return observation.received, observation.disturbance(self.distortion_as_noise)
@@ -117,23 +91,26 @@ class Mp(PaIcMlmp):
 
 def bands_of(observation: Observation) -> tuple[Band, Band]:
     """κ̃H and G."""
-    return Band.of_channel(observation.channel), Band.of_filter(*observation.isi_band())
+    return Band.of_channel(observation.channel.gains, observation.channel.delays), Band.of_filter(
+        *observation.isi_band()
+    )
 
 
 def pass_messages(
-    waft: WaftOperator, channel: Band, isi: Band, error: Tensor, noise: Tensor, variance: Tensor
+    modulator: Transform, channel: Band, isi: Band, error: Tensor, noise: Tensor, variance: Tensor
 ) -> Gaussian:
     """μ_x^pri − μ_x and ν_x^pri: the ``error`` r_c − κ̃HGWμ_x, sent back through all layers for ν_x = ``variance``."""
-    variance_z, variance_p = spread_variance(waft, isi, variance)
+    variance_z, variance_p = spread_variance(modulator, isi, variance)
     correction_p = update_channel_layer(channel, error, noise, variance_p)
-    return fuse_branches(waft, update_ftn_layer(isi, correction_p, variance_z, variance_p))
+    return fuse_branches(modulator, update_ftn_layer(isi, correction_p, variance_z, variance_p))
 
 
-def spread_variance(waft: WaftOperator, isi: Band, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """ν_z,k = |B_k|²·ν_x and ν_p,k = |G|²·ν_z,k, each ``[B, 4, N]``."""
-    branch_power = power(waft.weights)[:, None]
+def spread_variance(modulator: Transform, isi: Band, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """ν_z,k = |B_k|²·ν_x and ν_p,k = |G|²·ν_z,k, each ``[B, K, N]``."""
     # |G|² commutes with reversing and averaging, so it is applied once and not once a branch.
-    return branch_power * _by_branch(variance), branch_power * _by_branch(isi.spread(variance))
+    both = torch.stack([variance, isi.spread(variance)])
+    variance_z, variance_p = torch.stack([branch.carry(both).expand_as(both) for branch in modulator.branches], 2)
+    return variance_z, variance_p
 
 
 def update_channel_layer(channel: Band, error: Tensor, noise: Tensor, variance_p: Tensor) -> Gaussian:
@@ -149,21 +126,10 @@ def update_ftn_layer(isi: Band, correction_p: Gaussian, variance_z: Tensor, vari
     return isi.project(error, noise + variance_p, variance_z, least=noise.amin(-1, keepdim=True))
 
 
-def fuse_branches(waft: WaftOperator, correction_z: Gaussian) -> Gaussian:
+def fuse_branches(modulator: Transform, correction_z: Gaussian) -> Gaussian:
     """(μ_x^pri − μ_x, ν_x^pri): the branches' corrections, weighted by their inverse variances."""
-    v0, v1, v2, v3 = correction_z.variance.unbind(1)
-    p0, p1, p2, p3 = torch.broadcast_tensors(1 / v0, 1 / _average(v1), 1 / v2, 1 / _average(v3))
-    c0, c1, c2, c3 = power(waft.weights)
-    variance = 1 / (c0 * p0 + c1 * p1 + c2 * reverse(p2) + c3 * p3).clamp_min(MIN_PRECISION)
-    pull = waft.adjoint_of_branches(correction_z.mean * torch.stack([p0, p1, p2, p3], 1))
+    weights = [1 / branch.pool(correction_z.variance[:, k]) for k, branch in enumerate(modulator.branches)]
+    precision = reduce(add, (branch.carry(weight) for branch, weight in zip(modulator.branches, weights, strict=True)))
+    variance = 1 / precision.clamp_min(MIN_PRECISION)
+    pull = modulator.adjoint_of_branches(correction_z.mean * torch.stack(torch.broadcast_tensors(*weights), 1))
     return Gaussian(variance * pull, variance)
-
-
-def _by_branch(variance: Tensor) -> Tensor:
-    """|Fᵏ|²·ν for k = 0…3."""
-    average = _average(variance).expand_as(variance)
-    return torch.stack([variance, average, reverse(variance), average], 1)
-
-
-def _average(variance: Tensor) -> Tensor:
-    return variance.mean(-1, keepdim=True)

@@ -1,5 +1,7 @@
 """Estimating the time-varying taps and the noise variance from the pilot and from soft symbols."""
 
+import copy
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -8,12 +10,11 @@ from torch import Tensor
 from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.channels.fractional import combined_taps
 from ftnwaft.channels.taps import ChannelTaps
-from ftnwaft.link import Link
-from ftnwaft.receivers.messages import Gaussian
-from ftnwaft.receivers.observation import Observation, require_frames
-from ftnwaft.receivers.transmitter_model import TransmitterModel
-from ftnwaft.receivers.whitening import whitened
-from ftnwaft.tensors import complex_dtype, mean_power, power
+from ftnwaft.receivers.knowledge.whitening import whitened
+from ftnwaft.receivers.model.messages import Gaussian
+from ftnwaft.receivers.model.observation import Observation, require_frames
+from ftnwaft.receivers.model.transmitter import TransmitterModel
+from ftnwaft.tensors import Scalar, complex_dtype, mean_power, power
 
 _FIRST_UPDATES = 3
 _LEAST_RESIDUAL = 1e-8
@@ -23,11 +24,33 @@ _WHITEN_ABOVE = 0.3  # the symbols' variance
 _NEIGHBOURS = (1, 2, 3, 4, 3, 2, 1)
 
 
+class Attempt(NamedTuple):
+    posterior_share: float  # in the beliefs that the next estimate is made from
+    whiten: bool = False
+    doubtful_ber: float = 0.0  # the predicted BER that calls for it
+
+
+FIRST_ATTEMPT = Attempt(0.25)
+RETRIES = (Attempt(0.0, False, 0.004), Attempt(0.0, True, 0.08))
+"""On the extrinsic beliefs alone, which converge more slowly but rarely lock."""
+
+
 class Estimate(NamedTuple):
     channel: ChannelTaps
     noise_variance: Tensor  # [B]
-    error_variance: Tensor  # [B], what the estimate's own error adds to the noise
+    disturbance: Tensor  # [B], with what the estimate's own error adds
     fading: Tensor  # [B, delays, N], on the estimator's grid
+
+
+@dataclass(frozen=True, kw_only=True)
+class FirstEstimate(ChannelTaps):
+    """Taps that bring their estimator along, through any ``forward`` that hands them on."""
+
+    estimator: "ChannelEstimator"
+
+    def observation(self, received: Tensor, noise_variance: Scalar) -> Observation:
+        estimator = self.estimator.given(received)
+        return Observation(estimator.transmitter, received, self, noise_variance, estimator.observe)
 
 
 class ChannelEstimator:
@@ -39,13 +62,12 @@ class ChannelEstimator:
     """
 
     def __init__(
-        self, link: Link, bounds: EstimatedCsi, received: Tensor, posterior_share: float = 0.25, whiten: bool = False
+        self, transmitter: TransmitterModel, bounds: EstimatedCsi, received: Tensor, attempt: Attempt = FIRST_ATTEMPT
     ) -> None:
-        require_frames(link.n, received)
-        self.link, self.bounds, self.posterior_share, self.whiten = link, bounds, posterior_share, whiten
+        require_frames(transmitter.n, received)
+        self.transmitter, self.n, self.bounds, self.attempt = transmitter, transmitter.n, bounds, attempt
         self.received = received = received.to(complex_dtype(received.dtype))
-        self.transmitter = TransmitterModel(link, received)
-        self.basis = bounds.basis(link.n).to(received.device, received.dtype)
+        self.basis = bounds.basis(self.n).to(received.device, received.dtype)
         level = mean_power(received).detach()
         self.level = torch.where(level > 0, level, 1.0)
         self.residual = torch.ones_like(level)
@@ -53,25 +75,35 @@ class ChannelEstimator:
         self.updates = _FIRST_UPDATES
 
     def observe(self, prior: Gaussian, posterior: Gaussian) -> Observation:
-        """The observation for EP's next layer.
+        """The observation for a detector's next layer.
 
         The posterior has been fitted to the last estimate and would only confirm it. The extrinsic prior has
         not, but says little about dense constellations at first. A blend serves both ends.
         """
-        blend = (torch.lerp(one, other, self.posterior_share) for one, other in zip(prior, posterior, strict=True))
+        blend = (
+            torch.lerp(one, other, self.attempt.posterior_share) for one, other in zip(prior, posterior, strict=True)
+        )
         found = self.estimate(Gaussian(*blend))
-        noise = found.noise_variance + found.error_variance
-        return Observation(self.link, self.received, found.channel, noise, self.transmitter)
+        return Observation(self.transmitter, self.received, found.channel, found.disturbance, self.observe)
+
+    def to_refine(self, taps: ChannelTaps) -> FirstEstimate:
+        return FirstEstimate(taps.gains, taps.delays, taps.bare, estimator=self)
+
+    def given(self, received: Tensor) -> "ChannelEstimator":
+        """A copy that goes on from the present estimate, for the samples that a detector has passed on."""
+        twin = copy.copy(self)
+        twin.received = received.to(self.received.dtype)
+        return twin
 
     def estimate(self, symbols: Gaussian) -> Estimate:
         """The channel, given the symbols' means ``[B, N]`` and their variance ``[B, 1]``."""
-        n, target = self.link.n, self.received * self.level.rsqrt()
+        n, target = self.n, self.received * self.level.rsqrt()
         signals, distortion_left = self.delayed_signals(symbols)
         columns = (signals.unsqueeze(2) * self.basis).flatten(1, 2)
         known = mean_power(signals[:, 0]).detach()
         unknown = symbols.variance.clamp_max(1) + self.transmitter.distortion_ratio * distortion_left
         doubt, problem = symbols.variance.detach().clamp_max(1), (columns, target)
-        if self.whiten:
+        if self.attempt.whiten:
             problem = whitened(columns, target, self.bounds.max_delay or 0, doubt > _WHITEN_ABOVE)
         weights, fitted_count = self.regress(*problem, known, doubt)
         fading = weights.unflatten(1, (-1, len(self.basis))) @ self.basis
@@ -84,21 +116,20 @@ class ChannelEstimator:
         noise = noise.maximum(_LEAST_NOISE_SHARE * self.residual)
         error = self.residual * fitted_count / (n * known)
         scale = shrink * self.level.sqrt() / self.transmitter.gain
-        return Estimate(
-            channel.scaled(scale), (noise * self.level)[:, 0], (error * self.level)[:, 0], fading * scale.unsqueeze(-1)
-        )
+        noise, error = (noise * self.level)[:, 0], (error * self.level)[:, 0]
+        return Estimate(channel.scaled(scale), noise, noise + error, fading * scale.unsqueeze(-1))
 
     def misfit(self, bits: Tensor) -> Tensor:
         """The share ``[B]`` of the received power that no channel within the bounds explains, were these the bits."""
-        symbols = self.link.constellation(bits).to(self.received.dtype)
-        fresh = ChannelEstimator(self.link, self.bounds, self.received)
+        symbols = self.transmitter.constellation(bits).to(self.received.dtype)
+        fresh = ChannelEstimator(self.transmitter, self.bounds, self.received)
         fresh.estimate(Gaussian(symbols, torch.zeros_like(self.level)))
         return fresh.residual[:, 0]
 
     def delayed_signals(self, symbols: Gaussian) -> tuple[Tensor, Tensor]:
         """u at each delay of the grid ``[B, delays, N]``, and the share of the distortion that it leaves out."""
         transmitter = self.transmitter
-        samples = transmitter.waft.forward(symbols.mean)
+        samples = transmitter.modulator.forward(symbols.mean)
         distortion, left = transmitter.expected_distortion(samples, symbols.variance)
         phases = transmitter.filtered(transmitter.shaped(samples) + distortion, halves=bool(self.bounds.fractional))
         return torch.stack([phases[delay % 1 > 0].roll(int(delay), -1) for delay in self.bounds.delays], 1), left
@@ -109,8 +140,8 @@ class ChannelEstimator:
         # The columns are nearly dependent on a half-symbol grid, which single precision cannot factor.
         gram, matched = ((conjugate @ other).to(torch.complex128) for other in (columns.mT, target.unsqueeze(-1)))
         identity = torch.eye(gram.shape[-1], dtype=torch.float64, device=gram.device)
-        rounding = torch.finfo(target.dtype).eps * self.link.n
-        self.delay_powers = self.delay_powers + _REVIVAL * self.residual / (self.link.n * known)
+        rounding = torch.finfo(target.dtype).eps * self.n
+        self.delay_powers = self.delay_powers + _REVIVAL * self.residual / (self.n * known)
         for _ in range(self.updates):
             noise = self.residual.maximum(self.delay_powers.sum(1, keepdim=True) * known * rounding / 64)
             spread = (self.delay_powers / noise).repeat_interleave(len(self.basis), 1).double().sqrt().unsqueeze(-1)
@@ -139,7 +170,7 @@ class ChannelEstimator:
         if not self.bounds.fractional:
             return ChannelTaps(fading, tuple(range(fading.shape[1])))
         delays = torch.arange(fading.shape[1], device=fading.device)[None] / 2
-        return combined_taps(fading, delays, 0, fading.shape[1] // 2, self.link.pulses)
+        return combined_taps(fading, delays, 0, fading.shape[1] // 2, self.transmitter.pulses)
 
 
 def _residual(error: Tensor, fitted_count: Tensor) -> Tensor:

@@ -6,9 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ftnwaft.receivers.observation import Observation
-from ftnwaft.receivers.projection import MIN_PRECISION
-from ftnwaft.tensors import Scalar, power, reverse
+from ftnwaft.receivers.model.observation import Observation
+from ftnwaft.tensors import Scalar
 
 TINY = 1e-30
 """Added to denominators that vanish once a frame is solved."""
@@ -38,27 +37,10 @@ def solve_regularised(
     return solution
 
 
-def symbol_gain_and_error(observation: Observation, ridge: Tensor) -> tuple[Tensor, Tensor]:
-    """The share μ of each symbol that the step recovers, and 1 − μ, ``[B, N]``.
-
-    The exact values are the diagonal of a dense inverse. These come from |H(t, f)·G(f)|² instead.
-    """
-    ridge, n = ridge.unsqueeze(-1), observation.link.n
-    inverse = (observation.local_gain + ridge).reciprocal()
-    # 1 − μ is summed on its own: by subtraction it would vanish at high SNR.
-    by_time = torch.stack([(observation.local_gain * inverse).mean(-1), (ridge * inverse).mean(-1)])
-    local = by_time.index_select(-1, torch.arange(n, device=ridge.device) * by_time.shape[-1] // n)
-    # Branches 0 and 2 place a symbol at one instant; the chirps of 1 and 3 sweep the whole plane.
-    c0, c1, c2, c3 = power(observation.waft.weights)
-    gain, error = c0 * local + c2 * reverse(local) + (c1 + c3) * by_time.mean(-1, keepdim=True)
-    return gain.clamp_min(MIN_PRECISION), error
-
-
 def _conjugate_gradients(
     observation: Observation, ridge: Tensor, vector: Tensor, steps: int, tolerance: Scalar
 ) -> Tensor:
-    """In the DFT domain, where G and the preconditioner are diagonal."""
-    channel, response = observation.channel, observation.isi_response
+    """In the DFT domain, where the preconditioner is diagonal."""
     preconditioner = (observation.spectral_gain + ridge).reciprocal().to(vector.dtype)
     scale = torch.view_as_real(vector).abs().amax((1, 2))[:, None].clamp_min(TINY)  # gradients come in any size
     solution, residual = torch.zeros_like(vector), torch.fft.fft(vector * (1 / scale))
@@ -70,8 +52,7 @@ def _conjugate_gradients(
         # Asking a GPU stalls it, so it is asked rarely: never within a layer of the usual length.
         if (vector.is_cpu or step % _STEPS_BETWEEN_WAITS == 0) and (vector.is_meta or not unsolved.any()):
             break
-        echo = channel.adjoint(channel.forward(torch.fft.ifft(response * direction)))
-        image = (response * torch.fft.fft(echo)).addcmul_(ridge, direction)
+        image = observation.normal(direction).addcmul_(ridge, direction)
         length = torch.where(unsolved, energy / (_inner(direction, image) + TINY), 0)
         solution, residual = solution.addcmul(length, direction), residual.addcmul(-length, image)
         descent = preconditioner * residual

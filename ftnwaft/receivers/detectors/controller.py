@@ -5,9 +5,9 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-from ftnwaft.receivers.messages import Gaussian, misfit
-from ftnwaft.receivers.observation import Observation
-from ftnwaft.tensors import mean_power, power
+from ftnwaft.receivers.model.messages import Gaussian, misfit
+from ftnwaft.receivers.model.observation import Observation
+from ftnwaft.tensors import mean_power
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -50,20 +50,21 @@ def evidence(
     ``error`` is what the symbols leave unexplained of the samples, and ``step`` the correction that the layer has
     made of it. ``last_step``, ``message`` and ``posterior`` are those of the layer before.
     """
-    spacing = (2 * observation.link.constellation.half_spacing) ** 2
+    spacing = (2 * observation.constellation.half_spacing) ** 2
     gain = observation.channel_power + LEAST_POWER
     now, before = mean_power(step.mean) + LEAST_POWER, mean_power(last_step) + LEAST_POWER
     variances = (part.variance.mean(-1, keepdim=True) for part in (step, message, posterior))
     powers = [observation.noise_variance / gain, observation.distortion_power / gain, now, *variances]
     levels = ((torch.cat(powers, 1) / spacing + LEAST_LEVEL).log() + 2) / 3
     ones = torch.ones_like(now)
+    concentrated = sum(branch.power for branch in observation.modulator.branches if not branch.spreads)
     others = [
         (mean_power(error) / (gain * now) + LEAST_POWER).log(),
         (before / now).log() / 2,
         2 * (step.mean * last_step.conj()).real.mean(-1, keepdim=True) * (now * before).rsqrt(),
         2 * (misfit(message, posterior) + LEAST_LEVEL).log(),
         (ones * spacing).log() / 2 + 0.5,
-        2 * ones * power(observation.waft.weights[::2]).sum() - 1,  # 1 for a single carrier, −1 for AFDM
+        2 * ones * concentrated - 1,
     ]
     return torch.cat([levels, *others], 1).clamp(-MAX_EVIDENCE, MAX_EVIDENCE)
 

@@ -1,5 +1,6 @@
 """A batch of received frames together with the receiver's model of them."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -7,13 +8,16 @@ from torch import Tensor
 
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.errors import InputError
-from ftnwaft.link import Link
-from ftnwaft.receivers.transmitter_model import TransmitterModel
+from ftnwaft.receivers.model.messages import MIN_PRECISION, Gaussian
+from ftnwaft.receivers.model.transmitter import TransmitterModel
 from ftnwaft.tensors import Scalar, complex_dtype, phasor, power
 from ftnwaft.waveform.pulses import fold_taps, symmetric_response
 
 NOISE_FLOOR = 1e-10
 """The least noise variance, relative to the received power. It keeps noiseless frames finite."""
+
+Knowledge = Callable[[Gaussian, Gaussian], "Observation"]
+"""The extrinsic and the posterior belief about the symbols in, a better observation out."""
 
 
 class Observation:
@@ -26,18 +30,19 @@ class Observation:
 
     def __init__(
         self,
-        link: Link,
+        transmitter: TransmitterModel,
         received: Tensor,
         channel: ChannelTaps,
         noise_variance: Scalar,
-        transmitter: TransmitterModel | None = None,
+        knowledge: Knowledge | None = None,
     ) -> None:
         received = received.to(complex_dtype(received.dtype))
         real_type, device = received.real.dtype, received.device
         noise = torch.as_tensor(noise_variance, dtype=real_type, device=device).reshape(-1, 1)
-        _check_shapes(link.n, received, channel, noise)
-        self.link, self.transmitter = link, transmitter or TransmitterModel(link, received)
-        gain, self.waft = self.transmitter.gain, self.transmitter.waft
+        _check_shapes(transmitter.n, received, channel, noise)
+        self.transmitter, self._knowledge, gain = transmitter, knowledge, transmitter.gain
+        self.n, self.constellation, self.modulator = transmitter.n, transmitter.constellation, transmitter.modulator
+        self.waft = self.modulator  # its first name, which users' subclasses know
         signal_power = channel.mean_power().to(real_type) * power(gain)
         level = (signal_power + noise).detach()
         level = torch.where(level > 0, level, 1.0)
@@ -46,13 +51,14 @@ class Observation:
         self.noise_variance = (noise / level).clamp_min(NOISE_FLOOR)
         self.channel_power = signal_power / level
         self.distortion_power = self.channel_power * self.transmitter.distortion_ratio
-        dropped = link.pulses.span - link.isi_taps
-        self.isi = link.pulses.isi(device)[dropped : 2 * link.pulses.span + 1 - dropped]
-        if channel.bare:
-            self.isi = self.isi.new_ones(1)
-        self.isi_response = symmetric_response(self.isi, link.n).to(received.dtype)
-        if link.pilot_power:
-            self.received = self.received - self.forward(self.transmitter.pilot.expand_as(received))
+        self.isi = transmitter.isi.new_ones(1) if channel.bare else transmitter.isi
+        self.isi_response = symmetric_response(self.isi, self.n).to(received.dtype)
+        if transmitter.has_pilot:
+            self.received = self.received - self.forward(transmitter.pilot.expand_as(received))
+
+    def refined(self, prior: Gaussian, posterior: Gaussian) -> "Observation":
+        """The observation for the next layer, given the last one's beliefs. It is this one if all was told."""
+        return self if self._knowledge is None else self._knowledge(prior, posterior)
 
     def forward(self, samples: Tensor) -> Tensor:
         """H·G·s."""
@@ -61,6 +67,26 @@ class Observation:
     def adjoint(self, samples: Tensor) -> Tensor:
         """Gᴴ·Hᴴ·y."""
         return self._filter(self.channel.adjoint(samples))
+
+    def normal(self, spectrum: Tensor) -> Tensor:
+        """(HG)ᴴ·HG in the DFT domain, where G is diagonal."""
+        echo = self.channel.adjoint(self.channel.forward(torch.fft.ifft(self.isi_response * spectrum)))
+        image: Tensor = self.isi_response * torch.fft.fft(echo)
+        return image
+
+    def symbol_gain_and_error(self, ridge: Tensor) -> tuple[Tensor, Tensor]:
+        """The share μ of each symbol that a least-squares step with this ridge recovers, and 1 − μ, ``[B, N]``.
+
+        The exact values are the diagonal of a dense inverse. These come from |H(t, f)·G(f)|² instead.
+        """
+        ridge = ridge.unsqueeze(-1)
+        inverse = (self.local_gain + ridge).reciprocal()
+        # 1 − μ is summed on its own: by subtraction it would vanish at high SNR.
+        by_time = torch.stack([(self.local_gain * inverse).mean(-1), (ridge * inverse).mean(-1)])
+        local = by_time.index_select(-1, torch.arange(self.n, device=ridge.device) * by_time.shape[-1] // self.n)
+        parts = (branch.carry(by_time if branch.spreads else local) for branch in self.modulator.branches)
+        gain, error = sum(parts, torch.zeros_like(local))
+        return gain.clamp_min(MIN_PRECISION), error
 
     def distortion(self, samples: Tensor) -> Tensor:
         """d_eq: the amplifier's distortion for time samples s, as it arrives."""
@@ -80,7 +106,7 @@ class Observation:
 
     def isi_band(self) -> tuple[Tensor, tuple[int, ...]]:
         """G as its distinct diagonals: their values ``[D]`` and their delays."""
-        taps, n = self.isi.to(self.noise_variance.dtype), self.link.n
+        taps, n = self.isi.to(self.noise_variance.dtype), self.n
         if len(taps) > n:
             return fold_taps(taps, n), tuple(range(n))
         return taps, tuple(range(-(len(taps) // 2), len(taps) // 2 + 1))
@@ -94,7 +120,7 @@ class Observation:
     @cached_property
     def spectral_gain(self) -> Tensor:
         """Roughly the diagonal of (HG)ᴴ·HG in the DFT domain ``[B, N]``, for preconditioning."""
-        coarse, n = self._local_channel_gain.detach().mean(1), self.link.n
+        coarse, n = self._local_channel_gain.detach().mean(1), self.n
         count = coarse.shape[-1]
         nearest = (torch.arange(n, device=coarse.device) * count + n // 2) // n % count
         # The floor covers notches that the grid happens to hit.
@@ -104,7 +130,7 @@ class Observation:
 
     @cached_property
     def _local_channel_gain(self) -> Tensor:
-        n, device, delays = self.link.n, self.received.device, self.channel.delays
+        n, device, delays = self.n, self.received.device, self.channel.delays
         count, times = min(n, max(64, 4 * (max(delays) - min(delays)))), min(n, 32)
         frequency = torch.arange(count, dtype=torch.float64, device=device) / count
         steering = phasor(torch.stack([-delay * frequency for delay in delays])).to(self.received.dtype)

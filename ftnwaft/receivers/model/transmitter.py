@@ -5,23 +5,27 @@ from functools import cached_property
 
 from torch import Tensor
 
-from ftnwaft.link import Link
-from ftnwaft.tensors import mean_power, power
+from ftnwaft.amplifiers.base import Amplifier
+from ftnwaft.tensors import complex_dtype, mean_power
+from ftnwaft.transmitter import Transmitter
 from ftnwaft.waveform.pulses import CyclicFilter
 
 
 class TransmitterModel:
     """The amplifier's output is ``gain``·(pulses(s + ``pilot``) + distortion), for data samples s = W·x."""
 
-    def __init__(self, link: Link, like: Tensor) -> None:
-        self.link, self._like = link, like
-        calibration, data_share = link.calibration(), math.sqrt(1 - link.pilot_power)
-        self.drive = link.drive() * data_share
-        self.gain = calibration.gain.to(like.device) * data_share
-        self.assumed_gain = calibration.assumed_gain.to(like.device) * data_share
-        self.distortion_ratio = calibration.distortion_power / power(self.gain)
-        self.pilot = link.pilot(like) * (1 / data_share)
-        self.waft = link.waft.operator(like)
+    def __init__(self, sender: Transmitter, amplifier: Amplifier, isi_taps: int, like: Tensor) -> None:
+        like = like.new_empty(0, dtype=complex_dtype(like.dtype))
+        self.n, self.constellation, self.pulses, self._like = sender.n, sender.constellation, sender.pulses, like
+        self.modulator, self.amplifier = sender.modulator.operator(like), amplifier
+        dropped, data_share = self.pulses.span - isi_taps, math.sqrt(1 - sender.pilot_power)
+        self.isi = self.pulses.isi(like.device)[dropped : 2 * self.pulses.span + 1 - dropped]
+        self.pilot, self.has_pilot = sender.pilot(like) * (1 / data_share), sender.pilot_power > 0
+        assumed = sender._response(amplifier)
+        # Receivers know the true linear gain, as any channel estimate would include it.
+        true = assumed if amplifier is sender.amplifier else sender._response(sender.amplifier)
+        self.gain, self.assumed_gain = (one.gain.to(like.device) * data_share for one in (true, assumed))
+        self.drive, self.distortion_ratio = sender.drive() * data_share, assumed.distortion_ratio / data_share**2
 
     def shaped(self, samples: Tensor) -> Tensor:
         """The oversampled waveform of data samples and pilot."""
@@ -49,17 +53,17 @@ class TransmitterModel:
         return [self._receive_filter.decimate(waveform), *([self._late_filter.decimate(waveform)] if halves else [])]
 
     def _distortion_of(self, waveform: Tensor) -> Tensor:
-        amplified: Tensor = self.link.assumed_amplifier(self.drive * waveform)
+        amplified: Tensor = self.amplifier(self.drive * waveform)
         return amplified * (1 / self.assumed_gain) - waveform
 
     @cached_property
     def _transmit_filter(self) -> CyclicFilter:
-        return self.link.pulses.transmit_filter(self.link.n, self._like)
+        return self.pulses.transmit_filter(self.n, self._like)
 
     @cached_property
     def _receive_filter(self) -> CyclicFilter:
-        return self.link.pulses.receive_filter(self.link.n, self._like)
+        return self.pulses.receive_filter(self.n, self._like)
 
     @cached_property
     def _late_filter(self) -> CyclicFilter:
-        return self.link.pulses.late_receive_filter(self.link.n, self._like)
+        return self.pulses.late_receive_filter(self.n, self._like)

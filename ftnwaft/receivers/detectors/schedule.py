@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
-from ftnwaft.receivers.controller import Controller
+from ftnwaft.receivers.detectors.controller import Controller
 
 MIDDLE_VARIANCE, VARIANCE_FLOOR = 0.05, 1e-3
 _BEFORE_THE_STEP = ("residual", "prior")

@@ -1,0 +1,46 @@
+"""What iterative detectors share: layers, and per-layer values that are fixed or learned."""
+
+from collections.abc import Iterator, Sequence
+
+from torch import Tensor, nn
+
+from ftnwaft.limits import ListOf, OneOf, checked, require
+from ftnwaft.receivers.detectors.controller import Controller
+from ftnwaft.receivers.detectors.schedule import PerLayer, Schedule, Slopes
+from ftnwaft.receivers.model.messages import LayerOutput
+from ftnwaft.receivers.model.observation import Observation
+
+
+class Unrolled(nn.Module):
+    calibrated = False
+    """Whether its LLRs can be true probabilities, which training then insists on, and bits are then their signs."""
+
+    def __init__(self, layers: int, learn: Sequence[str] = (), learnable: Sequence[str] = ()) -> None:
+        super().__init__()
+        self.layers = checked("receiver.layers", layers)
+        self.learn = tuple(require("receiver.learn", learn, ListOf(OneOf(*learnable), shortest=0)))
+        self.adaptation: Slopes | None = None
+        self.control: Controller | None = None
+
+    def iterate(self, observation: Observation) -> Iterator[LayerOutput]:
+        raise NotImplementedError
+
+    def per_layer_parts(self) -> dict[str, PerLayer]:
+        return {name: part for name, part in self.named_children() if isinstance(part, PerLayer)}
+
+    def layer_values(self) -> dict[str, Tensor]:
+        """Each per-layer value ``[layers]`` by its name, such as ``damping``, ahead of any controller's shift."""
+        return {name: part.values() for name, part in self.per_layer_parts().items()}
+
+    def _per_layer(self, name: str, start: float, ceiling: float) -> PerLayer:
+        """A controller works about each layer's own value, so with one they are all learned."""
+        return PerLayer(self.layers, start, ceiling, learned=name in self.learn or "control" in self.learn)
+
+    def _add_steering(self) -> None:
+        """For the per-layer values made so far."""
+        size = self.layers, len(self.per_layer_parts())
+        self.adaptation = Slopes(*size) if "adaptation" in self.learn else None
+        self.control = Controller(*size) if "control" in self.learn else None
+
+    def _schedule(self) -> Schedule:
+        return Schedule(self.per_layer_parts(), self.adaptation, self.control)

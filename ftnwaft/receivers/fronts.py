@@ -1,0 +1,98 @@
+"""The detectors as receivers for a link. The equations are in the classes that these derive from."""
+
+from collections import deque
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ftnwaft.channels.taps import ChannelTaps
+from ftnwaft.limits import checked
+from ftnwaft.link import Link
+from ftnwaft.receivers.base import Receiver, UnrolledReceiver
+from ftnwaft.receivers.detectors.ep import EpLayers
+from ftnwaft.receivers.detectors.mlmp import MlmpLayers, MpLayers
+from ftnwaft.receivers.detectors.mmse import MmseStep
+from ftnwaft.receivers.model.messages import Detection
+from ftnwaft.tensors import Scalar
+from ftnwaft.waveform.constellation import Qam
+
+
+class Mmse(Receiver, MmseStep):
+    """The linear MMSE baseline, made unbiased before slicing."""
+
+    def __init__(self, link: Link, *, distortion_as_noise: bool = True, tolerance: float = 1e-4) -> None:
+        super().__init__(link, distortion_as_noise, tolerance)
+
+    def forward(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> Detection:
+        return self.unbiased(self.observe(received, channel, noise_variance)).detection(self.link.constellation)
+
+    def equalise(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> Tensor:
+        """The LMMSE estimate ``[B, N]`` itself, with its bias."""
+        return self.estimate(self.observe(received, channel, noise_variance))
+
+
+class PaIcMlmp(UnrolledReceiver, MlmpLayers):
+    """Multilayer message passing with PA interference cancellation. The defaults are the paper's.
+
+    >>> import torch
+    >>> link = Link(n=64)
+    >>> frames = link.sample(2, snr_db=40, generator=torch.Generator().manual_seed(0))
+    >>> PaIcMlmp(link)(frames.received, frames.channel, frames.noise_variance).bits.equal(frames.bits)
+    True
+    """
+
+    rare_failure_ber = 0.025
+
+    def __init__(
+        self, link: Link, *, layers: int = 15, damping: float = 0.6, residual: float = 0.25, learn: Sequence[str] = ()
+    ) -> None:
+        super().__init__(link, layers, damping, residual, learn)
+
+
+class Mp(PaIcMlmp, MpLayers):
+    """The layered receiver without PA cancellation."""
+
+    def __init__(
+        self,
+        link: Link,
+        *,
+        layers: int = 15,
+        damping: float = 0.6,
+        distortion_as_noise: bool = True,
+        learn: Sequence[str] = (),
+    ) -> None:
+        super().__init__(link, layers=layers, damping=damping, learn=learn)
+        self.distortion_as_noise = checked("receiver.distortion_as_noise", distortion_as_noise)
+
+
+class Ep(UnrolledReceiver, EpLayers):
+    """Expectation propagation that cancels the amplifier's distortion. It takes a decoder's LLRs as ``prior_llr``."""
+
+    takes_prior = refines = True
+
+    def __init__(
+        self,
+        link: Link,
+        *,
+        layers: int = 12,
+        damping: float = 0.8,
+        residual: float = 1.0,
+        cg_steps: int = 24,
+        cg_tolerance: float = 1e-3,
+        early_stop: bool = True,
+        learn: Sequence[str] = (),
+    ) -> None:
+        super().__init__(link, layers, damping, residual, cg_steps, cg_tolerance, early_stop, learn)
+
+    def forward(
+        self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
+    ) -> Detection:
+        layers = self.iterate(self.observe(received, channel, noise_variance), prior_llr)
+        return self._detection(deque(layers, maxlen=1)[0])
+
+    @property
+    def constellation(self) -> Qam:
+        return self.link.constellation
+
+    def training_bytes(self) -> int:
+        return super().training_bytes() // 2

@@ -1,0 +1,78 @@
+"""Which kernel stands in for which receiver, what it supports, and its arguments by name. Nothing here needs Numba."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ftnwaft.amplifiers.base import MemorylessAmplifier
+from ftnwaft.receivers.base import Receiver
+from ftnwaft.receivers.detectors.ep import variance_shortfall
+from ftnwaft.receivers.detectors.mmse import MAX_STEPS
+from ftnwaft.receivers.fronts import Ep, Mmse, Mp, PaIcMlmp
+from ftnwaft.receivers.fused.model import GROUP, as_array, plan_of, records
+from ftnwaft.receivers.model.observation import Observation
+from ftnwaft.waveform.waft import Waft
+
+
+class Call(NamedTuple):
+    shared: dict[str, Any]
+    by_frame: dict[str, Any]  # arrays with a row for each frame
+    log_prior: Tensor | None = None
+
+
+class Twin(NamedTuple):
+    module: str
+    call: Callable[..., Call]
+    rebuilds_distortion: bool  # from a table, so only of an amplifier without memory
+
+
+def _mmse(receiver: Mmse, observation: Observation) -> Call:
+    shared = {"steps": MAX_STEPS, "tolerance": np.float32(receiver.tolerance)}
+    noise = observation.disturbance(receiver.distortion_as_noise)[:, 0]
+    return Call(shared, {"noise_variance": as_array(noise), **_for_solving(observation)})
+
+
+def _mlmp(receiver: PaIcMlmp, observation: Observation) -> Call:
+    noise = observation.disturbance(getattr(receiver, "distortion_as_noise", False))
+    shared = {"plan": plan_of(receiver._schedule()), "cancels": receiver.cancels_distortion}
+    return Call(shared, _for_layers(observation, disturbance=noise))
+
+
+def _ep(receiver: Ep, observation: Observation, prior_llr: Tensor | None = None) -> Call:
+    (mean, variance), log_prior = receiver.first_belief(observation.received, prior_llr)
+    shared = {"plan": plan_of(receiver._schedule()), "early_stop": receiver.early_stop}
+    shared |= {"steps": receiver.cg_steps, "tolerance": np.float32(receiver.cg_tolerance)}
+    levels = torch.empty(len(mean), 0, 0, 0) if log_prior is None else log_prior.movedim(2, 0)
+    by_frame = _for_layers(observation, shortfall=variance_shortfall(observation), first_variance=variance)
+    by_frame |= {"first_mean": as_array(mean), "log_prior": as_array(levels), **_for_solving(observation)}
+    return Call(shared, by_frame, log_prior)
+
+
+def _for_solving(observation: Observation) -> dict[str, Any]:
+    return {"local_gain": as_array(observation.local_gain), "spectral_gain": as_array(observation.spectral_gain)}
+
+
+def _for_layers(observation: Observation, **more: Tensor) -> dict[str, Any]:
+    bare = torch.cat([observation.channel.gains[:, :0], *(taps.gains for taps in observation.channel.bare)], 1)
+    noise, distortion, channel = observation.noise_variance, observation.distortion_power, observation.channel_power
+    return {"bare": as_array(bare), "powers": records(noise=noise, distortion=distortion, channel=channel, **more)}
+
+
+# By exact class: a subclass may have changed any step.
+TWINS: dict[type, Twin] = {
+    Mmse: Twin("mmse", _mmse, rebuilds_distortion=False),
+    Mp: Twin("mlmp", _mlmp, rebuilds_distortion=False),
+    PaIcMlmp: Twin("mlmp", _mlmp, rebuilds_distortion=True),
+    Ep: Twin("ep", _ep, rebuilds_distortion=True),
+}
+
+
+def twin_of(receiver: Receiver) -> Twin | None:
+    """The kernel that supports this receiver on its link, if there is one."""
+    link, twin = receiver.link, TWINS.get(type(receiver))
+    if twin is None or type(link.modulator) is not Waft or link.n < 2 * link.pulses.span + GROUP:
+        return None
+    return None if twin.rebuilds_distortion and not isinstance(receiver._amplifier(), MemorylessAmplifier) else twin

@@ -1,0 +1,1 @@
+"""Where the operators come from, when the receiver is not told them."""

@@ -1,0 +1,1 @@
+"""The receiver's model of its frames, as operators."""

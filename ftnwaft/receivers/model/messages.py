@@ -1,0 +1,71 @@
+"""What passes between the steps of an iterative receiver."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ftnwaft.errors import InputError
+from ftnwaft.tensors import power
+from ftnwaft.waveform.constellation import Qam
+
+MIN_VARIANCE = 1e-9
+MIN_PRECISION = 1e-12
+"""Keeps the variance of a variable finite where no observation reaches it."""
+_MAX_PRIOR = 50.0
+
+
+class Gaussian(NamedTuple):
+    """A message CN(mean, variance) about the symbols ``[B, N]``. The variance may be one a frame, ``[B, 1]``."""
+
+    mean: Tensor
+    variance: Tensor
+
+
+class Detection(NamedTuple):
+    """A receiver's output for B frames."""
+
+    symbols: Tensor  # [B, N], soft means
+    bits: Tensor  # [B, N·log2 M], uint8
+    llr: Tensor  # [B, N·log2 M], ln P(1)/P(0)
+
+
+class LayerOutput(NamedTuple):
+    """What one layer has found."""
+
+    symbols: Tensor  # [B, N], the soft means that decisions are taken from
+    message: Gaussian  # the denoiser's input, which LLRs are taken from
+    log_prior: Tensor | None = None  # what else the denoiser knew
+    values: Mapping[str, Tensor] | None = None  # the damping and so on that it ran with, for TensorBoard
+
+    def detection(self, constellation: Qam, calibrated: bool = False) -> Detection:
+        llr = constellation.llr(*self.message, self.log_prior)
+        # The sign of a true LLR errs less often than the point nearest to the mean.
+        return Detection(
+            self.symbols, (llr > 0).to(torch.uint8) if calibrated else constellation.decide(self.symbols), llr
+        )
+
+
+def first_belief(
+    constellation: Qam, received: Tensor, prior_llr: Tensor | None = None
+) -> tuple[Gaussian, Tensor | None]:
+    """What is known of the symbols before any sample is seen, and the log prior of their levels."""
+    if prior_llr is None:
+        return Gaussian(torch.zeros_like(received), torch.ones_like(received.real[:, :1])), None
+    shape = [len(received), received.shape[1] * constellation.bits_per_symbol]
+    if list(prior_llr.shape) != shape:
+        raise InputError(f"Prior LLRs have shape {list(prior_llr.shape)}: use {shape}.")
+    bounded = prior_llr.to(received.real.dtype).clamp(-_MAX_PRIOR, _MAX_PRIOR)
+    mean, variance = constellation.moments(bounded)
+    return Gaussian(mean, variance.mean(-1, keepdim=True) + MIN_VARIANCE), constellation.log_prior(bounded)
+
+
+def damp(new: Gaussian, old: Gaussian, damping: Tensor) -> Gaussian:
+    """λ·new + (1 − λ)·old."""
+    return Gaussian(*(damping * fresh + (1 - damping) * earlier for fresh, earlier in zip(new, old, strict=True)))
+
+
+def misfit(message: Gaussian, posterior: Gaussian) -> Tensor:
+    """How far the message lies from the constellation, over its variance ``[B, 1]``: 1 if that variance is true."""
+    return ((power(message.mean - posterior.mean) + posterior.variance) / message.variance).mean(-1, keepdim=True)

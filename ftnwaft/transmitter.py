@@ -1,0 +1,133 @@
+"""Symbols in, the amplifier's output out, and what that output is on average."""
+
+import math
+from itertools import chain
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ftnwaft.amplifiers.base import Amplifier, MemorylessAmplifier
+from ftnwaft.amplifiers.bussgang import gaussian_gain, measured_gain
+from ftnwaft.limits import checked
+from ftnwaft.randomness import Stream, random_bits, stream_generator
+from ftnwaft.tensors import Scalar, as_double, complex_dtype, power
+from ftnwaft.waveform.constellation import Qam
+from ftnwaft.waveform.modulator import Modulator
+from ftnwaft.waveform.pilots import known_sequence
+from ftnwaft.waveform.pulses import Pulses
+
+_CALIBRATION_SYMBOLS = 2**17
+_SYMBOLS_WHILE_LEARNING = 2**12  # for an assumed amplifier whose parameters change in every step
+_RESPONSES_KEPT = 4
+
+
+class Response(NamedTuple):
+    """What an amplifier does to this waveform on average. Powers are taken after the receive filter."""
+
+    gain: Tensor  # κ̃; it may be complex
+    distortion_ratio: Tensor  # over the power of the linear part
+    output_power: Tensor
+
+
+class Transmitter(nn.Module):
+    """Constellation, modulator, pilot, pulse, back-off and amplifier."""
+
+    def __init__(
+        self, qam: int, modulator: Modulator, pulses: Pulses, amplifier: Amplifier, ibo_db: Scalar, bussgang: str
+    ) -> None:
+        super().__init__()
+        # Stored state dicts know the modulator as "waft".
+        self.constellation, self.waft, self.pulses, self.amplifier = Qam(qam), modulator, pulses, amplifier
+        self.ibo_db, self.bussgang = checked("link.ibo_db", ibo_db), checked("link.bussgang", bussgang)
+        self.pilot_power = 0.0
+        self._responses: list[tuple[object, Response]] = []
+
+    @property
+    def modulator(self) -> Modulator:
+        return self.waft
+
+    @property
+    def n(self) -> int:
+        return self.modulator.n
+
+    @property
+    def device(self) -> torch.device:
+        return self.constellation.odd_levels.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The complex type of the signals."""
+        return complex_dtype(self.constellation.odd_levels.dtype)
+
+    def pilot(self, like: Tensor) -> Tensor:
+        """The known part ``[N]`` of every frame's time samples."""
+        if not self.pilot_power:
+            return like.new_zeros(self.n)
+        return math.sqrt(self.pilot_power) * known_sequence("pilot", self.n, like)
+
+    def modulate(self, symbols: Tensor) -> Tensor:
+        """s ``[B, N]``: the modulated symbols, with the pilot laid over them."""
+        samples: Tensor = self.modulator(symbols)
+        return math.sqrt(1 - self.pilot_power) * samples + self.pilot(samples) if self.pilot_power else samples
+
+    def waveform(self, symbols: Tensor) -> Tensor:
+        """x_tx ``[B, Q·N]``: the frame between its guards, of mean power 1, ahead of the back-off."""
+        shaped: Tensor = self.pulses(self.modulate(symbols))
+        return shaped
+
+    def drive(self) -> Scalar:
+        """γ = A_sat·10^(−IBO/20), the scaling ahead of the amplifier."""
+        drive: Scalar = self.amplifier.reference_input() * 10 ** (-self.ibo_db / 20)
+        return drive
+
+    def amplify(self, waveform: Tensor) -> Tensor:
+        """f(γ·x_tx)."""
+        amplified: Tensor = self.amplifier(self.drive() * waveform)
+        return amplified
+
+    def calibration_waveform(self) -> Tensor:
+        """x_tx of a fixed set of frames, which the transmitter's averages are measured on."""
+        return self._fixed_waveform(_CALIBRATION_SYMBOLS)
+
+    def _response(self, amplifier: Amplifier) -> Response:
+        """With ``amplifier`` in place of its own. It is kept until a setting or parameter changes."""
+        modules = [self, *chain(*(part.modules() for part in (self.modulator, self.pulses, self.amplifier, amplifier)))]
+        tensors = [t for m in modules for t in chain(m.parameters(False), m.buffers(False), _attributes(m, Tensor))]
+        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+            return self._measure(amplifier)
+        plain = [(type(module), _attributes(module, float, int, complex, str)) for module in modules]
+        state = (
+            self.device,
+            self.dtype,
+            self.constellation.order,
+            plain,
+            [t.tolist() for t in tensors if not t.is_meta],
+        )
+        if (found := next((response for known, response in self._responses if known == state), None)) is None:
+            with torch.inference_mode(False), torch.no_grad():
+                found = self._measure(amplifier)
+            self._responses = [(state, found), *self._responses[: _RESPONSES_KEPT - 1]]
+        return found
+
+    def _measure(self, amplifier: Amplifier) -> Response:
+        learns = amplifier is not self.amplifier and any(True for _ in amplifier.parameters())
+        waveform = self._fixed_waveform(_SYMBOLS_WHILE_LEARNING) if learns else self.calibration_waveform()
+        amplified = amplifier(self.drive() * waveform)
+        if self.bussgang == "gaussian" and isinstance(amplifier, MemorylessAmplifier):
+            gain = gaussian_gain(amplifier, as_double(self.drive(), self.device))
+        else:
+            gain = measured_gain(waveform, amplified)
+        distortion = power(self.pulses.receive(amplified * (1 / gain) - waveform)).mean()
+        # Dividing by the power of the bits drawn removes most of their sampling error.
+        return Response(gain, distortion, power(self.pulses.receive(amplified)).mean() / power(waveform).mean())
+
+    def _fixed_waveform(self, symbols: int) -> Tensor:
+        shape = (max(1, symbols // self.n), self.n * self.constellation.bits_per_symbol)
+        return self.waveform(
+            self.constellation(random_bits(shape, stream_generator(0, Stream.AUXILIARY)).to(self.device))
+        )
+
+
+def _attributes(module: nn.Module, *types: type) -> list[Any]:
+    return [value for name, value in vars(module).items() if isinstance(value, types) and name != "training"]
