@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -9,7 +10,7 @@ import torch
 import ftnwaft as fw
 from benchmarks.peer import dense_inputs, sionna_ep
 
-DEEP_FADES = (1.0, 0.3, 0.1, 0.03)
+PLAIN, DEEP_FADES = (1.0,), (1.0, 0.3, 0.1, 0.03)
 
 
 def compare(link, snr_db, receivers, frames, fade_powers=DEEP_FADES) -> fw.Tally:
@@ -21,15 +22,21 @@ def shown(interval: fw.Interval, form: str = ".3f") -> str:
     return "{:{form}} ({:{form}} … {:{form}})".format(*interval, form=form)
 
 
-def ablation() -> None:
-    """Each learned value of ep_16qam_6 put back to its start."""
+def predicted_over_counted(receiver: fw.Receiver, snr_db: float, blocks: int, fade_powers=DEEP_FADES) -> float:
+    """The errors that the LLRs predict, over those made."""
+    predicted = counted = 0.0
+    for frames in map(fw.FrameSource(receiver.link, snr_db, 0, fade_powers).block, range(blocks)):
+        detection = fw.Fused(receiver)(frames.received, frames.channel, frames.noise_variance)
+        predicted += torch.sigmoid(-detection.llr.abs()).sum(-1).double() @ frames.weights
+        counted += (detection.bits != frames.bits).sum(-1).double() @ frames.weights
+    return float(predicted / counted)
+
+
+def few_layers() -> None:
     link = fw.Link(qam=16)
-    receivers = {"12 untrained": fw.Ep(link), "6 untrained": fw.Ep(link, layers=6)}
-    receivers["6 trained"] = fw.load_receiver("ep_16qam_6", link)
-    for name in receivers["6 trained"].learn:
-        receivers[f"6 trained, {name} reset"] = reset = fw.load_receiver("ep_16qam_6", link)
-        getattr(reset, name).offset.zero_()
-    tally = compare(link, 32, receivers, 12288)
+    receivers = {f"{layers} untrained": fw.Ep(link, layers=layers) for layers in (12, 6, 4)}
+    receivers |= {name: fw.load_receiver(name, link) for name in ("ep_16qam_6", "ep_16qam_4")}
+    tally = compare(link, 32, receivers, 6144)
     for name in receivers:
         print(f"| {name} | {shown(tally.ber(name), '.2e')} | {shown(tally.ratio(name, '12 untrained'))} |")
 
@@ -49,7 +56,7 @@ def against_mmse() -> None:
     worse = 0
     for alpha, xi, ibo_db, qam, snr_db in grid:
         link = fw.Link(alpha=alpha, xi=xi, ibo_db=ibo_db, qam=qam)
-        tally = compare(link, snr_db, {"ep": fw.Ep(link), "mmse": fw.Mmse(link)}, 64, (1.0,))
+        tally = compare(link, snr_db, {"ep": fw.Ep(link), "mmse": fw.Mmse(link)}, 64, PLAIN)
         if tally.ratio("ep", "mmse").low > 1 or tally.ber("ep").low > tally.ber("mmse").high:
             worse += 1
             print(f"worse at {alpha=} {xi=} {ibo_db=} {qam=} {snr_db=}: {shown(tally.ratio('ep', 'mmse'))}")
@@ -59,15 +66,9 @@ def against_mmse() -> None:
 def calibration() -> None:
     cases = [({}, 10), ({}, 28), ({"qam": 16}, 24), ({"qam": 16}, 36), ({"qam": 16, "ibo_db": 0}, 36)]
     for settings, snr_db in [*cases, ({"qam": 64}, 44), ({"alpha": 0.6, "xi": 0.6}, 32)]:
-        link, ratios = fw.Link(**settings), []
-        for receiver in (fw.Fused(fw.Ep(link)), fw.Fused(fw.load_receiver("ep_wide", link))):
-            predicted = counted = 0.0
-            for frames in map(fw.FrameSource(link, snr_db, 0, DEEP_FADES).block, range(16)):
-                detection = receiver(frames.received, frames.channel, frames.noise_variance)
-                predicted += torch.sigmoid(-detection.llr.abs()).sum(-1).double() @ frames.weights
-                counted += (detection.bits != frames.bits).sum(-1).double() @ frames.weights
-            ratios.append(f"{predicted / counted:.2f}")
-        print(f"| {settings} | {snr_db} | {' | '.join(ratios)} |")
+        link = fw.Link(**settings)
+        receivers = fw.Ep(link), fw.load_receiver("ep_wide", link)
+        print(f"| {settings} | {snr_db} |", *(f"{predicted_over_counted(one, snr_db, 16):.2f} |" for one in receivers))
 
 
 def against_sionna() -> None:
@@ -111,20 +112,23 @@ def grid_error() -> None:
         print(f"| {n} | {doppler:g} | {snr_db} | {ratio.median():.2f} ({ratio.min():.2f} … {ratio.max():.2f}) |")
 
 
-SECTIONS = (
-    ablation,
-    range_of_the_wide_model,
-    against_mmse,
-    calibration,
-    against_sionna,
-    against_maximum_likelihood,
-    grid_error,
-)
-
-if __name__ == "__main__":
+def run_sections(*sections: Callable[[], None]) -> None:
+    """Those that the command line names, or all."""
     torch.set_flush_denormal(True)
     with torch.no_grad():
-        for section in SECTIONS:
+        for section in sections:
             if section.__name__ in (sys.argv[1:] or [section.__name__]):
                 print(f"\n{section.__name__}", flush=True)
                 section()
+
+
+if __name__ == "__main__":
+    run_sections(
+        few_layers,
+        range_of_the_wide_model,
+        against_mmse,
+        calibration,
+        against_sionna,
+        against_maximum_likelihood,
+        grid_error,
+    )

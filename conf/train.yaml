@@ -20,7 +20,7 @@ training:
   validation_frames: 1024
 
 waveform:
-  learn: []                # alpha, ibo_db, or both: learned together with the receiver
+  learn: []                # any of alpha, ibo_db and pilot_power: learned together with the receiver
   min_aclr_db: null        # the back-off is kept high enough to meet this
 
 trainer:                   # passed to Lightning

@@ -6,6 +6,7 @@ from .amplifiers.analytic import SoftLimiter as SoftLimiter
 from .amplifiers.base import Amplifier as Amplifier
 from .amplifiers.base import MemorylessAmplifier as MemorylessAmplifier
 from .amplifiers.fitting import fit_amplifier as fit_amplifier
+from .amplifiers.learned import LearnedAmplifier as LearnedAmplifier
 from .amplifiers.memory_polynomial import MemoryPolynomial as MemoryPolynomial
 from .amplifiers.table import TableAmplifier as TableAmplifier
 from .channels.csi import EstimatedCsi as EstimatedCsi

@@ -63,7 +63,7 @@ class OneOf:
         return any(type(plain) is type(choice) and plain == choice for choice in self.choices)
 
     def __str__(self) -> str:
-        return "one of " + ", ".join(str(choice).lower() for choice in self.choices)
+        return "one of " + ", ".join("null" if choice is None else str(choice).lower() for choice in self.choices)
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,18 @@ class OrNull:
 
     def __str__(self) -> str:
         return f"{self.rule}, or null"
+
+
+@dataclass(frozen=True)
+class Either:
+    first: Rule
+    second: Rule
+
+    def allows(self, value: Any) -> bool:
+        return self.first.allows(value) or self.second.allows(value)
+
+    def __str__(self) -> str:
+        return f"{self.first}, or {self.second}"
 
 
 @dataclass(frozen=True)
@@ -122,7 +134,7 @@ RULES: dict[str, Rule] = {
     "link.prefix": OrNull(Whole(0, 4096)),
     "link.suffix": OrNull(Whole(0, 4096)),
     "link.bussgang": OneOf("gaussian", "measured"),
-    "link.pilot_power": OrNull(Number(0, 0.9)),
+    "link.pilot_power": Either(Number(0, 0.9), OneOf("auto", None)),
     "code.rate": Number(0.2, 0.95),
     "code.iterations": Whole(1, 50),
     "code.decoder_steps": Whole(1, 1000),
@@ -130,6 +142,7 @@ RULES: dict[str, Rule] = {
     "csi.max_doppler": OrNull(Number(0, 32)),
     "csi.fractional": OrNull(FLAG),
     "csi.retries": Whole(0, 2),
+    "csi.estimator": OneOf("joint", "dense"),
     "csi.rounds": Whole(1, 50),
     "amplifier.saturation": Number(1e-3, 1e3),
     "amplifier.smoothness": Number(0.1, 1000),
@@ -146,7 +159,7 @@ RULES: dict[str, Rule] = {
     "amplifier.sample_rate": OrNull(Number(0, 1e15, above=True)),
     "amplifier.bandwidth": OrNull(Number(0, 1e15, above=True)),
     "ibo_db": ListOf(Number(-30, 60), longest=200),
-    "waveform.learn": ListOf(OneOf("alpha", "ibo_db"), shortest=0),
+    "waveform.learn": ListOf(OneOf("alpha", "ibo_db", "pilot_power"), shortest=0),
     "waveform.min_aclr_db": OrNull(Number(0, 100)),
     "channel.paths": Whole(1, MAX_DELAY + 1),
     "channel.max_delay": Whole(0, MAX_DELAY),

@@ -1,5 +1,6 @@
 """The physical chain: bits in, received frames out."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +11,8 @@ from torch import Tensor, nn
 
 from ftnwaft.amplifiers.analytic import RappAmplifier
 from ftnwaft.amplifiers.base import Amplifier
-from ftnwaft.channels.csi import EstimatedCsi
+from ftnwaft.amplifiers.learned import LearnedAmplifier
+from ftnwaft.channels.csi import NEEDS_JOINT, EstimatedCsi
 from ftnwaft.channels.importance import PLAIN, draw_faded
 from ftnwaft.channels.models import ChannelModel, PaperChannel
 from ftnwaft.channels.paths import Paths
@@ -28,6 +30,7 @@ from ftnwaft.waveform.waft import Waft
 
 _PARTS = {"modulator": Modulator, "amplifier": Amplifier, "assumed_amplifier": Amplifier, "channel": ChannelModel}
 _PILOT_POWER = 0.08
+_MAX_BLIND_DEGREES = 35
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,8 @@ class Link(Transmitter):
 
     The defaults are the paper's. ``alpha``, ``beta``, ``xi`` and ``ibo_db`` may be ``nn.Parameter``.
     ``receiver_amplifier`` is the amplifier that receivers assume, where that is not the true one.
-    ``pilot_power`` is the share of the power that goes to a known sequence laid over the data.
+    ``pilot_power`` is the share of the power that goes to a known sequence laid over the data;
+    ``"auto"`` sizes it for the channel that is to be estimated.
     ``csi`` turns that on, and has training and evaluation hide the channel from receivers.
     ``modulator`` takes the place of the WAFT, and of its ``alpha`` and ``beta``.
 
@@ -85,7 +89,7 @@ class Link(Transmitter):
         prefix: int | None = None,
         suffix: int | None = None,
         bussgang: str = "gaussian",
-        pilot_power: float | None = None,
+        pilot_power: float | str | None = None,
         amplifier: Amplifier | None = None,
         receiver_amplifier: Amplifier | None = None,
         channel: ChannelModel | None = None,
@@ -114,12 +118,14 @@ class Link(Transmitter):
         self.snr_reference = checked("snr_reference", snr_reference)
         self.code = None if code is None else code.for_link(n, self.constellation.bits_per_symbol)
         self.csi = None if csi is None else csi.for_channel(self.channel, n)
-        default_power = 0.0 if csi is None else _PILOT_POWER
-        self.pilot_power = default_power if pilot_power is None else checked("link.pilot_power", pilot_power)
-        if csi is not None and not self.pilot_power:
-            raise InputError("csi=estimated needs pilots: set link.pilot_power above 0, or to null.")
+        self.pilot_power = _pilot_share(checked("link.pilot_power", pilot_power), self.csi, n)
+        learns = isinstance(receiver_amplifier, LearnedAmplifier)
         if self.csi:
-            self.csi.warn_if_starved(n * self.pilot_power)
+            if learns and self.csi.estimator == "dense":
+                raise InputError(NEEDS_JOINT)
+            self.csi.warn_if_unfit(n, self.pilot_power, qam)
+        elif learns and not self.pilot_power:
+            self._warn_if_phase_is_ambiguous()
         modulator.warn_if_unfit(self.channel.max_doppler or 0)
 
     @property
@@ -180,8 +186,28 @@ class Link(Transmitter):
     def calibration(self) -> Calibration:
         """The Bussgang gain and mean powers. They are kept until a setting or parameter changes."""
         true = self._response(self.amplifier)
-        assumed = true if self.receiver_amplifier is None else self._response(self.receiver_amplifier)
+        assumed = (
+            true if isinstance(self.receiver_amplifier, LearnedAmplifier) else self._response(self.assumed_amplifier)
+        )
         return Calibration(true.gain, assumed.gain, power(true.gain) * assumed.distortion_ratio, true.output_power)
+
+    @torch.no_grad()
+    def _warn_if_phase_is_ambiguous(self) -> None:
+        degrees = math.degrees(float(self._response(self.amplifier).gain.angle()))
+        if abs(degrees) > _MAX_BLIND_DEGREES:
+            warnings.warn(
+                f"The amplifier turns the phase by {degrees:.0f}°. Without a pilot, receiver_amplifier=learned cannot "
+                "tell that from a quarter turn more or less: set link.pilot_power=0.05.",
+                stacklevel=3,
+            )
+
+
+def _pilot_share(given: float | str | None, csi: EstimatedCsi | None, n: int) -> float:
+    if csi is None:
+        return 0.0 if given is None or isinstance(given, str) else given
+    if given == 0:
+        raise InputError("csi=estimated needs pilots: set link.pilot_power above 0, or to null.")
+    return _PILOT_POWER if given is None else csi.ample_pilot(n) if isinstance(given, str) else given
 
 
 def _size_guard(prefix: int | None, suffix: int | None, max_delay: int, span: int) -> Guard:

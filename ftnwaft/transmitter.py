@@ -1,6 +1,5 @@
 """Symbols in, the amplifier's output out, and what that output is on average."""
 
-import math
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -40,7 +39,7 @@ class Transmitter(nn.Module):
         # Stored state dicts know the modulator as "waft".
         self.constellation, self.waft, self.pulses, self.amplifier = Qam(qam), modulator, pulses, amplifier
         self.ibo_db, self.bussgang = checked("link.ibo_db", ibo_db), checked("link.bussgang", bussgang)
-        self.pilot_power = 0.0
+        self.pilot_power: Scalar = 0.0
         self._responses: list[tuple[object, Response]] = []
 
     @property
@@ -60,16 +59,20 @@ class Transmitter(nn.Module):
         """The complex type of the signals."""
         return complex_dtype(self.constellation.odd_levels.dtype)
 
+    @property
+    def has_pilot(self) -> bool:
+        return isinstance(self.pilot_power, Tensor) or self.pilot_power > 0
+
     def pilot(self, like: Tensor) -> Tensor:
         """The known part ``[N]`` of every frame's time samples."""
-        if not self.pilot_power:
+        if not self.has_pilot:
             return like.new_zeros(self.n)
-        return math.sqrt(self.pilot_power) * known_sequence("pilot", self.n, like)
+        return self.pilot_power**0.5 * known_sequence("pilot", self.n, like)
 
     def modulate(self, symbols: Tensor) -> Tensor:
         """s ``[B, N]``: the modulated symbols, with the pilot laid over them."""
         samples: Tensor = self.modulator(symbols)
-        return math.sqrt(1 - self.pilot_power) * samples + self.pilot(samples) if self.pilot_power else samples
+        return (1 - self.pilot_power) ** 0.5 * samples + self.pilot(samples) if self.has_pilot else samples
 
     def waveform(self, symbols: Tensor) -> Tensor:
         """x_tx ``[B, Q·N]``: the frame between its guards, of mean power 1, ahead of the back-off."""

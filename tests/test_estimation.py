@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import ftnwaft as fw
-from ftnwaft.receivers.knowledge.estimated_channel import ChannelEstimator
+from ftnwaft.receivers.knowledge.choice import channel_estimator
 from ftnwaft.receivers.model.messages import Gaussian
 from tests.conftest import SMALL_TRAINING
 from tests.helpers import RECEIVERS, cli, detect, plain_link, refusal, rows_of, seeded
@@ -33,12 +33,13 @@ def test_pilots_take_their_share_of_the_power_and_of_eb():
     assert errors(fw.Mmse(link), frames) / frames.bits.numel() == pytest.approx(float(expected), rel=0.15)
 
 
-def test_with_known_symbols_the_estimate_is_as_good_as_least_squares_allows():
-    link = fw.Link(csi=fw.EstimatedCsi(), ibo_db=0)
+@pytest.mark.parametrize("estimator", ["joint", "dense"])
+def test_with_known_symbols_the_estimate_is_as_good_as_least_squares_allows(estimator):
+    link = fw.Link(csi=fw.EstimatedCsi(estimator=estimator), ibo_db=0)
     frames = link.sample(32, 30, seeded())
-    found = ChannelEstimator(fw.Ep(link)._transmitter(frames.received), link.csi, frames.received).estimate(
-        Gaussian(frames.symbols, torch.zeros(32, 1))
-    )
+    fitted = channel_estimator(fw.Ep(link)._transmitter(frames.received), link.csi, frames.received)
+    fitted.start(Gaussian(frames.symbols, torch.zeros(32, 1)), {})
+    found = fitted.estimate()
     error = (found.channel.gains - frames.channel.gains).abs().square().sum(1).mean()
     assert error * link.calibration().received_power < 1e-3 * 6 * 5 / 512
     assert float(found.noise_variance.mean()) == pytest.approx(1e-3, rel=0.05)
@@ -61,12 +62,12 @@ def test_no_frame_diverges_at_high_snr(settings, count):
 
 
 def test_a_frame_whose_pilot_misleads_at_first_is_rescued():
-    link = fw.Link(csi=fw.EstimatedCsi())
+    link = fw.Link(csi=fw.EstimatedCsi(estimator="dense"))
     assert errors(fw.Ep(link), fw.FrameSource(link, 45).frame(10799)) == 0
 
 
 def test_a_frame_that_locks_on_a_wrong_estimate_is_rescued():
-    link = fw.Link(qam=16, csi=fw.EstimatedCsi())
+    link = fw.Link(qam=16, csi=fw.EstimatedCsi(estimator="dense"))
     frame = fw.FrameSource(link, 34, 0, (1, 0.3, 0.1, 0.03)).frame(326)
     receiver = fw.Ep(link, layers=24)
     with torch.no_grad():

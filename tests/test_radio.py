@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 
 import numpy as np
@@ -63,6 +64,25 @@ def test_archives_bring_their_settings(payload, words, tmp_path):
     assert np.abs(fw.read_iq(tmp_path / "a.sigmf")).max() == pytest.approx(0.9)
     cli("receive", tmp_path / "a.sigmf", "--output", tmp_path / "back")
     assert (tmp_path / "back").read_bytes() == payload
+
+
+def test_the_amplifier_is_learned_from_the_burst_unless_one_is_named(tmp_path, capsys):
+    (tmp_path / "file").write_bytes(PAYLOAD * 4)
+    cli("transmit", tmp_path / "file", "--output", tmp_path / "b.cf32", "link.qam=64", "code.rate=0.8")
+    sent = np.fromfile(tmp_path / "b.cf32", "<c8")
+
+    def gain(power):
+        return np.exp(0.35j * power) / (1 + 0.3 * power)
+
+    recording = raw(tmp_path, sent * gain(np.abs(sent) ** 2))
+    words = ["receive", recording, "link.qam=64", "code.rate=0.8", "--amplifier-curve", tmp_path / "curve.png"]
+    assert "receiver_amplifier=learned" in failure(capsys, tmp_path, *words[1:], "amplifier=rapp")
+    cli(*words, "--output", tmp_path / "back")
+    assert (tmp_path / "back").read_bytes() == PAYLOAD * 4 and (tmp_path / "curve.png").exists()
+    change = gain(10 ** (0.7 - 0.4)) / gain(10 ** (-1 - 0.4))
+    decibels, degrees = re.search(r"changes by (\S+) dB and its phase by (\S+)°", capsys.readouterr().out).groups()
+    assert float(decibels) == pytest.approx(20 * np.log10(abs(change)), abs=0.3)
+    assert float(degrees) == pytest.approx(np.angle(change, deg=True), abs=2)
 
 
 def test_recordings_pass_sigmf_validate(burst, tmp_path):

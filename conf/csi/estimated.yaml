@@ -3,5 +3,6 @@ _target_: ftnwaft.EstimatedCsi
 max_delay: null    # symbols
 max_doppler: null  # cycles a frame
 fractional: null   # whether delays may lie between symbols
-rounds: 6          # turns of estimator and receiver; ep estimates in every layer instead
-retries: 2         # fresh starts, by the same receiver, for a frame that ep leaves in doubt
+rounds: 6          # turns of estimator and mmse; layered receivers estimate in every layer instead
+retries: 2         # fresh starts, by the same receiver, for a frame that it leaves in doubt: 0 to 2
+estimator: joint   # or dense, which ep_estimated was trained with

@@ -11,4 +11,4 @@ isi_taps: null      # ISI taps on each side that receivers model; null is all
 prefix: null        # guard in symbols; null covers the channel and the pulses
 suffix: null
 bussgang: gaussian  # or measured, on the real waveform
-pilot_power: null   # share of the power in a known sequence; null is 0.08 with csi=estimated, else 0
+pilot_power: null   # share of the power in a known sequence; with csi=estimated, null is 0.08 and auto suits the channel

@@ -5,4 +5,4 @@ residual: 1.0
 cg_steps: 24
 cg_tolerance: 1.0e-3
 early_stop: true
-learn: [damping, residual, variance, prior, feedback, extrapolation, adaptation]  # in training; or: control
+learn: [damping, residual, variance, prior, feedback, extrapolation, adaptation]  # also: control, estimation

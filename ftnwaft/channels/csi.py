@@ -13,7 +13,9 @@ from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
 
 _MAX_UNKNOWNS = 1024
-_LEAST_PILOT_ENERGY = 1.3  # symbols for each degree of freedom
+NEEDS_JOINT = "csi.estimator=dense cannot learn the amplifier: set csi.estimator=joint, or name a receiver_amplifier."
+_AMPLE_PILOT = 4.6  # its energy over the data's, times N, for each degree of freedom of the channel
+_LEAST_PILOT = {4: 1.5, 16: 2.5}  # in the same unit, by QAM order
 _LEAST_SHARE = 1e-6  # of a tap's power, for a basis function to be kept
 
 
@@ -21,9 +23,9 @@ _LEAST_SHARE = 1e-6  # of a tap's power, for a basis function to be kept
 class EstimatedCsi:
     """Bounds on delay (symbols) and Doppler (cycles a frame). ``None`` takes the channel model's own.
 
-    Delays lie on a grid of half symbols if ``fractional``, else of whole ones. ``Ep`` refines its estimate in
-    every layer; any other receiver takes turns with the estimator ``rounds`` times. A frame that ``Ep``
-    leaves in doubt is detected again by the same receiver from another start, up to ``retries`` times.
+    Delays lie on a grid of half symbols if ``fractional``, else of whole ones. Layered receivers refine the estimate
+    in every layer, and detect a frame that they leave in doubt again from another start, up to ``retries`` times.
+    Any other receiver takes turns with the estimator ``rounds`` times. ``estimator`` is ``joint`` or ``dense``.
     """
 
     max_delay: int | None = None
@@ -31,6 +33,7 @@ class EstimatedCsi:
     fractional: bool | None = None
     rounds: int = 6
     retries: int = 2
+    estimator: str = "joint"
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -52,13 +55,28 @@ class EstimatedCsi:
             )
         return result
 
-    def warn_if_starved(self, pilot_energy: float) -> None:
+    @property
+    def freedom(self) -> float:
+        """About how many numbers describe a channel within these bounds."""
+        return ((self.max_delay or 0) + 1) * (2 * (self.max_doppler or 0) + 1)
+
+    def ample_pilot(self, n: int) -> float:
+        """The pilot's share for ``pilot_power="auto"``."""
+        odds = _AMPLE_PILOT * self.freedom / n
+        return round(min(max(odds / (1 + odds), 0.03), 0.5), 3)
+
+    def warn_if_unfit(self, n: int, pilot_power: float, qam: int) -> None:
         """The first estimate has the pilot alone to go by, against the data as noise."""
-        freedom = ((self.max_delay or 0) + 1) * (2 * (self.max_doppler or 0) + 1)
-        if pilot_energy < _LEAST_PILOT_ENERGY * freedom:
+        if pilot_power / (1 - pilot_power) * n < _LEAST_PILOT[min(qam, 16)] * self.freedom:
             warnings.warn(
-                f"The pilot has the energy of {pilot_energy:.3g} symbols, which is little for a channel with "
-                f"{freedom:.0f} degrees of freedom: expect an error floor. Raise link.n or link.pilot_power.",
+                f"The pilot has the energy of {n * pilot_power:.3g} symbols, which is little for {qam}-QAM on a "
+                f"channel with {self.freedom:.0f} degrees of freedom: expect an error floor. Raise link.n or "
+                "link.pilot_power, or set that to auto.",
+                stacklevel=3,
+            )
+        elif qam > 16 and self.freedom > 1:
+            warnings.warn(
+                f"At {qam}-QAM the channel estimator does not find its way on some frames: expect an error floor.",
                 stacklevel=3,
             )
 

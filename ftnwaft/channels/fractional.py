@@ -39,6 +39,14 @@ def combined_taps(fading: Tensor, delays: Tensor, earliest: int, latest: int, pu
     return ChannelTaps(taps.gains, taps.delays, bare)
 
 
+def grid_taps(fading: Tensor, halves: bool, pulses: Pulses) -> ChannelTaps:
+    """For paths that fade as ``[B, L, N]``, at delays from 0 in steps of a whole symbol or of half of one."""
+    count = fading.shape[1]
+    if not halves:
+        return ChannelTaps(fading, tuple(range(count)))
+    return combined_taps(fading, torch.arange(count, device=fading.device)[None] / 2, 0, count // 2, pulses)
+
+
 def _interpolation(offsets: Tensor) -> Tensor:
     """A windowed sinc at twice the symbol rate, which the receive filter's output fits into."""
     room = 1 - (offsets / _REACH).square()

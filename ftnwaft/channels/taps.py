@@ -34,6 +34,9 @@ class ChannelTaps:
     def __getitem__(self, frames: slice | Tensor) -> "ChannelTaps":
         return ChannelTaps(self.gains[frames], self.delays, tuple(taps[frames] for taps in self.bare))
 
+    def gains_at(self, times: Tensor) -> Tensor:
+        return self.gains.index_select(-1, times)
+
     def scaled(self, factor: Tensor) -> "ChannelTaps":
         """Each frame times its ``factor`` ``[B, 1]``, in that factor's precision."""
         gains = self.gains.to(complex_dtype(factor.dtype)) * factor.unsqueeze(-1)

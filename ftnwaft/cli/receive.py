@@ -22,6 +22,8 @@ from ftnwaft.formats.recordings import sent_settings
 from ftnwaft.formats.stored_settings import link_sections, require_harmless
 
 if TYPE_CHECKING:
+    from torch import Tensor
+
     from ftnwaft.training.checkpoints import Checkpoint
 
 # A receiver may assume another amplifier or channel, but these are on the air.
@@ -35,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output", type=Path, required=True, metavar="PAYLOAD", help="a new file")
     parser.add_argument("--sent", metavar="BURST", help="the SigMF file that was transmitted, for its settings")
     parser.add_argument("--constellation", type=Path, metavar="FILE", help="draw the equalised symbols (.png, .pdf)")
+    parser.add_argument("--amplifier-curve", type=Path, metavar="FILE", help="draw the learned AM/AM and AM/PM")
     parser.add_argument("--checkpoint", metavar="PATH", help="a trained receiver, or a shipped model's name")
     add_setting_arguments(parser)
 
@@ -45,12 +48,13 @@ def run(options: argparse.Namespace) -> None:
     if options.checkpoint is not None and "receiver" in overrides.keys:
         raise InputError("--checkpoint brings its own receiver; leave out receiver=.")
     require_new(options.output)
-    if options.constellation:
-        if options.constellation.suffix not in (".png", ".pdf"):
-            raise InputError(f"--constellation {options.constellation} must end in .png or .pdf.")
-        for suffix in (".png", ".pdf"):
-            if require_new(options.constellation.with_suffix(suffix)).resolve() == options.output.resolve():
-                raise InputError("--constellation and --output need different names.")
+    written = [options.output.resolve()]
+    for flag, path in (("--constellation", options.constellation), ("--amplifier-curve", options.amplifier_curve)):
+        if path and path.suffix not in (".png", ".pdf"):
+            raise InputError(f"{flag} {path} must end in .png or .pdf.")
+        written += [require_new(path.with_suffix(suffix)).resolve() for suffix in (".png", ".pdf") if path]
+    if len(set(written)) < len(written):
+        raise InputError("--output, --constellation and --amplifier-curve need different names.")
     recording = open_iq(options.recording)
     sent = _settings_on_the_air(recording, options)
     checkpoint = None
@@ -59,7 +63,17 @@ def run(options: argparse.Namespace) -> None:
 
         checkpoint = read_checkpoint(options.checkpoint, options.trust)
     trained = {"receiver": checkpoint.settings["receiver"]} if checkpoint else {}
-    settings = validate_radio(composer.compose(overrides, sent, trained), overrides)
+    # Nobody knows the far end's amplifier unless they say so. A burst's metadata holds Rapp where nobody did.
+    named = {key.split(".")[0] for layer in composer.user_layers(overrides) for key in layer}
+    named |= {key.split(".")[0] for key in overrides.keys}
+    unknown = sent.get("amplifier", {}) in ({}, composer.option("amplifier", "rapp")) and not sent.get(
+        "receiver_amplifier"
+    )
+    learns = unknown and not named & {"amplifier", "receiver_amplifier"}
+    default = {"receiver_amplifier": "learned"} if learns else {}
+    settings = validate_radio(composer.compose(overrides, sent, trained, default), overrides)
+    if options.amplifier_curve and settings["receiver_amplifier"].get("_target_") != "ftnwaft.LearnedAmplifier":
+        raise InputError("--amplifier-curve draws what was learned: add receiver_amplifier=learned.")
     changed = differences(sent, settings)
     if refused := [changed[key] for key in (*(f"link.{name}" for name in _FIXED), "code.rate") if key in changed]:
         raise InputError(f"The burst was sent with other settings: {', '.join(refused)}. Leave these out.")
@@ -87,6 +101,7 @@ def _settings_on_the_air(recording: IqFile, options: argparse.Namespace) -> Sett
 def _receive(
     recording: IqFile, settings: Settings, checkpoint: "Checkpoint | None", options: argparse.Namespace
 ) -> None:
+    from ftnwaft.amplifiers.learned import LearnedAmplifier
     from ftnwaft.cli.runtime import chosen_receiver, prepare_torch
     from ftnwaft.factory import build_link
     from ftnwaft.radio.burst import Burst
@@ -97,9 +112,10 @@ def _receive(
     detector = chosen_receiver(settings, checkpoint)
     link = detector.link
     track = acquire(Burst(link), recording, settings["max_offset"])
-    # A loopback has met no amplifier, and cancelling a distortion that is not there would add it.
-    bare = {"amplifier": {"_target_": "ftnwaft.LinearAmplifier"}, "receiver_amplifier": {}}
-    track = best_fitting(track, Burst(build_link(settings | bare).to(link.device)))
+    learned = link.receiver_amplifier if isinstance(link.receiver_amplifier, LearnedAmplifier) else None
+    if learned is None:  # a loopback has met no amplifier, and cancelling a distortion that is not there would add it
+        bare = {"amplifier": {"_target_": "ftnwaft.LinearAmplifier"}, "receiver_amplifier": {}}
+        track = best_fitting(track, Burst(build_link(settings | bare).to(link.device)))
     if track.burst.link is not link:
         detector = detector.on(track.burst.link)
         print("The preamble does not show the amplifier's distortion, so none is cancelled.")
@@ -121,6 +137,8 @@ def _receive(
             from ftnwaft.evaluation.plots import plot_constellation
 
             plot_constellation(points, options.constellation.with_suffix(""))
+        if learned and learned.pooled:
+            _describe_amplifier(learned.pooled[0], options.amplifier_curve)
     if failed:
         named = ", ".join(map(str, failed[:_FAILURES_NAMED])) + (", …" if len(failed) > _FAILURES_NAMED else "")
         raise InputError(f"{len(failed)} of {len(shares)} frames failed their CRC: {named}. Nothing was written.")
@@ -128,3 +146,17 @@ def _receive(
     with replacing(options.output) as scratch:
         scratch.write_bytes(payload)
     print(f"All {len(shares)} frames passed. Wrote {len(payload):,} bytes to {options.output}")
+
+
+def _describe_amplifier(weights: "Tensor", path: Path | None) -> None:
+    from ftnwaft.receivers.model.amplifier_terms import gain_curve
+
+    input_db, gain_db, phase_deg = (part.tolist() for part in gain_curve(weights))
+    print(
+        f"Learned amplifier: from {input_db[0]:.0f} to {input_db[-1]:+.0f} dB about the mean input, "
+        f"its gain changes by {gain_db[-1]:+.1f} dB and its phase by {phase_deg[-1]:+.0f}°."
+    )
+    if path:
+        from ftnwaft.evaluation.plots import plot_gain_curve
+
+        plot_gain_curve(input_db, gain_db, phase_deg, path.with_suffix(""))

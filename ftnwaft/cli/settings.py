@@ -134,7 +134,8 @@ class Composer:
             ConfigStore.instance().store("_job", job)
             for group in _BORROWED_OPTIONS:
                 if choices.get(group, "_stored") != "_stored":
-                    ConfigStore.instance().store(choices[group], self.option(group, choices[group]), group=group)
+                    ConfigStore.instance().store("_borrowed", self.option(group, choices[group]), group=group)
+                    choices = {**choices, group: "_borrowed"}
             with initialize_config_dir(str(self.folders[0]), version_base="1.3"):
                 config = compose("_job", [f"{group}={name}" for group, name in choices.items()] + words)
             return dict(_as_dict(OmegaConf.to_container(config, resolve=True, throw_on_missing=True)))

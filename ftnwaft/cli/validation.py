@@ -10,7 +10,7 @@ from ftnwaft.errors import InputError
 from ftnwaft.formats.amplifier_model import read_amplifier_arguments
 from ftnwaft.limits import RULES, ListOf, Rule, require
 
-CASE_SECTIONS = ("amplifier", "channel")
+CASE_SECTIONS = ("amplifier", "receiver_amplifier", "channel", "csi")
 """What a training case may change, besides the link and the SNR."""
 _LISTS = ("snr_db", "receivers", "target_ber", "ibo_db")
 
@@ -76,7 +76,7 @@ def validate_cases(name: str, cases: Any, link: Mapping[str, Any], snr_rule: str
 
 
 def resolve_case_sections(settings: Settings, composer: Composer) -> None:
-    """Write out each training case's amplifier and channel: an option's name, or changes to the run's own."""
+    """Write out each training case's sections: an option's name, or changes to the run's own."""
     for case in settings["training"]["cases"]:
         for group in case.keys() & CASE_SECTIONS:
             node = case[group]

@@ -116,6 +116,17 @@ def plot_constellation(points: Sequence[complex], stem: Path) -> None:
         axes.set(xlim=(-1.8, 1.8), ylim=(-1.8, 1.8), xlabel="I", ylabel="Q", aspect=1, title="After MMSE equalisation")
 
 
+def plot_gain_curve(
+    input_db: Sequence[float], gain_db: Sequence[float], phase_deg: Sequence[float], stem: Path
+) -> None:
+    with saved_figure(stem, height=3.5) as figure:
+        upper, lower = figure.subplots(2, sharex=True)
+        upper.plot(input_db, gain_db, color=COLOURS[0])
+        lower.plot(input_db, phase_deg, color=COLOURS[0])
+        upper.set(ylabel="AM/AM: gain (dB)", title="The amplifier, as learned from the burst")
+        lower.set(ylabel="AM/PM: phase (°)", xlabel="Input power over its mean (dB)")
+
+
 def _draw(axes: Axes, curve: list[Row], x: str, y: str, look: dict[str, Any]) -> None:
     xs, low, high = ([row[name] for row in curve] for name in (x, f"{y}_low", f"{y}_high"))
     axes.plot(xs, [math.nan if _is_bound(row, y) else row[y] for row in curve], **look)

@@ -10,7 +10,7 @@ from ftnwaft.evaluation.montecarlo import StopRule
 from ftnwaft.evaluation.report import Point, ratio_rows, required_snr_rows, result_rows
 from ftnwaft.formats.files import read_text, require_version, write_text
 from ftnwaft.formats.frames import write_frames
-from ftnwaft.formats.stored_settings import link_sections
+from ftnwaft.formats.stored_settings import link_sections, upgraded
 from ftnwaft.formats.tables import Row, write_table
 
 VERSION = 1
@@ -30,7 +30,7 @@ def read_progress(folder: Path) -> Progress:
     try:
         content = json.loads(text)
         require_version(path, content["format_version"], VERSION)
-        return Progress(dict(content["settings"]), list(content["tallies"]))
+        return Progress(upgraded(dict(content["settings"])), list(content["tallies"]))
     except (json.JSONDecodeError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged ({error}). Start the evaluation again.") from None
 

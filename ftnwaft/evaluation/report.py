@@ -118,13 +118,15 @@ def _link_columns(point: Point) -> Row:
         "n": link.n,
         "reference_ibo_db": point.case.get("ibo_db", point.settings["reference_ibo_db"]),
         "amplifier": type(link.amplifier).__name__,
+        "receiver_amplifier": "same" if link.receiver_amplifier is None else type(link.receiver_amplifier).__name__,
         "beyond_range_percent": point.emissions.beyond_range_percent,
         "channel": type(link.channel).__name__,
         "code_rate": link.bits_per_frame / (link.n * link.constellation.bits_per_symbol),
         "csi": "perfect" if link.csi is None else "estimated",
+        "estimator": link.csi.estimator if link.csi else "none",
         "retries": link.csi.retries if link.csi else 0,
-        "pilot_power": link.pilot_power,
-        **{name: value for name, value in point.case.items() if name not in ("ibo_db", "code_rate")},
+        "pilot_power": as_number(link.pilot_power),
+        **{name: value for name, value in point.case.items() if name not in ("ibo_db", "code_rate", "pilot_power")},
     }
 
 

@@ -15,6 +15,12 @@ def link_sections(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {name: settings[name] for name in LINK_SECTIONS if name in settings}
 
 
+def upgraded(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A stored run's settings, where those that it lacks keep the behaviour that it was started with."""
+    csi = settings.get("csi")
+    return {**settings, "csi": {"estimator": "dense"} | csi} if csi and isinstance(csi, dict) else {**settings}
+
+
 def require_harmless(path: Path, value: object, trust: Collection[str] = ()) -> None:
     """Refuse foreign ``_target_`` classes and config interpolations anywhere in ``value``."""
     if isinstance(value, Mapping):

@@ -26,6 +26,8 @@ _TEXT_COLUMNS = {
     "channel",
     "csi",
     "path",
+    "estimator",
+    "receiver_amplifier",
 }
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 _MAX_BYTES = 64 * 2**20

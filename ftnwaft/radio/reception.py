@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ftnwaft.amplifiers.learned import LearnedAmplifier
 from ftnwaft.errors import InputError
 from ftnwaft.formats.iq import IqFile
 from ftnwaft.radio.burst import Burst
@@ -16,12 +17,14 @@ from ftnwaft.radio.tracking import Track
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.fronts import Mmse
 from ftnwaft.receivers.full import FullReceiver
-from ftnwaft.receivers.model.messages import Gaussian
+from ftnwaft.receivers.model.messages import Beliefs, Gaussian
+from ftnwaft.receivers.model.transmitter import LearnedTransmitter
 from ftnwaft.tensors import mean_power, power
 
 _SYMBOLS_BETWEEN_TRACKING = 8192
 _FAILURES_IN_A_ROW = 32
 _CLEARLY = 1.4
+_FIRST_POOLING_UPDATES = 16  # later frames start from this fit, so it must have converged
 
 
 class ReceivedFrame(NamedTuple):
@@ -105,8 +108,15 @@ def _attempt(track: Track, detector: Receiver, numbers: list[int]) -> list[Recei
     passed = torch.tensor([[share is not None] for share in shares], device=link.device)
     # Where the CRC fails, only the pilot can be trusted, and the noise is taken from earlier frames.
     symbols = burst.symbols(detection.bits) * passed
-    found = track.estimate(received, Gaussian(symbols, (~passed).to(received.real.dtype)))
+    belief = Gaussian(symbols, (~passed).to(received.real.dtype))
+    estimator = track.fitted(received, belief)
+    if isinstance(learned := link.receiver_amplifier, LearnedAmplifier) and passed.any():
+        for _ in range(_FIRST_POOLING_UPDATES if learned.pooled is None else 0):
+            estimator.refine(Beliefs(belief, belief), {})
+        assert isinstance(estimator.transmitter, LearnedTransmitter)
+        learned.pooled = estimator.transmitter.pooled(passed[:, 0])
+    found = estimator.estimate()
     unexplained = torch.where(passed[:, 0], found.noise_variance, track.noise_variance).clamp_min(1e-30)
     snr_db = 10 * (mean_power(received)[:, 0] / unexplained - 1).clamp_min(1e-3).log10()
-    equalised = Mmse(link, tolerance=1e-2)(received, found.channel, found.noise_variance).symbols.cpu()
+    equalised = Mmse(link, tolerance=1e-2)(received, *estimator.handed_over(refining=False)).symbols.cpu()
     return [ReceivedFrame(*parts) for parts in zip(numbers, shares, snr_db.tolist(), equalised, strict=True)]

@@ -9,9 +9,10 @@ from torch import Tensor
 from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.formats.iq import IqFile
 from ftnwaft.radio.burst import Burst
-from ftnwaft.receivers.knowledge.estimated_channel import ChannelEstimator, Estimate
+from ftnwaft.receivers.knowledge.choice import channel_estimator
+from ftnwaft.receivers.knowledge.estimator import Estimator
 from ftnwaft.receivers.model.messages import Gaussian
-from ftnwaft.receivers.model.transmitter import TransmitterModel
+from ftnwaft.receivers.model.transmitter import transmitter_model
 from ftnwaft.tensors import phasor, power
 
 _COUNTS = 0.01  # of the strongest tap's power, for a tap to count as a path
@@ -52,12 +53,13 @@ class Track:
         centred = raw * phasor(-self.frequency * torch.arange(raw.shape[1], dtype=torch.float64))
         return link.pulses.receive(centred.to(link.device, link.dtype))[:, pad:-pad]
 
-    def estimate(self, received: Tensor, symbols: Gaussian) -> Estimate:
-        """The channel of frames that :meth:`cut` gave."""
+    def fitted(self, received: Tensor, symbols: Gaussian) -> Estimator:
+        """The channel and amplifier of frames that :meth:`cut` gave."""
         link = self.burst.link
-        return ChannelEstimator(
-            TransmitterModel(link, link.assumed_amplifier, link.isi_taps, received), self.bounds(), received
-        ).estimate(symbols)
+        transmitter = transmitter_model(link, link.isi_taps, received, link.assumed_amplifier)
+        estimator = channel_estimator(transmitter, self.bounds(), received)
+        estimator.start(symbols, {})
+        return estimator
 
     def on_preamble(self) -> "Track":
         return self.followed(list(range(len(self.burst.preamble))), self.burst.preamble_symbols())
@@ -66,7 +68,8 @@ class Track:
         """The track that frames with known ``symbols`` show."""
         link, wide = self.burst.link, self.widened()
         q, turns = link.pulses.oversampling, link.n / (2 * math.pi)
-        found = wide.estimate(wide.cut(slots), Gaussian(symbols, torch.zeros_like(symbols.real[:, :1])))
+        found = wide.fitted(wide.cut(slots), Gaussian(symbols, torch.zeros_like(symbols.real[:, :1]))).estimate()
+        assert found.fading is not None
         fading = found.fading.to(torch.complex128)
         powers = power(fading).mean((0, 2))
         if not powers.max() > 0:

@@ -8,13 +8,16 @@ import torch
 from torch import Tensor, nn
 
 from ftnwaft.amplifiers.base import Amplifier
+from ftnwaft.amplifiers.learned import LearnedAmplifier
+from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.link import Link
 from ftnwaft.receivers.detectors.unrolled import Unrolled
-from ftnwaft.receivers.knowledge.estimated_channel import FirstEstimate
-from ftnwaft.receivers.model.messages import Detection, LayerOutput
-from ftnwaft.receivers.model.observation import Observation
-from ftnwaft.receivers.model.transmitter import TransmitterModel
+from ftnwaft.receivers.knowledge.estimator import EstimatedTaps
+from ftnwaft.receivers.knowledge.joint import JointEstimator
+from ftnwaft.receivers.model.messages import Detection, LayerOutput, first_belief
+from ftnwaft.receivers.model.observation import Observation, Values
+from ftnwaft.receivers.model.transmitter import TransmitterModel, transmitter_model
 from ftnwaft.tensors import Scalar
 
 
@@ -46,9 +49,13 @@ class Receiver(nn.Module):
 
     def observe(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> Observation:
         """The arguments of ``forward`` and all that the receiver knows of the transmitter, as operators."""
-        if isinstance(channel, FirstEstimate):
+        if isinstance(channel, EstimatedTaps):
             return channel.observation(received, noise_variance)
-        return Observation(self._transmitter(received), received, channel, noise_variance)
+        if not self._learns_amplifier():
+            return Observation(self._transmitter(received), received, channel, noise_variance)
+        estimator = JointEstimator(self._transmitter(received), (channel, noise_variance), received)
+        estimator.start(first_belief(self.link.constellation, estimator.received)[0], self._first_values())
+        return estimator.observation()
 
     def on(self, link: Link) -> Self:
         """This receiver, and any inside it, for another link. The two share their parameters."""
@@ -64,8 +71,19 @@ class Receiver(nn.Module):
     def _amplifier(self) -> Amplifier:
         return self.link.assumed_amplifier if self.trained_amplifier is None else self.trained_amplifier
 
+    def _learns_amplifier(self) -> bool:
+        return isinstance(self._amplifier(), LearnedAmplifier)
+
+    def _refines_with(self, csi: EstimatedCsi | None) -> bool:
+        """The dense estimator can follow only extrinsic beliefs, as a receiver that takes priors has them."""
+        return csi is not None and self.refines and (csi.estimator != "dense" or self.takes_prior)
+
+    def _first_values(self) -> Values:
+        """Those that training has set for the estimator's start."""
+        return {}
+
     def _transmitter(self, like: Tensor) -> TransmitterModel:
-        return TransmitterModel(self.link, self._amplifier(), self.link.isi_taps, like)
+        return transmitter_model(self.link, self.link.isi_taps, like, self._amplifier())
 
 
 class UnrolledReceiver(Receiver, Unrolled):
@@ -87,7 +105,11 @@ class UnrolledReceiver(Receiver, Unrolled):
         diagonals = 2 * pulses.span + self.link.channel.max_delay + 2
         floats = 28 * diagonals + 16 * pulses.oversampling + 16 * len(self.link.constellation.odd_levels)
         floats += 8 * self.link.csi.unknowns(self.link.n) if self.link.csi else 0
+        floats += 200 * pulses.oversampling * self._learns_amplifier()
         return floats * self.link.n * self.layers * self.link.dtype.itemsize // 2
+
+    def _first_values(self) -> Values:
+        return {name: values[0] for name, values in self.layer_values().items()}
 
     def _detection(self, output: LayerOutput) -> Detection:
         return output.detection(self.link.constellation, self.calibrated)

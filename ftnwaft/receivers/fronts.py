@@ -41,7 +41,7 @@ class PaIcMlmp(UnrolledReceiver, MlmpLayers):
     True
     """
 
-    rare_failure_ber = 0.025
+    refines, rare_failure_ber = True, 0.025
 
     def __init__(
         self, link: Link, *, layers: int = 15, damping: float = 0.6, residual: float = 0.25, learn: Sequence[str] = ()

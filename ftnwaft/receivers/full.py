@@ -5,17 +5,22 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ftnwaft.channels.csi import EstimatedCsi
+from ftnwaft.channels.csi import NEEDS_JOINT, EstimatedCsi
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.errors import InputError
 from ftnwaft.link import Link
 from ftnwaft.receivers.base import Receiver, UnrolledReceiver
-from ftnwaft.receivers.knowledge.estimated_channel import FIRST_ATTEMPT, RETRIES, Attempt, ChannelEstimator
-from ftnwaft.receivers.model.messages import Detection, Gaussian, LayerOutput, first_belief
+from ftnwaft.receivers.knowledge.choice import channel_estimator
+from ftnwaft.receivers.knowledge.estimator import Estimator
+from ftnwaft.receivers.knowledge.joint import JointEstimator
+from ftnwaft.receivers.model.messages import Beliefs, Detection, Gaussian, LayerOutput, first_belief
 from ftnwaft.tensors import Scalar
 from ftnwaft.waveform.ldpc import CERTAIN
 
 _ESTIMATOR_ENTRIES = 2**22  # of the largest matrix that a batch of frames may need
+_SYMBOLS_AT_ONCE = 2**14  # keeps the estimator's arrays in the cache
+_BETWEEN_TURNS = {"shape": 0.5}  # a posterior leaves less unexplained than its variance says
+_DOUBTFUL_BERS = (0.004, 0.08)  # the predicted BER that calls for each retry
 _MIN_MISFIT_RATIO = 1.15  # two detections that are equally good differ by less
 
 
@@ -72,9 +77,9 @@ class FullReceiver(Receiver):
 
     def _outputs(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> list[LayerOutput]:
         detector = self._unrolled()
-        if self.csi is not None:
-            with torch.set_grad_enabled(torch.is_grad_enabled() and detector.refines):
-                channel, noise_variance = self._estimated(self._estimator(received, FIRST_ATTEMPT))
+        if self._estimates():
+            with torch.set_grad_enabled(torch.is_grad_enabled() and detector._refines_with(self.csi)):
+                channel, noise_variance = self._estimated(received, channel, noise_variance, 0)
         return list(detector.iterate(detector.observe(received, channel, noise_variance)))
 
     def _unrolled(self) -> UnrolledReceiver:
@@ -84,62 +89,87 @@ class FullReceiver(Receiver):
 
     def _bounds(self) -> EstimatedCsi | None:
         csi = self.link.csi if self._own_csi is None else self._own_csi.for_channel(self.link.channel, self.link.n)
-        if csi and not self.link.pilot_power:
+        if csi and not self.link.has_pilot:
             raise InputError("Estimating the channel needs pilots: build the link with csi or pilot_power.")
+        if csi and csi.estimator == "dense" and self.detector._learns_amplifier():
+            raise InputError(NEEDS_JOINT)
         return csi
 
+    def _estimates(self) -> bool:
+        """A detector that refines needs no help to learn the amplifier alone."""
+        return self.csi is not None or (self.detector._learns_amplifier() and not self.detector.refines)
+
     def _detect(self, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None, *prior: Tensor) -> Detection:
-        if self.csi is None:
-            if channel is None or noise is None:
-                raise InputError("Give the channel and the noise variance, or build the link with csi=EstimatedCsi().")
+        if self.csi is None and (channel is None or noise is None):
+            raise InputError("Give the channel and the noise variance, or build the link with csi=EstimatedCsi().")
+        if self.csi is None and not self.detector._learns_amplifier():
             detection: Detection = self.detector(received, channel, noise, *prior)
             return detection
-        unknowns = self.csi.unknowns(self.link.n)
-        size = max(1, _ESTIMATOR_ENTRIES // (unknowns * max(unknowns, self.link.n)))
-        batches = zip(*(part.split(size) for part in (received, *prior)), strict=True)
-        retries = self.csi.retries if self.detector.refines and not prior else 0
-        parts = [self._estimate_and_detect(retries, *batch) for batch in batches]
+        unknowns = self.csi.unknowns(self.link.n) if self.csi else 1
+        size = max(1, min(_ESTIMATOR_ENTRIES // unknowns**2, _SYMBOLS_AT_ONCE // self.link.n))
+        parts = []
+        for start in range(0, max(1, len(received)), size):
+            frames = slice(start, start + size)
+            told = self._part(channel, noise, frames)
+            parts.append(self._estimate_and_detect(received[frames], *told, *(one[frames] for one in prior)))
         return Detection(*map(torch.cat, zip(*parts, strict=True)))
 
-    def _estimate_and_detect(self, retries: int, received: Tensor, *prior: Tensor) -> Detection:
+    def _estimate_and_detect(
+        self, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None, *prior: Tensor
+    ) -> Detection:
         """Now and then a wrong estimate and wrong symbols confirm each other, so frames left in doubt start again.
 
         The new result stands if it explains the samples clearly better.
         """
-        best = self.detector(received, *self._estimated(self._estimator(received, FIRST_ATTEMPT), *prior), *prior)
-        touched = torch.zeros(len(received), dtype=torch.bool, device=received.device)
-        for attempt in RETRIES[:retries]:
-            doubtful = (torch.sigmoid(-best.llr.detach().abs()).mean(-1) > attempt.doubtful_ber).nonzero()[:, 0]
+        told = self._estimated(received, channel, noise, 0, *prior) if self._estimates() else (channel, noise)
+        best = Detection(*self.detector(received, *told, *prior))
+        retries = self.csi.retries if self.csi and self.detector._refines_with(self.csi) and not prior else 0
+        touched: set[int] = set()
+        for attempt, doubtful_ber in enumerate(_DOUBTFUL_BERS[:retries], 1):
+            doubtful = (torch.sigmoid(-best.llr.detach().abs()).mean(-1) > doubtful_ber).nonzero()[:, 0]
             if len(doubtful):
-                touched[doubtful], estimator = True, self._estimator(received[doubtful], attempt)
+                touched.update(doubtful.tolist())
                 with torch.no_grad():
-                    again = self.detector(estimator.received, *self._estimated(estimator))
-                    better = _MIN_MISFIT_RATIO * estimator.misfit(again.bits) < estimator.misfit(best.bits[doubtful])
+                    again = self.detector(received[doubtful], *self._estimated(received[doubtful], None, None, attempt))
+                    new, old = (self._misfit(received[doubtful], bits) for bits in (again.bits, best.bits[doubtful]))
+                better = _MIN_MISFIT_RATIO * new < old
                 best = Detection(
                     *(a.index_copy(0, doubtful[better], b[better]) for a, b in zip(best, again, strict=True))
                 )
-        self.retried += int(touched.sum()) if retries else 0
-        return Detection(*best)
+        self.retried += len(touched)
+        return best
 
-    def _estimator(self, received: Tensor, attempt: Attempt) -> ChannelEstimator:
-        assert self.csi is not None
-        return ChannelEstimator(self.detector._transmitter(received), self.csi, received, attempt)
+    def _estimator(
+        self, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None, attempt: int
+    ) -> Estimator:
+        transmitter = self.detector._transmitter(received)
+        if self.csi is not None:
+            return channel_estimator(transmitter, self.csi, received, attempt)
+        assert channel is not None and noise is not None
+        return JointEstimator(transmitter, (channel, noise), received)
 
-    def _estimated(self, estimator: ChannelEstimator, *prior: Tensor) -> tuple[ChannelTaps, Tensor]:
-        """What the detector is told: the pilot's estimate if it refines that itself, else the last of several turns."""
-        constellation, received = self.link.constellation, estimator.received
-        found = estimator.estimate(first_belief(constellation, received, *prior)[0])
-        if self.detector.refines:
-            return estimator.to_refine(found.channel), found.disturbance
-        for _ in range(estimator.bounds.rounds - 1):
-            mean, variance = constellation.moments(
-                self.detector(received, found.channel, found.disturbance, *prior).llr
-            )
-            found = estimator.estimate(Gaussian(mean, variance.mean(-1, keepdim=True)))
-        return found.channel, found.disturbance
+    def _estimated(
+        self, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None, attempt: int, *prior: Tensor
+    ) -> tuple[ChannelTaps, Tensor]:
+        """What the detector is told: the first estimate if it refines that itself, else the last of several turns."""
+        estimator, refining = self._estimator(received, channel, noise, attempt), self.detector._refines_with(self.csi)
+        constellation = self.link.constellation
+        estimator.start(first_belief(constellation, estimator.received, *prior)[0], self.detector._first_values())
+        for _ in range(0 if refining else (self.csi or EstimatedCsi).rounds - 1):
+            mean, variance = constellation.moments(self.detector(received, *estimator.handed_over(False), *prior).llr)
+            belief = Gaussian(mean, variance.mean(-1, keepdim=True))
+            estimator.refine(Beliefs(belief, belief), _BETWEEN_TURNS)
+        return estimator.handed_over(refining)
+
+    def _misfit(self, received: Tensor, bits: Tensor) -> Tensor:
+        """The power ``[B]`` that no channel within the bounds explains, were these the bits."""
+        estimator = self._estimator(received, None, None, 0)
+        symbols = self.link.constellation(bits).to(estimator.received.dtype)
+        estimator.start(Gaussian(symbols, torch.zeros_like(symbols.real[:, :1])), {})
+        return estimator.estimate().noise_variance
 
     def _part(
-        self, channel: ChannelTaps | None, noise: Scalar | None, frames: Tensor
+        self, channel: ChannelTaps | None, noise: Scalar | None, frames: Tensor | slice
     ) -> tuple[ChannelTaps | None, Scalar | None]:
         if self.csi is not None or channel is None:
             return None, None

@@ -12,9 +12,9 @@ from torch import Tensor
 from ftnwaft.errors import InputError
 from ftnwaft.factory import build_amplifier, build_link, build_receiver
 from ftnwaft.formats.files import replacing, require_file, require_version
-from ftnwaft.formats.stored_settings import require_harmless
+from ftnwaft.formats.stored_settings import require_harmless, upgraded
 from ftnwaft.link import Link
-from ftnwaft.receivers.base import Receiver, UnrolledReceiver
+from ftnwaft.receivers.base import Receiver
 from ftnwaft.resources import shipped
 
 VERSION = 1
@@ -37,10 +37,12 @@ class Checkpoint:
         trained = any(name.startswith("trained_amplifier.") for name in self.weights)
         amplifier = build_amplifier(self.settings.get("receiver_amplifier", {})) if trained else None
         receiver.trained_amplifier = amplifier and amplifier.to(link.device, link.dtype.to_real())
-        if isinstance(receiver, UnrolledReceiver) and receiver.calibrated and link.csi and not self.settings.get("csi"):
+        trained_with = (self.settings.get("csi") or {}).get("estimator")
+        if getattr(receiver, "calibrated", False) and link.csi and link.csi.estimator != trained_with:
+            known = f"csi.estimator={trained_with}" if trained_with else "the true channel"
             warnings.warn(
-                f"{self.path.name} was trained with the true channel, and may fail badly on an estimated one. "
-                "Use ep_estimated, untrained ep, or a model trained with csi=estimated.",
+                f"{self.path.name} was trained with {known}, and may fail badly with this estimate. "
+                "Use ep_blind, untrained ep, or a model trained with these csi settings.",
                 stacklevel=2,
             )
         expected = receiver.own_weights()
@@ -82,6 +84,7 @@ def read_checkpoint(name: str | Path, trust: Collection[str] = ()) -> Checkpoint
     if not (isinstance(weights, dict) and all(map(_is_finite_tensor, weights.values()))):
         raise InputError(f"{path} is damaged: its weights are missing or not finite.")
     require_harmless(path, settings, trust)
+    settings = upgraded(settings)
     waveform = entry.get("waveform", {})
     if not isinstance(waveform, dict) or not all(isinstance(value, float) for value in waveform.values()):
         raise InputError(f"{path} is damaged: its waveform is not a set of numbers.")

@@ -1,4 +1,4 @@
-"""Learning the WAFT order and the back-off together with the receiver."""
+"""Learning the WAFT order, the back-off and the pilot's share together with the receiver."""
 
 from collections.abc import Sequence
 
@@ -12,24 +12,29 @@ from ftnwaft.tensors import as_number
 from ftnwaft.waveform.waft import Waft
 
 # One unit of a parameter moves each setting by this much, so that one learning rate suits all.
-_UNITS = {"alpha": 0.25, "ibo_db": 3.0}
+_UNITS = {"alpha": 0.25, "ibo_db": 3.0, "pilot_power": 0.08}
+_PILOT_RANGE = (0.01, 0.6)
 _ACLR_MARGIN_DB = 0.05  # for frames other than those that the limit is measured on
 
 
 class LearnedWaveform(nn.Module):
-    """Sets ``alpha`` and ``ibo_db`` of a link from parameters.
+    """Sets ``alpha``, ``ibo_db`` and ``pilot_power`` of a link from parameters.
 
     The ACLR limit holds at every step, not through a penalty: the back-off is raised to the least that meets
-    it, and that least back-off is differentiated implicitly, so α feels what a lower PAPR is worth.
+    it, and that least back-off is differentiated implicitly, so the gradient of α includes the back-off that a
+    lower PAPR saves.
     """
 
     def __init__(self, link: Link, learn: Sequence[str], min_aclr_db: float | None) -> None:
         super().__init__()
         if min_aclr_db is not None and "ibo_db" not in learn:
             raise InputError("waveform.min_aclr_db is met through the back-off: add ibo_db to waveform.learn.")
+        if "pilot_power" in learn and link.csi is None:
+            raise InputError("waveform.learn=[pilot_power] needs csi=estimated: a known channel needs no pilot.")
         assert isinstance(link.modulator, Waft)
         self.link, self.min_aclr_db, self._waft = link, min_aclr_db, link.modulator
         self.start = {"alpha": as_number(link.modulator.alpha), "ibo_db": as_number(link.ibo_db)}
+        self.start["pilot_power"] = as_number(link.pilot_power)
         self.offsets = nn.ParameterDict({name: torch.zeros(()) for name in learn})
         self.fix()
 
@@ -38,6 +43,8 @@ class LearnedWaveform(nn.Module):
         values = {name: self.start[name] + _UNITS[name] * offset.double() for name, offset in self.offsets.items()}
         if "alpha" in values:
             self._waft.alpha = values["alpha"].clamp(-4, 4)
+        if "pilot_power" in values:
+            self.link.pilot_power = values["pilot_power"].clamp(*_PILOT_RANGE)
         if "ibo_db" in values:
             ibo_db = values["ibo_db"].clamp(*IBO_RANGE)
             if self.min_aclr_db is not None:
@@ -49,5 +56,6 @@ class LearnedWaveform(nn.Module):
         """Give the link the present values as plain numbers, and return those that are learned."""
         self.apply_to_link()
         self._waft.alpha, self.link.ibo_db = as_number(self._waft.alpha), as_number(self.link.ibo_db)
-        values = {"alpha": self._waft.alpha, "ibo_db": self.link.ibo_db}
+        self.link.pilot_power = as_number(self.link.pilot_power)
+        values = {"alpha": self._waft.alpha, "ibo_db": self.link.ibo_db, "pilot_power": self.link.pilot_power}
         return {name: values[name] for name in self.offsets}

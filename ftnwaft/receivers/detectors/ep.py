@@ -1,7 +1,7 @@
 """Expectation propagation with PA cancellation."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from ftnwaft.receivers.detectors.controller import evidence
 from ftnwaft.receivers.detectors.unrolled import Unrolled
 from ftnwaft.receivers.model.least_squares import solve_regularised
 from ftnwaft.receivers.model.messages import MIN_VARIANCE, Gaussian, LayerOutput, damp, first_belief, misfit
-from ftnwaft.receivers.model.observation import Knowledge, Observation
+from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.tensors import mean_power
 from ftnwaft.waveform.constellation import Qam
 
@@ -37,7 +37,9 @@ class EpLayers(Unrolled):
     ``learn`` names what is trained per layer: ``damping``, ``residual`` (a gain on the distortion left),
     ``variance`` (on τ), ``prior`` (on v), ``feedback`` (on a) and ``extrapolation`` (on the step from the last
     z to the new one). ``control`` adds a controller that sets all these for each frame, and ``adaptation`` its
-    simplest form: a slope on the posterior variance. With ``early_stop`` a frame ends once its symbols are certain
+    simplest form: a slope on the posterior variance. ``estimation`` adds the estimator's values to them.
+
+    With ``early_stop`` a frame ends once its symbols are certain
     and explain the samples down to the noise. A decoder's LLRs may come in as ``prior_llr``.
     """
 
@@ -54,7 +56,7 @@ class EpLayers(Unrolled):
         learn: Sequence[str],
     ) -> None:
         values = ("damping", "residual", "variance", "prior", "feedback", "extrapolation")
-        super().__init__(layers, learn, (*values, "adaptation", "control"))
+        super().__init__(layers, learn, (*values, "adaptation", "control", "estimation"))
         self.cg_steps = checked("receiver.cg_steps", cg_steps)
         self.cg_tolerance = checked("receiver.cg_tolerance", cg_tolerance)
         self.early_stop = checked("receiver.early_stop", early_stop)
@@ -71,7 +73,10 @@ class EpLayers(Unrolled):
         raise NotImplementedError
 
     def iterate(
-        self, observation: Observation, prior_llr: Tensor | None = None, observe_again: Knowledge | None = None
+        self,
+        observation: Observation,
+        prior_llr: Tensor | None = None,
+        observe_again: Callable[[Gaussian, Gaussian], Observation] | None = None,
     ) -> Iterator[LayerOutput]:
         """``observe_again`` takes the place of the observation's own source of knowledge."""
         posterior, log_prior = self.first_belief(observation.received, prior_llr)
@@ -86,7 +91,9 @@ class EpLayers(Unrolled):
             values = schedule.values(layer, posterior.variance)
             last = observation
             if layer:
-                observation = (observe_again or observation.refined)(prior, posterior)
+                observation = (
+                    observe_again(prior, posterior) if observe_again else last.refined(prior, detailed, message, values)
+                )
             if not layer or observation is not last:
                 shortfall = variance_shortfall(observation)
             samples = observation.modulator.forward(posterior.mean)

@@ -20,6 +20,8 @@ from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.tensors import mean_power
 from ftnwaft.waveform.modulator import Transform
 
+_ESTIMATION = {"reach": 0.2, "stride": 0.25}  # short steps: a matched filter's message still holds its own input
+
 
 class MlmpLayers(Unrolled):
     """Multilayer message passing with PA interference cancellation.
@@ -59,6 +61,8 @@ class MlmpLayers(Unrolled):
         prior = message = posterior = Gaussian(move, torch.ones_like(move.real))
         for layer in range(self.layers):
             values, samples = schedule.values(layer, posterior.variance), observation.modulator.forward(prior.mean)
+            if layer and (better := observation.refined(prior, posterior, message, _ESTIMATION)) is not observation:
+                observation, bands = better, bands_of(better)
             cleaned, noise = self.cancel_distortion(observation, samples, values["residual"])
             error = cleaned - observation.forward(samples)
             step = pass_messages(observation.modulator, *bands, error, noise, prior.variance * values.get("prior", 1))

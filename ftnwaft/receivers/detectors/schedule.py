@@ -6,9 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from ftnwaft.receivers.detectors.controller import Controller
+from ftnwaft.receivers.model.messages import ESTIMATION
 
 MIDDLE_VARIANCE, VARIANCE_FLOOR = 0.05, 1e-3
-_BEFORE_THE_STEP = ("residual", "prior")
+_BEFORE_THE_STEP = ("residual", "prior", *ESTIMATION)
 
 
 class PerLayer(nn.Module):

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from ftnwaft.limits import ListOf, OneOf, checked, require
 from ftnwaft.receivers.detectors.controller import Controller
 from ftnwaft.receivers.detectors.schedule import PerLayer, Schedule, Slopes
-from ftnwaft.receivers.model.messages import LayerOutput
+from ftnwaft.receivers.model.messages import ESTIMATION, LayerOutput
 from ftnwaft.receivers.model.observation import Observation
 
 
@@ -37,7 +37,9 @@ class Unrolled(nn.Module):
         return PerLayer(self.layers, start, ceiling, learned=name in self.learn or "control" in self.learn)
 
     def _add_steering(self) -> None:
-        """For the per-layer values made so far."""
+        """For the per-layer values made so far, and the estimator's where they are learned."""
+        for name, (start, ceiling) in ESTIMATION.items() if "estimation" in self.learn else ():
+            self.add_module(name, PerLayer(self.layers, start, ceiling, learned=True))
         size = self.layers, len(self.per_layer_parts())
         self.adaptation = Slopes(*size) if "adaptation" in self.learn else None
         self.control = Controller(*size) if "control" in self.learn else None

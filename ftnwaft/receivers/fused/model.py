@@ -10,6 +10,7 @@ from torch import Tensor
 from ftnwaft.amplifiers.base import MemorylessAmplifier
 from ftnwaft.receivers.detectors.schedule import Schedule
 from ftnwaft.receivers.model.observation import Observation
+from ftnwaft.receivers.model.transmitter import ToldTransmitter
 from ftnwaft.waveform.waft import WaftOperator
 
 Array = NDArray[Any]
@@ -137,10 +138,10 @@ def _grouped(taps: Tensor) -> Array:
 
 def _distortion_table(observation: Observation) -> Array:
     """A table serves every memoryless amplifier, the user's own included."""
-    amplifier = observation.transmitter.amplifier
-    if not isinstance(amplifier, MemorylessAmplifier):
+    told = observation.transmitter
+    if not (isinstance(told, ToldTransmitter) and isinstance(told.amplifier, MemorylessAmplifier)):
         return np.zeros((1, 2), np.float32)
     place = (torch.arange(_TABLE_STEPS + 2, dtype=torch.float64) / _TABLE_STEPS).clamp_max(1 - 1 / _TABLE_STEPS)
-    drive, gain = observation.transmitter.drive, observation.transmitter.assumed_gain
-    excess = amplifier.gain((drive * place / (1 - place)).square()) * drive / gain - 1
+    drive, gain = told.drive, told.assumed_gain
+    excess = told.amplifier.gain((drive * place / (1 - place)).square()) * drive / gain - 1
     return as_array(torch.stack([excess.real, excess.imag]) if excess.is_complex() else excess[None])

@@ -12,9 +12,9 @@ from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.fused.model import as_array, model_of
 from ftnwaft.receivers.fused.twins import Call, twin_of
-from ftnwaft.receivers.knowledge.estimated_channel import FirstEstimate
+from ftnwaft.receivers.knowledge.estimator import EstimatedTaps
 from ftnwaft.receivers.model.messages import Detection, Gaussian, LayerOutput
-from ftnwaft.receivers.model.observation import Observation
+from ftnwaft.receivers.model.observation import Observation, Values
 from ftnwaft.tensors import Scalar
 
 _CHUNKS_PER_THREAD = 8
@@ -34,13 +34,19 @@ class Fused(Receiver):
         self.receiver, self.takes_prior, self.refines = receiver, receiver.takes_prior, receiver.refines
         self.rare_failure_ber, self.trained_amplifier = receiver.rare_failure_ber, receiver.trained_amplifier
 
+    def _first_values(self) -> Values:
+        return self.receiver._first_values()
+
     @torch.no_grad()
     def forward(
         self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
     ) -> Detection:
         receiver, twin, prior = self.receiver, twin_of(self.receiver), [] if prior_llr is None else [prior_llr]
         suitable = received.is_cpu and received.dtype == torch.complex64 and len(received) > 0
-        settled = not isinstance(channel, FirstEstimate) and max(map(abs, channel.delays)) <= self.link.n
+        settled = (
+            not (isinstance(channel, EstimatedTaps) and channel.refining)
+            and max(map(abs, channel.delays)) <= self.link.n
+        )
         if not (twin and suitable and settled and (self.takes_prior or not prior) and kernels_load()):
             detection: Detection = receiver(received, channel, noise_variance, *prior)
             return detection
@@ -52,7 +58,7 @@ class Fused(Receiver):
 def kernel_module(receiver: Receiver) -> str | None:
     """The kernel that a run with the frames of this receiver's own link would use, if Numba loads."""
     link, twin = receiver.link, twin_of(receiver)
-    suitable = link.device.type == "cpu" and link.dtype == torch.complex64 and not (link.csi and receiver.refines)
+    suitable = link.device.type == "cpu" and link.dtype == torch.complex64 and not receiver._refines_with(link.csi)
     return twin.module if twin and suitable else None
 
 

@@ -73,6 +73,11 @@ TWINS: dict[type, Twin] = {
 def twin_of(receiver: Receiver) -> Twin | None:
     """The kernel that supports this receiver on its link, if there is one."""
     link, twin = receiver.link, TWINS.get(type(receiver))
-    if twin is None or type(link.modulator) is not Waft or link.n < 2 * link.pulses.span + GROUP:
+    if (
+        twin is None
+        or receiver._learns_amplifier()
+        or type(link.modulator) is not Waft
+        or link.n < 2 * link.pulses.span + GROUP
+    ):
         return None
     return None if twin.rebuilds_distortion and not isinstance(receiver._amplifier(), MemorylessAmplifier) else twin

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ftnwaft.errors import InputError
-from ftnwaft.tensors import power
+from ftnwaft.tensors import mean_power, power
 from ftnwaft.waveform.constellation import Qam
 
 MIN_VARIANCE = 1e-9
@@ -21,6 +21,34 @@ class Gaussian(NamedTuple):
 
     mean: Tensor
     variance: Tensor
+
+
+class Beliefs(NamedTuple):
+    """What a detector holds after a layer."""
+
+    prior: Gaussian  # what its next layer starts from
+    posterior: Gaussian
+    message: Gaussian | None = None  # the denoiser's input that gave the posterior
+
+
+class Range(NamedTuple):
+    start: float
+    ceiling: float
+
+
+ESTIMATION = {
+    "blend": Range(0.5, 1),  # of the posterior, in the symbols that the fit takes as known
+    "shape": Range(1.0, 3),  # the weight of the received power's pattern in the channel's fit
+    "caution": Range(2.0, 32),  # how far the estimate's own error blurs that pattern
+    "pooling": Range(0.5, 4),  # of neighbouring delays' powers, while the symbols are in doubt
+    "revival": Range(0.03, 4),  # a floor under each delay's power, as a share of the weakest that can be seen
+    "decay": Range(0.05, 1),  # of the prior power, for each symbol of delay
+    "stride": Range(0.7, 2),  # of the amplifier's update
+    "reach": Range(1.5, 6),  # of the linear gain's update, where the channel is known
+    "noise": Range(1.0, 8),  # a gain on the noise that the detector is told
+    "doubt": Range(0.3, 8),  # the share of the estimate's own error that is added to it
+}
+"""The values that a detector may set for the estimator in each layer."""
 
 
 class Detection(NamedTuple):
@@ -64,6 +92,20 @@ def first_belief(
 def damp(new: Gaussian, old: Gaussian, damping: Tensor) -> Gaussian:
     """λ·new + (1 − λ)·old."""
     return Gaussian(*(damping * fresh + (1 - damping) * earlier for fresh, earlier in zip(new, old, strict=True)))
+
+
+def cavity(message: Gaussian, posterior: Gaussian) -> Gaussian:
+    """The part of the posterior that owes nothing to the noise in the message, with one variance a frame.
+
+    The denoiser passes on a share a of its input, which is taken out. For dense QAM in heavy noise a is nearly 1,
+    and dividing by 1 − a would magnify any error in τ, so there the scale is measured against the message instead.
+    """
+    share = (posterior.variance / message.variance).mean(-1, keepdim=True).clamp_max(0.999)
+    rest, variance = posterior.mean - share * message.mean, posterior.variance.mean(-1, keepdim=True)
+    measured = ((rest.conj() * message.mean).real.mean(-1, keepdim=True) / (mean_power(rest) + 1e-12)).clamp_min(0)
+    mean = rest * torch.lerp(1 / (1 - share), measured, share.square())
+    left = torch.lerp((variance / (1 - share)).clamp_max(1), (1 - mean_power(mean)).maximum(variance), share.square())
+    return Gaussian(mean, left.clamp_max(1))
 
 
 def misfit(message: Gaussian, posterior: Gaussian) -> Tensor:

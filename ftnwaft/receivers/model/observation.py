@@ -1,6 +1,6 @@
 """A batch of received frames together with the receiver's model of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import torch
@@ -8,16 +8,17 @@ from torch import Tensor
 
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.errors import InputError
-from ftnwaft.receivers.model.messages import MIN_PRECISION, Gaussian
-from ftnwaft.receivers.model.transmitter import TransmitterModel
+from ftnwaft.receivers.model.messages import MIN_PRECISION, Beliefs, Gaussian
+from ftnwaft.receivers.model.transmitter import Taps, TransmitterModel
 from ftnwaft.tensors import Scalar, complex_dtype, phasor, power
 from ftnwaft.waveform.pulses import fold_taps, symmetric_response
 
 NOISE_FLOOR = 1e-10
 """The least noise variance, relative to the received power. It keeps noiseless frames finite."""
 
-Knowledge = Callable[[Gaussian, Gaussian], "Observation"]
-"""The extrinsic and the posterior belief about the symbols in, a better observation out."""
+Values = Mapping[str, Scalar]
+Knowledge = Callable[[Beliefs, Values], "Observation"]
+"""Beliefs about the symbols in, with any values that training has set; a better observation out."""
 
 
 class Observation:
@@ -32,14 +33,12 @@ class Observation:
         self,
         transmitter: TransmitterModel,
         received: Tensor,
-        channel: ChannelTaps,
+        channel: Taps,
         noise_variance: Scalar,
         knowledge: Knowledge | None = None,
     ) -> None:
         received = received.to(complex_dtype(received.dtype))
-        real_type, device = received.real.dtype, received.device
-        noise = torch.as_tensor(noise_variance, dtype=real_type, device=device).reshape(-1, 1)
-        _check_shapes(transmitter.n, received, channel, noise)
+        real_type, noise = received.real.dtype, noise_column(transmitter.n, received, channel, noise_variance)
         self.transmitter, self._knowledge, gain = transmitter, knowledge, transmitter.gain
         self.n, self.constellation, self.modulator = transmitter.n, transmitter.constellation, transmitter.modulator
         self.waft = self.modulator  # its first name, which users' subclasses know
@@ -56,9 +55,11 @@ class Observation:
         if transmitter.has_pilot:
             self.received = self.received - self.forward(transmitter.pilot.expand_as(received))
 
-    def refined(self, prior: Gaussian, posterior: Gaussian) -> "Observation":
+    def refined(
+        self, prior: Gaussian, posterior: Gaussian, message: Gaussian | None = None, values: Values | None = None
+    ) -> "Observation":
         """The observation for the next layer, given the last one's beliefs. It is this one if all was told."""
-        return self if self._knowledge is None else self._knowledge(prior, posterior)
+        return self if self._knowledge is None else self._knowledge(Beliefs(prior, posterior, message), values or {})
 
     def forward(self, samples: Tensor) -> Tensor:
         """H·G·s."""
@@ -94,11 +95,7 @@ class Observation:
 
     def arrival(self, waveform: Tensor) -> Tensor:
         """An oversampled waveform, after the channel and the receive filter."""
-        filtered = self.transmitter.filtered(waveform, halves=bool(self.channel.bare))
-        if not self.channel.bare:
-            return self.channel.forward(filtered[0])
-        whole, half = self.channel.bare
-        return whole.forward(filtered[0]) + half.forward(filtered[1])
+        return self.transmitter.arrival(self.channel, waveform)
 
     def disturbance(self, with_distortion: bool) -> Tensor:
         """σ², plus the mean distortion power for a receiver that does not cancel it."""
@@ -132,14 +129,23 @@ class Observation:
     def _local_channel_gain(self) -> Tensor:
         n, device, delays = self.n, self.received.device, self.channel.delays
         count, times = min(n, max(64, 4 * (max(delays) - min(delays)))), min(n, 32)
-        frequency = torch.arange(count, dtype=torch.float64, device=device) / count
-        steering = phasor(torch.stack([-delay * frequency for delay in delays])).to(self.received.dtype)
-        middles = (2 * torch.arange(times, device=device) + 1) * n // (2 * times)
-        return power(self.channel.gains.index_select(-1, middles).transpose(1, 2) @ steering)
+        return _channel_gain(self.channel, (2 * torch.arange(times, device=device) + 1) * n // (2 * times), count)
 
     def _filter(self, samples: Tensor) -> Tensor:
         filtered: Tensor = torch.fft.ifft(torch.fft.fft(samples) * self.isi_response)
         return filtered
+
+
+def local_gain(channel: Taps, isi: Tensor, times: Tensor, frequencies: int) -> Tensor:
+    """|H(t, f)·G(f)|², ``[B, times, frequencies]``."""
+    gain = _channel_gain(channel, times, frequencies)
+    return gain if channel.bare else gain * symmetric_response(isi, frequencies).square().to(gain.dtype)
+
+
+def _channel_gain(channel: Taps, times: Tensor, frequencies: int) -> Tensor:
+    gains, frequency = channel.gains_at(times), torch.arange(frequencies, dtype=torch.float64, device=times.device)
+    steering = phasor(torch.stack([-delay * (frequency / frequencies) for delay in channel.delays]))
+    return power(gains.transpose(1, 2) @ steering.to(gains.dtype))
 
 
 def require_frames(n: int, received: Tensor) -> None:
@@ -147,10 +153,13 @@ def require_frames(n: int, received: Tensor) -> None:
         raise InputError(f"Received samples have shape {list(received.shape)}: use [frames, {n}].")
 
 
-def _check_shapes(n: int, received: Tensor, channel: ChannelTaps, noise: Tensor) -> None:
+def noise_column(n: int, received: Tensor, channel: Taps, noise_variance: Scalar) -> Tensor:
+    """σ² as ``[B or 1, 1]``, once the three are found to fit together."""
+    noise = torch.as_tensor(noise_variance, dtype=received.real.dtype, device=received.device).reshape(-1, 1)
     require_frames(n, received)
     frames = len(received)
-    if (len(channel.gains), channel.gains.shape[-1]) != (frames, n):
+    if isinstance(channel, ChannelTaps) and (len(channel.gains), channel.gains.shape[-1]) != (frames, n):
         raise InputError(f"Channel gains have shape {list(channel.gains.shape)}: use [{frames}, taps, {n}].")
     if len(noise) not in (1, frames):
         raise InputError(f"There are {len(noise)} noise variances: give one, or {frames}.")
+    return noise

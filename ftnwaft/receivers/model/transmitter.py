@@ -1,35 +1,46 @@
-"""What a receiver knows of the transmitter."""
+"""What a receiver knows of the transmitter: all of it, or all but the amplifier."""
 
-import math
+import copy
 from functools import cached_property
+from typing import Self
 
 from torch import Tensor
 
 from ftnwaft.amplifiers.base import Amplifier
-from ftnwaft.tensors import complex_dtype, mean_power
+from ftnwaft.amplifiers.learned import LearnedAmplifier
+from ftnwaft.channels.taps import ChannelTaps
+from ftnwaft.receivers.model.amplifier_terms import CURVE, IN_BAND, LINEAR, PRIOR_VARIANCES, TERMS, amplifier_terms
+from ftnwaft.receivers.model.fitted_taps import FittedTaps
+from ftnwaft.tensors import Scalar, complex_dtype, mean_power, power
 from ftnwaft.transmitter import Transmitter
 from ftnwaft.waveform.pulses import CyclicFilter
+
+Taps = ChannelTaps | FittedTaps
+_DRIFT = 1e-4  # the least share of its prior variance that a pooled weight keeps, as amplifiers warm up
 
 
 class TransmitterModel:
     """The amplifier's output is ``gain``·(pulses(s + ``pilot``) + distortion), for data samples s = W·x."""
 
-    def __init__(self, sender: Transmitter, amplifier: Amplifier, isi_taps: int, like: Tensor) -> None:
-        like = like.new_empty(0, dtype=complex_dtype(like.dtype))
-        self.n, self.constellation, self.pulses, self._like = sender.n, sender.constellation, sender.pulses, like
-        self.modulator, self.amplifier = sender.modulator.operator(like), amplifier
-        dropped, data_share = self.pulses.span - isi_taps, math.sqrt(1 - sender.pilot_power)
+    gain: Tensor
+    distortion_ratio: Tensor
+    doubt: Scalar = 0.0
+    """The power of the error in its distortion."""
+
+    def __init__(self, sender: Transmitter, isi_taps: int, like: Tensor) -> None:
+        self._like = like = like.new_empty(0, dtype=complex_dtype(like.dtype))
+        self.n, self.constellation, self.pulses = sender.n, sender.constellation, sender.pulses
+        self.modulator, self.data_share = sender.modulator.operator(like), (1 - sender.pilot_power) ** 0.5
+        dropped = self.pulses.span - isi_taps
         self.isi = self.pulses.isi(like.device)[dropped : 2 * self.pulses.span + 1 - dropped]
-        self.pilot, self.has_pilot = sender.pilot(like) * (1 / data_share), sender.pilot_power > 0
-        assumed = sender._response(amplifier)
-        # Receivers know the true linear gain, as any channel estimate would include it.
-        true = assumed if amplifier is sender.amplifier else sender._response(sender.amplifier)
-        self.gain, self.assumed_gain = (one.gain.to(like.device) * data_share for one in (true, assumed))
-        self.drive, self.distortion_ratio = sender.drive() * data_share, assumed.distortion_ratio / data_share**2
+        self.pilot, self.has_pilot = sender.pilot(like) * (1 / self.data_share), sender.has_pilot
+
+    def interpolate(self, samples: Tensor) -> Tensor:
+        return self._transmit_filter.interpolate(samples)
 
     def shaped(self, samples: Tensor) -> Tensor:
         """The oversampled waveform of data samples and pilot."""
-        return self._transmit_filter.interpolate(samples + self.pilot)
+        return self.interpolate(samples + self.pilot)
 
     def distortion(self, samples: Tensor) -> Tensor:
         """d, on the oversampled waveform."""
@@ -41,20 +52,35 @@ class TransmitterModel:
         If the mean μ holds a share ρ² of the signal's power, E[d] = ρ³·d(μ/ρ) and a share 1 − ρ⁶ remains. That
         is exact for third-order distortion, and for any amplifier once the symbols are known.
         """
-        samples = mean + self.pilot
-        known_power = mean_power(samples)
-        known = known_power / (known_power + variance)
-        root = (known + 1e-12).sqrt()
-        waveform = self._transmit_filter.interpolate(samples * root.reciprocal())
+        waveform, root, known = self._at_full_power(mean, variance)
         return self._distortion_of(waveform) * (root * known), 1 - known**3
 
     def filtered(self, waveform: Tensor, halves: bool) -> list[Tensor]:
         """The receive filter's output at the symbol instants, and with ``halves`` also delayed by half a symbol."""
         return [self._receive_filter.decimate(waveform), *([self._late_filter.decimate(waveform)] if halves else [])]
 
+    def arrival(self, channel: Taps, waveform: Tensor) -> Tensor:
+        """An oversampled waveform, after the channel and the receive filter."""
+        phases = zip(channel.bare or (channel,), self.filtered(waveform, halves=len(channel.bare) > 1), strict=True)
+        first, *others = (taps.forward(signal) for taps, signal in phases)
+        return sum(others, first)
+
+    def departure(self, channel: Taps, samples: Tensor) -> Tensor:
+        """The adjoint of :meth:`arrival`."""
+        phases = zip(channel.bare or (channel,), (self._receive_filter, self._late_filter), strict=False)
+        first, *others = (CyclicFilter(one.response.conj()).interpolate(taps.adjoint(samples)) for taps, one in phases)
+        return sum(others, first)
+
+    def _at_full_power(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The waveform of μ/ρ, then ρ and ρ²."""
+        samples = mean + self.pilot
+        known_power = mean_power(samples)
+        known = known_power / (known_power + variance)
+        root = (known + 1e-12).sqrt()
+        return self.interpolate(samples * root.reciprocal()), root, known
+
     def _distortion_of(self, waveform: Tensor) -> Tensor:
-        amplified: Tensor = self.amplifier(self.drive * waveform)
-        return amplified * (1 / self.assumed_gain) - waveform
+        raise NotImplementedError
 
     @cached_property
     def _transmit_filter(self) -> CyclicFilter:
@@ -67,3 +93,75 @@ class TransmitterModel:
     @cached_property
     def _late_filter(self) -> CyclicFilter:
         return self.pulses.late_receive_filter(self.n, self._like)
+
+
+class ToldTransmitter(TransmitterModel):
+    """With an assumed ``amplifier``, the back-off, and the true linear gain, which any channel estimate includes."""
+
+    def __init__(self, sender: Transmitter, isi_taps: int, like: Tensor, amplifier: Amplifier) -> None:
+        super().__init__(sender, isi_taps, like)
+        self.amplifier, assumed, share = amplifier, sender._response(amplifier), self.data_share
+        true = assumed if amplifier is sender.amplifier else sender._response(sender.amplifier)
+        self.gain, self.assumed_gain = (one.gain.to(like.device) * share for one in (true, assumed))
+        self.drive, self.distortion_ratio = sender.drive() * share, assumed.distortion_ratio / share**2
+
+    def _distortion_of(self, waveform: Tensor) -> Tensor:
+        amplified: Tensor = self.amplifier(self.drive * waveform)
+        return amplified * (1 / self.assumed_gain) - waveform
+
+
+class LearnedTransmitter(TransmitterModel):
+    """With each frame's own ``weights`` ``[B, terms]`` of the amplifier's terms. The gain is left to the channel."""
+
+    def __init__(self, sender: Transmitter, isi_taps: int, like: Tensor, amplifier: LearnedAmplifier) -> None:
+        super().__init__(sender, isi_taps, like)
+        self.gain = self._like.real.new_ones(())
+        weights, variances = amplifier.pooled or (self._like.new_zeros(TERMS), self.gain.new_tensor(PRIOR_VARIANCES))
+        self.prior_weights, self.prior_variances = weights.expand(len(like), -1), variances.expand(len(like), -1)
+        self._set(self.prior_weights, self.prior_variances)
+
+    def with_weights(self, weights: Tensor, variances: Tensor) -> Self:
+        twin = copy.copy(self)
+        twin._set(weights, variances)
+        return twin
+
+    def pooled(self, frames: Tensor) -> tuple[Tensor, Tensor]:
+        """The weights and their variances ``[terms]``, from the prior and all that the marked ``frames`` add to it."""
+        prior, found = 1 / self.prior_variances[0], 1 / self.variances[frames].clamp_min(1e-12)
+        precision = prior + (found - prior).clamp_min(0).sum(0)
+        moved = (found * (self.weights[frames] - self.prior_weights[0])).sum(0) / precision
+        return self.prior_weights[0] + moved, (1 / precision).maximum(_DRIFT * self.gain.new_tensor(PRIOR_VARIANCES))
+
+    def expected_terms(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """As :meth:`expected_distortion`, for each term."""
+        waveform, root, known = self._at_full_power(mean, variance)
+        scale = (root * known).repeat(1, TERMS)
+        scale[:, LINEAR] = root
+        return self._terms(waveform) * scale.unsqueeze(-1), 1 - known**3
+
+    def expected_distortion(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        terms, left = self.expected_terms(mean, variance)
+        return self.weighted(terms), left
+
+    def weighted(self, terms: Tensor) -> Tensor:
+        return (self.weights.unsqueeze(1) @ terms).squeeze(1)
+
+    def _set(self, weights: Tensor, variances: Tensor) -> None:
+        self.weights, self.variances = weights, variances
+        self.doubt = IN_BAND * variances[:, CURVE].sum(-1, keepdim=True)
+        self.distortion_ratio = (
+            IN_BAND * power(weights[:, CURVE]).sum(-1, keepdim=True) + self.doubt
+        ) / self.data_share**2
+
+    def _terms(self, waveform: Tensor) -> Tensor:
+        return amplifier_terms(waveform * self.data_share, self.pulses.oversampling) * (1 / self.data_share)
+
+    def _distortion_of(self, waveform: Tensor) -> Tensor:
+        return self.weighted(self._terms(waveform))
+
+
+def transmitter_model(sender: Transmitter, isi_taps: int, like: Tensor, amplifier: Amplifier) -> TransmitterModel:
+    """For frames ``like`` these, and a receiver that assumes this ``amplifier``."""
+    if isinstance(amplifier, LearnedAmplifier):
+        return LearnedTransmitter(sender, isi_taps, like, amplifier)
+    return ToldTransmitter(sender, isi_taps, like, amplifier)

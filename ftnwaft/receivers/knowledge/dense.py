@@ -1,20 +1,16 @@
-"""Estimating the time-varying taps and the noise variance from the pilot and from soft symbols."""
-
-import copy
-from dataclasses import dataclass
-from typing import NamedTuple
+"""The channel estimator of ``csi.estimator=dense``, which stored runs and models may have been made with."""
 
 import torch
 from torch import Tensor
 
 from ftnwaft.channels.csi import EstimatedCsi
-from ftnwaft.channels.fractional import combined_taps
-from ftnwaft.channels.taps import ChannelTaps
+from ftnwaft.channels.fractional import grid_taps
+from ftnwaft.receivers.knowledge.estimator import Estimate, Estimator
 from ftnwaft.receivers.knowledge.whitening import whitened
-from ftnwaft.receivers.model.messages import Gaussian
-from ftnwaft.receivers.model.observation import Observation, require_frames
+from ftnwaft.receivers.model.messages import Beliefs, Gaussian
+from ftnwaft.receivers.model.observation import Values
 from ftnwaft.receivers.model.transmitter import TransmitterModel
-from ftnwaft.tensors import Scalar, complex_dtype, mean_power, power
+from ftnwaft.tensors import mean_power, power
 
 _FIRST_UPDATES = 3
 _LEAST_RESIDUAL = 1e-8
@@ -22,38 +18,10 @@ _LEAST_NOISE_SHARE = 0.07  # of the residual: below that, noise cannot be told f
 _REVIVAL = 0.1  # of the weakest power that can be seen: added to every delay, so that a dropped one can return
 _WHITEN_ABOVE = 0.3  # the symbols' variance
 _NEIGHBOURS = (1, 2, 3, 4, 3, 2, 1)
+_POSTERIOR_SHARES = (0.25, 0.0, 0.0)  # by attempt: the extrinsic beliefs alone converge more slowly, but rarely lock
 
 
-class Attempt(NamedTuple):
-    posterior_share: float  # in the beliefs that the next estimate is made from
-    whiten: bool = False
-    doubtful_ber: float = 0.0  # the predicted BER that calls for it
-
-
-FIRST_ATTEMPT = Attempt(0.25)
-RETRIES = (Attempt(0.0, False, 0.004), Attempt(0.0, True, 0.08))
-"""On the extrinsic beliefs alone, which converge more slowly but rarely lock."""
-
-
-class Estimate(NamedTuple):
-    channel: ChannelTaps
-    noise_variance: Tensor  # [B]
-    disturbance: Tensor  # [B], with what the estimate's own error adds
-    fading: Tensor  # [B, delays, N], on the estimator's grid
-
-
-@dataclass(frozen=True, kw_only=True)
-class FirstEstimate(ChannelTaps):
-    """Taps that bring their estimator along, through any ``forward`` that hands them on."""
-
-    estimator: "ChannelEstimator"
-
-    def observation(self, received: Tensor, noise_variance: Scalar) -> Observation:
-        estimator = self.estimator.given(received)
-        return Observation(estimator.transmitter, received, self, noise_variance, estimator.observe)
-
-
-class ChannelEstimator:
+class DenseEstimator(Estimator):
     """Sparse Bayesian learning of r[m] = Σ c_dq·b_q[m]·u[m − d] + w[m], for one batch of frames.
 
     u is the amplifier's expected output after the receive filter, b_q are Doppler basis functions, and w holds
@@ -61,12 +29,9 @@ class ChannelEstimator:
     along with the power of w, and both carry over from one call to the next.
     """
 
-    def __init__(
-        self, transmitter: TransmitterModel, bounds: EstimatedCsi, received: Tensor, attempt: Attempt = FIRST_ATTEMPT
-    ) -> None:
-        require_frames(transmitter.n, received)
-        self.transmitter, self.n, self.bounds, self.attempt = transmitter, transmitter.n, bounds, attempt
-        self.received = received = received.to(complex_dtype(received.dtype))
+    def __init__(self, transmitter: TransmitterModel, bounds: EstimatedCsi, received: Tensor, attempt: int = 0) -> None:
+        super().__init__(transmitter, received, attempt)
+        self.n, self.bounds, received = transmitter.n, bounds, self.received
         self.basis = bounds.basis(self.n).to(received.device, received.dtype)
         level = mean_power(received).detach()
         self.level = torch.where(level > 0, level, 1.0)
@@ -74,28 +39,23 @@ class ChannelEstimator:
         self.delay_powers = level.new_full((len(received), len(bounds.delays)), 1 / len(bounds.delays))
         self.updates = _FIRST_UPDATES
 
-    def observe(self, prior: Gaussian, posterior: Gaussian) -> Observation:
-        """The observation for a detector's next layer.
+    def start(self, symbols: Gaussian, values: Values) -> None:
+        self.found = self.fit(symbols)
+
+    def refine(self, beliefs: Beliefs, values: Values) -> None:
+        """From a blend of the beliefs.
 
         The posterior has been fitted to the last estimate and would only confirm it. The extrinsic prior has
-        not, but says little about dense constellations at first. A blend serves both ends.
+        not, but says little about dense constellations at first.
         """
-        blend = (
-            torch.lerp(one, other, self.attempt.posterior_share) for one, other in zip(prior, posterior, strict=True)
-        )
-        found = self.estimate(Gaussian(*blend))
-        return Observation(self.transmitter, self.received, found.channel, found.disturbance, self.observe)
+        posterior = Gaussian(beliefs.posterior.mean, beliefs.posterior.variance.mean(-1, keepdim=True))
+        pairs = zip(beliefs.prior, posterior, strict=True)
+        self.found = self.fit(Gaussian(*(torch.lerp(*pair, _POSTERIOR_SHARES[self.attempt]) for pair in pairs)))
 
-    def to_refine(self, taps: ChannelTaps) -> FirstEstimate:
-        return FirstEstimate(taps.gains, taps.delays, taps.bare, estimator=self)
+    def estimate(self) -> Estimate:
+        return self.found
 
-    def given(self, received: Tensor) -> "ChannelEstimator":
-        """A copy that goes on from the present estimate, for the samples that a detector has passed on."""
-        twin = copy.copy(self)
-        twin.received = received.to(self.received.dtype)
-        return twin
-
-    def estimate(self, symbols: Gaussian) -> Estimate:
+    def fit(self, symbols: Gaussian) -> Estimate:
         """The channel, given the symbols' means ``[B, N]`` and their variance ``[B, 1]``."""
         n, target = self.n, self.received * self.level.rsqrt()
         signals, distortion_left = self.delayed_signals(symbols)
@@ -103,13 +63,14 @@ class ChannelEstimator:
         known = mean_power(signals[:, 0]).detach()
         unknown = symbols.variance.clamp_max(1) + self.transmitter.distortion_ratio * distortion_left
         doubt, problem = symbols.variance.detach().clamp_max(1), (columns, target)
-        if self.attempt.whiten:
+        if self.attempt == len(_POSTERIOR_SHARES) - 1:
             problem = whitened(columns, target, self.bounds.max_delay or 0, doubt > _WHITEN_ABOVE)
         weights, fitted_count = self.regress(*problem, known, doubt)
         fading = weights.unflatten(1, (-1, len(self.basis))) @ self.basis
-        channel, fit = self.taps(fading), (weights.unsqueeze(1) @ columns).squeeze(1)
+        channel = grid_taps(fading, bool(self.bounds.fractional), self.transmitter.pulses)
+        fit = (weights.unsqueeze(1) @ columns).squeeze(1)
         channel_power = channel.mean_power()
-        # Soft symbols that are too timid inflate the gain, which then runs away. It cannot exceed what arrived.
+        # Soft symbols shrink towards zero, so least squares overestimates the gain. It cannot exceed what arrived.
         shrink = (mean_power(fit) + channel_power * unknown).clamp_min(1).rsqrt()
         self.residual = _residual(target - shrink * fit, fitted_count)
         noise = self.residual - (channel_power * shrink.square() * unknown).detach()
@@ -118,13 +79,6 @@ class ChannelEstimator:
         scale = shrink * self.level.sqrt() / self.transmitter.gain
         noise, error = (noise * self.level)[:, 0], (error * self.level)[:, 0]
         return Estimate(channel.scaled(scale), noise, noise + error, fading * scale.unsqueeze(-1))
-
-    def misfit(self, bits: Tensor) -> Tensor:
-        """The share ``[B]`` of the received power that no channel within the bounds explains, were these the bits."""
-        symbols = self.transmitter.constellation(bits).to(self.received.dtype)
-        fresh = ChannelEstimator(self.transmitter, self.bounds, self.received)
-        fresh.estimate(Gaussian(symbols, torch.zeros_like(self.level)))
-        return fresh.residual[:, 0]
 
     def delayed_signals(self, symbols: Gaussian) -> tuple[Tensor, Tensor]:
         """u at each delay of the grid ``[B, delays, N]``, and the share of the distortion that it leaves out."""
@@ -165,12 +119,6 @@ class ChannelEstimator:
             pooled = [torch.conv1d(part[:, None], window, padding="same")[:, 0] for part in (energies, counts)]
             powers = torch.lerp(powers, pooled[0] / pooled[1], doubt.sqrt())
         return powers.clamp_max(4)
-
-    def taps(self, fading: Tensor) -> ChannelTaps:
-        if not self.bounds.fractional:
-            return ChannelTaps(fading, tuple(range(fading.shape[1])))
-        delays = torch.arange(fading.shape[1], device=fading.device)[None] / 2
-        return combined_taps(fading, delays, 0, fading.shape[1] // 2, self.transmitter.pulses)
 
 
 def _residual(error: Tensor, fitted_count: Tensor) -> Tensor:

@@ -1,0 +1,73 @@
+"""What every source of knowledge offers: beliefs about the symbols in, a better observation out."""
+
+import copy
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+from torch import Tensor
+
+from ftnwaft.channels.taps import ChannelTaps
+from ftnwaft.receivers.model.messages import Beliefs, Gaussian
+from ftnwaft.receivers.model.observation import Observation, Values, require_frames
+from ftnwaft.receivers.model.transmitter import TransmitterModel
+from ftnwaft.tensors import Scalar, complex_dtype
+
+
+class Estimate(NamedTuple):
+    channel: ChannelTaps
+    noise_variance: Tensor  # [B]
+    disturbance: Tensor  # [B], with what the estimate's own error adds
+    fading: Tensor | None  # [B, delays, N], on the estimator's grid; None if the channel was told
+
+
+class Estimator:
+    """For one batch of frames. Each call goes on from the last. ``attempt`` counts the starts before this one."""
+
+    def __init__(self, transmitter: TransmitterModel, received: Tensor, attempt: int) -> None:
+        require_frames(transmitter.n, received)
+        self.transmitter, self.attempt = transmitter, attempt
+        self.received = received.to(complex_dtype(received.dtype))
+
+    def start(self, symbols: Gaussian, values: Values) -> None:
+        """The first estimate, from the pilot and what is known of the symbols apart from these samples."""
+        raise NotImplementedError
+
+    def refine(self, beliefs: Beliefs, values: Values) -> None:
+        """A better one, from what a detector has made of the last."""
+        raise NotImplementedError
+
+    def estimate(self) -> Estimate:
+        raise NotImplementedError
+
+    def observation(self) -> Observation:
+        found = self.estimate()
+        return Observation(self.transmitter, self.received, found.channel, found.disturbance, self.observe)
+
+    def observe(self, beliefs: Beliefs, values: Values) -> Observation:
+        self.refine(beliefs, values)
+        return self.observation()
+
+    def handed_over(self, refining: bool) -> tuple["EstimatedTaps", Tensor]:
+        """The channel and noise variance to call a receiver with."""
+        taps, _, disturbance, _ = self.estimate()
+        return EstimatedTaps(taps.gains, taps.delays, taps.bare, estimator=self, refining=refining), disturbance
+
+    def given(self, received: Tensor) -> Self:
+        """A copy that goes on from the present estimate, for the samples that a receiver has passed on."""
+        twin = copy.copy(self)
+        twin.received = received.to(self.received.dtype)
+        return twin
+
+
+@dataclass(frozen=True, kw_only=True)
+class EstimatedTaps(ChannelTaps):
+    """Taps that bring their estimator along, through any ``forward`` that hands them on."""
+
+    estimator: Estimator
+    refining: bool  # whether the receiver may ask it for better ones
+
+    def observation(self, received: Tensor, noise_variance: Scalar) -> Observation:
+        estimator = self.estimator.given(received)
+        return Observation(
+            estimator.transmitter, received, self, noise_variance, estimator.observe if self.refining else None
+        )

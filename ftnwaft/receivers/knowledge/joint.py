@@ -1,0 +1,175 @@
+"""Learning the channel, the amplifier or both from the frame itself, a little more in every layer.
+
+With the symbols believed to be CN(μ, v), a tile of the frame holds H·μ and a disturbance of power Σ = σ² + v·|H|².
+Each update climbs the likelihood of that. The fit to H·μ finds the phase, and the match of Σ to the power that is
+seen finds |H| long before any symbol is known.
+"""
+
+import copy
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ftnwaft.channels.csi import EstimatedCsi
+from ftnwaft.channels.fractional import grid_taps
+from ftnwaft.channels.taps import ChannelTaps
+from ftnwaft.receivers.knowledge.amplifier_fit import blind_gain, fit_amplifier_terms, gain_change
+from ftnwaft.receivers.knowledge.channel_fit import ChannelFit, Evidence
+from ftnwaft.receivers.knowledge.estimator import Estimate, Estimator
+from ftnwaft.receivers.knowledge.tiles import Tiles
+from ftnwaft.receivers.model.messages import ESTIMATION, Beliefs, Gaussian, cavity
+from ftnwaft.receivers.model.observation import NOISE_FLOOR, Observation, Values, local_gain, noise_column
+from ftnwaft.receivers.model.transmitter import LearnedTransmitter, Taps, TransmitterModel
+from ftnwaft.tensors import Scalar, mean_power, power
+
+FIRST_UPDATES = 6
+_STEADY_PILOT = 4.5  # its energy over that of a symbol, for each degree of freedom of the channel
+_LEAKAGE = 0.01  # of a tile's power, spread by its window over all the others
+_LEAST_NOISE_SHARE = 0.003  # of the residual: below that, noise cannot be told from the unknown symbols
+_MAX_SURPRISE = 8.0  # of a tile's power over the expected one
+_CURVATURE = 1.5  # the power's Fisher information lies between 0 along the phase of H and 2 along its size
+_RETRIES: tuple[dict[str, float], ...] = ({}, {"caution": 4.0, "shape": 0.5}, {"shape": 0.0})
+"""Factors on the values of each attempt. The later ones commit to |H| more slowly, or not at all."""
+
+
+class JointEstimator(Estimator):
+    """``channel`` is bounds to estimate it within, or the true taps and noise variance."""
+
+    def __init__(
+        self,
+        transmitter: TransmitterModel,
+        channel: EstimatedCsi | tuple[ChannelTaps, Scalar],
+        received: Tensor,
+        attempt: int = 0,
+    ) -> None:
+        super().__init__(transmitter, received, attempt)
+        level, n = mean_power(self.received).detach(), transmitter.n
+        self.level = torch.where(level > 0, level, 1.0)
+        self.sent_power = 1 + mean_power(transmitter.pilot)
+        self.fit: ChannelFit | None = None
+        if isinstance(channel, EstimatedCsi):
+            self.tiles = Tiles(n, channel.max_delay or 0, channel.max_doppler or 0, self.received)
+            self.fit, self.noise = ChannelFit(transmitter, channel, self.tiles, self.received), 0.1 + 0 * level
+            # The pattern says nothing of the phase. Beside a weak pilot it would lock the fit on a wrong one.
+            self.steadiness = ((self.sent_power - 1) * n / (_STEADY_PILOT * channel.freedom)).clamp_max(1).square()
+        else:
+            noise = noise_column(n, self.received, *channel)
+            size = channel[0].mean_power().detach().to(level.dtype)
+            self.told = channel[0].scaled(torch.where(size > 0, size, 1.0).rsqrt())
+            self.tiles = Tiles(n, 5, 1, self.received)
+            self.told_gain = local_gain(self.told, transmitter.isi, self.tiles.times, self.tiles.size)
+            self.noise = self.told_noise = (noise / self.level).clamp_min(NOISE_FLOOR)
+            self.gain = ((1 - self.noise).clamp_min(0.01) / self.sent_power).sqrt().to(self.received.dtype)
+        self.disturbance = self.noise
+
+    def start(self, symbols: Gaussian, values: Values) -> None:
+        if not self.fit:
+            self._turn_towards(symbols.mean)
+            self.gain = self.gain * blind_gain(self.observation())
+            return
+        self.fit.expect(values.get("decay", ESTIMATION["decay"].start))
+        for update in range(FIRST_UPDATES):
+            # Until the channel's scale is found, the amplifier's terms would try to stand in for it.
+            self._update(symbols, symbols, values, with_amplifier=update >= FIRST_UPDATES // 2)
+
+    def refine(self, beliefs: Beliefs, values: Values) -> None:
+        posterior = Gaussian(beliefs.posterior.mean, beliefs.posterior.variance.mean(-1, keepdim=True))
+        outside = posterior if beliefs.message is None else cavity(beliefs.message, beliefs.posterior)
+        # The posterior has been fitted to the last estimate. It is safe only once it is nearly certain.
+        blend = values.get("blend", ESTIMATION["blend"].start) * (1 - outside.variance) ** 4
+        symbols = Gaussian(*(a + blend * (b - a) for a, b in zip(outside, posterior, strict=True)))
+        if not self.fit and beliefs.message is None:
+            self._turn_towards(posterior.mean)
+        elif not self.fit and beliefs.message is not None:
+            reach = values.get("reach", ESTIMATION["reach"].start)
+            self.gain = self.gain * (1 + reach * gain_change(beliefs.message, beliefs.posterior))
+        self._update(symbols, posterior, values, with_amplifier=True)
+
+    def observation(self) -> Observation:
+        taps, noise = self._taps().scaled(self.level.sqrt() / self.transmitter.gain), self.disturbance * self.level
+        return Observation(self.transmitter, self.received, taps, noise, self.observe)
+
+    def estimate(self) -> Estimate:
+        scale, noises = self.level.sqrt() / self.transmitter.gain, (self.noise, self.disturbance)
+        noise, disturbance = ((one * self.level)[:, 0] for one in noises)
+        if not self.fit:
+            return Estimate(self.told.scaled(self.gain * scale), noise, disturbance, None)
+        fading = self.fit.fading() * scale.unsqueeze(-1)
+        return Estimate(grid_taps(fading, self.fit.phases == 2, self.transmitter.pulses), noise, disturbance, fading)
+
+    def given(self, received: Tensor) -> Self:
+        twin = super().given(received)
+        twin.fit = copy.copy(self.fit)
+        return twin
+
+    def _turn_towards(self, symbols: Tensor) -> None:
+        """Give the gain the phase in which these symbols and the pilot arrive."""
+        waveform = self.transmitter.shaped(self.transmitter.modulator.forward(symbols))
+        match = (self.transmitter.arrival(self._taps(), waveform).conj() * self.received).sum(-1, keepdim=True)
+        self.gain = self.gain * torch.where(match == 0, 1, match.detach().sgn())
+
+    def _taps(self) -> Taps:
+        return self.fit.taps() if self.fit else self.told.scaled(self.gain)
+
+    def _update(self, symbols: Gaussian, posterior: Gaussian, chosen: Values, with_amplifier: bool) -> None:
+        """``symbols`` must owe nothing to this frame's noise. The distortion is rebuilt from the ``posterior``."""
+        factors = _RETRIES[self.attempt]
+        values = {name: chosen.get(name, one.start) * factors.get(name, 1) for name, one in ESTIMATION.items()}
+        transmitter, tiles, fit = self.transmitter, self.tiles, self.fit
+        samples, likeliest = (transmitter.modulator.forward(one.mean) for one in (symbols, posterior))
+        if isinstance(transmitter, LearnedTransmitter):
+            terms, left = transmitter.expected_terms(likeliest, posterior.variance)
+            distortion = transmitter.weighted(terms)
+        else:
+            distortion, left = transmitter.expected_distortion(likeliest, posterior.variance)
+        output, known = transmitter.shaped(samples) + distortion, mean_power(samples + transmitter.pilot)
+        unknown, target = symbols.variance + transmitter.distortion_ratio * left, self.received * self.level.rsqrt()
+        if fit:
+            signals, response = fit.signals(transmitter.filtered(output, fit.phases == 2)), fit.on_tiles(fit.weights)
+            error, gain = tiles.split(target - fit.arrival(fit.weights, signals)), power(response)
+        else:
+            error = tiles.split(target - transmitter.arrival(self._taps(), output))
+            gain = self.told_gain * _tiled(power(self.gain))
+        doubt = values["caution"] * fit.doubt if fit else 0.0
+        expected = self._through(unknown, gain, doubt) + _tiled(self.noise)
+        surprise = power(error) / (tiles.samples * expected)
+        # A detector may be too sure of its symbols, so only the pattern of the disturbance is taken on trust.
+        weights = 1 / (expected * _tiled(tiles.total(surprise) / tiles.n + 1e-6))
+        share, excess = _tiled(unknown) / expected, surprise.clamp_max(_MAX_SURPRISE) - 1
+        fitted = torch.zeros_like(known)
+        if fit:
+            shape = _tiled(values["shape"] * self.steadiness) * share
+            evidence = Evidence(weights, shape * excess * response, _CURVATURE * shape * share * gain)
+            error = fit.update(signals, error, known, evidence)
+            visible = 1 / (tiles.total(weights) * known + 1e-6)
+            pooling = (values["pooling"] * (symbols.variance + 1e-9).sqrt()).clamp_max(1)
+            fit.learn_powers(pooling, values["revival"] * visible, values["decay"])
+            gain, fitted = power(fit.on_tiles(fit.weights)), fit.fitted
+        if with_amplifier and isinstance(transmitter, LearnedTransmitter):
+            self.transmitter, error, more = fit_amplifier_terms(
+                transmitter, terms, self._taps(), tiles, error, weights, tiles.total(weights * gain), values["stride"]
+            )
+            fitted = fitted + more
+        self.noise = self._noise(error, weights, fitted, self._through(unknown, gain, 0.0))
+        own_error = self.transmitter.doubt * (1 - left) * tiles.total(gain) / tiles.n + (fit.doubt if fit else 0)
+        self.disturbance = values["noise"] * self.noise + values["doubt"] * own_error * self.sent_power
+
+    def _through(self, unknown: Tensor, gain: Tensor, doubt: Scalar) -> Tensor:
+        """The power in each tile of an ``unknown`` signal, for a channel of this ``gain`` and error power."""
+        spread = _LEAKAGE * self.tiles.total(gain) / self.tiles.n + doubt
+        return _tiled(unknown) * ((1 - _LEAKAGE) * gain + _tiled(spread))
+
+    def _noise(self, error: Tensor, weights: Tensor, fitted: Tensor, through: Tensor) -> Tensor:
+        """What the unknown signal does not account for. It shows best where the channel fades."""
+        tiles, sharp = self.tiles, (weights / weights.amax((1, 2), keepdim=True)).square().detach()
+        seen = power(error) / tiles.samples * _tiled(tiles.n / (tiles.n - fitted).clamp_min(1))
+        found, residual = tiles.total((seen - through) * sharp) / tiles.total(sharp), tiles.total(seen) / tiles.n
+        # Less its own scatter: noise that is not there would hold the detector back.
+        found = found - tiles.total(through * sharp) / tiles.total(sharp) ** 1.5
+        return found.maximum(_LEAST_NOISE_SHARE * residual + 1e-8 if self.fit else self.told_noise)
+
+
+def _tiled(value: Scalar) -> Tensor:
+    """A number for each frame, ``[B, 1]``, or for all, made to broadcast over tiles."""
+    return value.unsqueeze(-1) if isinstance(value, Tensor) and value.ndim else value  # type: ignore[return-value]

@@ -1,0 +1,55 @@
+import pytest
+import yaml
+
+from tests.helpers import ROOT, cli, refusal
+
+
+def settings(capsys, *words):
+    capsys.readouterr()
+    cli(*words, "--cfg")
+    return yaml.safe_load(capsys.readouterr().out)
+
+
+@pytest.fixture
+def own(tmp_path):
+    """A user's presets. One is written as Hydra's documentation has them."""
+    (tmp_path / "experiment").mkdir()
+    for name, text in {
+        "dense": "# @package _global_\ndefaults:\n  - override /amplifier: saleh\nlink: {qam: 64, n: 256}",
+        "denser": "experiment: dense\nlink: {qam: 256}",
+        "loop": "experiment: loop",
+    }.items():
+        (tmp_path / "experiment" / f"{name}.yaml").write_text(text)
+    return f"--config-dir={tmp_path}"
+
+
+@pytest.mark.parametrize("command", ["train", "evaluate", "report", "transmit x --output y.cf32"])
+@pytest.mark.parametrize("word", ["experiment=denser", "+experiment=denser"])
+def test_presets_serve_every_command_and_build_on_each_other(command, word, own, capsys):
+    found = settings(capsys, *command.split(), own, word)
+    assert (found["link"]["qam"], found["link"]["n"]) == (256, 256)
+    assert found["amplifier"]["_target_"] == "ftnwaft.SalehAmplifier"
+
+
+def test_overrides_win_over_a_file_which_wins_over_a_preset_which_wins_over_a_checkpoint(own, tmp_path, capsys):
+    (tmp_path / "file.yaml").write_text("link: {n: 128, xi: 0.7}")
+    words = ["--checkpoint=ep_16qam_6", own, "link.xi=0.8", "experiment=dense", "--config", tmp_path / "file.yaml"]
+    link = settings(capsys, "evaluate", *words)["link"]
+    assert (link["qam"], link["n"], link["xi"]) == (64, 128, 0.8)
+
+
+def test_mistakes_with_presets(own, capsys):
+    assert "no_floor" in refusal(capsys, "train", "experiment=no_flor")
+    assert "builds on itself" in refusal(capsys, "train", own, "experiment=loop")
+    assert "not a setting of this command" in refusal(capsys, "evaluate", "experiment=no_floor")
+    assert "tdl" in refusal(capsys, "train", "training.cases=[{channel:tld}]")
+    assert "channel.paths=0" in refusal(capsys, "train", "training.cases=[{channel:{paths:0}}]")
+
+
+@pytest.mark.parametrize("recipe", sorted((ROOT / "models").glob("*.yaml")), ids=lambda path: path.stem)
+def test_each_shipped_model_was_made_by_its_recipe(recipe, capsys):
+    from ftnwaft.cli.settings import differences
+    from ftnwaft.training.checkpoints import read_checkpoint
+
+    changed = differences(read_checkpoint(recipe.stem).training_settings, settings(capsys, "train", "--config", recipe))
+    assert set(changed) <= {"trainer.enable_progress_bar"}
