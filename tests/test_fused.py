@@ -118,3 +118,30 @@ def test_one_setting_chooses_the_path_and_the_results_say_which_ran(tmp_path, mo
     assert fused == pytest.approx(plain, abs=2)
     monkeypatch.setattr("ftnwaft.cli.evaluate_job.kernels_load", lambda: False)
     assert outcome("broken", "fused=true") == (set(), {"torch"}, False)
+
+
+UNTOLD = [
+    {"csi": fw.EstimatedCsi(retries=0), "qam": 16},
+    {"csi": fw.EstimatedCsi(retries=0, fractional=True), "receiver_amplifier": fw.LearnedAmplifier(), "n": 200},
+    {"receiver_amplifier": fw.LearnedAmplifier(), "amplifier": Twisting(), "qam": 16, "oversampling": 3, "span": 7},
+    {"receiver_amplifier": fw.LearnedAmplifier(), "pilot_power": 0.1, "channel": fw.ProfileChannel([0, 70], [0, -2])},
+    {
+        "csi": fw.EstimatedCsi(retries=0),
+        "channel": fw.ProfileChannel([0, 70, 900], [0, -2, -5]),
+        "code": fw.LdpcCode(0.8, 2),
+    },
+]
+
+
+@pytest.mark.parametrize("settings", UNTOLD)
+def test_the_joint_kernel_follows_the_torch_definition(settings):
+    link = fw.Link(**{"n": 128, "pilot_power": "auto"} | settings)
+    plain = fw.Ep(link, layers=5, cg_steps=60, cg_tolerance=1e-5, learn=["control", "estimation"])
+    for seed, parameter in enumerate(plain.parameters()):
+        parameter.data = 0.1 * torch.randn(parameter.shape, generator=seeded(seed))
+    frames = link.sample(6, torch.linspace(5, 20, 6), seeded())
+    with torch.no_grad():
+        expected, ours = (detect(fw.FullReceiver(one), frames) for one in (plain, fw.Fused(plain)))
+    assert not torch.equal(ours.symbols, expected.symbols), "the kernel did not run"
+    assert (ours.symbols - expected.symbols).abs().max() < 1e-2
+    assert (ours.bits != expected.bits).sum() <= 1

@@ -7,8 +7,8 @@ from ftnwaft.receivers.fused.cache import is_compiled
 from ftnwaft.receivers.fused.receiver import kernel_module
 
 # Rough costs on two cores. Only their ratios matter, and those carry over to other machines.
-_SECONDS_TO_LOAD, _SECONDS_TO_COMPILE = 1.0, 14.0
-_SECONDS_SAVED_A_SYMBOL = {"mmse": 1.5e-6, "mlmp": 4e-6, "ep": 15e-6}
+_SECONDS_TO_LOAD, _SECONDS_TO_COMPILE = 1.0, 14.0  # the joint kernel compiles three times as long
+_SECONDS_SAVED_A_SYMBOL = {"mmse": 1.5e-6, "mlmp": 4e-6, "ep": 15e-6, "joint": 40e-6}
 
 
 def fusing_pays(work: Iterable[tuple[Receiver, int]]) -> bool:
@@ -17,6 +17,13 @@ def fusing_pays(work: Iterable[tuple[Receiver, int]]) -> bool:
     for receiver, frames in work:
         link, module = receiver.link, kernel_module(receiver)
         if module:
-            saved += frames * (link.csi.rounds if link.csi else 1) * link.n * _SECONDS_SAVED_A_SYMBOL[module]
+            saved += (
+                frames
+                * (link.csi.rounds if link.csi and module != "joint" else 1)
+                * link.n
+                * _SECONDS_SAVED_A_SYMBOL[module]
+            )
             modules.add(module)
-    return saved > _SECONDS_TO_LOAD + _SECONDS_TO_COMPILE * sum(not is_compiled(module) for module in modules)
+    return saved > _SECONDS_TO_LOAD + _SECONDS_TO_COMPILE * sum(
+        3 if one == "joint" else 1 for one in modules if not is_compiled(one)
+    )

@@ -53,9 +53,7 @@ class Receiver(nn.Module):
             return channel.observation(received, noise_variance)
         if not self._learns_amplifier():
             return Observation(self._transmitter(received), received, channel, noise_variance)
-        estimator = JointEstimator(self._transmitter(received), (channel, noise_variance), received)
-        estimator.start(first_belief(self.link.constellation, estimator.received)[0], self._first_values())
-        return estimator.observation()
+        return self._amplifier_estimator(received, channel, noise_variance).observation()
 
     def on(self, link: Link) -> Self:
         """This receiver, and any inside it, for another link. The two share their parameters."""
@@ -73,6 +71,15 @@ class Receiver(nn.Module):
 
     def _learns_amplifier(self) -> bool:
         return isinstance(self._amplifier(), LearnedAmplifier)
+
+    def _amplifier_estimator(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> JointEstimator:
+        estimator = JointEstimator(self._transmitter(received), (channel, noise_variance), received)
+        estimator.start(first_belief(self.link.constellation, estimator.received)[0], self._first_values())
+        return estimator
+
+    def _all_in_one(self, received: Tensor, csi: EstimatedCsi, attempt: int, *prior: Tensor) -> Detection | None:
+        """The detection with an estimated channel, from a receiver that has its own twin of the estimator."""
+        return None
 
     def _refines_with(self, csi: EstimatedCsi | None) -> bool:
         """The dense estimator can follow only extrinsic beliefs, as a receiver that takes priors has them."""

@@ -121,8 +121,7 @@ class FullReceiver(Receiver):
 
         The new result stands if it explains the samples clearly better.
         """
-        told = self._estimated(received, channel, noise, 0, *prior) if self._estimates() else (channel, noise)
-        best = Detection(*self.detector(received, *told, *prior))
+        best = self._attempt(received, channel, noise, 0, *prior)
         retries = self.csi.retries if self.csi and self.detector._refines_with(self.csi) and not prior else 0
         touched: set[int] = set()
         for attempt, doubtful_ber in enumerate(_DOUBTFUL_BERS[:retries], 1):
@@ -130,7 +129,7 @@ class FullReceiver(Receiver):
             if len(doubtful):
                 touched.update(doubtful.tolist())
                 with torch.no_grad():
-                    again = self.detector(received[doubtful], *self._estimated(received[doubtful], None, None, attempt))
+                    again = self._attempt(received[doubtful], None, None, attempt)
                     new, old = (self._misfit(received[doubtful], bits) for bits in (again.bits, best.bits[doubtful]))
                 better = _MIN_MISFIT_RATIO * new < old
                 best = Detection(
@@ -138,6 +137,14 @@ class FullReceiver(Receiver):
                 )
         self.retried += len(touched)
         return best
+
+    def _attempt(
+        self, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None, attempt: int, *prior: Tensor
+    ) -> Detection:
+        if self.csi and (found := self.detector._all_in_one(received, self.csi, attempt, *prior)):
+            return found
+        told = self._estimated(received, channel, noise, attempt, *prior) if self._estimates() else (channel, noise)
+        return Detection(*self.detector(received, *told, *prior))
 
     def _estimator(
         self, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None, attempt: int

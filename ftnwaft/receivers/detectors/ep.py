@@ -20,7 +20,7 @@ MAX_FEEDBACK = 0.9
 SETTLED = 1e-7
 """A frame may stop early below this mean variance, in units of the squared distance between points."""
 
-_SHORTFALL = 0.35
+SHORTFALL = 0.35
 
 
 class EpLayers(Unrolled):
@@ -152,7 +152,7 @@ def variance_shortfall(observation: Observation) -> Tensor:
     so τ is raised in step with how selective the channel is: by nothing on a flat one, and at most 35%.
     """
     variance, mean = torch.var_mean(observation.local_gain.flatten(1), 1, correction=0, keepdim=True)
-    return 1 + _SHORTFALL * (variance / (mean.square() + 1e-12)).clamp_max(1)
+    return 1 + SHORTFALL * (variance / (mean.square() + 1e-12)).clamp_max(1)
 
 
 def cancel_distortion(observation: Observation, samples: Gaussian) -> tuple[Tensor, Tensor]:

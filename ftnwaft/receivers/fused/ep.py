@@ -1,12 +1,15 @@
 """Expectation propagation, one frame at a time. The steps carry the names they have in ``detectors.ep``."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ftnwaft.receivers.detectors.ep import MAX_FEEDBACK, SETTLED
 from ftnwaft.receivers.fused.denoiser import informed_posterior
 from ftnwaft.receivers.fused.least_squares import solve_regularised, symbol_gain_and_error
-from ftnwaft.receivers.fused.model import Array, Model, Plan
-from ftnwaft.receivers.fused.operators import active_taps, distortion, distortion_taps, forward, waft
+from ftnwaft.receivers.fused.model import Array, Model
+from ftnwaft.receivers.fused.operators import Taps, active_taps, distortion, distortion_taps, forward, waft
+from ftnwaft.receivers.fused.plan import Plan
 from ftnwaft.receivers.fused.schedule import Denoised, evidence, layer_values, misfit, steer
 from ftnwaft.receivers.fused.vectors import (
     AHEAD,
@@ -30,6 +33,58 @@ from ftnwaft.receivers.fused.vectors import (
 from ftnwaft.receivers.model.messages import MIN_VARIANCE
 
 
+class Powers(NamedTuple):
+    noise: Real
+    distortion: Real
+    channel: Real
+    shortfall: Real
+
+
+class View(NamedTuple):
+    """One frame of an observation."""
+
+    taps: Taps
+    powers: Powers
+    local_gain: Array
+    spectral_gain: Array
+
+
+class State(NamedTuple):
+    """What a layer hands to the next."""
+
+    prior_mean: Array
+    prior_variance: Real
+    found: Denoised
+    variance: Real  # the posterior's mean one
+    correction: Array
+    last_step: Array
+    earlier: Array
+    memory: Array
+
+
+@compiled
+def first_state(plan: Plan, first_mean: Array, variance: Real) -> State:
+    mean, n = planar(first_mean), len(first_mean)
+    found, nothing = Denoised(mean, filled(1, n, ONE / variance), mean, filled(1, n, variance)), filled(2, n, ZERO)
+    return State(mean, variance, found, variance, nothing, nothing, nothing, np.zeros(len(plan.read), np.float32))
+
+
+@compiled
+def known_share(sent: Array, variance: Real) -> tuple[Real, Real]:
+    """ρ² and ρ."""
+    known_power = inner(sent, sent) / f32(sent.shape[1])
+    known = known_power / (known_power + variance)
+    return known, np.sqrt(known + f32(1e-12))
+
+
+@compiled
+def has_settled(model: Model, view: View, cleaned: Array, samples: Array, variance: Real) -> bool:
+    if variance >= SETTLED * (2 * model.half_spacing) ** 2:
+        return False
+    n, unexplained = cleaned.shape[1], mix(ONE, cleaned, -ONE, forward(model, view.taps, samples))
+    return bool(inner(unexplained, unexplained) < view.powers.noise * n * (1 + 4 / np.sqrt(n)))
+
+
 @compiled
 def extrinsic_message(prior_mean: Array, prior_variance: Real, step: Array, shares: Array) -> tuple[Array, Array]:
     """z and 1/τ."""
@@ -47,6 +102,45 @@ def extrinsic_message(prior_mean: Array, prior_variance: Real, step: Array, shar
 def widen(model: Model, message: Array, precision: Array, log_prior: Array) -> Array:
     mean, variance = informed_posterior(model, message, precision, log_prior)
     return scaled(ONE / max(misfit(Denoised(message, precision, mean, variance)), ONE), precision)
+
+
+@compiled
+def ep_layer(
+    model: Model,
+    plan: Plan,
+    layer: int,
+    view: View,
+    state: State,
+    cleaned: Array,
+    samples: Array,
+    left: Real,
+    log_prior: Array,
+    steps: int,
+    tolerance: Real,
+) -> State:
+    """``samples`` are those of the posterior mean, and ``left`` the share of the distortion that is not cancelled."""
+    (taps, power, local_gain, spectral_gain), n = view, f32(cleaned.shape[1])
+    prior_mean, prior_variance, found, variance, correction, last_step, earlier, memory = state
+    values = layer_values(plan, layer, variance, memory)
+    belief = prior_variance * values.prior
+    ridge = (power.noise + values.residual * power.distortion * left) / belief
+    error = mix(ONE, cleaned, -ONE, forward(model, taps, waft(model, prior_mean, AHEAD)))
+    correction = solve_regularised(model, taps, spectral_gain, error, ridge, steps, correction, tolerance)
+    shares = symbol_gain_and_error(model, local_gain, ridge)
+    fresh, precision = extrinsic_message(prior_mean, belief, waft(model, correction, BACK), shares)
+    if len(memory):
+        step, error = mix(ONE, fresh, -ONE, prior_mean), mix(ONE, cleaned, -ONE, forward(model, taps, samples))
+        memory = steer(plan, layer, evidence(model, power, error, step, precision, last_step, found), memory)
+        values, last_step = layer_values(plan, layer, variance, memory), step
+    message = mix(values.extrapolation, fresh, ONE - values.extrapolation, earlier) if layer > 0 else fresh
+    precision = widen(model, message, scaled(ONE / (values.variance * power.shortfall), precision), log_prior)
+    mean, variances = informed_posterior(model, message, precision, log_prior)
+    found, variance = Denoised(message, precision, mean, variances), average(variances, 0)
+    share = min(values.feedback * inner(variances, precision) / n, f32(MAX_FEEDBACK))
+    damping, scale = values.damping, values.damping / (ONE - share)
+    prior_mean = mix(ONE, mix(scale, mean, -scale * share, message), ONE - damping, prior_mean)
+    prior_variance = scale * variance + damping * f32(MIN_VARIANCE) + (ONE - damping) * prior_variance
+    return State(prior_mean, prior_variance, found, variance, correction, last_step, fresh, memory)
 
 
 @kernel
@@ -68,49 +162,24 @@ def run_frames(
     message_mean: Array,
     message_variance: Array,
 ) -> None:
-    n = received.shape[1]
-    certain, explained = f32(SETTLED * (2 * model.half_spacing) ** 2), f32(n * (1 + 4 / np.sqrt(n)))
     for frame in range(len(received)):
-        taps, observed, power = active_taps(gains[frame], model.delays), planar(received[frame]), powers[frame]
+        taps, observed, told = active_taps(gains[frame], model.delays), planar(received[frame]), powers[frame]
         whole, half = distortion_taps(model, taps, bare[frame])
-        prior_mean, prior_variance = planar(first_mean[frame]), power.first_variance
-        variance, memory = prior_variance, np.zeros(len(plan.read), np.float32)
-        found = Denoised(prior_mean, filled(1, n, ONE / variance), prior_mean, filled(1, n, variance))
-        correction = last_step = earlier = samples = filled(2, n, ZERO)
+        power = Powers(told.noise, told.distortion, told.channel, told.shortfall)
+        view = View(taps, power, local_gain[frame], spectral_gain[frame])
+        state = first_state(plan, first_mean[frame], told.first_variance)
         for layer in range(len(plan.logits)):
-            values = layer_values(plan, layer, variance, memory)
-            cleaned, known = observed, ZERO
+            cleaned, samples, known = observed, state.found.mean, ZERO
             if layer > 0 or model.has_pilot or log_prior.shape[1] > 0:
-                samples = waft(model, found.mean, AHEAD)
+                samples = waft(model, state.found.mean, AHEAD)
                 sent = mix(ONE, samples, ONE, model.pilot)
-                known_power = inner(sent, sent) / f32(n)
-                known = known_power / (known_power + variance)
-                root = np.sqrt(known + f32(1e-12))
+                known, root = known_share(sent, state.variance)
                 cleaned = mix(ONE, observed, -root * known, distortion(model, whole, half, scaled(ONE / root, sent)))
-                if early_stop and layer > 0 and variance < certain:
-                    unexplained = mix(ONE, cleaned, -ONE, forward(model, taps, samples))
-                    if inner(unexplained, unexplained) < power.noise * explained:
-                        break
-            belief = prior_variance * values.prior
-            ridge = (power.noise + values.residual * power.distortion * (ONE - known * known * known)) / belief
-            error = mix(ONE, cleaned, -ONE, forward(model, taps, waft(model, prior_mean, AHEAD)))
-            correction = solve_regularised(
-                model, taps, spectral_gain[frame], error, ridge, steps, correction, tolerance
+            if early_stop and layer > 0 and has_settled(model, view, cleaned, samples, state.variance):
+                break
+            left = ONE - known * known * known
+            state = ep_layer(
+                model, plan, layer, view, state, cleaned, samples, left, log_prior[frame], steps, tolerance
             )
-            shares = symbol_gain_and_error(model, local_gain[frame], ridge)
-            fresh, precision = extrinsic_message(prior_mean, belief, waft(model, correction, BACK), shares)
-            if len(memory):
-                step, error = mix(ONE, fresh, -ONE, prior_mean), mix(ONE, cleaned, -ONE, forward(model, taps, samples))
-                memory = steer(plan, layer, evidence(model, power, error, step, precision, last_step, found), memory)
-                values, last_step = layer_values(plan, layer, variance, memory), step
-            message = mix(values.extrapolation, fresh, ONE - values.extrapolation, earlier) if layer > 0 else fresh
-            earlier, precision = fresh, scaled(ONE / (values.variance * power.shortfall), precision)
-            precision = widen(model, message, precision, log_prior[frame])
-            mean, variances = informed_posterior(model, message, precision, log_prior[frame])
-            found, variance = Denoised(message, precision, mean, variances), average(variances, 0)
-            share = min(values.feedback * inner(variances, precision) / f32(n), f32(MAX_FEEDBACK))
-            damping, scale = values.damping, values.damping / (ONE - share)
-            prior_mean = mix(ONE, mix(scale, mean, -scale * share, message), ONE - damping, prior_mean)
-            prior_variance = scale * variance + damping * f32(MIN_VARIANCE) + (ONE - damping) * prior_variance
-        store(found.mean, symbols[frame])
-        store_layer(found.message, found.precision, message_mean[frame], message_variance[frame])
+        store(state.found.mean, symbols[frame])
+        store_layer(state.found.message, state.found.precision, message_mean[frame], message_variance[frame])

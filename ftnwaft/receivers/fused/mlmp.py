@@ -3,7 +3,7 @@
 import numpy as np
 
 from ftnwaft.receivers.fused.denoiser import posterior
-from ftnwaft.receivers.fused.model import Array, Model, Plan
+from ftnwaft.receivers.fused.model import Array, Model
 from ftnwaft.receivers.fused.operators import (
     Taps,
     active_taps,
@@ -14,6 +14,7 @@ from ftnwaft.receivers.fused.operators import (
     waft,
     waft_adjoint_of_branches,
 )
+from ftnwaft.receivers.fused.plan import Plan
 from ftnwaft.receivers.fused.schedule import Denoised, evidence, layer_values, steer
 from ftnwaft.receivers.fused.vectors import (
     AHEAD,

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ftnwaft.amplifiers.base import MemorylessAmplifier
-from ftnwaft.receivers.detectors.schedule import Schedule
 from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.receivers.model.transmitter import ToldTransmitter
 from ftnwaft.waveform.waft import WaftOperator
@@ -45,45 +44,8 @@ class Model(NamedTuple):
     half_spacing: np.float32
 
 
-class Values(NamedTuple):
-    """One layer's values, of every receiver that has a kernel."""
-
-    damping: np.float32
-    residual: np.float32
-    variance: np.float32
-    prior: np.float32
-    feedback: np.float32
-    extrapolation: np.float32
-    step: np.float32
-    momentum: np.float32
-    spread: np.float32
-
-
-class Plan(NamedTuple):
-    """A receiver's schedule, with V values in the order of :class:`Values`. Without a controller, U is 0."""
-
-    logits: Array  # [layers, V]
-    ceilings: Array  # [V]
-    slopes: Array  # [layers, V]
-    read: Array  # [U, evidence]
-    read_bias: Array  # [layers, U]
-    cell: Array  # [2, 3U, U], for the inputs and for the memory
-    cell_bias: Array  # [2, 3U]
-    write: Array  # [V, U]
-
-
-def plan_of(schedule: Schedule) -> Plan:
-    # Finite, since the kernels are compiled not to expect infinities.
-    logits = schedule.logits.float().clamp(-60, 60)
-    places = torch.tensor([[float(name == field) for field in Values._fields] for name in schedule.parts])
-    slopes = torch.zeros_like(logits) if schedule.slopes is None else schedule.slopes.offset.float()
-    weights = [torch.empty(shape) for shape in ((0, 0), (0, 0), (2, 0, 0), (2, 0), (len(Values._fields), 0))]
-    if (network := schedule.controller) is not None:
-        cell = network.cell
-        weights = [network.read.weight, network.read.bias + network.offset]
-        weights += [torch.stack([cell.weight_ih, cell.weight_hh]), torch.stack([cell.bias_ih, cell.bias_hh])]
-        weights += [(network.write.float() @ places).T]
-    return Plan(*map(as_array, (logits @ places, schedule.ceilings.float() @ places, slopes @ places, *weights)))
+def as_planar(values: Tensor) -> Array:
+    return as_array(torch.view_as_real(values.to(torch.complex64).resolve_conj()).movedim(-1, 0))
 
 
 def records(**columns: Tensor) -> Array:
@@ -107,15 +69,15 @@ def model_of(observation: Observation) -> Model:
         branch_power=as_array(waft.weights.abs().square()),
         delays=np.array(observation.channel.delays, dtype=np.int64),
         bare_delays=np.array(bare[0].delays if bare else (), dtype=np.int64),
-        pilot=as_array(torch.stack([pilot.real, pilot.imag])),
+        pilot=as_planar(pilot),
         has_pilot=observation.transmitter.has_pilot,
-        isi=_grouped(observation.isi),
-        isi_power=_grouped(observation.isi.square()),
+        isi=grouped(observation.isi),
+        isi_power=grouped(observation.isi.square()),
         isi_centre=len(observation.isi) // 2,
         isi_response=as_array(observation.isi_response.real),
-        transmit=_grouped(_taps_at(transmit, offsets)),
-        receive=_grouped(_taps_at(receive, offsets).flip(-1)),
-        late_receive=_grouped(_taps_at(pulses.late_receive_taps(cpu), -wider.flip(-1))),
+        transmit=grouped(_taps_at(transmit, offsets)),
+        receive=grouped(_taps_at(receive, offsets).flip(-1)),
+        late_receive=grouped(_taps_at(pulses.late_receive_taps(cpu), -wider.flip(-1))),
         pulse_centre=centre,
         distortion_table=_distortion_table(observation),
         levels=len(observation.constellation.odd_levels),
@@ -132,7 +94,7 @@ def _taps_at(taps: Tensor, offsets: Tensor) -> Tensor:
     return torch.where(offsets.abs() <= half, taps[(offsets + half).clamp(0, 2 * half)], 0)
 
 
-def _grouped(taps: Tensor) -> Array:
+def grouped(taps: Tensor) -> Array:
     return as_array(torch.nn.functional.pad(taps, (0, -taps.shape[-1] % GROUP)))
 
 

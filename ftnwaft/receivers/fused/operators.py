@@ -171,8 +171,8 @@ def waft_adjoint_of_branches(model: Model, real: Array, imag: Array) -> Array:
 
 
 @compiled
-def distortion(model: Model, whole: Taps, half: Taps, samples: Array) -> Array:
-    """d_eq for samples that include the pilot, one phase of the oversampled waveform at a time."""
+def distortion_phases(model: Model, samples: Array, halves: bool) -> tuple[Array, Array]:
+    """d after the receive filter, on time and half a symbol late, for samples that include the pilot."""
     n, table = samples.shape[1], model.distortion_table
     steps = f32(table.shape[1] - 2)
     total, late, excess = filled(2, n, ZERO), filled(2, n, ZERO), filled(2, n, ZERO)
@@ -192,7 +192,18 @@ def distortion(model: Model, whole: Taps, half: Taps, samples: Array) -> Array:
             re, im = x[0, i], x[1, i]
             x[0, i], x[1, i] = re * excess[0, i] - im * excess[1, i], im * excess[0, i] + re * excess[1, i]
         add_filtered(total, x, model.receive[phase], model.pulse_centre)
-        if len(half.delays):
+        if halves:
             add_filtered(late, x, model.late_receive[phase], model.pulse_centre + 1)
-    arrived = channel_forward(whole, total)
-    return mix(ONE, arrived, ONE, channel_forward(half, late)) if len(half.delays) else arrived
+    return total, late
+
+
+@compiled
+def arrival(whole: Taps, half: Taps, phases: tuple[Array, Array]) -> Array:
+    arrived = channel_forward(whole, phases[0])
+    return mix(ONE, arrived, ONE, channel_forward(half, phases[1])) if len(half.delays) else arrived
+
+
+@compiled
+def distortion(model: Model, whole: Taps, half: Taps, samples: Array) -> Array:
+    """d_eq."""
+    return arrival(whole, half, distortion_phases(model, samples, len(half.delays) > 0))

@@ -8,11 +8,14 @@ from importlib import import_module
 import torch
 from torch import Tensor
 
+from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.receivers.base import Receiver
+from ftnwaft.receivers.fronts import Ep
 from ftnwaft.receivers.fused.model import as_array, model_of
-from ftnwaft.receivers.fused.twins import Call, twin_of
+from ftnwaft.receivers.fused.twins import TWINS, Call, joint_call, kernel_for, told_gains
 from ftnwaft.receivers.knowledge.estimator import EstimatedTaps
+from ftnwaft.receivers.knowledge.joint import JointEstimator
 from ftnwaft.receivers.model.messages import Detection, Gaussian, LayerOutput
 from ftnwaft.receivers.model.observation import Observation, Values
 from ftnwaft.tensors import Scalar
@@ -41,25 +44,44 @@ class Fused(Receiver):
     def forward(
         self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
     ) -> Detection:
-        receiver, twin, prior = self.receiver, twin_of(self.receiver), [] if prior_llr is None else [prior_llr]
-        suitable = received.is_cpu and received.dtype == torch.complex64 and len(received) > 0
-        settled = (
-            not (isinstance(channel, EstimatedTaps) and channel.refining)
-            and max(map(abs, channel.delays)) <= self.link.n
-        )
-        if not (twin and suitable and settled and (self.takes_prior or not prior) and kernels_load()):
+        receiver, prior = self.receiver, [] if prior_llr is None else [prior_llr]
+        module = self._kernel(received, None) if self.takes_prior or not prior else None
+        if isinstance(channel, EstimatedTaps) and (channel.refining or module == "joint"):
+            module = None
+        if module is None or max(map(abs, channel.delays)) > self.link.n:
             detection: Detection = receiver(received, channel, noise_variance, *prior)
             return detection
+        if module == "joint":
+            return self._jointly(receiver._amplifier_estimator(received, channel, noise_variance), *prior)
+        if isinstance(channel, EstimatedTaps):
+            channel = ChannelTaps(channel.gains, channel.delays, channel.bare)
         observation = receiver.observe(received, channel, noise_variance)
-        output = _run(twin.module, observation, twin.call(receiver, observation, *prior))
+        output = _run(module, observation, TWINS[type(receiver)].call(receiver, observation, *prior))
         return output.detection(observation.constellation, getattr(receiver, "calibrated", False))
+
+    @torch.no_grad()
+    def _all_in_one(self, received: Tensor, csi: EstimatedCsi, attempt: int, *prior: Tensor) -> Detection | None:
+        if self._kernel(received, csi) != "joint":
+            return None
+        return self._jointly(JointEstimator(self._transmitter(received), csi, received, attempt), *prior)
+
+    def _jointly(self, estimator: JointEstimator, *prior: Tensor) -> Detection:
+        assert isinstance(self.receiver, Ep)
+        observation = estimator.observation()
+        return self.receiver._detection(
+            _run("joint", observation, joint_call(self.receiver, estimator, observation, *prior))
+        )
+
+    def _kernel(self, received: Tensor, csi: EstimatedCsi | None) -> str | None:
+        suitable = received.is_cpu and received.dtype == torch.complex64 and len(received) > 0
+        module = kernel_for(self.receiver, csi) if suitable else None
+        return module if module and kernels_load() else None
 
 
 def kernel_module(receiver: Receiver) -> str | None:
     """The kernel that a run with the frames of this receiver's own link would use, if Numba loads."""
-    link, twin = receiver.link, twin_of(receiver)
-    suitable = link.device.type == "cpu" and link.dtype == torch.complex64 and not receiver._refines_with(link.csi)
-    return twin.module if twin and suitable else None
+    link = receiver.link
+    return kernel_for(receiver, link.csi) if link.device.type == "cpu" and link.dtype == torch.complex64 else None
 
 
 def _run(module: str, observation: Observation, call: Call) -> LayerOutput:
@@ -68,7 +90,10 @@ def _run(module: str, observation: Observation, call: Call) -> LayerOutput:
     threads, frames = torch.get_num_threads(), len(observation.received)
     symbols, mean = torch.empty((2, *observation.received.shape), dtype=torch.complex64)
     variance = torch.empty(mean.shape, dtype=torch.float32)
-    arrays = call.by_frame | {"received": as_array(observation.received), "gains": as_array(observation.channel.gains)}
+    arrays = {
+        "received": as_array(observation.received),
+        "gains": as_array(told_gains(observation.channel)),
+    } | call.by_frame
     arrays |= {"symbols": symbols.numpy(), "message_mean": mean.numpy(), "message_variance": variance.numpy()}
     size = -(-frames // (threads * _CHUNKS_PER_THREAD))
     chunks = [{name: rows[start : start + size] for name, rows in arrays.items()} for start in range(0, frames, size)]

@@ -3,11 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from ftnwaft.receivers.detectors.controller import EVIDENCE, LEAST_LEVEL, LEAST_POWER, MAX_EVIDENCE
 from ftnwaft.receivers.detectors.schedule import MIDDLE_VARIANCE, VARIANCE_FLOOR
-from ftnwaft.receivers.fused.model import Array, Model, Plan, Record, Values
+from ftnwaft.receivers.fused.model import Array, Model, Record
+from ftnwaft.receivers.fused.plan import Plan, Values
 from ftnwaft.receivers.fused.vectors import ONE, ZERO, Real, average, compiled, empty, f32, inner
+
+_VALUES = len(Values._fields)
 
 
 class Denoised(NamedTuple):
@@ -25,7 +29,7 @@ def layer_values(plan: Plan, layer: int, variance: Real, memory: Array) -> Value
     for k in range(len(v)):
         logit = plan.logits[layer, k] + plan.slopes[layer, k] * progress + _dot(plan.write[k], memory)
         v[k] = plan.ceilings[k] / (1 + np.exp(-logit))
-    return Values(v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], v[8])
+    return Values(*to_fixed_tuple(v, _VALUES))  # type: ignore[call-arg]
 
 
 @compiled

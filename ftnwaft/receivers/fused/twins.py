@@ -8,12 +8,19 @@ import torch
 from torch import Tensor
 
 from ftnwaft.amplifiers.base import MemorylessAmplifier
+from ftnwaft.amplifiers.learned import LearnedAmplifier
+from ftnwaft.channels.csi import EstimatedCsi
+from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.detectors.ep import variance_shortfall
 from ftnwaft.receivers.detectors.mmse import MAX_STEPS
 from ftnwaft.receivers.fronts import Ep, Mmse, Mp, PaIcMlmp
-from ftnwaft.receivers.fused.model import GROUP, as_array, plan_of, records
-from ftnwaft.receivers.model.observation import Observation
+from ftnwaft.receivers.fused.grid import grid_of
+from ftnwaft.receivers.fused.model import GROUP, as_array, model_of, records
+from ftnwaft.receivers.fused.plan import plan_of
+from ftnwaft.receivers.knowledge.joint import FIRST_NOISE, JointEstimator
+from ftnwaft.receivers.model.observation import Observation, local_gain
+from ftnwaft.receivers.model.transmitter import Taps
 from ftnwaft.waveform.waft import Waft
 
 
@@ -51,12 +58,34 @@ def _ep(receiver: Ep, observation: Observation, prior_llr: Tensor | None = None)
     return Call(shared, by_frame, log_prior)
 
 
+def joint_call(
+    receiver: Ep, estimator: JointEstimator, observation: Observation, prior_llr: Tensor | None = None
+) -> Call:
+    """For an estimator that has started if the channel is told. If it is to be fitted, the kernel starts it."""
+    call, tiles, frames = _ep(receiver, observation, prior_llr), estimator.tiles, len(observation.received)
+    shared = {
+        "plan": plan_of(receiver._schedule(), estimator.attempt),
+        "grid": grid_of(estimator, model_of(observation)),
+    }
+    received = observation.received + observation.forward(observation.transmitter.pilot.expand(frames, -1))
+    if estimator.fit:
+        received, call.by_frame["powers"]["noise"] = estimator.received * estimator.level.rsqrt(), FIRST_NOISE
+    gain = local_gain(observation.channel, observation.isi, tiles.times, tiles.size)
+    by_frame = {"received": as_array(received), "tile_gain": as_array(gain.reshape(frames, 1, -1))}
+    return Call(call.shared | shared, call.by_frame | by_frame, call.log_prior)
+
+
+def told_gains(taps: Taps) -> Tensor:
+    """Of fitted taps, none: the kernel makes them."""
+    return taps.gains if isinstance(taps, ChannelTaps) else taps.responses[:, :0]
+
+
 def _for_solving(observation: Observation) -> dict[str, Any]:
     return {"local_gain": as_array(observation.local_gain), "spectral_gain": as_array(observation.spectral_gain)}
 
 
 def _for_layers(observation: Observation, **more: Tensor) -> dict[str, Any]:
-    bare = torch.cat([observation.channel.gains[:, :0], *(taps.gains for taps in observation.channel.bare)], 1)
+    bare = torch.cat([told_gains(observation.channel)[:, :0], *map(told_gains, observation.channel.bare)], 1)
     noise, distortion, channel = observation.noise_variance, observation.distortion_power, observation.channel_power
     return {"bare": as_array(bare), "powers": records(noise=noise, distortion=distortion, channel=channel, **more)}
 
@@ -70,14 +99,16 @@ TWINS: dict[type, Twin] = {
 }
 
 
-def twin_of(receiver: Receiver) -> Twin | None:
-    """The kernel that supports this receiver on its link, if there is one."""
-    link, twin = receiver.link, TWINS.get(type(receiver))
-    if (
-        twin is None
-        or receiver._learns_amplifier()
-        or type(link.modulator) is not Waft
-        or link.n < 2 * link.pulses.span + GROUP
-    ):
+def kernel_for(receiver: Receiver, csi: EstimatedCsi | None = None) -> str | None:
+    """The module of the kernel that supports this receiver on its link, with the channel estimated within ``csi``."""
+    link, twin, amplifier = receiver.link, TWINS.get(type(receiver)), receiver._amplifier()
+    if twin is None or type(link.modulator) is not Waft or link.n < 2 * link.pulses.span + GROUP:
         return None
-    return None if twin.rebuilds_distortion and not isinstance(receiver._amplifier(), MemorylessAmplifier) else twin
+    learns = isinstance(amplifier, LearnedAmplifier)
+    if twin.rebuilds_distortion and not learns and not isinstance(amplifier, MemorylessAmplifier):
+        return None
+    if not learns and not receiver._refines_with(csi):
+        return twin.module
+    long_enough = link.n >= 2 * (link.pulses.span + GROUP) + (csi.max_delay or 0 if csi else 0)
+    joint = (csi is None or csi.estimator == "joint") and getattr(amplifier, "pooled", None) is None
+    return "joint" if twin.module == "ep" and joint and long_enough else None

@@ -15,6 +15,11 @@ from ftnwaft.tensors import Scalar, mean_power, power
 _LINEAR_BESIDE_A_FIT = 2e-5  # the prior variance of linear memory, where the channel's estimate can take it up
 
 
+def term_precision(variances: Tensor, beside_a_fit: bool) -> Tensor:
+    linear = torch.arange(TERMS, device=variances.device) >= LINEAR.start
+    return (1 / variances).maximum(linear * beside_a_fit / _LINEAR_BESIDE_A_FIT)
+
+
 def fit_amplifier_terms(
     transmitter: LearnedTransmitter,
     terms: Tensor,
@@ -31,10 +36,11 @@ def fit_amplifier_terms(
     that of the terms at the amplifier, which is only near the true one, so the step's length is found exactly.
     It returns the new model, what is left of the error, and how many weights the samples determine.
     """
-    precision, offset = 1 / transmitter.prior_variances, transmitter.weights - transmitter.prior_weights
-    linear = torch.arange(TERMS, device=terms.device) >= LINEAR.start
-    if isinstance(channel, FittedTaps):
-        precision = precision.maximum(linear / _LINEAR_BESIDE_A_FIT)
+    precision = term_precision(transmitter.prior_variances, beside_a_fit=isinstance(channel, FittedTaps))
+    offset, linear = (
+        transmitter.weights - transmitter.prior_weights,
+        torch.arange(TERMS, device=terms.device) >= LINEAR.start,
+    )
     in_band = torch.where(linear, 1.0, IN_BAND**0.5).to(weights.dtype)
     back = transmitter.departure(channel, tiles.join(weights * error))
     slope = (terms @ back.conj().unsqueeze(-1)).squeeze(-1).conj() - precision * offset

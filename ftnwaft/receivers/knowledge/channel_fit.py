@@ -16,8 +16,8 @@ from ftnwaft.receivers.model.transmitter import TransmitterModel
 from ftnwaft.tensors import Scalar, phasor, power
 
 CG_STEPS = 2
-_NEIGHBOURS = (1, 2, 3, 4, 3, 2, 1)
-_LEAKAGE = 1e-3  # of the signal's power, put outside its band by the amplifier; it also keeps the inverse tame
+NEIGHBOURS = (1, 2, 3, 4, 3, 2, 1)
+LEAKAGE = 1e-3  # of the signal's power, put outside its band by the amplifier; it also keeps the inverse tame
 
 
 class Evidence(NamedTuple):
@@ -49,9 +49,13 @@ class ChannelFit:
         self.pulse_responses = torch.fft.fft(torch.cat(pulses))
         span = transmitter.pulses.span
         self.delays = tuple(range(-span, self.reach + span + 1)[:n])
-        lags = torch.tensor(self.delays, device=device)
-        turns = -lags[:, None] * torch.arange(tiles.size, dtype=torch.float64, device=device) / tiles.size
-        self.steering = self.signals(pulses)[0][:, lags % n] @ phasor(turns).to(like.dtype)  # [D, frequencies]
+        self.combining = self.signals(pulses)[0][:, [delay % n for delay in self.delays]]  # [D, combined taps]
+        self.steering = self.steering_for(tiles.size)
+
+    def steering_for(self, frequencies: int) -> Tensor:
+        """The response of each delay with its pulses, ``[D, frequencies]``."""
+        steps = torch.arange(frequencies, dtype=torch.float64, device=self.basis.device) / frequencies
+        return self.combining @ phasor(-steps.new_tensor(self.delays)[:, None] * steps).to(self.basis.dtype)
 
     def on_tiles(self, weights: Tensor) -> Tensor:
         """H(t, f)·G(f)."""
@@ -122,7 +126,7 @@ class ChannelFit:
         parts = torch.stack([power(self.weights).sum(1), self.counts])
         powers = parts[0] / parts[1]
         if self.phases == 2:
-            pooled = torch.conv1d(parts.flatten(0, 1).unsqueeze(1), parts.new_tensor([[_NEIGHBOURS]]), padding="same")
+            pooled = torch.conv1d(parts.flatten(0, 1).unsqueeze(1), parts.new_tensor([[NEIGHBOURS]]), padding="same")
             energies, counts = pooled.view_as(parts)
             powers = powers + pooling * (energies / counts - powers)
         self.powers = (powers.clamp_max(4) + revival * torch.exp(-decay * self.places) + 1e-12).unsqueeze(1)
@@ -139,7 +143,7 @@ class ChannelFit:
         identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
         spread = self.powers.sqrt()
         outer = (spread.mT * spread).unsqueeze(1)
-        scaled = (gram + _LEAKAGE * by_frequency.sum(-1, keepdim=True) * identity).unsqueeze(1) * outer
+        scaled = (gram + LEAKAGE * by_frequency.sum(-1, keepdim=True) * identity).unsqueeze(1) * outer
         inverse: Tensor = torch.linalg.inv_ex(scaled * self.shares[:, None, None] + identity).inverse
         self.counts = (1 - inverse.diagonal(0, -2, -1).real).clamp(1e-6, 1).sum(1)
         self.fitted, covariance = self.counts.sum(-1, keepdim=True), inverse * outer

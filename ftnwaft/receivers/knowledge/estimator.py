@@ -9,7 +9,7 @@ from torch import Tensor
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.receivers.model.messages import Beliefs, Gaussian
 from ftnwaft.receivers.model.observation import Observation, Values, require_frames
-from ftnwaft.receivers.model.transmitter import TransmitterModel
+from ftnwaft.receivers.model.transmitter import Taps, TransmitterModel
 from ftnwaft.tensors import Scalar, complex_dtype
 
 
@@ -39,9 +39,12 @@ class Estimator:
     def estimate(self) -> Estimate:
         raise NotImplementedError
 
+    def operators(self) -> tuple[Taps, Tensor]:
+        """The estimate's channel and disturbance, in the form that is cheapest to apply."""
+        return self.estimate().channel, self.estimate().disturbance
+
     def observation(self) -> Observation:
-        found = self.estimate()
-        return Observation(self.transmitter, self.received, found.channel, found.disturbance, self.observe)
+        return Observation(self.transmitter, self.received, *self.operators(), self.observe)
 
     def observe(self, beliefs: Beliefs, values: Values) -> Observation:
         self.refine(beliefs, values)
@@ -68,6 +71,5 @@ class EstimatedTaps(ChannelTaps):
 
     def observation(self, received: Tensor, noise_variance: Scalar) -> Observation:
         estimator = self.estimator.given(received)
-        return Observation(
-            estimator.transmitter, received, self, noise_variance, estimator.observe if self.refining else None
-        )
+        knowledge = estimator.observe if self.refining else None
+        return Observation(estimator.transmitter, received, estimator.operators()[0], noise_variance, knowledge)

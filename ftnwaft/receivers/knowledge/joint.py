@@ -19,17 +19,18 @@ from ftnwaft.receivers.knowledge.channel_fit import ChannelFit, Evidence
 from ftnwaft.receivers.knowledge.estimator import Estimate, Estimator
 from ftnwaft.receivers.knowledge.tiles import Tiles
 from ftnwaft.receivers.model.messages import ESTIMATION, Beliefs, Gaussian, cavity
-from ftnwaft.receivers.model.observation import NOISE_FLOOR, Observation, Values, local_gain, noise_column
+from ftnwaft.receivers.model.observation import NOISE_FLOOR, Values, local_gain, noise_column
 from ftnwaft.receivers.model.transmitter import LearnedTransmitter, Taps, TransmitterModel
 from ftnwaft.tensors import Scalar, mean_power, power
 
 FIRST_UPDATES = 6
+FIRST_NOISE = 0.1  # of the received power
 _STEADY_PILOT = 4.5  # its energy over that of a symbol, for each degree of freedom of the channel
-_LEAKAGE = 0.01  # of a tile's power, spread by its window over all the others
-_LEAST_NOISE_SHARE = 0.003  # of the residual: below that, noise cannot be told from the unknown symbols
-_MAX_SURPRISE = 8.0  # of a tile's power over the expected one
-_CURVATURE = 1.5  # the power's Fisher information lies between 0 along the phase of H and 2 along its size
-_RETRIES: tuple[dict[str, float], ...] = ({}, {"caution": 4.0, "shape": 0.5}, {"shape": 0.0})
+LEAKAGE = 0.01  # of a tile's power, spread by its window over all the others
+LEAST_NOISE_SHARE = 0.003  # of the residual: below that, noise cannot be told from the unknown symbols
+MAX_SURPRISE = 8.0  # of a tile's power over the expected one
+CURVATURE = 1.5  # the power's Fisher information lies between 0 along the phase of H and 2 along its size
+RETRIES: tuple[dict[str, float], ...] = ({}, {"caution": 4.0, "shape": 0.5}, {"shape": 0.0})
 """Factors on the values of each attempt. The later ones commit to |H| more slowly, or not at all."""
 
 
@@ -50,7 +51,7 @@ class JointEstimator(Estimator):
         self.fit: ChannelFit | None = None
         if isinstance(channel, EstimatedCsi):
             self.tiles = Tiles(n, channel.max_delay or 0, channel.max_doppler or 0, self.received)
-            self.fit, self.noise = ChannelFit(transmitter, channel, self.tiles, self.received), 0.1 + 0 * level
+            self.fit, self.noise = ChannelFit(transmitter, channel, self.tiles, self.received), FIRST_NOISE + 0 * level
             # The pattern says nothing of the phase. Beside a weak pilot it would lock the fit on a wrong one.
             self.steadiness = ((self.sent_power - 1) * n / (_STEADY_PILOT * channel.freedom)).clamp_max(1).square()
         else:
@@ -86,9 +87,8 @@ class JointEstimator(Estimator):
             self.gain = self.gain * (1 + reach * gain_change(beliefs.message, beliefs.posterior))
         self._update(symbols, posterior, values, with_amplifier=True)
 
-    def observation(self) -> Observation:
-        taps, noise = self._taps().scaled(self.level.sqrt() / self.transmitter.gain), self.disturbance * self.level
-        return Observation(self.transmitter, self.received, taps, noise, self.observe)
+    def operators(self) -> tuple[Taps, Tensor]:
+        return self._taps().scaled(self.level.sqrt() / self.transmitter.gain), self.disturbance * self.level
 
     def estimate(self) -> Estimate:
         scale, noises = self.level.sqrt() / self.transmitter.gain, (self.noise, self.disturbance)
@@ -114,7 +114,7 @@ class JointEstimator(Estimator):
 
     def _update(self, symbols: Gaussian, posterior: Gaussian, chosen: Values, with_amplifier: bool) -> None:
         """``symbols`` must owe nothing to this frame's noise. The distortion is rebuilt from the ``posterior``."""
-        factors = _RETRIES[self.attempt]
+        factors = RETRIES[self.attempt]
         values = {name: chosen.get(name, one.start) * factors.get(name, 1) for name, one in ESTIMATION.items()}
         transmitter, tiles, fit = self.transmitter, self.tiles, self.fit
         samples, likeliest = (transmitter.modulator.forward(one.mean) for one in (symbols, posterior))
@@ -136,11 +136,11 @@ class JointEstimator(Estimator):
         surprise = power(error) / (tiles.samples * expected)
         # A detector may be too sure of its symbols, so only the pattern of the disturbance is taken on trust.
         weights = 1 / (expected * _tiled(tiles.total(surprise) / tiles.n + 1e-6))
-        share, excess = _tiled(unknown) / expected, surprise.clamp_max(_MAX_SURPRISE) - 1
+        share, excess = _tiled(unknown) / expected, surprise.clamp_max(MAX_SURPRISE) - 1
         fitted = torch.zeros_like(known)
         if fit:
             shape = _tiled(values["shape"] * self.steadiness) * share
-            evidence = Evidence(weights, shape * excess * response, _CURVATURE * shape * share * gain)
+            evidence = Evidence(weights, shape * excess * response, CURVATURE * shape * share * gain)
             error = fit.update(signals, error, known, evidence)
             visible = 1 / (tiles.total(weights) * known + 1e-6)
             pooling = (values["pooling"] * (symbols.variance + 1e-9).sqrt()).clamp_max(1)
@@ -157,8 +157,8 @@ class JointEstimator(Estimator):
 
     def _through(self, unknown: Tensor, gain: Tensor, doubt: Scalar) -> Tensor:
         """The power in each tile of an ``unknown`` signal, for a channel of this ``gain`` and error power."""
-        spread = _LEAKAGE * self.tiles.total(gain) / self.tiles.n + doubt
-        return _tiled(unknown) * ((1 - _LEAKAGE) * gain + _tiled(spread))
+        spread = LEAKAGE * self.tiles.total(gain) / self.tiles.n + doubt
+        return _tiled(unknown) * ((1 - LEAKAGE) * gain + _tiled(spread))
 
     def _noise(self, error: Tensor, weights: Tensor, fitted: Tensor, through: Tensor) -> Tensor:
         """What the unknown signal does not account for. It shows best where the channel fades."""
@@ -167,7 +167,7 @@ class JointEstimator(Estimator):
         found, residual = tiles.total((seen - through) * sharp) / tiles.total(sharp), tiles.total(seen) / tiles.n
         # Less its own scatter: noise that is not there would hold the detector back.
         found = found - tiles.total(through * sharp) / tiles.total(sharp) ** 1.5
-        return found.maximum(_LEAST_NOISE_SHARE * residual + 1e-8 if self.fit else self.told_noise)
+        return found.maximum(LEAST_NOISE_SHARE * residual + 1e-8 if self.fit else self.told_noise)
 
 
 def _tiled(value: Scalar) -> Tensor:

@@ -9,7 +9,7 @@ from ftnwaft.tensors import power
 
 ORDER = 5
 """Of the polynomial that gives AM/AM and AM/PM."""
-_KNEE = 1.5  # the polynomial is in p/(p + knee), which stays below 1 on the highest peak
+KNEE = 1.5  # the polynomial is in p/(p + knee), which stays below 1 on the highest peak
 CURVE, LINEAR = slice(0, ORDER), slice(ORDER + 2, None)
 PRIOR_VARIANCES = (*(0.02 * 0.2**k for k in range(ORDER)), 1e-4, 1e-4, 1e-3, 3e-3, 1e-3, 1e-3)
 """Of each term's weight, with the linear gain taken as 1."""
@@ -33,9 +33,9 @@ def amplifier_terms(waveform: Tensor, oversampling: int) -> Tensor:
 
 def curve_terms(input_power: Tensor) -> Tensor:
     """P_1 … P_ORDER, ``[B, ORDER, samples]``."""
-    place = input_power / (input_power + _KNEE)
+    place = input_power / (input_power + KNEE)
     before, terms = torch.zeros_like(place), [torch.ones_like(place)]
-    for centre, back, size in _recurrence():
+    for centre, back, size in recurrence():
         before, fresh = terms[-1], ((place - centre) * terms[-1] - back * before) * (1 / size)
         terms.append(fresh)
     return torch.stack(terms[1:], 1)
@@ -54,10 +54,10 @@ def _changes(signal: Tensor, lag: int) -> Tensor:
 
 
 @cache
-def _recurrence() -> list[tuple[float, float, float]]:
+def recurrence() -> list[tuple[float, float, float]]:
     """Stieltjes' three-term recurrence for the weight p·exp(−p) of a Gaussian waveform."""
     p = torch.linspace(0, 30, 6001, dtype=torch.float64, device="cpu")
-    weight, place = p * torch.exp(-p) / (p * torch.exp(-p)).sum(), p / (p + _KNEE)
+    weight, place = p * torch.exp(-p) / (p * torch.exp(-p)).sum(), p / (p + KNEE)
     before, term, back, steps = 0 * p, torch.ones_like(p), 0.0, []
     for _ in range(ORDER):
         centre = float(weight @ (place * term**2))

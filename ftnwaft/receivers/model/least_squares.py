@@ -24,11 +24,13 @@ def solve_regularised(
     they take one more solve, and no memory for the steps.
     """
 
+    normal, spectral_gain = observation.normal_operator(), observation.spectral_gain
+
     def residual(solution: Tensor) -> Tensor:
         return observation.adjoint(error - observation.forward(solution)) - ridge * solution
 
     def inverse(vector: Tensor) -> Tensor:
-        return _conjugate_gradients(observation, ridge, vector, steps, tolerance)
+        return _conjugate_gradients(normal, spectral_gain, ridge, vector, steps, tolerance)
 
     with torch.no_grad():
         solution = inverse(observation.adjoint(error)) if start is None else start + inverse(residual(start))
@@ -38,10 +40,15 @@ def solve_regularised(
 
 
 def _conjugate_gradients(
-    observation: Observation, ridge: Tensor, vector: Tensor, steps: int, tolerance: Scalar
+    normal: Callable[[Tensor], Tensor],
+    spectral_gain: Tensor,
+    ridge: Tensor,
+    vector: Tensor,
+    steps: int,
+    tolerance: Scalar,
 ) -> Tensor:
     """In the DFT domain, where the preconditioner is diagonal."""
-    preconditioner = (observation.spectral_gain + ridge).reciprocal().to(vector.dtype)
+    preconditioner = (spectral_gain + ridge).reciprocal().to(vector.dtype)
     scale = torch.view_as_real(vector).abs().amax((1, 2))[:, None].clamp_min(TINY)  # gradients come in any size
     solution, residual = torch.zeros_like(vector), torch.fft.fft(vector * (1 / scale))
     direction = preconditioner * residual
@@ -52,7 +59,7 @@ def _conjugate_gradients(
         # Asking a GPU stalls it, so it is asked rarely: never within a layer of the usual length.
         if (vector.is_cpu or step % _STEPS_BETWEEN_WAITS == 0) and (vector.is_meta or not unsolved.any()):
             break
-        image = observation.normal(direction).addcmul_(ridge, direction)
+        image = normal(direction).addcmul_(ridge, direction)
         length = torch.where(unsolved, energy / (_inner(direction, image) + TINY), 0)
         solution, residual = solution.addcmul(length, direction), residual.addcmul(-length, image)
         descent = preconditioner * residual

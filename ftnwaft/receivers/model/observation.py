@@ -69,11 +69,16 @@ class Observation:
         """Gᴴ·Hᴴ·y."""
         return self._filter(self.channel.adjoint(samples))
 
-    def normal(self, spectrum: Tensor) -> Tensor:
-        """(HG)ᴴ·HG in the DFT domain, where G is diagonal."""
-        echo = self.channel.adjoint(self.channel.forward(torch.fft.ifft(self.isi_response * spectrum)))
-        image: Tensor = self.isi_response * torch.fft.fft(echo)
-        return image
+    def normal_operator(self) -> Callable[[Tensor], Tensor]:
+        """(HG)ᴴ·HG in the DFT domain, where G is diagonal.
+
+        Autograd keeps it for the backward pass, so it must not hold the observation: that leads through the
+        estimator to later layers, in a circle that is never freed.
+        """
+        channel, response = self.channel, self.isi_response
+        return lambda spectrum: (
+            response * torch.fft.fft(channel.adjoint(channel.forward(torch.fft.ifft(response * spectrum))))
+        )
 
     def symbol_gain_and_error(self, ridge: Tensor) -> tuple[Tensor, Tensor]:
         """The share μ of each symbol that a least-squares step with this ridge recovers, and 1 − μ, ``[B, N]``.
@@ -127,13 +132,17 @@ class Observation:
 
     @cached_property
     def _local_channel_gain(self) -> Tensor:
-        n, device, delays = self.n, self.received.device, self.channel.delays
-        count, times = min(n, max(64, 4 * (max(delays) - min(delays)))), min(n, 32)
-        return _channel_gain(self.channel, (2 * torch.arange(times, device=device) + 1) * n // (2 * times), count)
+        return _channel_gain(self.channel, *gain_grid(self.n, self.channel.delays, self.received.device))
 
     def _filter(self, samples: Tensor) -> Tensor:
         filtered: Tensor = torch.fft.ifft(torch.fft.fft(samples) * self.isi_response)
         return filtered
+
+
+def gain_grid(n: int, delays: tuple[int, ...], device: torch.device) -> tuple[Tensor, int]:
+    """The instants, and the number of frequencies, at which an observation looks at the channel's gain."""
+    count, times = min(n, max(64, 4 * (max(delays) - min(delays)))), min(n, 32)
+    return (2 * torch.arange(times, device=device) + 1) * n // (2 * times), count
 
 
 def local_gain(channel: Taps, isi: Tensor, times: Tensor, frequencies: int) -> Tensor:
