@@ -47,7 +47,7 @@ def range_of_the_wide_model() -> None:
     links += [({"qam": 256}, 48), ({"alpha": 0.0, "qam": 16}, 30), ({"xi": 0.5}, 28)]
     for settings, snr_db in links:
         link = fw.Link(**settings)
-        tally = compare(link, snr_db, {"ep": fw.Ep(link), "wide": fw.load_receiver("ep_wide", link)}, 2**20 // link.n)
+        tally = compare(link, snr_db, {"ep": fw.Ep(link), "wide": fw.load_receiver("ep_wide", link)}, 2**19 // link.n)
         print(f"| {settings} | {snr_db} | {shown(tally.ber('wide'), '.2e')} | {shown(tally.ratio('wide', 'ep'))} |")
 
 
@@ -67,20 +67,19 @@ def calibration() -> None:
     cases = [({}, 10), ({}, 28), ({"qam": 16}, 24), ({"qam": 16}, 36), ({"qam": 16, "ibo_db": 0}, 36)]
     for settings, snr_db in [*cases, ({"qam": 64}, 44), ({"alpha": 0.6, "xi": 0.6}, 32)]:
         link = fw.Link(**settings)
-        receivers = fw.Ep(link), fw.load_receiver("ep_wide", link)
-        print(f"| {settings} | {snr_db} |", *(f"{predicted_over_counted(one, snr_db, 16):.2f} |" for one in receivers))
+        print(f"| {settings} | {snr_db} | {predicted_over_counted(fw.Ep(link), snr_db, 16):.2f} |")
 
 
 def against_sionna() -> None:
     for n, qam, snr_db, blocks in ((64, 4, 16, 6), (64, 16, 24, 6), (64, 16, 32, 6), (128, 4, 16, 2), (128, 16, 24, 2)):
         link = fw.Link(n=n, qam=qam, amplifier=fw.LinearAmplifier())
-        ours = [fw.Fused(fw.Ep(link)), fw.Fused(fw.load_receiver("ep_wide", link))]
-        tally = fw.Tally(["sionna", "ep", "wide"], link.bits_per_frame)
+        ours = [fw.Fused(fw.Ep(link))]
+        tally = fw.Tally(["sionna", "ep"], link.bits_per_frame)
         for frames in map(fw.FrameSource(link, snr_db).block, range(blocks)):
             bits = [sionna_ep(link)(*dense_inputs(link, frames)).flatten(1)]
             bits += [receiver(frames.received, frames.channel, frames.noise_variance).bits for receiver in ours]
             tally.add((torch.stack(bits) != frames.bits).sum(-1).double().numpy(), np.ones(len(frames.bits)))
-        ratios = " | ".join(shown(tally.ratio(name, "sionna"), ".2f") for name in ("ep", "wide"))
+        ratios = shown(tally.ratio("ep", "sionna"), ".2f")
         print(f"| {n} | {qam} | {snr_db} | {tally.frames} | {tally.ber('sionna').value:.1e} | {ratios} |")
 
 

@@ -1,5 +1,5 @@
 # The settings where the paper's receiver floors.
-# ftnwaft evaluate --config benchmarks/ep_targets.yaml --checkpoint ep_wide
+# ftnwaft evaluate --config benchmarks/ep_targets.yaml
 receivers: [mmse, pa_ic_mlmp, ep]
 cases:
   - {qam: 4, snr_db: [28]}

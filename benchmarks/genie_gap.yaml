@@ -1,5 +1,5 @@
 # The SNR that EP and the genie need for BER 1e-4.
-# ftnwaft evaluate --config benchmarks/genie_gap.yaml --checkpoint ep_wide
+# ftnwaft evaluate --config benchmarks/genie_gap.yaml --checkpoint pa_ic_mlmp_wide
 receivers: [ep, genie]
 cases:
   - {qam: 4, snr_db: [22.5, 24.5]}

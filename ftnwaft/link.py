@@ -123,7 +123,10 @@ class Link(Transmitter):
         if self.csi:
             if learns and self.csi.estimator == "dense":
                 raise InputError(NEEDS_JOINT)
-            self.csi.warn_if_unfit(n, self.pilot_power, qam)
+            branches = modulator.operator(torch.zeros(0, dtype=self.dtype)).branches
+            concentrated = sum(as_number(branch.power) for branch in branches if not branch.spreads) > 0.8
+            self.csi.warn_if_starved(n * self.pilot_power, qam)
+            self.csi._warn_if_too_dense(qam, concentrated)
         elif learns and not self.pilot_power:
             self._warn_if_phase_is_ambiguous()
         modulator.warn_if_unfit(self.channel.max_doppler or 0)
@@ -207,7 +210,7 @@ def _pilot_share(given: float | str | None, csi: EstimatedCsi | None, n: int) ->
         return 0.0 if given is None or isinstance(given, str) else given
     if given == 0:
         raise InputError("csi=estimated needs pilots: set link.pilot_power above 0, or to null.")
-    return _PILOT_POWER if given is None else csi.ample_pilot(n) if isinstance(given, str) else given
+    return _PILOT_POWER if given is None else csi._ample_pilot(n) if isinstance(given, str) else given
 
 
 def _size_guard(prefix: int | None, suffix: int | None, max_delay: int, span: int) -> Guard:

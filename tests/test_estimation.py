@@ -98,8 +98,12 @@ def saved_settings_over(checkpoint, folder, capsys):
     return capsys.readouterr().out
 
 
-def test_estimation_is_trained_and_comes_with_its_checkpoint(tmp_path, capsys):
+@pytest.mark.parametrize(
+    "estimator", ["csi.estimator=dense", "link.pilot_power=auto csi.retries=0 receiver.learn=[damping,estimation]"]
+)
+def test_estimation_is_trained_and_comes_with_its_checkpoint(estimator, tmp_path, capsys):
     words = ["receiver=ep", "csi=estimated", "link.n=128", "trainer.max_steps=20", "training.validation_frames=128"]
+    words += estimator.split()
     cli("train", *SMALL_TRAINING, *words, "training.batch_size=16", "receiver.cg_steps=6", f"out={tmp_path / 't'}")
     checkpoint = tmp_path / "t" / "last.ckpt"
     cli(

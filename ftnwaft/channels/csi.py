@@ -15,7 +15,7 @@ from ftnwaft.limits import checked
 _MAX_UNKNOWNS = 1024
 NEEDS_JOINT = "csi.estimator=dense cannot learn the amplifier: set csi.estimator=joint, or name a receiver_amplifier."
 _AMPLE_PILOT = 4.6  # its energy over the data's, times N, for each degree of freedom of the channel
-_LEAST_PILOT = {4: 1.5, 16: 2.5}  # in the same unit, by QAM order
+_LEAST_PILOT_ENERGY = {4: 1.3, 16: 2.2}  # symbols for each degree of freedom, by QAM order
 _LEAST_SHARE = 1e-6  # of a tap's power, for a basis function to be kept
 
 
@@ -60,23 +60,27 @@ class EstimatedCsi:
         """About how many numbers describe a channel within these bounds."""
         return ((self.max_delay or 0) + 1) * (2 * (self.max_doppler or 0) + 1)
 
-    def ample_pilot(self, n: int) -> float:
+    def _ample_pilot(self, n: int) -> float:
         """The pilot's share for ``pilot_power="auto"``."""
         odds = _AMPLE_PILOT * self.freedom / n
         return round(min(max(odds / (1 + odds), 0.03), 0.5), 3)
 
-    def warn_if_unfit(self, n: int, pilot_power: float, qam: int) -> None:
+    def warn_if_starved(self, pilot_energy: float, qam: int = 4) -> None:
         """The first estimate has the pilot alone to go by, against the data as noise."""
-        if pilot_power / (1 - pilot_power) * n < _LEAST_PILOT[min(qam, 16)] * self.freedom:
+        if pilot_energy < _LEAST_PILOT_ENERGY[min(qam, 16)] * self.freedom:
             warnings.warn(
-                f"The pilot has the energy of {n * pilot_power:.3g} symbols, which is little for {qam}-QAM on a "
-                f"channel with {self.freedom:.0f} degrees of freedom: expect an error floor. Raise link.n or "
+                f"The pilot has the energy of {pilot_energy:.3g} symbols, which is little for {qam}-QAM on a channel "
+                f"with {self.freedom:.0f} degrees of freedom: expect an error floor. Raise link.n or "
                 "link.pilot_power, or set that to auto.",
                 stacklevel=3,
             )
-        elif qam > 16 and self.freedom > 1:
+
+    def _warn_if_too_dense(self, qam: int, concentrated: bool) -> None:
+        """A ``concentrated`` waveform sends most of a symbol at one instant, and so is far from Gaussian."""
+        if qam >= (16 if concentrated else 64) and self.freedom > 1:
+            where = " near a single carrier" if concentrated else ""
             warnings.warn(
-                f"At {qam}-QAM the channel estimator does not find its way on some frames: expect an error floor.",
+                f"At {qam}-QAM{where} the channel estimate does not lock on some frames: expect an error floor.",
                 stacklevel=3,
             )
 
