@@ -91,13 +91,18 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
         exec(block, names)
 
 
-def test_documented_receiver_plugs_into_the_command_line(tmp_path, monkeypatch):
+def save_example(folder, monkeypatch, module, marker, name, number):
+    """A receiver of docs/api.md and its YAML file, where a user would put them."""
     page = ROOT / "docs" / "api.md"
-    (tmp_path / "my_receivers.py").write_text(next(b for b in blocks(page, "python") if "class MatchedFilter" in b))
-    (tmp_path / "my_conf" / "receiver").mkdir(parents=True)
-    (tmp_path / "my_conf" / "receiver" / "matched.yaml").write_text(blocks(page, "yaml")[0])
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.chdir(tmp_path)
+    (folder / f"{module}.py").write_text(next(block for block in blocks(page, "python") if marker in block))
+    (folder / "my_conf" / "receiver").mkdir(parents=True)
+    (folder / "my_conf" / "receiver" / f"{name}.yaml").write_text(blocks(page, "yaml")[number])
+    monkeypatch.syspath_prepend(folder)
+    monkeypatch.chdir(folder)
+
+
+def test_documented_receiver_plugs_into_the_command_line(tmp_path, monkeypatch):
+    save_example(tmp_path, monkeypatch, "my_receivers", "class MatchedFilter", "matched", 0)
     words = ["link.n=32", "snr_db=20", "stop.max_frames=64", "out=run"]
     cli("evaluate", "--config-dir", "my_conf", "receivers=[mmse,matched]", *words)
     mmse, matched = (float(row["ber"]) for row in rows_of(tmp_path / "run"))
@@ -111,12 +116,7 @@ def test_links_between_pages_lead_somewhere():
 
 
 def test_documented_trainable_receiver_trains_from_the_command_line(tmp_path, monkeypatch):
-    page = ROOT / "docs" / "api.md"
-    (tmp_path / "my_layers.py").write_text(next(b for b in blocks(page, "python") if "class GradientSteps" in b))
-    (tmp_path / "my_conf" / "receiver").mkdir(parents=True)
-    (tmp_path / "my_conf" / "receiver" / "steps.yaml").write_text(blocks(page, "yaml")[1])
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.chdir(tmp_path)
+    save_example(tmp_path, monkeypatch, "my_layers", "class GradientSteps", "steps", 1)
     cli("train", "--config-dir", "my_conf", "receiver=steps", *SMALL_TRAINING, "trainer.max_steps=25", "out=run")
     trained = fw.load_receiver("run/best.ckpt", trust=["my_layers.GradientSteps"])
     receivers = {"trained": trained, "start": type(trained)(trained.link, layers=3)}

@@ -63,14 +63,7 @@ def run(options: argparse.Namespace) -> None:
 
         checkpoint = read_checkpoint(options.checkpoint, options.trust)
     trained = {"receiver": checkpoint.settings["receiver"]} if checkpoint else {}
-    # Nobody knows the far end's amplifier unless they say so. A burst's metadata holds Rapp where nobody did.
-    named = {key.split(".")[0] for layer in composer.user_layers(overrides) for key in layer}
-    named |= {key.split(".")[0] for key in overrides.keys}
-    unknown = sent.get("amplifier", {}) in ({}, composer.option("amplifier", "rapp")) and not sent.get(
-        "receiver_amplifier"
-    )
-    learns = unknown and not named & {"amplifier", "receiver_amplifier"}
-    default = {"receiver_amplifier": "learned"} if learns else {}
+    default = {} if _amplifier_is_named(sent, composer, overrides) else {"receiver_amplifier": "learned"}
     settings = validate_radio(composer.compose(overrides, sent, trained, default), overrides)
     if options.amplifier_curve and settings["receiver_amplifier"].get("_target_") != "ftnwaft.LearnedAmplifier":
         raise InputError("--amplifier-curve draws what was learned: add receiver_amplifier=learned.")
@@ -84,6 +77,14 @@ def run(options: argparse.Namespace) -> None:
         words = " ".join(f"link.{name}={settings['link'][name]}" for name in ("n", "qam", "alpha", "xi"))
         print(f"The recording's metadata holds no link settings. Assuming {words} code.rate={settings['code']['rate']}")
     _receive(recording, settings, checkpoint, options)
+
+
+def _amplifier_is_named(sent: Settings, composer: Composer, overrides: Overrides) -> bool:
+    """At either end. A burst's metadata holds the default Rapp where nobody named one, so that does not count."""
+    keys = [*overrides.keys, *(key for layer in composer.user_layers(overrides) for key in layer)]
+    here = any(key.split(".")[0] in ("amplifier", "receiver_amplifier") for key in keys)
+    there = sent.get("amplifier", {}) not in ({}, composer.option("amplifier", "rapp"))
+    return here or there or bool(sent.get("receiver_amplifier"))
 
 
 def _settings_on_the_air(recording: IqFile, options: argparse.Namespace) -> Settings:
