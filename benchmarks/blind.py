@@ -54,9 +54,9 @@ def loss(name: str, settings: dict, unknown: dict, snr_db: float, frames: int = 
     )
 
 
-def floor(name: str, settings: dict, snr_db: float, frames: int, fades=PLAIN, only: tuple = ("trained",)) -> None:
+def floor(name: str, settings: dict, snr_db: float, frames: int, fades=PLAIN) -> None:
     link = fw.Link(**settings, receiver_amplifier=fw.LearnedAmplifier())
-    receivers = {key: fw.Fused(one) for key, one in blind_receivers(link).items() if key in only}
+    receivers = {key: fw.Fused(one) for key, one in blind_receivers(link).items()}
     tally = fw.measure(fw.FrameSource(link, snr_db, SEED, fades), receivers, fw.StopRule(frames, frames))
     print(f"| {name} | {snr_db} | {frames} |", *(f"{shown(tally.ber(key), '.1e')} |" for key in receivers), flush=True)
 
@@ -80,16 +80,16 @@ def measured() -> None:
 
 
 def both_unknown() -> None:
-    both, tdl = ("trained", "untrained"), {"channel": fw.TdlChannel()}
+    tdl = {"channel": fw.TdlChannel()}
     loss("Paper's channel, 4-QAM", {}, BOTH, 21.5)
     loss("Paper's channel, 16-QAM", {"qam": 16}, BOTH, 29)
     loss("TDL-C, 16-QAM", tdl | {"qam": 16}, BOTH, 29, 1024)
-    floor("TDL-C, 16-QAM", tdl | BOTH | {"qam": 16}, 36, 3072, only=both)
-    floor("TDL-C, 64-QAM", tdl | BOTH | {"qam": 64}, 44, 512, only=both)
-    floor("N = 128, 4-QAM", BOTH | {"n": 128, "csi": fw.EstimatedCsi(retries=0)}, 32, 8192, only=both)
-    floor("Paper's channel, 16-QAM", BOTH | {"qam": 16}, 40, 2048, only=both)
-    floor("Paper's channel, 16-QAM, α = 0", BOTH | {"qam": 16, "alpha": 0}, 40, 512, only=both)
-    floor("Paper's channel, 64-QAM", BOTH | {"qam": 64}, 44, 512, only=both)
+    floor("TDL-C, 16-QAM", tdl | BOTH | {"qam": 16}, 36, 3072)
+    floor("TDL-C, 64-QAM", tdl | BOTH | {"qam": 64}, 44, 512)
+    floor("N = 128, 4-QAM", BOTH | {"n": 128, "csi": fw.EstimatedCsi(retries=0)}, 32, 8192)
+    floor("Paper's channel, 16-QAM", BOTH | {"qam": 16}, 40, 2048)
+    floor("Paper's channel, 16-QAM, α = 0", BOTH | {"qam": 16, "alpha": 0}, 40, 512)
+    floor("Paper's channel, 64-QAM", BOTH | {"qam": 64}, 44, 512)
 
 
 def speed() -> None:

@@ -53,3 +53,10 @@ def test_each_shipped_model_was_made_by_its_recipe(recipe, capsys):
 
     changed = differences(read_checkpoint(recipe.stem).training_settings, settings(capsys, "train", "--config", recipe))
     assert set(changed) <= {"trainer.enable_progress_bar"}
+
+
+def test_the_saved_settings_of_a_run_with_cases_give_the_same_run(tmp_path, capsys):
+    first = settings(capsys, "train", "--config", ROOT / "models" / "ep_blind.yaml")
+    (tmp_path / "saved.yaml").write_text(yaml.safe_dump(first))
+    assert settings(capsys, "train", "--config", tmp_path / "saved.yaml") == first
+    assert {"csi": {}}.items() <= first["training"]["cases"][2].items()

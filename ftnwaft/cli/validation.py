@@ -12,6 +12,7 @@ from ftnwaft.limits import RULES, ListOf, Rule, require
 
 CASE_SECTIONS = ("amplifier", "receiver_amplifier", "channel", "csi")
 """What a training case may change, besides the link and the SNR."""
+_MAY_BE_OFF = ("receiver_amplifier", "csi")  # an empty section is how that is stored
 _LISTS = ("snr_db", "receivers", "target_ber", "ibo_db")
 
 
@@ -82,7 +83,7 @@ def resolve_case_sections(settings: Settings, composer: Composer) -> None:
             node = case[group]
             if not isinstance(node, dict):
                 node = composer.option(group, str(node))
-            elif "_target_" not in node:
+            elif "_target_" not in node and (node or group not in _MAY_BE_OFF):
                 require_known([f"{group}.{key}" for key in node], {group: settings[group]})
                 node = settings[group] | node
             _read_in_fitted_model(group, node)
