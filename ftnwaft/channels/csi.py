@@ -83,6 +83,12 @@ class EstimatedCsi:
                 f"At {qam}-QAM{where} the channel estimate does not lock on some frames: expect an error floor.",
                 stacklevel=3,
             )
+        elif qam == 16 and self.freedom > 1 and not self.retries:
+            warnings.warn(
+                "At 16-QAM the channel estimate does not lock on a rare frame: with csi.retries=0, expect an error "
+                "floor near 1e-4.",
+                stacklevel=3,
+            )
 
     @property
     def delays(self) -> list[float]:
