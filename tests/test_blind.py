@@ -68,15 +68,20 @@ def test_memory_is_learned_too():
     assert 30 * errors(fw.Ep(blind_link(**settings)), frames) < errors(fw.Ep(memoryless), frames)
 
 
-def test_16_qam_on_tdl_c_with_nothing_known_and_what_training_adds():
-    link = blind_link(qam=16, channel=fw.TdlChannel(), csi=fw.EstimatedCsi(), pilot_power="auto")
-    frames, trained = link.sample(16, 36, seeded()), fw.load_receiver("ep_blind", link)
-    with torch.no_grad():
-        learned, plain = (
-            [int((one.bits != frames.bits).sum()) for one in fw.FullReceiver(r).by_layer(frames.received, None, None)]
-            for r in (trained, fw.Ep(link, layers=trained.layers))
-        )
-    assert learned[-1] == 0 and sum(learned[6:]) < sum(plain[6:])
+def errors_on_tdl_c(qam, snr_db):
+    """Of ep_blind, and of as many untrained layers."""
+    link = blind_link(qam=qam, channel=fw.TdlChannel(), csi=fw.EstimatedCsi(retries=0), pilot_power="auto")
+    frames, trained = link.sample(16, snr_db, seeded()), fw.load_receiver("ep_blind", link)
+    return errors(trained, frames), errors(fw.Ep(link, layers=trained.layers), frames)
+
+
+def test_16_qam_on_tdl_c_with_nothing_known():
+    assert errors_on_tdl_c(16, 36) == (0, 0)
+
+
+def test_training_saves_frames_on_which_the_untrained_estimate_locks():
+    trained, untrained = errors_on_tdl_c(64, 44)
+    assert 3 * trained < untrained
 
 
 def test_the_curves_terms_are_orthonormal_and_hold_no_gain():
