@@ -123,8 +123,7 @@ class Link(Transmitter):
         if self.csi:
             if learns and self.csi.estimator == "dense":
                 raise InputError(NEEDS_JOINT)
-            branches = modulator.operator(torch.zeros(0, dtype=self.dtype)).branches
-            concentrated = sum(as_number(branch.power) for branch in branches if not branch.spreads) > 0.8
+            concentrated = as_number(modulator.operator(torch.zeros(0, dtype=self.dtype)).concentration) > 0.8
             self.csi.warn_if_starved(n * self.pilot_power, qam)
             self.csi._warn_if_too_dense(qam, concentrated)
         elif learns and not self.pilot_power:

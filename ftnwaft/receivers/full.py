@@ -13,7 +13,7 @@ from ftnwaft.receivers.base import Receiver, UnrolledReceiver
 from ftnwaft.receivers.knowledge.choice import channel_estimator
 from ftnwaft.receivers.knowledge.estimator import Estimator
 from ftnwaft.receivers.knowledge.joint import JointEstimator
-from ftnwaft.receivers.model.messages import Beliefs, Detection, Gaussian, LayerOutput, first_belief
+from ftnwaft.receivers.model.messages import Beliefs, Detection, Gaussian, LayerOutput, first_belief, predicted_ber
 from ftnwaft.tensors import Scalar
 from ftnwaft.waveform.ldpc import CERTAIN
 
@@ -125,7 +125,7 @@ class FullReceiver(Receiver):
         retries = self.csi.retries if self.csi and self.detector._refines_with(self.csi) and not prior else 0
         touched: set[int] = set()
         for attempt, doubtful_ber in enumerate(_DOUBTFUL_BERS[:retries], 1):
-            doubtful = (torch.sigmoid(-best.llr.detach().abs()).mean(-1) > doubtful_ber).nonzero()[:, 0]
+            doubtful = (predicted_ber(best.llr) > doubtful_ber).nonzero()[:, 0]
             if len(doubtful):
                 touched.update(doubtful.tolist())
                 with torch.no_grad():

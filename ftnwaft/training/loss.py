@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ftnwaft.link import Frames
 from ftnwaft.receivers.base import UnrolledReceiver
-from ftnwaft.receivers.model.messages import Detection, LayerOutput
+from ftnwaft.receivers.model.messages import Detection, LayerOutput, predicted_ber
 from ftnwaft.tensors import power
 
 _FEW_ERRORS = 1e-3  # the predicted BER below which all frames count alike
@@ -24,7 +24,7 @@ def detection_loss(
     later = [receiver._detection(output) for output in layers[len(layers) // 2 :]]
     losses = torch.stack([_frame_losses(layer, frames, receiver) for layer in later])
     if focus:
-        predicted = torch.stack([torch.sigmoid(-layer.llr.detach().abs()).mean(-1) for layer in later])
+        predicted = torch.stack([predicted_ber(layer.llr) for layer in later])
         losses = losses * (1 + predicted / _FEW_ERRORS) ** -focus
     per_frame = losses[-1] + earlier_layers * losses.mean(0)
     return (per_frame * frames.weights.to(per_frame.dtype)).mean()

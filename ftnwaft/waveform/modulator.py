@@ -39,6 +39,11 @@ class Transform:
     def branches(self) -> tuple[Branch, ...]:
         return (Branch(1.0),)
 
+    @property
+    def concentration(self) -> Tensor | float:
+        """The share of a symbol's power that goes to single instants: 1 for a single carrier, 0 for AFDM."""
+        return sum(branch.power for branch in self.branches if not branch.spreads)
+
     def adjoint_of_branches(self, branches: Tensor) -> Tensor:
         """Σ B_kᴴ·z_k, for ``[..., K, N]`` that holds one z_k a branch."""
         return self.adjoint(branches.squeeze(-2))

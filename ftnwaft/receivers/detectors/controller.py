@@ -57,14 +57,13 @@ def evidence(
     powers = [observation.noise_variance / gain, observation.distortion_power / gain, now, *variances]
     levels = ((torch.cat(powers, 1) / spacing + LEAST_LEVEL).log() + 2) / 3
     ones = torch.ones_like(now)
-    concentrated = sum(branch.power for branch in observation.modulator.branches if not branch.spreads)
     others = [
         (mean_power(error) / (gain * now) + LEAST_POWER).log(),
         (before / now).log() / 2,
         2 * (step.mean * last_step.conj()).real.mean(-1, keepdim=True) * (now * before).rsqrt(),
         2 * (misfit(message, posterior) + LEAST_LEVEL).log(),
         (ones * spacing).log() / 2 + 0.5,
-        2 * ones * concentrated - 1,
+        2 * ones * observation.modulator.concentration - 1,
     ]
     return torch.cat([levels, *others], 1).clamp(-MAX_EVIDENCE, MAX_EVIDENCE)
 

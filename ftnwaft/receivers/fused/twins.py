@@ -67,9 +67,11 @@ def joint_call(
         "plan": plan_of(receiver._schedule(), estimator.attempt),
         "grid": grid_of(estimator, model_of(observation)),
     }
-    received = observation.received + observation.forward(observation.transmitter.pilot.expand(frames, -1))
     if estimator.fit:
-        received, call.by_frame["powers"]["noise"] = estimator.received * estimator.level.rsqrt(), FIRST_NOISE
+        received = estimator.received * estimator.level.rsqrt()
+        call.by_frame["powers"]["noise"] = FIRST_NOISE
+    else:
+        received = observation.received + observation.forward(observation.transmitter.pilot.expand(frames, -1))
     gain = local_gain(observation.channel, observation.isi, tiles.times, tiles.size)
     by_frame = {"received": as_array(received), "tile_gain": as_array(gain.reshape(frames, 1, -1))}
     return Call(call.shared | shared, call.by_frame | by_frame, call.log_prior)

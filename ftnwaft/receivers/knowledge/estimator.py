@@ -41,7 +41,8 @@ class Estimator:
 
     def operators(self) -> tuple[Taps, Tensor]:
         """The estimate's channel and disturbance, in the form that is cheapest to apply."""
-        return self.estimate().channel, self.estimate().disturbance
+        found = self.estimate()
+        return found.channel, found.disturbance
 
     def observation(self) -> Observation:
         return Observation(self.transmitter, self.received, *self.operators(), self.observe)

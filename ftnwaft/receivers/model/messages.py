@@ -89,6 +89,11 @@ def first_belief(
     return Gaussian(mean, variance.mean(-1, keepdim=True) + MIN_VARIANCE), constellation.log_prior(bounded)
 
 
+def predicted_ber(llr: Tensor) -> Tensor:
+    """The share of wrong bits ``[B]`` that these LLRs expect of themselves. It carries no gradient."""
+    return torch.sigmoid(-llr.detach().abs()).mean(-1)
+
+
 def damp(new: Gaussian, old: Gaussian, damping: Tensor) -> Gaussian:
     """λ·new + (1 − λ)·old."""
     return Gaussian(*(damping * fresh + (1 - damping) * earlier for fresh, earlier in zip(new, old, strict=True)))
