@@ -1,5 +1,5 @@
 # ftnwaft train --config models/ep_blind.yaml
-receiver: {_target_: ftnwaft.Ep, layers: 16, cg_steps: 8, learn: [control, estimation]}
+receiver: {_target_: ftnwaft.Ep, layers: 20, cg_steps: 8, learn: [control, estimation]}
 receiver_amplifier: learned
 csi: {_target_: ftnwaft.EstimatedCsi, retries: 0}
 link: {qam: 16, pilot_power: auto}
@@ -15,11 +15,15 @@ training:
     - {csi: {fractional: true}, amplifier: rapp_ampm, snr_db: [20, 38]}
     - {channel: {_target_: ftnwaft.TdlChannel, model: A, delay_spread_ns: 200}, amplifier: linear, snr_db: [20, 34]}
     - {csi: perfect, amplifier: limiter, ibo_db: 3, alpha: 0.3, snr_db: [19, 30]}
+    - {channel: tdl, snr_db: [26, 34]}
+    - {csi: perfect, n: 128, amplifier: linear, snr_db: [24, 42]}
+    - {channel: {_target_: ftnwaft.TdlChannel, model: B}, qam: 64, snr_db: [38, 46]}
+    - {csi: perfect, n: 256, amplifier: rapp_ampm, snr_db: [26, 40]}
   batch_size: 16
   snr_slope: 0.0
   focus: 0.5
   earlier_layers: 0.5
   learning_rate: 0.01
-  half_life: 220
-  validation_frames: 480
-trainer: {max_steps: 600, val_check_interval: 200, gradient_clip_val: 0.001}
+  half_life: 600
+  validation_frames: 896
+trainer: {max_steps: 2240, val_check_interval: 448, gradient_clip_val: 0.001}

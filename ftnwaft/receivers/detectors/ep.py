@@ -19,7 +19,8 @@ MAX_FEEDBACK = 0.9
 """The most of its own input that is taken out of the denoiser's output. At 1 the variance is infinite."""
 SETTLED = 1e-7
 """A frame may stop early below this mean variance, in units of the squared distance between points."""
-
+STILL, CLEAR = 1e-3, 0.03
+"""Or once a layer moves its means by a power below STILL times their variance, and that is below CLEAR."""
 SHORTFALL = 0.35
 
 
@@ -39,8 +40,8 @@ class EpLayers(Unrolled):
     z to the new one). ``control`` adds a controller that sets all these for each frame, and ``adaptation`` its
     simplest form: a slope on the posterior variance. ``estimation`` adds the estimator's values to them.
 
-    With ``early_stop`` a frame ends once its symbols are certain
-    and explain the samples down to the noise. A decoder's LLRs may come in as ``prior_llr``.
+    With ``early_stop`` a frame ends once its symbols are certain and explain the samples down to the noise; beside
+    the joint estimator, also once they stand still. A decoder's LLRs may come in as ``prior_llr``.
     """
 
     calibrated = True
@@ -111,9 +112,11 @@ class EpLayers(Unrolled):
             earlier = fresh.mean
             message = self.widen(Gaussian(ahead, fresh.variance * (values["variance"] * shortfall)), log_prior)
             detailed = Gaussian(*self.constellation.posterior(*message, log_prior))
-            posterior = Gaussian(detailed.mean, detailed.variance.mean(-1, keepdim=True))
+            posterior, before = Gaussian(detailed.mean, detailed.variance.mean(-1, keepdim=True)), posterior
             prior = damp(extrinsic(detailed, message, values["feedback"]), prior, values["damping"])
             output = _keep_where(settled, output, LayerOutput(posterior.mean, message, log_prior, values))
+            if self.early_stop and observation.ends_when_still:
+                settled = settled | self.stands_still(posterior, before)
             yield output
 
     def first_belief(self, received: Tensor, prior_llr: Tensor | None) -> tuple[Gaussian, Tensor | None]:
@@ -143,6 +146,10 @@ class EpLayers(Unrolled):
         certain = samples.variance < SETTLED * (2 * self.constellation.half_spacing) ** 2
         unexplained = mean_power(cleaned - observation.forward(samples.mean))
         return certain & (unexplained < observation.noise_variance * (1 + 4 / math.sqrt(observation.n)))
+
+    def stands_still(self, posterior: Gaussian, before: Gaussian) -> Tensor:
+        clear = posterior.variance < CLEAR * (2 * self.constellation.half_spacing) ** 2
+        return clear & (mean_power(posterior.mean - before.mean) < STILL * posterior.variance)
 
 
 def variance_shortfall(observation: Observation) -> Tensor:

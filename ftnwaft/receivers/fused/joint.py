@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftnwaft.receivers.detectors.ep import SHORTFALL
+from ftnwaft.receivers.detectors.ep import CLEAR, SHORTFALL, STILL
 from ftnwaft.receivers.detectors.schedule import MIDDLE_VARIANCE, VARIANCE_FLOOR
 from ftnwaft.receivers.fused.amplifier_fit import expected_terms, received_phases, update_amplifier
 from ftnwaft.receivers.fused.channel_fit import bare_taps, fading, learn_powers, on_tiles, update_channel
@@ -225,6 +225,12 @@ def _regained(fit: Fit, target: Array, found: Denoised, reach: Real) -> tuple[Fi
     return regained, flat(product(factor, target.reshape(2, 1, n))), size
 
 
+@compiled
+def stands_still(model: Model, mean: Array, variance: Real, before: Array) -> bool:
+    moved = mix(ONE, mean, -ONE, before)
+    return bool(variance < CLEAR * (2 * model.half_spacing) ** 2 and inner(moved, moved) < STILL * variance * mean.shape[1])
+
+
 @kernel
 def run_frames(
     model: Model,
@@ -290,8 +296,11 @@ def run_frames(
             view = View(taps, now, local, spectral)
             if early_stop and layer > 0 and has_settled(model, view, cleaned, samples, state.variance):
                 break
+            before = state.found.mean
             state = ep_layer(
                 model, plan, layer, view, state, cleaned, samples, rebuilt.left, log_prior[frame], steps, tolerance
             )
+            if early_stop and stands_still(model, state.found.mean, state.variance, before):
+                break
         store(state.found.mean, symbols[frame])
         store_layer(state.found.message, state.found.precision, message_mean[frame], message_variance[frame])

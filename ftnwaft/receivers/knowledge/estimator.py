@@ -23,6 +23,9 @@ class Estimate(NamedTuple):
 class Estimator:
     """For one batch of frames. Each call goes on from the last. ``attempt`` counts the starts before this one."""
 
+    ends_when_still = False
+    """Whether its estimate has converged once the symbols have, so that a detector may stop there."""
+
     def __init__(self, transmitter: TransmitterModel, received: Tensor, attempt: int) -> None:
         require_frames(transmitter.n, received)
         self.transmitter, self.attempt = transmitter, attempt
@@ -45,7 +48,7 @@ class Estimator:
         return found.channel, found.disturbance
 
     def observation(self) -> Observation:
-        return Observation(self.transmitter, self.received, *self.operators(), self.observe)
+        return Observation(self.transmitter, self.received, *self.operators(), self.observe, self.ends_when_still)
 
     def observe(self, beliefs: Beliefs, values: Values) -> Observation:
         self.refine(beliefs, values)
@@ -72,5 +75,5 @@ class EstimatedTaps(ChannelTaps):
 
     def observation(self, received: Tensor, noise_variance: Scalar) -> Observation:
         estimator = self.estimator.given(received)
-        knowledge = estimator.observe if self.refining else None
-        return Observation(estimator.transmitter, received, estimator.operators()[0], noise_variance, knowledge)
+        knowledge = (estimator.observe, estimator.ends_when_still) if self.refining else (None, False)
+        return Observation(estimator.transmitter, received, estimator.operators()[0], noise_variance, *knowledge)

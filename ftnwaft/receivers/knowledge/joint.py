@@ -37,6 +37,8 @@ RETRIES: tuple[dict[str, float], ...] = ({}, {"caution": 4.0, "shape": 0.5}, {"s
 class JointEstimator(Estimator):
     """``channel`` is bounds to estimate it within, or the true taps and noise variance."""
 
+    ends_when_still = True
+
     def __init__(
         self,
         transmitter: TransmitterModel,

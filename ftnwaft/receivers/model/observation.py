@@ -36,7 +36,9 @@ class Observation:
         channel: Taps,
         noise_variance: Scalar,
         knowledge: Knowledge | None = None,
+        ends_when_still: bool = False,
     ) -> None:
+        self.ends_when_still = ends_when_still
         received = received.to(complex_dtype(received.dtype))
         real_type, noise = received.real.dtype, noise_column(transmitter.n, received, channel, noise_variance)
         self.transmitter, self._knowledge, gain = transmitter, knowledge, transmitter.gain
