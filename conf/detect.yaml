@@ -1,5 +1,6 @@
 defaults:
   - link: paper
+  - modulator: waft
   - amplifier: rapp
   - receiver_amplifier: same
   - channel: paper  # only for the bounds of csi=estimated

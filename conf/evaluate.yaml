@@ -1,5 +1,6 @@
 defaults:
   - link: paper
+  - modulator: waft
   - amplifier: rapp
   - receiver_amplifier: same
   - channel: paper
@@ -40,6 +41,8 @@ sweep:                             # lists of link settings; every combination i
   suffix: null
   bussgang: null
   pilot_power: null
+  antennas: null
+  antenna_correlation: null
   code_rate: null                  # with code=ldpc
   ibo_db: null
 cases: []                          # link settings that go together: [{alpha: 1, xi: 1}, ...]

@@ -1,5 +1,6 @@
 defaults:
   - link: paper
+  - modulator: waft
   - amplifier: rapp
   - _self_
 

@@ -27,6 +27,7 @@ from .evaluation.papr import measure_papr as measure_papr
 from .evaluation.source import FrameSource as FrameSource
 from .evaluation.tally import Tally as Tally
 from .formats.amplifier_model import load_amplifier as load_amplifier
+from .formats.channel_file import FileChannel as FileChannel
 from .formats.iq import read_iq as read_iq
 from .link import Frames as Frames
 from .link import Link as Link
@@ -35,6 +36,7 @@ from .receivers.base import UnrolledReceiver as UnrolledReceiver
 from .receivers.fronts import Ep as Ep
 from .receivers.fronts import Mmse as Mmse
 from .receivers.fronts import Mp as Mp
+from .receivers.fronts import OneTap as OneTap
 from .receivers.fronts import PaIcMlmp as PaIcMlmp
 from .receivers.full import FullReceiver as FullReceiver
 from .receivers.fused.receiver import Fused as Fused
@@ -43,9 +45,14 @@ from .receivers.model.messages import Gaussian as Gaussian
 from .receivers.model.messages import LayerOutput as LayerOutput
 from .receivers.model.observation import Observation as Observation
 from .training.checkpoints import load_receiver as load_receiver
+from .waveform.afdm import Afdm as Afdm
+from .waveform.afdm import Ocdm as Ocdm
 from .waveform.constellation import Qam as Qam
 from .waveform.guard import Guard as Guard
 from .waveform.ldpc import LdpcCode as LdpcCode
 from .waveform.modulator import Modulator as Modulator
+from .waveform.ofdm import DftSpreadOfdm as DftSpreadOfdm
+from .waveform.ofdm import Ofdm as Ofdm
+from .waveform.otfs import Otfs as Otfs
 from .waveform.pulses import Pulses as Pulses
 from .waveform.waft import Waft as Waft

@@ -18,6 +18,7 @@ from ftnwaft.link import Link
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.tensors import as_number
 from ftnwaft.waveform.ldpc import LdpcCode
+from ftnwaft.waveform.modulator import Modulator
 
 T = TypeVar("T")
 
@@ -27,8 +28,10 @@ _RATE_TOLERANCE = 0.15
 
 def build_link(settings: Mapping[str, Any], **changes: Any) -> Link:
     """The link that ``settings`` describe, with ``changes`` to its ``link`` section."""
+    arguments = {**settings["link"], **changes}
     link = Link(
-        **{**settings["link"], **changes},
+        **arguments,
+        modulator=instantiate(node, Modulator, arguments["n"]) if (node := settings.get("modulator")) else None,
         amplifier=build_amplifier(settings["amplifier"]),
         receiver_amplifier=build_amplifier(assumed) if (assumed := settings.get("receiver_amplifier")) else None,
         channel=instantiate(settings.get("channel", _NO_CHANNEL), ChannelModel),

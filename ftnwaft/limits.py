@@ -9,6 +9,7 @@ from ftnwaft.errors import InputError
 
 T = TypeVar("T")
 
+MAX_ANTENNAS = 8
 MAX_DELAY = 256
 MAX_PATHS = 1024
 MAX_UNPACKED_BYTES = 2**30
@@ -69,24 +70,13 @@ class OneOf:
 @dataclass(frozen=True)
 class OrNull:
     rule: Rule
+    words: tuple[str, ...] = ()  # that are allowed too
 
     def allows(self, value: Any) -> bool:
-        return value is None or self.rule.allows(value)
+        return value is None or (isinstance(value, str) and value in self.words) or self.rule.allows(value)
 
     def __str__(self) -> str:
-        return f"{self.rule}, or null"
-
-
-@dataclass(frozen=True)
-class Either:
-    first: Rule
-    second: Rule
-
-    def allows(self, value: Any) -> bool:
-        return self.first.allows(value) or self.second.allows(value)
-
-    def __str__(self) -> str:
-        return f"{self.first}, or {self.second}"
+        return ", or ".join([str(self.rule), *self.words, "null"])
 
 
 @dataclass(frozen=True)
@@ -134,7 +124,14 @@ RULES: dict[str, Rule] = {
     "link.prefix": OrNull(Whole(0, 4096)),
     "link.suffix": OrNull(Whole(0, 4096)),
     "link.bussgang": OneOf("gaussian", "measured"),
-    "link.pilot_power": Either(Number(0, 0.9), OneOf("auto", None)),
+    "link.pilot_power": OrNull(Number(0, 0.9), ("auto",)),
+    "link.antennas": Whole(1, MAX_ANTENNAS),
+    "link.antenna_correlation": Number(0, 1),
+    "modulator.c1": OrNull(Number(-1e3, 1e3)),
+    "modulator.c2": Number(-1e3, 1e3),
+    "modulator.symbols": Whole(1, 4096),
+    "modulator.empty": Whole(0, 32768),
+    "modulator.doppler_bins": OrNull(Whole(1, 65536)),
     "code.rate": Number(0.2, 0.95),
     "code.iterations": Whole(1, 50),
     "code.decoder_steps": Whole(1, 1000),
@@ -173,6 +170,7 @@ RULES: dict[str, Rule] = {
     "channel.symbol_rate_mhz": Number(1e-6, 1e5),
     "channel.k_factor_db": OrNull(Number(-100, 100)),
     "channel.shift_hz": Number(-1e9, 1e9),
+    "channel.normalise": OneOf("mean", "each", "none"),
     "receiver.layers": Whole(1, 200),
     "receiver.damping": Number(0, 1, above=True),
     "receiver.residual": Number(0, 4),
@@ -181,6 +179,8 @@ RULES: dict[str, Rule] = {
     "receiver.cg_steps": Whole(1, 1000),
     "receiver.cg_tolerance": Number(0, 0.1, above=True),
     "receiver.early_stop": FLAG,
+    "compile": FLAG,
+    "frames_per_call": OrNull(Whole(1, 2**20)),
     "fused": OneOf("auto", True, False),
     "snr_db": ListOf(SNR_DB, longest=1000),
     "sampling": OneOf("plain", "importance"),

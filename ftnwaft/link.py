@@ -23,13 +23,14 @@ from ftnwaft.randomness import complex_normal, random_bits
 from ftnwaft.tensors import Scalar, as_double, as_number, power
 from ftnwaft.transmitter import Transmitter
 from ftnwaft.waveform.guard import Guard
+from ftnwaft.waveform.layout import fast_fft_length
 from ftnwaft.waveform.ldpc import LdpcCode
 from ftnwaft.waveform.modulator import Modulator
 from ftnwaft.waveform.pulses import Pulses
 from ftnwaft.waveform.waft import Waft
 
 _PARTS = {"modulator": Modulator, "amplifier": Amplifier, "assumed_amplifier": Amplifier, "channel": ChannelModel}
-_PILOT_POWER = 0.08
+_ALPHA, _PILOT_POWER = 0.9, 0.08
 _MAX_BLIND_DEGREES = 35
 
 
@@ -39,7 +40,7 @@ class Frames:
 
     bits: Tensor  # [B, N·log2 M], or the information bits [B, k] of a coded link
     symbols: Tensor  # [B, N]
-    received: Tensor  # [B, N]
+    received: Tensor  # [B, N], or [B, antennas, N]
     channel: ChannelTaps
     noise_variance: Tensor  # [B]
     paths: Paths
@@ -78,7 +79,7 @@ class Link(Transmitter):
         *,
         n: int = 512,
         qam: int = 4,
-        alpha: Scalar = 0.9,
+        alpha: Scalar = _ALPHA,
         beta: Scalar | None = None,
         xi: Scalar = 0.9,
         rolloff: float = 0.3,
@@ -97,7 +98,11 @@ class Link(Transmitter):
         csi: EstimatedCsi | None = None,
         snr_reference: str = "saturation",
         modulator: Modulator | None = None,
+        antennas: int = 1,
+        antenna_correlation: float = 0.0,
     ) -> None:
+        if modulator is not None and (isinstance(alpha, Tensor) or alpha != _ALPHA or beta is not None):
+            raise InputError(f"link.alpha and link.beta belong to modulator=waft: leave them at {_ALPHA} and null.")
         modulator = Waft(n, alpha, beta) if modulator is None else modulator
         amplifier = RappAmplifier() if amplifier is None else amplifier
         super().__init__(qam, modulator, Pulses(xi, rolloff, oversampling, span), amplifier, ibo_db, bussgang)
@@ -114,9 +119,12 @@ class Link(Transmitter):
         self.guard = _size_guard(
             prefix, suffix, self.channel.max_delay - (-self.amplifier.memory // oversampling), span
         )
+        self.antennas = checked("link.antennas", antennas)
+        self.antenna_correlation = checked("link.antenna_correlation", antenna_correlation)
+        self._require_parts_to_fit(csi)
         self.isi_taps = span if isi_taps is None else min(span, checked("link.isi_taps", isi_taps))
         self.snr_reference = checked("snr_reference", snr_reference)
-        self.code = None if code is None else code.for_link(n, self.constellation.bits_per_symbol)
+        self.code = None if code is None else code.for_link(modulator.symbol_count, self.constellation.bits_per_symbol)
         self.csi = None if csi is None else csi.for_channel(self.channel, n)
         self.pilot_power = _pilot_share(checked("link.pilot_power", pilot_power), self.csi, n)
         learns = isinstance(receiver_amplifier, LearnedAmplifier)
@@ -133,7 +141,13 @@ class Link(Transmitter):
     @property
     def bits_per_frame(self) -> int:
         """The information bits, which a code makes fewer than N·log2 M."""
-        return self.n * self.constellation.bits_per_symbol if self.code is None else self.code.information_bits
+        coded_bits = self.modulator.symbol_count * self.constellation.bits_per_symbol
+        return coded_bits if self.code is None else self.code.information_bits
+
+    @property
+    def samples_on_air(self) -> int:
+        """How long a frame lasts with all its guards, in symbol intervals."""
+        return self.n + self.modulator.blocks * (self.guard.prefix + self.guard.suffix)
 
     @property
     def assumed_amplifier(self) -> Amplifier:
@@ -144,7 +158,7 @@ class Link(Transmitter):
     ) -> Frames:
         """Draw bits, channels and noise. Several ``fade_powers`` turn on importance sampling."""
         bits = random_bits((frames, self.bits_per_frame), generator)
-        paths, weights = draw_faded(self.channel, frames, generator, fade_powers)
+        paths, weights = self._draw(frames, generator, fade_powers)
         sent: Frames = self(bits, snr_db, generator, paths)
         return replace(sent, weights=weights.to(self.device))
 
@@ -152,28 +166,38 @@ class Link(Transmitter):
         """Send ``[B, bits_per_frame]`` at one SNR or ``[B]`` of them, over ``paths`` or a fresh draw."""
         if bits.ndim != 2 or bits.shape[1] != self.bits_per_frame:
             raise InputError(f"Bits have shape {list(bits.shape)}: use [frames, {self.bits_per_frame}].")
-        complex_type = self.dtype
         bits = bits.to(self.device)
         symbols = self.constellation(bits if self.code is None else self.code(bits))
-        paths = (self.channel(len(bits), generator) if paths is None else paths).to(symbols)
+        paths = (self._draw(len(bits), generator)[0] if paths is None else paths).to(symbols)
         variance = self.noise_variance(snr_db).to(symbols.real.dtype).expand(len(bits))
-        noise = complex_normal(symbols.shape, generator).to(self.device, complex_type)
-        received = self.propagate(symbols, paths) + variance.sqrt()[:, None] * noise
+        arrived = self.propagate(symbols, paths)
+        noise = complex_normal(arrived.shape, generator).to(self.device, self.dtype)
+        received = arrived + variance.sqrt().reshape(-1, *[1] * (noise.ndim - 1)) * noise
         weights = torch.ones_like(variance, dtype=torch.float64)
-        return Frames(bits, symbols, received, paths.taps(self.n, self.pulses), variance, paths, weights)
+        return Frames(bits, symbols, received, self.taps(paths), variance, paths, weights)
+
+    def taps(self, paths: Paths) -> ChannelTaps:
+        """The channel of these paths as receivers take it, at the instants that they record."""
+        layout = self.layout(paths.gains)
+        return paths.taps(self.n, self.pulses, None if layout is None else layout.recorded - self.guard.prefix)
 
     def propagate(self, symbols: Tensor, paths: Paths) -> Tensor:
-        """The chain without noise: symbols ``[B, N]`` to received samples ``[B, N]``."""
-        guarded = self.guard(self.modulate(symbols))
+        """The chain without noise: symbols ``[B, N]`` to received samples ``[B, N]`` or ``[B, antennas, N]``."""
+        if paths.antennas != self.antennas:
+            raise InputError(f"The paths have gains for {paths.antennas} antennas, not link.antennas={self.antennas}.")
+        samples = self.modulate(symbols)
+        layout = self.layout(samples)
+        guarded = self.guard(samples) if layout is None else layout.extend(samples)
         # Silence on both sides makes the cyclic filters act as linear ones.
         lead = self.pulses.span
         tail = self.amplifier.memory // self.pulses.oversampling + paths.fractional * max(paths.delay_grid)
-        length = _fast_fft_length(guarded.shape[-1] + 2 * lead + tail)
+        length = fast_fft_length(guarded.shape[-1] + 2 * lead + tail)
         burst = nn.functional.pad(guarded, (lead, length - lead - guarded.shape[-1]))
         origin = lead + self.guard.prefix
         amplified = self.amplify(self.pulses(burst))
         faded = paths.to(symbols).propagate(amplified, self.n, self.pulses.oversampling, origin)
-        return self.pulses.receive(faded)[:, origin : origin + self.n]
+        sampled = self.pulses.receive(faded)
+        return sampled[..., origin : origin + self.n] if layout is None else sampled[..., lead + layout.recorded]
 
     def noise_variance(self, snr_db: Scalar) -> Tensor:
         """σ² for an SNR, read as ``snr_reference`` says."""
@@ -192,6 +216,23 @@ class Link(Transmitter):
             true if isinstance(self.receiver_amplifier, LearnedAmplifier) else self._response(self.assumed_amplifier)
         )
         return Calibration(true.gain, assumed.gain, power(true.gain) * assumed.distortion_ratio, true.output_power)
+
+    def _draw(
+        self, frames: int, generator: torch.Generator, fade_powers: Sequence[float] = PLAIN
+    ) -> tuple[Paths, Tensor]:
+        paths, weights = draw_faded(self.channel, frames, generator, fade_powers, self.antennas)
+        return paths.correlated(self.antenna_correlation), weights
+
+    def _require_parts_to_fit(self, csi: EstimatedCsi | None) -> None:
+        channel, cyclic = self.channel, self.modulator.is_cyclic
+        if self.antennas > channel.max_antennas:
+            raise InputError(f"link.antennas={self.antennas}, but the channel has gains for {channel.max_antennas}.")
+        if self.antenna_correlation and not (self.antennas > 1 and channel.mixes_antennas):
+            raise InputError("link.antenna_correlation needs link.antennas above 1, and a channel of random gains.")
+        if not cyclic and self.n <= (taps := channel.max_delay + 2 * self.pulses.span + 6) and channel.fractional:
+            raise InputError(f"With fractional delays and this modulator's guards, link.n={self.n} must exceed {taps}.")
+        if csi and csi.estimator == "dense" and not (cyclic and self.antennas == 1 and self.fill == 1):
+            raise InputError("csi.estimator=dense serves one antenna and one cyclic guard: set csi.estimator=joint.")
 
     @torch.no_grad()
     def _warn_if_phase_is_ambiguous(self) -> None:
@@ -222,9 +263,3 @@ def _size_guard(prefix: int | None, suffix: int | None, max_delay: int, span: in
             stacklevel=3,
         )
     return guard
-
-
-def _fast_fft_length(least: int) -> int:
-    """The next length that is a power of two times a number up to 16."""
-    step = 1 << max(0, least.bit_length() - 4)
-    return -(-least // step) * step

@@ -1,6 +1,7 @@
 """Small tensor helpers that every layer shares."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -17,6 +18,13 @@ def as_double(value: Scalar, device: torch.device) -> Tensor:
 
 def as_number(value: Scalar) -> float:
     return float(value.detach() if isinstance(value, Tensor) else value)
+
+
+def whole_numbers(values: Sequence[int], device: torch.device) -> Tensor:
+    """Made on the device, since a copy from the host would stall a GPU."""
+    if list(values) == list(range(values[0], values[0] + len(values))):
+        return torch.arange(values[0], values[0] + len(values), device=device)
+    return torch.stack([torch.full((), value, device=device) for value in values])
 
 
 def power(x: Tensor) -> Tensor:

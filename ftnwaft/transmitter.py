@@ -12,6 +12,8 @@ from ftnwaft.limits import checked
 from ftnwaft.randomness import Stream, random_bits, stream_generator
 from ftnwaft.tensors import Scalar, as_double, complex_dtype, power
 from ftnwaft.waveform.constellation import Qam
+from ftnwaft.waveform.guard import Guard
+from ftnwaft.waveform.layout import Layout
 from ftnwaft.waveform.modulator import Modulator
 from ftnwaft.waveform.pilots import known_sequence
 from ftnwaft.waveform.pulses import Pulses
@@ -30,7 +32,9 @@ class Response(NamedTuple):
 
 
 class Transmitter(nn.Module):
-    """Constellation, modulator, pilot, pulse, back-off and amplifier."""
+    """Constellation, modulator, pilot, guard, pulse, back-off and amplifier."""
+
+    guard: Guard
 
     def __init__(
         self, qam: int, modulator: Modulator, pulses: Pulses, amplifier: Amplifier, ibo_db: Scalar, bussgang: str
@@ -67,16 +71,36 @@ class Transmitter(nn.Module):
         """The known part ``[N]`` of every frame's time samples."""
         if not self.has_pilot:
             return like.new_zeros(self.n)
-        return self.pilot_power**0.5 * known_sequence("pilot", self.n, like)
+        sequence = known_sequence("pilot", self.modulator.symbol_count, like)
+        if self.fill < 1:  # the empty subcarriers stay empty
+            sequence = self.modulator(sequence) * self.fill**-0.5
+        return self.pilot_power**0.5 * sequence
+
+    @property
+    def fill(self) -> float:
+        """Symbols for each sample."""
+        return self.modulator.symbol_count / self.n
+
+    def data_scale(self) -> Scalar:
+        """The factor on W·x that brings the frame, with its pilot, to a mean power of 1."""
+        scale: Scalar = ((1 - self.pilot_power) / self.fill) ** 0.5
+        return scale
+
+    def layout(self, like: Tensor) -> Layout | None:
+        """Of a frame that has more than one cyclic guard, or another kind."""
+        return None if self.modulator.is_cyclic else Layout(self.modulator, self.guard, like)
 
     def modulate(self, symbols: Tensor) -> Tensor:
         """s ``[B, N]``: the modulated symbols, with the pilot laid over them."""
         samples: Tensor = self.modulator(symbols)
-        return (1 - self.pilot_power) ** 0.5 * samples + self.pilot(samples) if self.has_pilot else samples
+        return self.data_scale() * samples + self.pilot(samples) if self.has_pilot or self.fill < 1 else samples
 
     def waveform(self, symbols: Tensor) -> Tensor:
-        """x_tx ``[B, Q·N]``: the frame between its guards, of mean power 1, ahead of the back-off."""
-        shaped: Tensor = self.pulses(self.modulate(symbols))
+        """x_tx ``[B, Q·N]``: at a mean power of 1, ahead of the back-off. Guards add to it unless cyclic."""
+        samples = self.modulate(symbols)
+        if layout := self.layout(samples):
+            samples = layout.extend(samples)[..., : layout.occupied]
+        shaped: Tensor = self.pulses(samples)
         return shaped
 
     def drive(self) -> Scalar:
@@ -95,7 +119,8 @@ class Transmitter(nn.Module):
 
     def _response(self, amplifier: Amplifier) -> Response:
         """With ``amplifier`` in place of its own. It is kept until a setting or parameter changes."""
-        modules = [self, *chain(*(part.modules() for part in (self.modulator, self.pulses, self.amplifier, amplifier)))]
+        parts = self.modulator, self.guard, self.pulses, self.amplifier, amplifier
+        modules = [self, *chain(*(part.modules() for part in parts))]
         tensors = [t for m in modules for t in chain(m.parameters(False), m.buffers(False), _attributes(m, Tensor))]
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
             return self._measure(amplifier)
@@ -126,7 +151,7 @@ class Transmitter(nn.Module):
         return Response(gain, distortion, power(self.pulses.receive(amplified)).mean() / power(waveform).mean())
 
     def _fixed_waveform(self, symbols: int) -> Tensor:
-        shape = (max(1, symbols // self.n), self.n * self.constellation.bits_per_symbol)
+        shape = (max(1, symbols // self.n), self.modulator.symbol_count * self.constellation.bits_per_symbol)
         return self.waveform(
             self.constellation(random_bits(shape, stream_generator(0, Stream.AUXILIARY)).to(self.device))
         )

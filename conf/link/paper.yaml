@@ -12,3 +12,5 @@ prefix: null        # guard in symbols; null covers the channel and the pulses
 suffix: null
 bussgang: gaussian  # or measured, on the real waveform
 pilot_power: null   # share of the power in a known sequence; with csi=estimated, null is 0.08 and auto suits the channel
+antennas: 1         # at the receiver; the SNR is that of one
+antenna_correlation: 0.0  # of neighbouring antennas' gains

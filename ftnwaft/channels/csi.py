@@ -95,21 +95,25 @@ class EstimatedCsi:
         steps = 2 if self.fractional else 1
         return [step / steps for step in range(steps * (self.max_delay or 0) + 1)]
 
-    def basis(self, n: int) -> Tensor:
-        """Functions ``[count, N]`` whose sum, with independent CN(0, 1) weights, fades as a tap of power 1 may."""
-        return _doppler_basis(n, self.max_doppler or 0.0)
+    def basis(self, n: int, instants: Tensor | None = None) -> Tensor:
+        """Functions ``[count, N]`` whose sum, with independent CN(0, 1) weights, fades as a tap of power 1 may.
+
+        ``instants`` are those of the N samples, if guards lie between them.
+        """
+        return _doppler_basis(n, self.max_doppler or 0.0, None if instants is None else tuple(instants.tolist()))
 
     def unknowns(self, n: int) -> int:
         return len(self.delays) * len(self.basis(n))
 
 
 @lru_cache(maxsize=16)
-def _doppler_basis(n: int, doppler: float) -> Tensor:
+def _doppler_basis(n: int, doppler: float, instants: tuple[int, ...] | None) -> Tensor:
     """The main components of tones up to the bound, which lie densest at the bound itself."""
     with torch.inference_mode(False), torch.device("cpu"):
-        count = int(4 * doppler) + 8
+        times = torch.tensor(instants or range(n), dtype=torch.float64)
+        count = int(4 * doppler * float(times[-1] - times[0] + 1) / n) + 8
         tones = doppler * torch.cos((torch.arange(count, dtype=torch.float64) + 0.5) * (math.pi / 2 / count))
-        phase = 2 * math.pi * (torch.arange(n, dtype=torch.float64)[:, None] - (n - 1) / 2) / n * tones
+        phase = 2 * math.pi * (times[:, None] - (times[0] + times[-1]) / 2) / n * tones
         shapes, sizes, _ = torch.linalg.svd(torch.cat([phase.cos(), phase.sin()], 1), full_matrices=False)
         shares = sizes.square() / sizes.square().sum()
         basis: Tensor = (shapes * (n * shares).sqrt()).T[shares > _LEAST_SHARE].contiguous()

@@ -1,6 +1,7 @@
 """Random channel models."""
 
 import math
+from dataclasses import replace
 from typing import Self
 
 import torch
@@ -8,7 +9,7 @@ from torch import nn
 
 from ftnwaft.channels.paths import Paths
 from ftnwaft.errors import InputError
-from ftnwaft.limits import checked
+from ftnwaft.limits import MAX_ANTENNAS, checked
 from ftnwaft.randomness import complex_normal, uniform
 
 
@@ -22,6 +23,8 @@ class ChannelModel(nn.Module):
 
     max_doppler: float | None = None
     fractional = False
+    mixes_antennas = True
+    """Whether its gains are random, so that ``antenna_correlation`` may mix them."""
 
     def __init__(self, max_delay: int = 0, path_powers: tuple[float, ...] | None = None) -> None:
         super().__init__()
@@ -30,6 +33,18 @@ class ChannelModel(nn.Module):
 
     def forward(self, frames: int, generator: torch.Generator) -> Paths:
         raise NotImplementedError
+
+    def at_antennas(self, frames: int, antennas: int, generator: torch.Generator) -> Paths:
+        """Paths with gains ``[B, antennas, L]``. All antennas share the delays and Dopplers, and draw their own gains.
+
+        Override it for a model whose gains depend on the delays or Dopplers that were drawn.
+        """
+        draws: list[Paths] = [self(frames, generator) for _ in range(antennas)]
+        return replace(draws[0], gains=torch.stack([draw.gains for draw in draws], 1))
+
+    @property
+    def max_antennas(self) -> int:
+        return MAX_ANTENNAS
 
     def for_link(self, n: int, xi: float) -> Self:
         """This model for a link's frame length and compression. One in physical units returns a sized copy."""
@@ -43,7 +58,7 @@ class ChannelModel(nn.Module):
 class AwgnChannel(ChannelModel):
     """One path of gain 1, with no delay and no Doppler."""
 
-    max_doppler = 0.0
+    max_doppler, mixes_antennas = 0.0, False
 
     def __init__(self) -> None:
         super().__init__()

@@ -12,12 +12,15 @@ from ftnwaft.errors import InputError
 from ftnwaft.tensors import complex_dtype, phasor
 from ftnwaft.waveform.pulses import Pulses
 
+_DELAYS_AT_ONCE = 32  # each takes a copy of the waveform
+
 
 @dataclass(frozen=True)
 class Paths:
     """The channel Σ hᵢ·exp(−j2πνᵢt/N)·a(t − lᵢ), with t = 0 at the first symbol after the prefix.
 
     ``gains`` hᵢ, ``delays`` lᵢ (symbols) and ``dopplers`` νᵢ (cycles per N symbols) are ``[B, L]``.
+    With several antennas the gains are ``[B, antennas, L]``.
     ``delay_grid`` lists the whole delays that may occur, or that ``fractional`` ones lie between; left empty,
     both are read from ``delays``. Stating that each run of ``rays`` paths shares a delay saves work.
     """
@@ -31,7 +34,7 @@ class Paths:
 
     def __post_init__(self) -> None:
         shapes = [list(part.shape) for part in (self.gains, self.delays, self.dopplers)]
-        if self.gains.ndim != 2 or shapes.count(shapes[0]) != 3:
+        if self.gains.ndim not in (2, 3) or shapes[1:] != [[shapes[0][0], shapes[0][-1]]] * 2:
             raise InputError(f"Gains, delays and dopplers have shapes {shapes}: use [frames, paths] for all.")
         if not self.delay_grid:
             found = self.delays.unique().tolist()
@@ -44,16 +47,35 @@ class Paths:
     def __getitem__(self, frames: slice | Tensor) -> "Paths":
         return replace(self, gains=self.gains[frames], delays=self.delays[frames], dopplers=self.dopplers[frames])
 
+    @property
+    def antennas(self) -> int:
+        return self.gains.shape[1] if self.gains.ndim == 3 else 1
+
+    def correlated(self, neighbours: float) -> "Paths":
+        """Independent gains mixed so that antennas i and j have the correlation ``neighbours``^|i − j|."""
+        if not neighbours:
+            return self
+        mixed = [self.gains[:, 0]]
+        for fresh in self.gains.unbind(1)[1:]:
+            mixed.append(neighbours * mixed[-1] + math.sqrt(1 - neighbours**2) * fresh)
+        return replace(self, gains=torch.stack(mixed, 1))
+
     def to(self, like: Tensor) -> "Paths":
         """The same paths with the device and precision of ``like``."""
         gains = self.gains.to(like.device, complex_dtype(like.dtype))
         return replace(self, gains=gains, delays=self.delays.to(like.device), dopplers=self.dopplers.to(like.device))
 
-    def taps(self, n: int, pulses: Pulses | None = None) -> ChannelTaps:
-        """The symbol-rate taps of a frame of ``n`` symbols. Fractional delays need the link's ``pulses``."""
+    def taps(self, n: int, pulses: Pulses | None = None, instants: Tensor | None = None) -> ChannelTaps:
+        """The symbol-rate taps of a frame of ``n`` symbols. ``Link.taps`` fills in the arguments.
+
+        Fractional delays need the link's ``pulses``, and a frame with inner guards the ``instants`` of its samples.
+        """
+        if self.gains.ndim == 3:
+            return self._by_antenna().taps(n, pulses, instants).grouped(self.antennas)
         if max(self.delay_grid) >= n:
             raise InputError(f"A path delay of {max(self.delay_grid)} does not fit a frame of link.n={n}.")
-        fading, delays = self._fading(0, n, n), self._distinct_delays()
+        fading = self._fading(0, n, n) if instants is None else self._fading(0, int(instants[-1]) + 1, n)[..., instants]
+        delays = self._distinct_delays()
         if not self.fractional:
             belongs = torch.stack([delays == delay for delay in self.delay_grid], 1)
             return ChannelTaps(belongs.to(self.gains.dtype) @ fading, self.delay_grid)
@@ -63,6 +85,14 @@ class Paths:
 
     def propagate(self, waveform: Tensor, n: int, oversampling: int, origin: int) -> Tensor:
         """Pass ``[B, samples]`` through the channel. ``origin`` is the symbol position of t = 0."""
+        if self.gains.ndim == 3:
+            faded = self._by_antenna().propagate(waveform.repeat_interleave(self.antennas, 0), n, oversampling, origin)
+            return faded.unflatten(0, (-1, self.antennas))
+        if self.gains.shape[1] > (most := _DELAYS_AT_ONCE * self.rays):
+            parts = zip(*(part.split(most, 1) for part in (self.gains, self.delays, self.dopplers)), strict=True)
+            first, *others = (Paths(*part, self.delay_grid, self.fractional, self.rays) for part in parts)
+            arguments = waveform, n, oversampling, origin
+            return sum((other.propagate(*arguments) for other in others), first.propagate(*arguments))
         frames, samples = waveform.shape
         fading = self._fading(-origin * oversampling, samples, n * oversampling)
         if self.fractional:
@@ -74,6 +104,12 @@ class Paths:
             frame = torch.arange(frames, device=waveform.device)[:, None]
             delayed = by_delay[frame, longest - self._distinct_delays().long()]
         return (delayed * fading).sum(1)
+
+    def _by_antenna(self) -> "Paths":
+        """Each antenna as a frame of its own."""
+        delays, dopplers = (part.repeat_interleave(self.antennas, 0) for part in (self.delays, self.dopplers))
+        delays = self.delays[:1].expand_as(delays) if self.delays.stride(0) == 0 else delays
+        return replace(self, gains=self.gains.flatten(0, 1), delays=delays, dopplers=dopplers)
 
     def _distinct_delays(self) -> Tensor:
         """``[B, L/rays]``, or one row where the frames share them."""

@@ -4,11 +4,13 @@
   ftnwaft detect frames.npz --output detected.npz --checkpoint pa_ic_mlmp_paper
 
 In: received [B, N]; gains, delays, dopplers [B, L]; noise_variance (one, or [B]).
+With several antennas: received [B, antennas, N] and gains [B, antennas, L].
 Out: symbols [B, N]; bits and llr [B, N·log2 M]. With csi=estimated, received alone will do.
 With code=ldpc, bits and llr are those of the information bits. --cfg lists every setting.
 """
 
 import argparse
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -49,30 +51,45 @@ def run(options: argparse.Namespace) -> None:
     require_harmless(options.frames, frames.settings, options.trust)
     checkpoint = read_checkpoint(options.checkpoint, options.trust) if options.checkpoint is not None else None
     trained = link_sections(checkpoint.settings) | {"receiver": checkpoint.settings["receiver"]} if checkpoint else {}
-    length = frames.received.shape[1]
-    stored = [trained, link_sections(frames.settings), {"link": {"n": length}}]
+    *antennas, length = frames.received.shape[1:]
+    shape = {"n": length, "antennas": next(iter(antennas), 1)}
+    stored = [trained, link_sections(frames.settings), {"link": shape}]
     if length < 4:
         raise InputError(f"{options.frames}: 'received' has {length} samples a frame; use [frames, N].")
     settings = validate(composer.compose(overrides, *stored))
-    if settings["link"]["n"] != length:
-        raise InputError(
-            f"{options.frames}: 'received' has {length} samples a frame, not link.n={settings['link']['n']}."
-        )
+    for key, words in (("n", "samples a frame"), ("antennas", "antennas")):
+        if (given := settings["link"][key]) != shape[key]:
+            raise InputError(f"{options.frames}: 'received' has {shape[key]} {words}, not link.{key}={given}.")
     if options.cfg:
         print(as_yaml(settings), end="")
         return
     if not settings["csi"]:
         del settings["channel"]  # the paths come from the file
+        settings["link"]["antenna_correlation"] = 0.0
         if frames.paths is None:
             raise InputError(
                 f"{options.frames} has no array 'gains'. It needs gains, delays, dopplers and noise_variance, "
                 "unless its frames carry pilots and you add csi=estimated."
             )
+        _size_guard_for(frames, settings)
     if checkpoint and (changed := differences(trained, settings)):
         print(f"Differs from training: {', '.join(changed.values())}.")
     _detect(frames, settings, checkpoint, options.output)
-    link = " ".join(f"{key}={settings['link'][key]}" for key in ("n", "qam", "alpha", "xi", "ibo_db"))
+    link = " ".join(
+        f"{key}={settings['link'][key]}"
+        for key in ("n", "qam", "alpha", "xi", "ibo_db")
+        if key != "alpha" or not settings["modulator"]
+    )
     print(f"Detected {len(frames.received)} frames ({link}). Wrote {options.output}")
+
+
+def _size_guard_for(frames: "FramesFile", settings: Settings) -> None:
+    """Guards between OFDM symbols take time, in which the paths turn, so their length cannot be guessed."""
+    link = settings["link"]
+    if settings["modulator"].get("symbols", 1) > 1 and None in (link["prefix"], link["suffix"]):
+        raise InputError("With several OFDM symbols a frame, give their guards: link.prefix=… link.suffix=…")
+    if link["prefix"] is None and frames.paths is not None:
+        link["prefix"] = max(frames.paths.delay_grid) + link["span"]
 
 
 def _detect(frames: "FramesFile", settings: Settings, checkpoint: "Checkpoint | None", output: Path) -> None:
@@ -80,6 +97,7 @@ def _detect(frames: "FramesFile", settings: Settings, checkpoint: "Checkpoint | 
 
     from ftnwaft.cli.fusing import fusing_pays
     from ftnwaft.cli.runtime import chosen_receiver, prepare_torch
+    from ftnwaft.evaluation.mismatch import explain_mismatch
     from ftnwaft.evaluation.source import frames_per_block
     from ftnwaft.formats.frames import write_versioned
     from ftnwaft.receivers.full import FullReceiver
@@ -98,9 +116,12 @@ def _detect(frames: "FramesFile", settings: Settings, checkpoint: "Checkpoint | 
         for start in range(0, len(frames.received), size):
             part = slice(start, start + size)
             received = frames.received[part].to(link.device, link.dtype)
-            known: tuple[object, ...] = ()
+            known = None
             if link.csi is None and frames.paths is not None and frames.noise_variance is not None:
-                known = frames.paths[part].to(received).taps(link.n, link.pulses), frames.noise_variance[part]
-            blocks.append([output.cpu() for output in receiver(received, *known)])
+                known = link.taps(frames.paths[part].to(received)), frames.noise_variance[part]
+            detection = receiver(received, *(known or ()))
+            if not start and (doubt := explain_mismatch(link, received, known, detection)):
+                warnings.warn(f"The settings do not explain these frames: {doubt}", stacklevel=1)
+            blocks.append([output.cpu() for output in detection])
     outputs = zip(Detection._fields, zip(*blocks, strict=True), strict=True)
     write_versioned(output, {name: torch.cat(parts).numpy() for name, parts in outputs})

@@ -15,7 +15,7 @@ from hydra.errors import HydraException
 from ftnwaft.errors import InputError
 
 # Paths are taken as typed: spaces, commas, accents and "=" would break Hydra's grammar.
-_PATH_KEYS = ("out", "amplifier.path", "receiver_amplifier.path")
+_PATH_KEYS = ("out", "amplifier.path", "receiver_amplifier.path", "channel.path")
 # Sections that take keys which their config does not list.
 OPEN_SECTIONS = ("trainer.", "options.")
 

@@ -68,11 +68,14 @@ def _build(name: str, node: Settings, link: Link, checkpoint: Checkpoint | None)
 
 def _papr_reduction(settings: Settings) -> float:
     """Δ_PAPR at CCDF 1e-3, against the AFDM/Nyquist benchmark (α, ξ) = (1, 1)."""
-    link = settings["link"] | {"pilot_power": build_link(settings).pilot_power}
+    link = settings["link"] | {"pilot_power": build_link(settings).pilot_power, "antenna_correlation": 0.0}
     waveform = {"link": link, "amplifier": {"_target_": "ftnwaft.LinearAmplifier"}}
     levels = [
-        _papr_level(json.dumps(merged(waveform, {"link": changes})), settings["papr_frames"], settings["seed"])
-        for changes in ({"ibo_db": 0, "alpha": 1, "xi": 1}, {"ibo_db": 0})
+        _papr_level(json.dumps(merged(waveform, changes)), settings["papr_frames"], settings["seed"])
+        for changes in (
+            {"link": {"ibo_db": 0, "alpha": 1, "xi": 1}},
+            {"link": {"ibo_db": 0}, "modulator": settings.get("modulator")},
+        )
     ]
     return levels[0] - levels[1]
 

@@ -21,7 +21,7 @@ from ftnwaft.resources import shipped
 Settings = dict[str, Any]
 
 _BORROWED_OPTIONS = {"receiver_amplifier": "amplifier"}
-_SWITCHES = {"code": "ldpc", "csi": "estimated", "receiver_amplifier": "NAME"}
+_SWITCHES = {"modulator": "NAME", "code": "ldpc", "csi": "estimated", "receiver_amplifier": "NAME"}
 
 
 class Composer:

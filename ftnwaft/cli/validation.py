@@ -1,18 +1,17 @@
 """Checks composed settings against the limits, without torch and before any work."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from ftnwaft.cli.overrides import Overrides
 from ftnwaft.cli.settings import Composer, Settings, flatten, require_known
 from ftnwaft.errors import InputError
-from ftnwaft.formats.amplifier_model import read_amplifier_arguments
+from ftnwaft.formats.referenced import resolve_files
 from ftnwaft.limits import RULES, ListOf, Rule, require
 
-CASE_SECTIONS = ("amplifier", "receiver_amplifier", "channel", "csi")
+CASE_SECTIONS = ("modulator", "amplifier", "receiver_amplifier", "channel", "csi")
 """What a training case may change, besides the link and the SNR."""
-_MAY_BE_OFF = ("receiver_amplifier", "csi")  # an empty section is how that is stored
+_MAY_BE_OFF = ("modulator", "receiver_amplifier", "csi")  # an empty section is how that is stored
 _LISTS = ("snr_db", "receivers", "target_ber", "ibo_db")
 
 
@@ -25,8 +24,8 @@ def validate(settings: Settings) -> Settings:
     for name in {key.split(".")[0] for key in RULES if "." in key} | {"sweep", "options"}:
         if not isinstance(settings.get(name, {}), dict):
             raise InputError(f"{name}={settings[name]} is not allowed: it is a section of KEY: VALUE settings.")
-    for name in ("amplifier", "receiver_amplifier"):
-        _read_in_fitted_model(name, settings.get(name, {}))
+    for name in ("amplifier", "receiver_amplifier", "channel"):
+        resolve_files(name, settings.get(name, {}))
     for name, node in settings.items():
         validate_section(name, node)
     for name, values in settings.get("sweep", {}).items():
@@ -86,20 +85,10 @@ def resolve_case_sections(settings: Settings, composer: Composer) -> None:
             elif "_target_" not in node and (node or group not in _MAY_BE_OFF):
                 require_known([f"{group}.{key}" for key in node], {group: settings[group]})
                 node = settings[group] | node
-            _read_in_fitted_model(group, node)
+            resolve_files(group, node)
             validate_section(group, node)
             case[group] = node
 
 
 def _case_rule(name: str) -> Rule:
     return RULES["code.rate" if name == "code_rate" else f"link.{name}"]
-
-
-def _read_in_fitted_model(name: str, node: Settings) -> None:
-    """The model goes into the settings, so that checkpoints and results do not depend on its file."""
-    if node.get("_target_") != "ftnwaft.MemoryPolynomial":
-        return
-    if node.get("path"):
-        node.update(read_amplifier_arguments(Path(node["path"]).expanduser()), path=None)
-    if not node.get("terms"):
-        raise InputError(f"{name}=fitted needs {name}.path=MODEL, a file written by ftnwaft fit-pa.")

@@ -26,7 +26,7 @@ class Genie:
         for label_bit, symbol in enumerate(chosen):
             flipped = frames.bits.clone()
             flipped[frame, symbol * label_bits + label_bit] ^= 1
-            distance = power(link.propagate(link.constellation(flipped), frames.paths) - sent).sum(-1)
+            distance = power(link.propagate(link.constellation(flipped), frames.paths) - sent).flatten(1).sum(-1)
             ratio = (distance.double() / (4 * frames.noise_variance.double())).nan_to_num(0)
             probability += torch.erfc(ratio.sqrt()) / 2
         return probability * symbol_count

@@ -70,4 +70,6 @@ def save_worst_frames(folder: Path, points: Sequence[Point], count: int) -> None
                 frames = [point.source.frame(index) for index in indices]
                 path = folder / "worst" / f"{number:03d}_{point.source.snr_db:g}dB_{Path(name).name}.npz"
                 link = point.settings["link"] | {"pilot_power": point.source.link.pilot_power}
+                if not point.source.link.modulator.is_cyclic:
+                    link |= {"prefix": point.source.link.guard.prefix, "suffix": point.source.link.guard.suffix}
                 write_frames(path, frames, indices, link_sections(point.settings) | {"link": link})

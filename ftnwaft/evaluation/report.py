@@ -116,12 +116,14 @@ def _link_columns(point: Point) -> Row:
     return {
         "snr_reference": link.snr_reference,
         "n": link.n,
+        "modulator": type(link.modulator).__name__,
+        "antennas": link.antennas,
         "reference_ibo_db": point.case.get("ibo_db", point.settings["reference_ibo_db"]),
         "amplifier": type(link.amplifier).__name__,
         "receiver_amplifier": "same" if link.receiver_amplifier is None else type(link.receiver_amplifier).__name__,
         "beyond_range_percent": point.emissions.beyond_range_percent,
         "channel": type(link.channel).__name__,
-        "code_rate": link.bits_per_frame / (link.n * link.constellation.bits_per_symbol),
+        "code_rate": link.bits_per_frame / (link.modulator.symbol_count * link.constellation.bits_per_symbol),
         "csi": "perfect" if link.csi is None else "estimated",
         "estimator": link.csi.estimator if link.csi else "none",
         "retries": link.csi.retries if link.csi else 0,
@@ -136,7 +138,7 @@ def _peak_throughput(link: Link) -> float:
 
 
 def _peak_goodput(link: Link) -> float:
-    return _peak_throughput(link) * link.n / (link.n + link.guard.prefix + link.guard.suffix)
+    return _peak_throughput(link) * link.n / link.samples_on_air
 
 
 def _delivered(peak: float, lost: Interval) -> Interval:

@@ -1,6 +1,7 @@
 """Opening users' files with clear errors, and writing files so that a crash leaves the old ones whole."""
 
 import codecs
+import hashlib
 import os
 import warnings
 import zipfile
@@ -37,6 +38,11 @@ def require_file(path: Path, limit: int = MAX_UNPACKED_BYTES) -> Path:
             raise InputError(f"{path} is cut off or damaged. Copy or write it again.") from None
     require_size(path, size, limit)
     return path
+
+
+def fingerprint(path: Path) -> str:
+    with require_file(path).open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def require_size(path: Path, size: int, limit: int = MAX_UNPACKED_BYTES) -> None:

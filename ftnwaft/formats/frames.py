@@ -1,6 +1,7 @@
 """Frames made elsewhere, and the detections written for them."""
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +16,7 @@ from ftnwaft.channels.paths import Paths
 from ftnwaft.errors import InputError
 from ftnwaft.formats.arrays import read_arrays, require_finite_numbers, write_arrays
 from ftnwaft.formats.files import require_version
-from ftnwaft.limits import MAX_DELAY, MAX_PATHS
+from ftnwaft.limits import MAX_ANTENNAS, MAX_DELAY, MAX_PATHS
 from ftnwaft.link import Frames
 
 VERSION = 1
@@ -24,7 +25,7 @@ _REQUIRED = ("received", "gains", "delays", "dopplers", "noise_variance")
 
 @dataclass(frozen=True)
 class FramesFile:
-    received: Tensor  # [B, N]
+    received: Tensor  # [B, N] or [B, antennas, N]
     paths: Paths | None  # None where the file holds the samples alone
     noise_variance: Tensor | None  # [B]
     settings: dict[str, Any]  # the link, where ftnwaft wrote the file
@@ -36,19 +37,26 @@ def read_frames(path: Path) -> FramesFile:
         require_version(path, next(iter(arrays["format_version"].ravel().tolist()), None), VERSION)
     _require_numbers(path, "received", arrays)
     received = np.atleast_2d(arrays["received"])
-    if received.ndim != 2 or received.size == 0:
-        raise InputError(f"{path}: 'received' has shape {list(received.shape)}; use [frames, N].")
+    if received.ndim > 3 or received.size == 0 or math.prod(received.shape[1:-1]) > MAX_ANTENNAS:
+        raise InputError(
+            f"{path}: 'received' has shape {list(received.shape)}; use [frames, N], or [frames, antennas, N] with up "
+            f"to {MAX_ANTENNAS} antennas."
+        )
+    received, stored = _without_single_antenna(received), _without_single_antenna(arrays.get("gains", received))
     if not any(name in arrays for name in _REQUIRED[1:]):
         return FramesFile(_tensor(received, np.complex128), None, None, _stored_settings(path, arrays))
     for name in _REQUIRED[1:]:
         _require_numbers(path, name, arrays)
     frames = len(received)
-    gains, delays, dopplers = (np.atleast_2d(arrays[name]) for name in ("gains", "delays", "dopplers"))
+    gains, delays, dopplers = (np.atleast_2d(one) for one in (stored, arrays["delays"], arrays["dopplers"]))
+    if gains.ndim == 2 and received.ndim == 3 and gains.shape == received.shape[:2]:  # MATLAB drops a last axis of 1
+        gains = gains[..., None]
     for name, array in (("gains", gains), ("delays", delays), ("dopplers", dopplers)):
-        if array.shape != (frames, gains.shape[-1]) or not 1 <= array.shape[-1] <= MAX_PATHS:
+        leading = received.shape[:-1] if name == "gains" else (frames,)
+        if array.shape != (*leading, gains.shape[-1]) or not 1 <= array.shape[-1] <= MAX_PATHS:
             raise InputError(
-                f"{path}: '{name}' has shape {list(array.shape)}; use [{frames}, L], with the same "
-                f"number of paths L (1 to {MAX_PATHS}) for gains, delays and dopplers."
+                f"{path}: '{name}' has shape {list(array.shape)}; use [{', '.join(map(str, leading))}, L], with "
+                f"the same number of paths L (1 to {MAX_PATHS}) for gains, delays and dopplers."
             )
     noise = arrays["noise_variance"].real.reshape(-1)
     if len(noise) not in (1, frames) or (noise < 0).any():
@@ -76,6 +84,10 @@ def write_frames(path: Path, frames: list[Frames], indices: list[int], settings:
 
 def write_versioned(path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
     write_arrays(path, {**arrays, "format_version": np.array(VERSION)})
+
+
+def _without_single_antenna(array: NDArray[Any]) -> NDArray[Any]:
+    return array[:, 0] if array.ndim == 3 and array.shape[1] == 1 else array
 
 
 def _require_numbers(path: Path, name: str, arrays: Mapping[str, NDArray[Any]]) -> None:

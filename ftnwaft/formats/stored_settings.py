@@ -7,7 +7,7 @@ from typing import Any
 import ftnwaft
 from ftnwaft.errors import InputError
 
-LINK_SECTIONS = ("link", "amplifier", "receiver_amplifier", "channel", "code", "csi", "snr_reference")
+LINK_SECTIONS = ("link", "modulator", "amplifier", "receiver_amplifier", "channel", "code", "csi", "snr_reference")
 """The settings that describe the frames on the air."""
 
 

@@ -23,6 +23,7 @@ _TEXT_COLUMNS = {
     "sampling",
     "snr_reference",
     "amplifier",
+    "modulator",
     "channel",
     "csi",
     "path",

@@ -24,6 +24,8 @@ class Burst:
         assert link.code is not None and link.csi is not None
         if not _SHORTEST <= link.n <= _LONGEST:
             raise InputError(f"link.n={link.n} is not allowed in a burst: use {_SHORTEST} to {_LONGEST}.")
+        if link.antennas > 1:
+            raise InputError(f"link.antennas={link.antennas} is not allowed in a burst: a recording has one channel.")
         self.link, self.code, self.csi = link, link.code, link.csi
         self.framing = Framing(link.bits_per_frame)
         self.slot = link.guard.prefix + link.n + link.guard.suffix

@@ -44,16 +44,18 @@ class Receiver(nn.Module):
         self.trained_amplifier = assumed if assumed is not None and list(assumed.parameters()) else None
 
     def forward(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> Detection:
-        """Detect ``received`` ``[B, N]``, given its channel and σ² (one number, or ``[B]``)."""
+        """Detect ``received`` ``[B, N]`` or ``[B, antennas, N]``, given its channel and σ² (one number, or ``[B]``)."""
         raise NotImplementedError
 
     def observe(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> Observation:
         """The arguments of ``forward`` and all that the receiver knows of the transmitter, as operators."""
         if isinstance(channel, EstimatedTaps):
             return channel.observation(received, noise_variance)
-        if not self._learns_amplifier():
-            return Observation(self._transmitter(received), received, channel, noise_variance)
-        return self._amplifier_estimator(received, channel, noise_variance).observation()
+        if self._learns_amplifier():
+            return self._amplifier_estimator(received, channel, noise_variance).observation()
+        transmitter = self._transmitter(received)
+        rows = transmitter.rows.of_received(received), transmitter.rows.of_channel(channel, len(received))
+        return Observation(transmitter, *rows, noise_variance)
 
     def on(self, link: Link) -> Self:
         """This receiver, and any inside it, for another link. The two share their parameters."""
@@ -74,7 +76,9 @@ class Receiver(nn.Module):
 
     def _amplifier_estimator(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> JointEstimator:
         estimator = JointEstimator(self._transmitter(received), (channel, noise_variance), received)
-        estimator.start(first_belief(self.link.constellation, estimator.received)[0], self._first_values())
+        estimator.start(
+            first_belief(self.link.constellation, estimator.transmitter.no_symbols(received))[0], self._first_values()
+        )
         return estimator
 
     def _all_in_one(self, received: Tensor, csi: EstimatedCsi, attempt: int, *prior: Tensor) -> Detection | None:
@@ -90,7 +94,7 @@ class Receiver(nn.Module):
         return {}
 
     def _transmitter(self, like: Tensor) -> TransmitterModel:
-        return transmitter_model(self.link, self.link.isi_taps, like, self._amplifier())
+        return transmitter_model(self.link, self.link.isi_taps, self.link.antennas, like, self._amplifier())
 
 
 class UnrolledReceiver(Receiver, Unrolled):
@@ -113,7 +117,7 @@ class UnrolledReceiver(Receiver, Unrolled):
         floats = 28 * diagonals + 16 * pulses.oversampling + 16 * len(self.link.constellation.odd_levels)
         floats += 8 * self.link.csi.unknowns(self.link.n) if self.link.csi else 0
         floats += 200 * pulses.oversampling * self._learns_amplifier()
-        return floats * self.link.n * self.layers * self.link.dtype.itemsize // 2
+        return floats * self.link.antennas * self.link.n * self.layers * self.link.dtype.itemsize // 2
 
     def _first_values(self) -> Values:
         return {name: values[0] for name, values in self.layer_values().items()}

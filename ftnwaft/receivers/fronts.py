@@ -6,15 +6,18 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from ftnwaft.channels.taps import ChannelTaps
+from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
 from ftnwaft.link import Link
 from ftnwaft.receivers.base import Receiver, UnrolledReceiver
 from ftnwaft.receivers.detectors.ep import EpLayers
 from ftnwaft.receivers.detectors.mlmp import MlmpLayers, MpLayers
 from ftnwaft.receivers.detectors.mmse import MmseStep
+from ftnwaft.receivers.detectors.one_tap import one_tap
 from ftnwaft.receivers.model.messages import Detection
 from ftnwaft.tensors import Scalar
 from ftnwaft.waveform.constellation import Qam
+from ftnwaft.waveform.ofdm import DftSpreadOfdm, Ofdm
 
 
 class Mmse(Receiver, MmseStep):
@@ -29,6 +32,22 @@ class Mmse(Receiver, MmseStep):
     def equalise(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> Tensor:
         """The LMMSE estimate ``[B, N]`` itself, with its bias."""
         return self.estimate(self.observe(received, channel, noise_variance))
+
+
+class OneTap(Receiver):
+    """OFDM's usual receiver: one complex gain for each subcarrier. It takes all interference for noise.
+
+    Args:
+        link: A link whose modulator is `Ofdm`.
+    """
+
+    def __init__(self, link: Link) -> None:
+        super().__init__(link)
+        if not isinstance(link.modulator, Ofdm) or isinstance(link.modulator, DftSpreadOfdm):
+            raise InputError("The receiver one_tap needs modulator=ofdm. For any other, use mmse.")
+
+    def forward(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> Detection:
+        return one_tap(self.observe(received, channel, noise_variance)).detection(self.link.constellation)
 
 
 class PaIcMlmp(UnrolledReceiver, MlmpLayers):

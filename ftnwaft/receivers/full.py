@@ -106,7 +106,7 @@ class FullReceiver(Receiver):
             detection: Detection = self.detector(received, channel, noise, *prior)
             return detection
         unknowns = self.csi.unknowns(self.link.n) if self.csi else 1
-        size = max(1, min(_ESTIMATOR_ENTRIES // unknowns**2, _SYMBOLS_AT_ONCE // self.link.n))
+        size = max(1, min(_ESTIMATOR_ENTRIES // unknowns**2, _SYMBOLS_AT_ONCE // self.link.n) // self.link.antennas)
         parts = []
         for start in range(0, max(1, len(received)), size):
             frames = slice(start, start + size)
@@ -161,7 +161,8 @@ class FullReceiver(Receiver):
         """What the detector is told: the first estimate if it refines that itself, else the last of several turns."""
         estimator, refining = self._estimator(received, channel, noise, attempt), self.detector._refines_with(self.csi)
         constellation = self.link.constellation
-        estimator.start(first_belief(constellation, estimator.received, *prior)[0], self.detector._first_values())
+        belief, _ = first_belief(constellation, estimator.transmitter.no_symbols(received), *prior)
+        estimator.start(belief, self.detector._first_values())
         for _ in range(0 if refining else (self.csi or EstimatedCsi).rounds - 1):
             mean, variance = constellation.moments(self.detector(received, *estimator.handed_over(False), *prior).llr)
             belief = Gaussian(mean, variance.mean(-1, keepdim=True))

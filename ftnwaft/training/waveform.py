@@ -31,10 +31,10 @@ class LearnedWaveform(nn.Module):
             raise InputError("waveform.min_aclr_db is met through the back-off: add ibo_db to waveform.learn.")
         if "pilot_power" in learn and link.csi is None:
             raise InputError("waveform.learn=[pilot_power] needs csi=estimated: a known channel needs no pilot.")
-        assert isinstance(link.modulator, Waft)
+        if "alpha" in learn and not isinstance(link.modulator, Waft):
+            raise InputError("waveform.learn=[alpha] needs modulator=waft.")
         self.link, self.min_aclr_db, self._waft = link, min_aclr_db, link.modulator
-        self.start = {"alpha": as_number(link.modulator.alpha), "ibo_db": as_number(link.ibo_db)}
-        self.start["pilot_power"] = as_number(link.pilot_power)
+        self.start = {name: as_number(getattr(self._owner(name), name)) for name in learn}
         self.offsets = nn.ParameterDict({name: torch.zeros(()) for name in learn})
         self.fix()
 
@@ -55,7 +55,10 @@ class LearnedWaveform(nn.Module):
     def fix(self) -> dict[str, float]:
         """Give the link the present values as plain numbers, and return those that are learned."""
         self.apply_to_link()
-        self._waft.alpha, self.link.ibo_db = as_number(self._waft.alpha), as_number(self.link.ibo_db)
-        self.link.pilot_power = as_number(self.link.pilot_power)
-        values = {"alpha": self._waft.alpha, "ibo_db": self.link.ibo_db, "pilot_power": self.link.pilot_power}
-        return {name: values[name] for name in self.offsets}
+        values = {name: as_number(getattr(self._owner(name), name)) for name in self.offsets}
+        for name, value in values.items():
+            setattr(self._owner(name), name, value)
+        return values
+
+    def _owner(self, name: str) -> nn.Module:
+        return self._waft if name == "alpha" else self.link

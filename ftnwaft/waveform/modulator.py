@@ -1,11 +1,15 @@
 """What every modulator offers."""
 
+import math
+import warnings
 from typing import NamedTuple
 
+import torch
 from torch import Tensor, nn
 
 from ftnwaft.limits import checked
 from ftnwaft.tensors import reverse
+from ftnwaft.waveform.footprint import TIMES, Footprint, Region, spread_evenly
 
 
 class Branch(NamedTuple):
@@ -23,16 +27,22 @@ class Branch(NamedTuple):
         """|B_k|²·ν, from symbols to samples or back."""
         return self.power * (reverse(variance) if self.reverses else self.pool(variance))
 
+    def region(self, n: int, times: int, device: torch.device) -> Region:
+        index = torch.arange(n, device=device)
+        if self.spreads:
+            return Region(self.power, (1, 1), 0 * index)
+        return Region(self.power, (times, 1), (-index % n if self.reverses else index) * times // n)
+
 
 class Transform:
-    """A unitary W on the last axis. Unless it says otherwise it is one branch, which spreads every symbol."""
+    """A W with WᴴW = I, on the last axis. Unless it says otherwise it is one branch, which spreads every symbol."""
 
     def forward(self, symbols: Tensor) -> Tensor:
         """Symbols ``[..., N]`` to time samples ``[..., N]``."""
         raise NotImplementedError
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        """The demodulator Wᴴ, which is also the inverse."""
+        """The demodulator Wᴴ."""
         raise NotImplementedError
 
     @property
@@ -48,13 +58,35 @@ class Transform:
         """Σ B_kᴴ·z_k, for ``[..., K, N]`` that holds one z_k a branch."""
         return self.adjoint(branches.squeeze(-2))
 
+    def footprint(self, n: int, least_frequencies: int, device: torch.device) -> Footprint:
+        """Where the symbols travel, for a channel that ``least_frequencies`` across the band describe."""
+        times = spread_evenly(n, min(n, TIMES), device)
+        return Footprint(times, None, tuple(branch.region(n, len(times), device) for branch in self.branches))
+
 
 class Modulator(Transform, nn.Module):
-    """Turns a frame of ``n`` symbols into as many time samples. Subclasses write ``forward`` and ``adjoint``."""
+    """Turns a frame of ``n`` symbols into as many time samples. Subclasses write ``forward`` and ``adjoint``.
+
+    Args:
+        n: Time samples in a frame without its guards, 4 to 65,536.
+    """
+
+    blocks = 1
+    """How many equal parts of the frame have a guard of their own."""
+    is_cyclic = True
+    """Whether the frame has one guard, which repeats its samples unchanged."""
 
     def __init__(self, n: int) -> None:
         super().__init__()
-        self.n = int(checked("link.n", n))
+        self.n = self.symbol_count = int(checked("link.n", n))
+
+    def continuation(self, instants: Tensor) -> Tensor:
+        """The factor between a block at these instants, which reach into its guard, and its periodic repeat."""
+        return torch.ones_like(instants, dtype=torch.complex128)
+
+    def occupied_bins(self, device: torch.device) -> Tensor | None:
+        """Which bins of a block's DFT carry a signal, unless all do."""
+        return None
 
     def operator(self, like: Tensor) -> Transform:
         """The same transform for many calls with the precision and device of ``like``, its tables made once."""
@@ -62,3 +94,13 @@ class Modulator(Transform, nn.Module):
 
     def warn_if_unfit(self, doppler: float) -> None:
         """For a channel whose Doppler reaches so many cycles a frame."""
+
+
+def warn_if_chirp_is_slow(setting: str, rate: float, n: int, doppler: float) -> None:
+    """AFDM keeps paths of different delay apart while 2N·rate ≥ 2ν + 1."""
+    if doppler > (covered := max(0.0, n * abs(rate) - 0.5)) + 1e-9:
+        warnings.warn(
+            f"The chirp rate covers a Doppler of {covered:.3g} cycles a frame, but the channel has {doppler:.3g}. "
+            f"{setting}={(2 * math.ceil(doppler) + 1) / (2 * n):.6g} covers it.",
+            stacklevel=4,
+        )

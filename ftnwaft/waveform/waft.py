@@ -1,7 +1,5 @@
 """The weighted affine Fourier transform."""
 
-import math
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +8,8 @@ from torch import Tensor
 
 from ftnwaft.limits import checked
 from ftnwaft.tensors import Scalar, as_double, as_number, complex_dtype, phasor, power, reverse
-from ftnwaft.waveform.modulator import Branch, Modulator, Transform
+from ftnwaft.waveform.footprint import Footprint, along_chirps, chirp_grid
+from ftnwaft.waveform.modulator import Branch, Modulator, Transform, warn_if_chirp_is_slow
 
 
 @dataclass(frozen=True)
@@ -19,6 +18,7 @@ class WaftOperator(Transform):
 
     chirp: Tensor  # [N], the diagonal of Λ
     weights: Tensor  # [4], ω_k(−α)
+    beta: float
 
     def forward(self, symbols: Tensor) -> Tensor:
         chirped = self.chirp * symbols
@@ -37,6 +37,14 @@ class WaftOperator(Transform):
 
     def adjoint_of_branches(self, branches: Tensor) -> Tensor:
         return self._collect(*(self.chirp * branches).unbind(-2))
+
+    def footprint(self, n: int, least_frequencies: int, device: torch.device) -> Footprint:
+        if (grid := chirp_grid(n, -self.beta, least_frequencies, device)) is None:
+            return super().footprint(n, least_frequencies, device)
+        (times, frequencies, drift), index = grid, torch.arange(n, device=device)
+        placed = (self.branches[k].region(n, len(times), device) for k in (0, 2))
+        swept = (along_chirps(self.branches[k].power, sign * index % n, frequencies) for k, sign in ((1, -1), (3, 1)))
+        return Footprint(times, frequencies, (*placed, *swept), drift)
 
     def _collect(self, *chirped: Tensor) -> Tensor:
         z0, z1, z2, z3 = (weight * z for weight, z in zip(self.weights.conj(), chirped, strict=True))
@@ -65,7 +73,7 @@ class Waft(Modulator):
         turn = (-as_double(self.alpha, like.device) - index[:4]) / 8
         weights = phasor(turn).real * phasor(2 * turn).real * phasor(3 * turn)
         dtype = complex_dtype(like.dtype)
-        return WaftOperator(chirp.to(dtype), weights.to(dtype))
+        return WaftOperator(chirp.to(dtype), weights.to(dtype), self._chirp_rate())
 
     def forward(self, symbols: Tensor) -> Tensor:
         return self.operator(symbols).forward(symbols)
@@ -74,12 +82,7 @@ class Waft(Modulator):
         return self.operator(samples).adjoint(samples)
 
     def warn_if_unfit(self, doppler: float) -> None:
-        """AFDM keeps paths of different delay apart while 2Nβ ≥ 2ν + 1."""
-        if doppler and not (isinstance(self.beta, Tensor) and self.beta.is_meta):
-            covered = max(0.0, self.n * abs(as_number(self.beta)) - 0.5)
-            if doppler > covered + 1e-9:
-                warnings.warn(
-                    f"The chirp rate covers a Doppler of {covered:.3g} cycles a frame, but the channel has "
-                    f"{doppler:.3g}. link.beta={(2 * math.ceil(doppler) + 1) / (2 * self.n):.6g} covers it.",
-                    stacklevel=3,
-                )
+        warn_if_chirp_is_slow("link.beta", self._chirp_rate(), self.n, doppler)
+
+    def _chirp_rate(self) -> float:
+        return 7 / (2 * self.n) if isinstance(self.beta, Tensor) and self.beta.is_meta else as_number(self.beta)

@@ -58,7 +58,7 @@ def evidence(
     levels = ((torch.cat(powers, 1) / spacing + LEAST_LEVEL).log() + 2) / 3
     ones = torch.ones_like(now)
     others = [
-        (mean_power(error) / (gain * now) + LEAST_POWER).log(),
+        (observation.total_power(error) / (gain * now) + LEAST_POWER).log(),
         (before / now).log() / 2,
         2 * (step.mean * last_step.conj()).real.mean(-1, keepdim=True) * (now * before).rsqrt(),
         2 * (misfit(message, posterior) + LEAST_LEVEL).log(),

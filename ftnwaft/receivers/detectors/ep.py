@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ftnwaft.limits import checked
-from ftnwaft.receivers.detectors.controller import evidence
+from ftnwaft.receivers.detectors.controller import LEAST_POWER, evidence
 from ftnwaft.receivers.detectors.unrolled import Unrolled
 from ftnwaft.receivers.model.least_squares import solve_regularised
 from ftnwaft.receivers.model.messages import MIN_VARIANCE, Gaussian, LayerOutput, damp, first_belief, misfit
@@ -80,9 +80,10 @@ class EpLayers(Unrolled):
         observe_again: Callable[[Gaussian, Gaussian], Observation] | None = None,
     ) -> Iterator[LayerOutput]:
         """``observe_again`` takes the place of the observation's own source of knowledge."""
-        posterior, log_prior = self.first_belief(observation.received, prior_llr)
+        posterior, log_prior = self.first_belief(observation.no_symbols(), prior_llr)
         prior = message = detailed = posterior
-        correction = last_step = earlier = torch.zeros_like(prior.mean)
+        last_step = earlier = torch.zeros_like(prior.mean)
+        correction = earlier.new_zeros(len(earlier), observation.n)
         output, settled, schedule = LayerOutput(posterior.mean, prior), prior.variance < 0, self._schedule()
         for layer in range(self.layers):
             # Asking a GPU would stall it, and training needs every layer's parameters in the graph.
@@ -101,9 +102,8 @@ class EpLayers(Unrolled):
             cleaned, remaining = cancel_distortion(observation, Gaussian(samples, posterior.variance))
             if layer and self.early_stop:
                 settled = settled | self.has_settled(observation, cleaned, Gaussian(samples, posterior.variance))
-            noise = observation.noise_variance + values["residual"] * remaining
-            belief = Gaussian(prior.mean, prior.variance * values["prior"])
-            fresh, correction = self.linear_step(observation, cleaned, noise, belief, correction)
+            belief, remaining = Gaussian(prior.mean, prior.variance * values["prior"]), values["residual"] * remaining
+            fresh, correction = self._step_beside_distortion(observation, cleaned, remaining, belief, correction)
             if self.control is not None:
                 step, error = Gaussian(fresh.mean - prior.mean, fresh.variance), cleaned - observation.forward(samples)
                 values = schedule.steer(layer, evidence(observation, error, step, last_step, message, detailed))
@@ -133,6 +133,17 @@ class EpLayers(Unrolled):
         mean = prior.mean + observation.modulator.adjoint(correction) * gain.reciprocal()
         return Gaussian(mean, prior.variance * missed / gain), correction
 
+    def _step_beside_distortion(
+        self, observation: Observation, cleaned: Tensor, remaining: Tensor, prior: Gaussian, start: Tensor
+    ) -> tuple[Gaussian, Tensor]:
+        """Distortion fades with the signal. A symbol that keeps to a few frequencies cannot take it for white noise."""
+        if not observation.footprint.resolves_frequency:
+            return self.linear_step(observation, cleaned, observation.noise_variance + remaining, prior, start)
+        sent = remaining / (observation.channel_power + LEAST_POWER)
+        wider = Gaussian(prior.mean, prior.variance + sent)
+        message, correction = self.linear_step(observation, cleaned, observation.noise_variance, wider, start)
+        return Gaussian(message.mean, message.variance + sent), correction
+
     def widen(self, message: Gaussian, log_prior: Tensor | None) -> Gaussian:
         """Raise τ if z lies further from the constellation than τ allows (one step of EM).
 
@@ -144,8 +155,9 @@ class EpLayers(Unrolled):
 
     def has_settled(self, observation: Observation, cleaned: Tensor, samples: Gaussian) -> Tensor:
         certain = samples.variance < SETTLED * (2 * self.constellation.half_spacing) ** 2
-        unexplained = mean_power(cleaned - observation.forward(samples.mean))
-        return certain & (unexplained < observation.noise_variance * (1 + 4 / math.sqrt(observation.n)))
+        unexplained = observation.total_power(cleaned - observation.forward(samples.mean))
+        most = observation.rows.antennas * (1 + 4 / math.sqrt(observation.n))
+        return certain & (unexplained < observation.noise_variance * most)
 
     def stands_still(self, posterior: Gaussian, before: Gaussian) -> Tensor:
         clear = posterior.variance < CLEAR * (2 * self.constellation.half_spacing) ** 2
@@ -158,14 +170,13 @@ def variance_shortfall(observation: Observation) -> Tensor:
     EP takes interference to be Gaussian. A few paths couple a few symbols strongly, which errs more often,
     so τ is raised in step with how selective the channel is: by nothing on a flat one, and at most 35%.
     """
-    variance, mean = torch.var_mean(observation.local_gain.flatten(1), 1, correction=0, keepdim=True)
-    return 1 + SHORTFALL * (variance / (mean.square() + 1e-12)).clamp_max(1)
+    return 1 + SHORTFALL * observation.selectivity.clamp(0, 1)
 
 
 def cancel_distortion(observation: Observation, samples: Gaussian) -> tuple[Tensor, Tensor]:
     """r − E[d_eq], and the distortion power that remains."""
-    expected, remaining = observation.transmitter.expected_distortion(*samples)
-    return observation.received - observation.arrival(expected), observation.distortion_power * remaining
+    expected, remaining = observation.expected_distortion(samples)
+    return observation.received - expected, observation.distortion_power * remaining
 
 
 def extrinsic(posterior: Gaussian, message: Gaussian, feedback: Tensor) -> Gaussian:

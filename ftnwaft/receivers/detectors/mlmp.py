@@ -4,8 +4,8 @@ Every branch sees the same residual r_c − κ̃HGWμ_x, so only corrections to 
 back. Written that way nothing is divided by a branch power c_k: a vanishing branch drops out by itself.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import reduce
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
 from operator import add
 
 import torch
@@ -20,6 +20,7 @@ from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.tensors import mean_power
 from ftnwaft.waveform.modulator import Transform
 
+Sum = Callable[[Tensor], Tensor]
 _ESTIMATION = {"reach": 0.2, "stride": 0.25}  # short steps: a matched filter's message still holds its own input
 
 
@@ -57,7 +58,7 @@ class MlmpLayers(Unrolled):
 
     def iterate(self, observation: Observation) -> Iterator[LayerOutput]:
         bands, schedule = bands_of(observation), self._schedule()
-        move = torch.zeros_like(observation.received)
+        move = observation.no_symbols()
         prior = message = posterior = Gaussian(move, torch.ones_like(move.real))
         for layer in range(self.layers):
             values, samples = schedule.values(layer, posterior.variance), observation.modulator.forward(prior.mean)
@@ -65,7 +66,7 @@ class MlmpLayers(Unrolled):
                 observation, bands = better, bands_of(better)
             cleaned, noise = self.cancel_distortion(observation, samples, values["residual"])
             error = cleaned - observation.forward(samples)
-            step = pass_messages(observation.modulator, *bands, error, noise, prior.variance * values.get("prior", 1))
+            step = pass_messages(observation, *bands, error, noise, prior.variance * values.get("prior", 1))
             if self.control is None:
                 move, variance = step.mean, step.variance * values["variance"]
             else:
@@ -80,7 +81,7 @@ class MlmpLayers(Unrolled):
     def cancel_distortion(self, observation: Observation, samples: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         """r_c = r − d̂_eq, and σ²_res = σ² + ρ_res·mean|d̂_eq|²."""
         distortion = observation.distortion(samples)
-        noise = observation.noise_variance + residual * mean_power(distortion)
+        noise = observation.noise_variance + residual * observation.total_power(distortion)
         return observation.received - distortion, noise
 
 
@@ -101,12 +102,27 @@ def bands_of(observation: Observation) -> tuple[Band, Band]:
 
 
 def pass_messages(
-    modulator: Transform, channel: Band, isi: Band, error: Tensor, noise: Tensor, variance: Tensor
+    observation: Observation, channel: Band, isi: Band, error: Tensor, noise: Tensor, variance: Tensor
 ) -> Gaussian:
     """μ_x^pri − μ_x and ν_x^pri: the ``error`` r_c − κ̃HGWμ_x, sent back through all layers for ν_x = ``variance``."""
+    modulator, rows = observation.modulator, observation.rows
+    if variance.shape[-1] != rows.length:
+        variance = variance.mean(-1, keepdim=True).expand(-1, rows.length)
     variance_z, variance_p = spread_variance(modulator, isi, variance)
-    correction_p = update_channel_layer(channel, error, noise, variance_p)
-    return fuse_branches(modulator, update_ftn_layer(isi, correction_p, variance_z, variance_p))
+    correction_p = update_channel_layer(channel, rows.split(error), rows.repeated(noise), rows.repeated(variance_p))
+    if rows.antennas > 1:
+        correction_p = merge_copies(correction_p, rows.summed, rows.summed)
+    correction_z = update_ftn_layer(isi, correction_p, variance_z, variance_p)
+    if rows.layout is not None:
+        correction_z = merge_copies(correction_z, rows.collect, partial(rows.collect, phased=False))
+    return fuse_branches(modulator, correction_z)
+
+
+def merge_copies(copies: Gaussian, add_means: Sum, add_precisions: Sum) -> Gaussian:
+    """One message from several about the same sample: those of the antennas, or of its copies in the guards."""
+    precision = copies.variance.reciprocal()
+    variance = add_precisions(precision).reciprocal()
+    return Gaussian(add_means(copies.mean * precision) * variance, variance)
 
 
 def spread_variance(modulator: Transform, isi: Band, variance: Tensor) -> tuple[Tensor, Tensor]:

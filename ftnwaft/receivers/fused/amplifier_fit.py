@@ -53,7 +53,7 @@ def received_phases(model: Model, waveform: Array, halves: bool) -> tuple[Array,
 @compiled
 def _departure(model: Model, grid: Grid, whole: Taps, half: Taps, samples: Array) -> Array:
     waveform = empty(2, samples.shape[1] * len(model.transmit))
-    on_time, late = channel_adjoint(whole, samples), channel_adjoint(half, samples)
+    on_time, late = channel_adjoint(model, whole, samples), channel_adjoint(model, half, samples)
     for phase in range(len(model.transmit)):
         one = filtered(on_time, grid.receive_back[phase], grid.receive_back.shape[1] - 1 - model.pulse_centre)
         if len(half.delays):

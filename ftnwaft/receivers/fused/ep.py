@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ftnwaft.receivers.detectors.controller import LEAST_POWER
 from ftnwaft.receivers.detectors.ep import MAX_FEEDBACK, SETTLED
 from ftnwaft.receivers.fused.denoiser import informed_posterior
 from ftnwaft.receivers.fused.least_squares import solve_regularised, symbol_gain_and_error
 from ftnwaft.receivers.fused.model import Array, Model
-from ftnwaft.receivers.fused.operators import Taps, active_taps, distortion, distortion_taps, forward, waft
+from ftnwaft.receivers.fused.modulators import modulate
+from ftnwaft.receivers.fused.operators import Taps, active_taps, distortion, distortion_taps, forward
 from ftnwaft.receivers.fused.plan import Plan
 from ftnwaft.receivers.fused.schedule import Denoised, evidence, layer_values, misfit, steer
 from ftnwaft.receivers.fused.vectors import (
@@ -63,10 +65,11 @@ class State(NamedTuple):
 
 
 @compiled
-def first_state(plan: Plan, first_mean: Array, variance: Real) -> State:
+def first_state(model: Model, plan: Plan, first_mean: Array, variance: Real) -> State:
     mean, n = planar(first_mean), len(first_mean)
     found, nothing = Denoised(mean, filled(1, n, ONE / variance), mean, filled(1, n, variance)), filled(2, n, ZERO)
-    return State(mean, variance, found, variance, nothing, nothing, nothing, np.zeros(len(plan.read), np.float32))
+    start, memory = filled(2, model.pilot.shape[1], ZERO), np.zeros(len(plan.read), np.float32)
+    return State(mean, variance, found, variance, start, nothing, nothing, memory)
 
 
 @compiled
@@ -81,17 +84,19 @@ def known_share(sent: Array, variance: Real) -> tuple[Real, Real]:
 def has_settled(model: Model, view: View, cleaned: Array, samples: Array, variance: Real) -> bool:
     if variance >= SETTLED * (2 * model.half_spacing) ** 2:
         return False
-    n, unexplained = cleaned.shape[1], mix(ONE, cleaned, -ONE, forward(model, view.taps, samples))
-    return bool(inner(unexplained, unexplained) < view.powers.noise * n * (1 + 4 / np.sqrt(n)))
+    n, unexplained = samples.shape[1], mix(ONE, cleaned, -ONE, forward(model, view.taps, samples))
+    return bool(inner(unexplained, unexplained) < view.powers.noise * model.antennas * n * (1 + 4 / np.sqrt(n)))
 
 
 @compiled
-def extrinsic_message(prior_mean: Array, prior_variance: Real, step: Array, shares: Array) -> tuple[Array, Array]:
+def extrinsic_message(
+    prior_mean: Array, prior_variance: Real, step: Array, shares: Array, distortion: Real
+) -> tuple[Array, Array]:
     """z and 1/τ."""
     n = step.shape[1]
     mean, precision = empty(2, n), empty(1, n)
     for i in range(n):
-        precision[0, i] = shares[0, i] / (prior_variance * shares[1, i])
+        precision[0, i] = shares[0, i] / (prior_variance * shares[1, i] + distortion * shares[0, i])
     for row in range(2):
         for i in range(n):
             mean[row, i] = prior_mean[row, i] + step[row, i] / shares[0, i]
@@ -119,15 +124,17 @@ def ep_layer(
     tolerance: Real,
 ) -> State:
     """``samples`` are those of the posterior mean, and ``left`` the share of the distortion that is not cancelled."""
-    (taps, power, local_gain, spectral_gain), n = view, f32(cleaned.shape[1])
+    (taps, power, local_gain, spectral_gain), n = view, f32(state.prior_mean.shape[1])
     prior_mean, prior_variance, found, variance, correction, last_step, earlier, memory = state
     values = layer_values(plan, layer, variance, memory)
-    belief = prior_variance * values.prior
-    ridge = (power.noise + values.residual * power.distortion * left) / belief
-    error = mix(ONE, cleaned, -ONE, forward(model, taps, waft(model, prior_mean, AHEAD)))
+    remaining = values.residual * power.distortion * left
+    sent = remaining / (power.channel + f32(LEAST_POWER)) if model.resolves_frequency else ZERO
+    belief = prior_variance * values.prior + sent
+    ridge = (power.noise + (ZERO if model.resolves_frequency else remaining)) / belief
+    error = mix(ONE, cleaned, -ONE, forward(model, taps, modulate(model, prior_mean, AHEAD)))
     correction = solve_regularised(model, taps, spectral_gain, error, ridge, steps, correction, tolerance)
     shares = symbol_gain_and_error(model, local_gain, ridge)
-    fresh, precision = extrinsic_message(prior_mean, belief, waft(model, correction, BACK), shares)
+    fresh, precision = extrinsic_message(prior_mean, belief, modulate(model, correction, BACK), shares, sent)
     if len(memory):
         step, error = mix(ONE, fresh, -ONE, prior_mean), mix(ONE, cleaned, -ONE, forward(model, taps, samples))
         memory = steer(plan, layer, evidence(model, power, error, step, precision, last_step, found), memory)
@@ -167,13 +174,13 @@ def run_frames(
         whole, half = distortion_taps(model, taps, bare[frame])
         power = Powers(told.noise, told.distortion, told.channel, told.shortfall)
         view = View(taps, power, local_gain[frame], spectral_gain[frame])
-        state = first_state(plan, first_mean[frame], told.first_variance)
+        state = first_state(model, plan, first_mean[frame], told.first_variance)
         for layer in range(len(plan.logits)):
-            cleaned, samples, known = observed, state.found.mean, ZERO
+            cleaned, samples, known = observed, state.correction, ZERO
             if layer > 0 or model.has_pilot or log_prior.shape[1] > 0:
-                samples = waft(model, state.found.mean, AHEAD)
+                samples = modulate(model, state.found.mean, AHEAD)
                 sent = mix(ONE, samples, ONE, model.pilot)
-                known, root = known_share(sent, state.variance)
+                known, root = known_share(sent, model.fill * state.variance)
                 cleaned = mix(ONE, observed, -root * known, distortion(model, whole, half, scaled(ONE / root, sent)))
             if early_stop and layer > 0 and has_settled(model, view, cleaned, samples, state.variance):
                 break

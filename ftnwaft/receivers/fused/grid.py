@@ -9,7 +9,7 @@ from ftnwaft.receivers.fused.model import Array, Model, as_array, as_planar, gro
 from ftnwaft.receivers.knowledge.amplifier_fit import term_precision
 from ftnwaft.receivers.knowledge.joint import JointEstimator
 from ftnwaft.receivers.model.amplifier_terms import PRIOR_VARIANCES, recurrence
-from ftnwaft.receivers.model.observation import gain_grid
+from ftnwaft.receivers.model.gains import gain_grid
 from ftnwaft.receivers.model.transmitter import LearnedTransmitter
 
 

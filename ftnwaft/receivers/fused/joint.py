@@ -15,6 +15,7 @@ from ftnwaft.receivers.fused.ep import Powers, View, ep_layer, first_state, has_
 from ftnwaft.receivers.fused.grid import Grid
 from ftnwaft.receivers.fused.matrices import correlation, flat, product, zeros
 from ftnwaft.receivers.fused.model import Array, Model
+from ftnwaft.receivers.fused.modulators import modulate
 from ftnwaft.receivers.fused.operators import (
     Taps,
     active_taps,
@@ -22,7 +23,6 @@ from ftnwaft.receivers.fused.operators import (
     distortion_phases,
     distortion_taps,
     forward,
-    waft,
 )
 from ftnwaft.receivers.fused.plan import Plan, Values
 from ftnwaft.receivers.fused.schedule import Denoised, layer_values
@@ -144,7 +144,7 @@ def update(
     n, (mean, variance) = f32(target.shape[1]), symbols
     weights, powers, whole, half, gain, doubt, amplifier, amplifier_doubt, noise, _ = fit
     sent, (bent, bent_late) = (
-        mix(ONE, waft(model, mean, AHEAD), ONE, model.pilot),
+        mix(ONE, modulate(model, mean, AHEAD), ONE, model.pilot),
         distortion(model, grid, fit, rebuilt),
     )
     on_time, late = (
@@ -196,7 +196,7 @@ def update(
 @compiled
 def fitted_view(model: Model, grid: Grid, fit: Fit) -> View:
     """What ``Observation`` makes of fitted taps."""
-    n, combined = len(model.chirp), product(fit.weights, grid.combining)
+    n, combined = model.pilot.shape[1], product(fit.weights, grid.combining)
     local = power(flat(product(grid.fine_basis, product(fit.weights, grid.fine_steering))))
     count, mean, channel = grid.fine_steering.shape[2], average(local, 0), ZERO
     for q in range(len(grid.shares)):
@@ -228,7 +228,9 @@ def _regained(fit: Fit, target: Array, found: Denoised, reach: Real) -> tuple[Fi
 @compiled
 def stands_still(model: Model, mean: Array, variance: Real, before: Array) -> bool:
     moved = mix(ONE, mean, -ONE, before)
-    return bool(variance < CLEAR * (2 * model.half_spacing) ** 2 and inner(moved, moved) < STILL * variance * mean.shape[1])
+    return bool(
+        variance < CLEAR * (2 * model.half_spacing) ** 2 and inner(moved, moved) < STILL * variance * mean.shape[1]
+    )
 
 
 @kernel
@@ -257,7 +259,7 @@ def run_frames(
         target, told, state = (
             planar(received[frame]),
             powers[frame],
-            first_state(plan, first_mean[frame], powers[frame].first_variance),
+            first_state(model, plan, first_mean[frame], powers[frame].first_variance),
         )
         taps, noise = active_taps(gains[frame], model.delays[: gains.shape[1]]), told.noise
         view = View(taps, Powers(noise, ZERO, told.channel, told.shortfall), local_gain[frame], spectral_gain[frame])
@@ -277,7 +279,7 @@ def run_frames(
             weights, delay_powers, whole, half, tile_gain[frame], doubt, zeros(1, TERMS), grid.first_doubt, noise, noise
         )
         for layer in range(len(plan.logits)):
-            samples, belief = waft(model, state.found.mean, AHEAD), (state.found.mean, state.variance)
+            samples, belief = modulate(model, state.found.mean, AHEAD), (state.found.mean, state.variance)
             rebuilt = rebuild(model, grid, samples, state.variance, len(half.delays) > 0)
             for turn in range(FIRST_UPDATES if grid.phases and not layer else 0):
                 fit = update(model, grid, fit, target, belief, rebuilt, values, turn >= FIRST_UPDATES // 2, noise)

@@ -17,7 +17,6 @@ from ftnwaft.receivers.fused.vectors import (
     filled,
     inner,
     mix,
-    reversed_rows,
     unsigned,
 )
 from ftnwaft.receivers.model.least_squares import TINY
@@ -25,14 +24,15 @@ from ftnwaft.receivers.model.messages import MIN_PRECISION
 
 
 @compiled
-def _transformed(signal: Array, gains: Array, ahead: bool) -> Array:
-    """The unitary DFT of a signal, then times real ``gains``; or, unless ``ahead``, the adjoint of that."""
+def _transformed(signal: Array, gains: Array, size: int, ahead: bool) -> Array:
+    """The unitary DFT of each block, then times real ``gains``; or, unless ``ahead``, the adjoint of that."""
     n = signal.shape[1]
     buffer, result = np.empty(n, np.complex64), empty(2, n)
     for i in range(n):
         gain = ONE if ahead else gains[i]
         buffer[i] = complex(gain * signal[0, i], gain * signal[1, i])
-    c2c(buffer, buffer, np.zeros(1, np.int64), ahead, 1 / np.sqrt(n), 1)
+    blocks = buffer.reshape(n // size, size)
+    c2c(blocks, blocks, np.ones(1, np.int64), ahead, 1 / np.sqrt(size), 1)
     for i in range(n):
         gain = gains[i] if ahead else ONE
         result[0, i], result[1, i] = gain * buffer[i].real, gain * buffer[i].imag
@@ -44,12 +44,12 @@ def solve_regularised(
     model: Model, taps: Taps, spectral_gain: Array, error: Array, ridge: Real, steps: int, start: Array, tolerance: Real
 ) -> Array:
     """Preconditioned conjugate gradients in the DFT domain, as in ``least_squares``."""
-    n, response = error.shape[1], model.isi_response
+    n, response, size = start.shape[1], model.isi_response, model.block
     flat, preconditioner = filled(1, n, ONE)[0], empty(1, n)[0]
     for i in range(n):
         preconditioner[i] = ONE / (spectral_gain[i] + ridge)
     first = mix(ONE, adjoint(model, taps, mix(ONE, error, -ONE, forward(model, taps, start))), -ridge, start)
-    solution, residual, direction = filled(2, n, ZERO), _transformed(first, flat, AHEAD), filled(2, n, ZERO)
+    solution, residual, direction = filled(2, n, ZERO), _transformed(first, flat, size, AHEAD), filled(2, n, ZERO)
     previous, target = ONE, ZERO
     for step in range(steps):
         energy = ZERO
@@ -62,35 +62,60 @@ def solve_regularised(
         for row in range(2):
             for i in range(n):
                 direction[row, i] = preconditioner[i] * residual[row, i] + turn * direction[row, i]
-        echo = channel_adjoint(taps, channel_forward(taps, _transformed(direction, response, BACK)))
-        image = _transformed(echo, response, AHEAD)
+        if len(model.source):
+            echo = adjoint(model, taps, forward(model, taps, _transformed(direction, flat, size, BACK)))
+        else:
+            echo = channel_adjoint(model, taps, channel_forward(taps, _transformed(direction, response, size, BACK)))
+        image = _transformed(echo, flat if len(model.source) else response, size, AHEAD)
         length = energy / (inner(direction, image) + ridge * inner(direction, direction) + f32(TINY))
         for row in range(2):
             for i in range(n):
                 solution[row, i] += length * direction[row, i]
                 residual[row, i] -= length * (image[row, i] + ridge * direction[row, i])
-    return mix(ONE, start, ONE, _transformed(solution, flat, BACK))
+    return mix(ONE, start, ONE, _transformed(solution, flat, size, BACK))
 
 
 @compiled
 def symbol_gain_and_error(model: Model, local_gain: Array, ridge: Real) -> Array:
-    """μ and 1 − μ as the rows of ``[2, N]``, as in ``least_squares``."""
-    n, (times, frequencies) = len(model.chirp), local_gain.shape
-    local, overall = empty(2, n), filled(2, 1, ZERO)
+    """μ and 1 − μ as the rows of ``[2, symbols]``, as in ``Observation``."""
+    (times, frequencies), count = local_gain.shape, model.places.shape[1]
+    columns = frequencies if model.resolves_frequency else 1
+    local, shares = empty(2, times * columns), filled(2, count, ZERO)
     for time in range(times):
+        if model.resolves_frequency:
+            for i in range(frequencies):
+                inverse, place = ONE / (local_gain[time, i] + ridge), unsigned(time * columns + i)
+                local[0, place], local[1, place] = local_gain[time, i] * inverse, ridge * inverse
+            continue
         gain, error = ZERO, ZERO
         for i in range(frequencies):
             inverse = ONE / (local_gain[time, i] + ridge)
             gain += local_gain[time, i] * inverse
             error += ridge * inverse
-        overall[0, 0] += gain / f32(times)
-        overall[1, 0] += error / f32(times)
-        for i in range((time * n + times - 1) // times, ((time + 1) * n + times - 1) // times):
-            local[0, unsigned(i)], local[1, unsigned(i)] = gain, error
-    c = model.branch_power
-    shares = mix(c[0] / f32(frequencies), local, c[2] / f32(frequencies), reversed_rows(local))
-    swept = (c[1] + c[3]) / f32(frequencies)
-    swept_gain, swept_error = swept * overall[0, 0], swept * overall[1, 0]
-    for i in range(n):
-        shares[0, i], shares[1, i] = max(shares[0, i] + swept_gain, f32(MIN_PRECISION)), shares[1, i] + swept_error
+        local[0, time], local[1, time] = gain, error
+    for region, share in enumerate(model.shares):
+        means = _cell_sums(local, times, model.cells[region, 0], model.cells[region, 1])
+        weight = share * f32(means.shape[1] / (times * frequencies))
+        for i in range(count):
+            place = unsigned(model.places[region, i])
+            shares[0, i] += weight * means[0, place]
+            shares[1, i] += weight * means[1, place]
+    for i in range(count):
+        shares[0, i] = max(shares[0, i], f32(MIN_PRECISION))
     return shares
+
+
+@compiled
+def _cell_sums(values: Array, times: int, along_time: int, along_frequency: int) -> Array:
+    columns = values.shape[1] // times
+    by_column, sums = filled(2, along_time * columns, ZERO), filled(2, along_time * along_frequency, ZERO)
+    for row in range(2):
+        for time in range(times):
+            first = time * along_time // times * columns
+            for i in range(columns):
+                by_column[row, unsigned(first + i)] += values[row, unsigned(time * columns + i)]
+        width = columns // along_frequency
+        for cell in range(sums.shape[1]):
+            for i in range(width):
+                sums[row, cell] += by_column[row, unsigned(cell * width + i)]
+    return sums

@@ -4,6 +4,7 @@ import numpy as np
 
 from ftnwaft.receivers.fused.denoiser import posterior
 from ftnwaft.receivers.fused.model import Array, Model
+from ftnwaft.receivers.fused.modulators import modulate, waft_adjoint_of_branches
 from ftnwaft.receivers.fused.operators import (
     Taps,
     active_taps,
@@ -11,8 +12,6 @@ from ftnwaft.receivers.fused.operators import (
     distortion_taps,
     folded,
     forward,
-    waft,
-    waft_adjoint_of_branches,
 )
 from ftnwaft.receivers.fused.plan import Plan
 from ftnwaft.receivers.fused.schedule import Denoised, evidence, layer_values, steer
@@ -166,7 +165,7 @@ def run_frames(
         move, found = mean, Denoised(mean, variance, mean, variance)
         for layer in range(len(plan.logits)):
             values = layer_values(plan, layer, ONE, memory)
-            samples, noise = waft(model, mean, AHEAD), powers[frame].disturbance
+            samples, noise = modulate(model, mean, AHEAD), powers[frame].disturbance
             error = mix(ONE, observed, -ONE, forward(model, taps, samples))
             if cancels and (layer > 0 or model.has_pilot):
                 rebuilt = distortion(model, whole, half, mix(ONE, samples, ONE, model.pilot))

@@ -2,7 +2,8 @@
 
 from ftnwaft.receivers.fused.least_squares import solve_regularised, symbol_gain_and_error
 from ftnwaft.receivers.fused.model import Array, Model
-from ftnwaft.receivers.fused.operators import active_taps, waft
+from ftnwaft.receivers.fused.modulators import modulate
+from ftnwaft.receivers.fused.operators import active_taps
 from ftnwaft.receivers.fused.vectors import BACK, ZERO, Real, filled, kernel, planar
 
 
@@ -20,13 +21,13 @@ def run_frames(
     message_mean: Array,
     message_variance: Array,
 ) -> None:
-    start = filled(2, received.shape[1], ZERO)
+    start = filled(2, model.pilot.shape[1], ZERO)
     for frame in range(len(received)):
         taps, observed, noise = active_taps(gains[frame], model.delays), planar(received[frame]), noise_variance[frame]
         samples = solve_regularised(model, taps, spectral_gain[frame], observed, noise, steps, start, tolerance * noise)
-        estimate = waft(model, samples, BACK)
+        estimate = modulate(model, samples, BACK)
         shares = symbol_gain_and_error(model, local_gain[frame], noise)
-        for i in range(received.shape[1]):
+        for i in range(symbols.shape[1]):
             symbols[frame, i] = message_mean[frame, i] = complex(
                 estimate[0, i] / shares[0, i], estimate[1, i] / shares[0, i]
             )

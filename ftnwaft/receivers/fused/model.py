@@ -10,6 +10,7 @@ from torch import Tensor
 from ftnwaft.amplifiers.base import MemorylessAmplifier
 from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.receivers.model.transmitter import ToldTransmitter
+from ftnwaft.waveform.fourier import FourierOperator
 from ftnwaft.waveform.waft import WaftOperator
 
 Array = NDArray[Any]
@@ -21,12 +22,34 @@ GROUP = 9
 _TABLE_STEPS = 8192
 
 
+class Fourier(NamedTuple):
+    """A ``FourierOperator`` with none of its steps left out, but ``spreading``. For the WAFT, ``size`` is 0."""
+
+    symbol_phases: Array
+    spreading: int
+    places: Array
+    size: int
+    order: Array
+    sample_phases: Array
+
+
 class Model(NamedTuple):
     """What all frames of a batch share."""
 
     chirp: Array  # complex [N]
     weights: Array  # complex [4]
     branch_power: Array  # [4]
+    fourier: Fourier
+    concentration: np.float32
+    fill: np.float32
+    shares: Array  # of the footprint's regions, [regions]
+    cells: Array  # [regions, 2]
+    places: Array  # [regions, symbols]
+    resolves_frequency: bool
+    antennas: int
+    block: int
+    source: Array  # of the layout; empty for a cyclic frame
+    source_phases: Array
     delays: Array  # [D]
     bare_delays: Array  # empty unless the delays are fractional
     pilot: Array  # [2, N]
@@ -56,7 +79,8 @@ def records(**columns: Tensor) -> Array:
 
 def model_of(observation: Observation) -> Model:
     pulses, waft, cpu = observation.transmitter.pulses, observation.modulator, torch.device("cpu")
-    assert isinstance(waft, WaftOperator)
+    chirp, weights = (waft.chirp, waft.weights) if isinstance(waft, WaftOperator) else [torch.empty(0) * 1j] * 2
+    regions, layout = observation.footprint.regions, observation.rows.layout
     q, centre = pulses.oversampling, (pulses.span + 1) // 2
     # Sample Q·n + phase of a waveform meets symbol n + k − centre at this offset from the pulse's middle.
     offsets = torch.arange(q)[:, None] + q * (centre - torch.arange(2 * centre + 1))
@@ -64,9 +88,20 @@ def model_of(observation: Observation) -> Model:
     wider = torch.arange(q)[:, None] + q * (centre + 1 - torch.arange(2 * centre + 3))
     bare, pilot = observation.channel.bare, observation.transmitter.pilot
     return Model(
-        chirp=waft.chirp.numpy(),
-        weights=waft.weights.numpy(),
-        branch_power=as_array(waft.weights.abs().square()),
+        chirp=as_array(chirp),
+        weights=as_array(weights),
+        branch_power=as_array(weights.abs().square()),
+        fourier=_fourier(waft, observation.transmitter.symbol_count),
+        concentration=np.float32(waft.concentration),
+        fill=np.float32(observation.transmitter.fill),
+        shares=np.array([region.share for region in regions], np.float32),
+        cells=np.array([region.cells for region in regions], np.int64),
+        places=torch.stack([region.places for region in regions]).numpy(),
+        resolves_frequency=observation.footprint.resolves_frequency,
+        antennas=observation.rows.antennas,
+        block=observation.linear.block,
+        source=layout.source.numpy() if layout else np.empty(0, np.int64),
+        source_phases=as_array(layout.phases) if layout else np.empty(0, np.complex64),
         delays=np.array(observation.channel.delays, dtype=np.int64),
         bare_delays=np.array(bare[0].delays if bare else (), dtype=np.int64),
         pilot=as_planar(pilot),
@@ -87,6 +122,21 @@ def model_of(observation: Observation) -> Model:
 
 def as_array(values: Tensor) -> Array:
     return values.detach().to(torch.complex64 if values.is_complex() else torch.float32).contiguous().numpy()
+
+
+def _fourier(operator: object, symbols: int) -> Fourier:
+    if not isinstance(operator, FourierOperator):
+        no_phases, no_places = np.empty(0, np.complex64), np.empty(0, np.int64)
+        return Fourier(no_phases, 0, no_places, 0, no_places, no_phases)
+
+    def phases(given: Tensor | None, count: int) -> Array:
+        return np.ones(count, np.complex64) if given is None else as_array(given)
+
+    def indices(given: Tensor | None) -> Array:
+        return np.arange(operator.n) if given is None else given.numpy()
+
+    first, last = phases(operator.symbol_phases, symbols), phases(operator.sample_phases, operator.n)
+    return Fourier(first, operator.spreading, indices(operator.places), operator.size, indices(operator.order), last)
 
 
 def _taps_at(taps: Tensor, offsets: Tensor) -> Tensor:

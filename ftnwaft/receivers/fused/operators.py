@@ -3,14 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from rocket_fft import c2c
 
 from ftnwaft.receivers.fused.model import Array, Model
 from ftnwaft.receivers.fused.vectors import (
-    BACK,
     ONE,
     ZERO,
-    Real,
     add_filtered,
     compiled,
     empty,
@@ -24,7 +21,10 @@ from ftnwaft.receivers.fused.vectors import (
 
 
 class Taps(NamedTuple):
-    """The taps that one frame really has. Row d is at delays[d]; no delay exceeds ``reach`` in size."""
+    """The taps that one frame really has. Row d is at delays[d]; no delay exceeds ``reach`` in size.
+
+    The antennas lie side by side in each row.
+    """
 
     real: Array
     imag: Array
@@ -72,102 +72,68 @@ def folded(padded: Array, reach: int) -> Array:
 
 @compiled
 def channel_forward(taps: Taps, x: Array) -> Array:
-    padded, y = wrapped(x, taps.reach, taps.reach), filled(2, x.shape[1], ZERO)
     real, imag = taps.real, taps.imag
-    for d in range(len(taps.delays)):
-        shift = taps.reach - taps.delays[d]
-        for i in range(x.shape[1]):
-            a, b, re, im = real[d, i], imag[d, i], padded[0, unsigned(shift + i)], padded[1, unsigned(shift + i)]
-            y[0, i] += a * re - b * im
-            y[1, i] += a * im + b * re
+    padded, y = wrapped(x, taps.reach, taps.reach), filled(2, real.shape[1], ZERO)
+    for first in range(0, real.shape[1], x.shape[1]):
+        for d in range(len(taps.delays)):
+            shift = taps.reach - taps.delays[d]
+            for i in range(x.shape[1]):
+                j, k = unsigned(first + i), unsigned(shift + i)
+                a, b, re, im = real[d, j], imag[d, j], padded[0, k], padded[1, k]
+                y[0, j] += a * re - b * im
+                y[1, j] += a * im + b * re
     return y
 
 
 @compiled
-def channel_adjoint(taps: Taps, y: Array) -> Array:
-    padded = filled(2, y.shape[1] + 2 * taps.reach, ZERO)
-    real, imag = taps.real, taps.imag
-    for d in range(len(taps.delays)):
-        shift = taps.reach - taps.delays[d]
-        for i in range(y.shape[1]):
-            a, b, re, im = real[d, i], imag[d, i], y[0, i], y[1, i]
-            padded[0, unsigned(shift + i)] += a * re + b * im
-            padded[1, unsigned(shift + i)] += a * im - b * re
+def channel_adjoint(model: Model, taps: Taps, y: Array) -> Array:
+    real, imag, n = taps.real, taps.imag, y.shape[1] // model.antennas
+    padded = filled(2, n + 2 * taps.reach, ZERO)
+    for first in range(0, y.shape[1], n):
+        for d in range(len(taps.delays)):
+            shift = taps.reach - taps.delays[d]
+            for i in range(n):
+                j, k = unsigned(first + i), unsigned(shift + i)
+                a, b, re, im = real[d, j], imag[d, j], y[0, j], y[1, j]
+                padded[0, k] += a * re + b * im
+                padded[1, k] += a * im - b * re
     return folded(padded, taps.reach)
 
 
 @compiled
-def forward(model: Model, taps: Taps, samples: Array) -> Array:
-    """H·G·s."""
-    return channel_forward(taps, filtered(samples, model.isi, model.isi_centre))
-
-
-@compiled
-def adjoint(model: Model, taps: Taps, samples: Array) -> Array:
-    """Gᴴ·Hᴴ·y."""
-    return filtered(channel_adjoint(taps, samples), model.isi, model.isi_centre)
-
-
-@compiled
-def _chirped(chirp: Array, x: Array) -> Array:
-    result = np.empty(len(chirp), np.complex64)
-    for i in range(len(chirp)):
-        result[i] = chirp[i] * complex(x[0, i], x[1, i])
-    return result
-
-
-@compiled
-def _unchirped(chirp: Array, x: Array) -> Array:
-    result = empty(2, len(chirp))
-    for i in range(len(chirp)):
-        value = chirp[i].conjugate() * x[i]
+def extended(model: Model, samples: Array) -> Array:
+    """With the guards of a frame that is not cyclic."""
+    if not len(model.source):
+        return samples
+    result = empty(2, len(model.source))
+    for i, place in enumerate(model.source):
+        value = model.source_phases[i] * complex(samples[0, place], samples[1, place])
         result[0, i], result[1, i] = value.real, value.imag
     return result
 
 
 @compiled
-def _add_with_reversed(total: Array, a: Real, x: Array, b: Real, y: Array) -> None:
-    """total += a·x + b·F²y."""
-    n = len(x)
-    total[0] += a * x[0] + b * y[0]
-    for i in range(1, n):
-        total[unsigned(i)] += a * x[unsigned(i)] + b * y[unsigned(n - i)]
-
-
-@compiled
-def _sum_of_branches(chirp: Array, w: Array, z0: Array, z1: Array, z2: Array, z3: Array, ahead: bool) -> Array:
-    """Λᴴ·Σ w_k·Fᵏ·z_k, with Fᴴ in place of F unless ``ahead``."""
-    odd, total, axes = np.zeros(len(chirp), np.complex64), np.empty(len(chirp), np.complex64), np.zeros(1, np.int64)
-    _add_with_reversed(odd, w[1], z1, w[3], z3)
-    c2c(odd, total, axes, ahead, len(chirp) ** -0.5, 1)
-    _add_with_reversed(total, w[0], z0, w[2], z2)
-    return _unchirped(chirp, total)
-
-
-@compiled
-def _conjugates(weights: Array) -> Array:
-    result = np.empty(4, np.complex64)
-    for k in range(4):
-        result[k] = weights[k].conjugate()
+def collected(model: Model, signal: Array) -> Array:
+    if not len(model.source):
+        return signal
+    result = filled(2, model.pilot.shape[1], ZERO)
+    for i, place in enumerate(model.source):
+        value = model.source_phases[i].conjugate() * complex(signal[0, i], signal[1, i])
+        result[0, place] += value.real
+        result[1, place] += value.imag
     return result
 
 
 @compiled
-def waft(model: Model, x: Array, ahead: bool) -> Array:
-    """W·x, or Wᴴ·x unless ``ahead``."""
-    z = _chirped(model.chirp, x)
-    return _sum_of_branches(model.chirp, model.weights if ahead else _conjugates(model.weights), z, z, z, z, ahead)
+def forward(model: Model, taps: Taps, samples: Array) -> Array:
+    """H·G·s."""
+    return channel_forward(taps, filtered(extended(model, samples), model.isi, model.isi_centre))
 
 
 @compiled
-def waft_adjoint_of_branches(model: Model, real: Array, imag: Array) -> Array:
-    """Σ B_kᴴ·z_k for the parts ``[4, N]`` of the z_k."""
-    chirp = model.chirp
-    z = np.empty((4, len(chirp)), np.complex64)
-    for k in range(4):
-        for i in range(len(chirp)):
-            z[k, i] = chirp[i] * complex(real[k, i], imag[k, i])
-    return _sum_of_branches(chirp, _conjugates(model.weights), z[0], z[1], z[2], z[3], BACK)
+def adjoint(model: Model, taps: Taps, samples: Array) -> Array:
+    """Gᴴ·Hᴴ·y."""
+    return collected(model, filtered(channel_adjoint(model, taps, samples), model.isi, model.isi_centre))
 
 
 @compiled
@@ -206,4 +172,4 @@ def arrival(whole: Taps, half: Taps, phases: tuple[Array, Array]) -> Array:
 @compiled
 def distortion(model: Model, whole: Taps, half: Taps, samples: Array) -> Array:
     """d_eq."""
-    return arrival(whole, half, distortion_phases(model, samples, len(half.delays) > 0))
+    return arrival(whole, half, distortion_phases(model, extended(model, samples), len(half.delays) > 0))

@@ -12,7 +12,7 @@ from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.fronts import Ep
-from ftnwaft.receivers.fused.model import as_array, model_of
+from ftnwaft.receivers.fused.model import Model, as_array, model_of
 from ftnwaft.receivers.fused.twins import TWINS, Call, joint_call, kernel_for, told_gains
 from ftnwaft.receivers.knowledge.estimator import EstimatedTaps
 from ftnwaft.receivers.knowledge.joint import JointEstimator
@@ -56,7 +56,8 @@ class Fused(Receiver):
         if isinstance(channel, EstimatedTaps):
             channel = ChannelTaps(channel.gains, channel.delays, channel.bare)
         observation = receiver.observe(received, channel, noise_variance)
-        output = _run(module, observation, TWINS[type(receiver)].call(receiver, observation, *prior))
+        call = TWINS[type(receiver)].call(receiver, observation, *prior)
+        output = _run(module, observation, model_of(observation), call)
         return output.detection(observation.constellation, getattr(receiver, "calibrated", False))
 
     @torch.no_grad()
@@ -68,9 +69,9 @@ class Fused(Receiver):
     def _jointly(self, estimator: JointEstimator, *prior: Tensor) -> Detection:
         assert isinstance(self.receiver, Ep)
         observation = estimator.observation()
-        return self.receiver._detection(
-            _run("joint", observation, joint_call(self.receiver, estimator, observation, *prior))
-        )
+        model = model_of(observation)
+        call = joint_call(self.receiver, estimator, observation, model, *prior)
+        return self.receiver._detection(_run("joint", observation, model, call))
 
     def _kernel(self, received: Tensor, csi: EstimatedCsi | None) -> str | None:
         suitable = received.is_cpu and received.dtype == torch.complex64 and len(received) > 0
@@ -84,15 +85,15 @@ def kernel_module(receiver: Receiver) -> str | None:
     return kernel_for(receiver, link.csi) if link.device.type == "cpu" and link.dtype == torch.complex64 else None
 
 
-def _run(module: str, observation: Observation, call: Call) -> LayerOutput:
+def _run(module: str, observation: Observation, model: Model, call: Call) -> LayerOutput:
     """Frames are independent, so how they are dealt out to threads changes no result."""
-    kernel, model = import_module(f"ftnwaft.receivers.fused.{module}").run_frames, model_of(observation)
+    kernel = import_module(f"ftnwaft.receivers.fused.{module}").run_frames
     threads, frames = torch.get_num_threads(), len(observation.received)
-    symbols, mean = torch.empty((2, *observation.received.shape), dtype=torch.complex64)
+    symbols, mean = torch.empty((2, frames, observation.transmitter.symbol_count), dtype=torch.complex64)
     variance = torch.empty(mean.shape, dtype=torch.float32)
     arrays = {
         "received": as_array(observation.received),
-        "gains": as_array(told_gains(observation.channel)),
+        "gains": as_array(told_gains(observation.channel, observation.rows.antennas)),
     } | call.by_frame
     arrays |= {"symbols": symbols.numpy(), "message_mean": mean.numpy(), "message_variance": variance.numpy()}
     size = -(-frames // (threads * _CHUNKS_PER_THREAD))

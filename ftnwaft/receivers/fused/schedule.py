@@ -62,12 +62,12 @@ def evidence(
     seen[3], seen[4], seen[5] = _mean_inverse(precision), _mean_inverse(last.precision), average(last.variance, 0)
     for k in range(6):
         seen[k] = (np.log(seen[k] / spacing + LEAST_LEVEL) + 2) / 3
-    seen[6] = np.log(inner(error, error) / (n * gain * now) + LEAST_POWER)
+    seen[6] = np.log(inner(error, error) / (model.pilot.shape[1] * gain * now) + LEAST_POWER)
     seen[7] = np.log(before / now) / 2
     seen[8] = 2 * inner(step, last_step) / (n * np.sqrt(now * before))
     seen[9] = 2 * np.log(misfit(last) + LEAST_LEVEL)
     seen[10] = np.log(spacing) / 2 + 0.5
-    seen[11] = 2 * (model.branch_power[0] + model.branch_power[2]) - 1
+    seen[11] = 2 * model.concentration - 1
     for k in range(EVIDENCE):
         seen[k] = min(max(seen[k], -MAX_EVIDENCE), MAX_EVIDENCE)
     return seen

@@ -34,8 +34,9 @@ class ChannelFit:
     def __init__(self, transmitter: TransmitterModel, bounds: EstimatedCsi, tiles: Tiles, like: Tensor) -> None:
         n, device, self.tiles = transmitter.n, like.device, tiles
         self.phases, self.reach = 2 if bounds.fractional else 1, bounds.max_delay or 0
-        self.basis, count = bounds.basis(n).to(device, like.dtype), len(bounds.delays)
-        self.shares = power(self.basis).mean(-1)
+        rows, count = transmitter.rows, len(bounds.delays)
+        basis = bounds.basis(rows.n, None if rows.layout is None else rows.layout.recorded).to(device, like.dtype)
+        self.basis, self.shares = rows.embed(basis), power(basis).mean(-1)
         self.weights = like.new_zeros(len(like), len(self.basis), count)
         self.places = like.real.new_tensor(bounds.delays)
         self.powers = self.counts = like.real.new_full((len(like), 1, count), 1 / count)

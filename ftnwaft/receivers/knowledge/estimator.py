@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.receivers.model.messages import Beliefs, Gaussian
-from ftnwaft.receivers.model.observation import Observation, Values, require_frames
+from ftnwaft.receivers.model.observation import Observation, Values
 from ftnwaft.receivers.model.transmitter import Taps, TransmitterModel
-from ftnwaft.tensors import Scalar, complex_dtype
+from ftnwaft.tensors import Scalar
 
 
 class Estimate(NamedTuple):
@@ -27,9 +27,8 @@ class Estimator:
     """Whether its estimate has converged once the symbols have, so that a detector may stop there."""
 
     def __init__(self, transmitter: TransmitterModel, received: Tensor, attempt: int) -> None:
-        require_frames(transmitter.n, received)
-        self.transmitter, self.attempt = transmitter, attempt
-        self.received = received.to(complex_dtype(received.dtype))
+        self.transmitter, self.attempt, self.rows = transmitter, attempt, transmitter.rows
+        self.received = self.rows.of_received(received)
 
     def start(self, symbols: Gaussian, values: Values) -> None:
         """The first estimate, from the pilot and what is known of the symbols apart from these samples."""
@@ -43,7 +42,7 @@ class Estimator:
         raise NotImplementedError
 
     def operators(self) -> tuple[Taps, Tensor]:
-        """The estimate's channel and disturbance, in the form that is cheapest to apply."""
+        """The estimate's channel and disturbance, as rows and in the form that is cheapest to apply."""
         found = self.estimate()
         return found.channel, found.disturbance
 
@@ -62,7 +61,7 @@ class Estimator:
     def given(self, received: Tensor) -> Self:
         """A copy that goes on from the present estimate, for the samples that a receiver has passed on."""
         twin = copy.copy(self)
-        twin.received = received.to(self.received.dtype)
+        twin.received = self.rows.of_received(received).to(self.received.dtype)
         return twin
 
 
@@ -76,4 +75,6 @@ class EstimatedTaps(ChannelTaps):
     def observation(self, received: Tensor, noise_variance: Scalar) -> Observation:
         estimator = self.estimator.given(received)
         knowledge = (estimator.observe, estimator.ends_when_still) if self.refining else (None, False)
-        return Observation(estimator.transmitter, received, estimator.operators()[0], noise_variance, *knowledge)
+        return Observation(
+            estimator.transmitter, estimator.received, estimator.operators()[0], noise_variance, *knowledge
+        )

@@ -18,8 +18,9 @@ from ftnwaft.receivers.knowledge.amplifier_fit import blind_gain, fit_amplifier_
 from ftnwaft.receivers.knowledge.channel_fit import ChannelFit, Evidence
 from ftnwaft.receivers.knowledge.estimator import Estimate, Estimator
 from ftnwaft.receivers.knowledge.tiles import Tiles
+from ftnwaft.receivers.model.gains import even_frequencies, local_gain
 from ftnwaft.receivers.model.messages import ESTIMATION, Beliefs, Gaussian, cavity
-from ftnwaft.receivers.model.observation import NOISE_FLOOR, Values, local_gain, noise_column
+from ftnwaft.receivers.model.observation import NOISE_FLOOR, Values
 from ftnwaft.receivers.model.transmitter import LearnedTransmitter, Taps, TransmitterModel
 from ftnwaft.tensors import Scalar, mean_power, power
 
@@ -29,6 +30,7 @@ _STEADY_PILOT = 4.5  # its energy over that of a symbol, for each degree of free
 LEAKAGE = 0.01  # of a tile's power, spread by its window over all the others
 LEAST_NOISE_SHARE = 0.003  # of the residual: below that, noise cannot be told from the unknown symbols
 MAX_SURPRISE = 8.0  # of a tile's power over the expected one
+_TOLD_SPREAD = 5, 1  # the delay and Doppler that size the tiles where the channel is told
 CURVATURE = 1.5  # the power's Fisher information lies between 0 along the phase of H and 2 along its size
 RETRIES: tuple[dict[str, float], ...] = ({}, {"caution": 4.0, "shape": 0.5}, {"shape": 0.0})
 """Factors on the values of each attempt. The later ones commit to |H| more slowly, or not at all."""
@@ -47,29 +49,37 @@ class JointEstimator(Estimator):
         attempt: int = 0,
     ) -> None:
         super().__init__(transmitter, received, attempt)
-        level, n = mean_power(self.received).detach(), transmitter.n
+        rows = self.rows
+        level, n = rows.over_recorded(mean_power(self.received)).detach(), rows.n
         self.level = torch.where(level > 0, level, 1.0)
-        self.sent_power = 1 + mean_power(transmitter.pilot)
+        self.sent_power = transmitter.fill + mean_power(transmitter.pilot)
         self.fit: ChannelFit | None = None
         if isinstance(channel, EstimatedCsi):
-            self.tiles = Tiles(n, channel.max_delay or 0, channel.max_doppler or 0, self.received)
+            self.tiles = Tiles(n, channel.max_delay or 0, channel.max_doppler or 0, self.received, rows.layout)
             self.fit, self.noise = ChannelFit(transmitter, channel, self.tiles, self.received), FIRST_NOISE + 0 * level
             # The pattern says nothing of the phase. Beside a weak pilot it would lock the fit on a wrong one.
-            self.steadiness = ((self.sent_power - 1) * n / (_STEADY_PILOT * channel.freedom)).clamp_max(1).square()
+            self.steadiness = (
+                ((self.sent_power - transmitter.fill) * n / (_STEADY_PILOT * channel.freedom)).clamp_max(1).square()
+            )
         else:
-            noise = noise_column(n, self.received, *channel)
-            size = channel[0].mean_power().detach().to(level.dtype)
-            self.told = channel[0].scaled(torch.where(size > 0, size, 1.0).rsqrt())
-            self.tiles = Tiles(n, 5, 1, self.received)
-            self.told_gain = local_gain(self.told, transmitter.isi, self.tiles.times, self.tiles.size)
+            told, noise = rows.of_channel(channel[0], len(received)), rows.noise_column(self.received, channel[1])
+            # The antennas share one gain, so they are scaled alike.
+            size = self._shared(rows.over_recorded(told.mean_power())).detach().to(level.dtype)
+            self.told, self.level = told.scaled(torch.where(size > 0, size, 1.0).rsqrt()), self._shared(self.level)
+            self.tiles, noise = Tiles(n, *_TOLD_SPREAD, self.received, rows.layout), rows.repeated(noise)
+            frequencies = even_frequencies(self.tiles.size, level.device)
+            self.told_gain = local_gain(self.told, transmitter.isi, self.tiles.times, frequencies)
             self.noise = self.told_noise = (noise / self.level).clamp_min(NOISE_FLOOR)
             self.gain = ((1 - self.noise).clamp_min(0.01) / self.sent_power).sqrt().to(self.received.dtype)
-        self.disturbance = self.noise
+        self.disturbance, occupied = self.noise, transmitter.occupied_bins
+        nearest = torch.arange(self.tiles.size, device=level.device) * transmitter.block // self.tiles.size
+        self.band: Scalar = 1.0 if occupied is None else occupied[nearest].to(level.dtype)
+        """Which of the tiles' frequencies carry symbols."""
 
     def start(self, symbols: Gaussian, values: Values) -> None:
         if not self.fit:
             self._turn_towards(symbols.mean)
-            self.gain = self.gain * blind_gain(self.observation())
+            self.gain = self.gain * self.rows.repeated(blind_gain(self.observation()))
             return
         self.fit.expect(values.get("decay", ESTIMATION["decay"].start))
         for update in range(FIRST_UPDATES):
@@ -86,19 +96,21 @@ class JointEstimator(Estimator):
             self._turn_towards(posterior.mean)
         elif not self.fit and beliefs.message is not None:
             reach = values.get("reach", ESTIMATION["reach"].start)
-            self.gain = self.gain * (1 + reach * gain_change(beliefs.message, beliefs.posterior))
+            self.gain = self.gain * self.rows.repeated(1 + reach * gain_change(beliefs.message, beliefs.posterior))
         self._update(symbols, posterior, values, with_amplifier=True)
 
     def operators(self) -> tuple[Taps, Tensor]:
-        return self._taps().scaled(self.level.sqrt() / self.transmitter.gain), self.disturbance * self.level
+        taps = self._taps().scaled(self.level.sqrt() / self.transmitter.gain)
+        return taps, self.rows.averaged(self.disturbance * self.level)
 
     def estimate(self) -> Estimate:
         scale, noises = self.level.sqrt() / self.transmitter.gain, (self.noise, self.disturbance)
-        noise, disturbance = ((one * self.level)[:, 0] for one in noises)
+        noise, disturbance = (self.rows.averaged(one * self.level)[:, 0] for one in noises)
         if not self.fit:
-            return Estimate(self.told.scaled(self.gain * scale), noise, disturbance, None)
+            return Estimate(self.rows.as_channel(self.told.scaled(self.gain * scale)), noise, disturbance, None)
         fading = self.fit.fading() * scale.unsqueeze(-1)
-        return Estimate(grid_taps(fading, self.fit.phases == 2, self.transmitter.pulses), noise, disturbance, fading)
+        taps = grid_taps(fading, self.fit.phases == 2, self.transmitter.pulses)
+        return Estimate(self.rows.as_channel(taps), noise, disturbance, fading)
 
     def given(self, received: Tensor) -> Self:
         twin = super().given(received)
@@ -107,9 +119,16 @@ class JointEstimator(Estimator):
 
     def _turn_towards(self, symbols: Tensor) -> None:
         """Give the gain the phase in which these symbols and the pilot arrive."""
-        waveform = self.transmitter.shaped(self.transmitter.modulator.forward(symbols))
+        waveform = self.rows.repeated(self.transmitter.shaped(self.transmitter.modulator.forward(symbols)))
         match = (self.transmitter.arrival(self._taps(), waveform).conj() * self.received).sum(-1, keepdim=True)
-        self.gain = self.gain * torch.where(match == 0, 1, match.detach().sgn())
+        match = self._shared(match.detach())
+        self.gain = self.gain * torch.where(match == 0, 1, match.sgn())
+
+    def _shared(self, by_row: Tensor) -> Tensor:
+        return self.rows.repeated(self.rows.averaged(by_row))
+
+    def _by_row(self, value: Scalar) -> Scalar:
+        return self.rows.repeated(value) if isinstance(value, Tensor) and value.ndim else value
 
     def _taps(self) -> Taps:
         return self.fit.taps() if self.fit else self.told.scaled(self.gain)
@@ -117,8 +136,11 @@ class JointEstimator(Estimator):
     def _update(self, symbols: Gaussian, posterior: Gaussian, chosen: Values, with_amplifier: bool) -> None:
         """``symbols`` must owe nothing to this frame's noise. The distortion is rebuilt from the ``posterior``."""
         factors = RETRIES[self.attempt]
-        values = {name: chosen.get(name, one.start) * factors.get(name, 1) for name, one in ESTIMATION.items()}
+        values = {
+            name: self._by_row(chosen.get(name, one.start)) * factors.get(name, 1) for name, one in ESTIMATION.items()
+        }
         transmitter, tiles, fit = self.transmitter, self.tiles, self.fit
+        symbols, posterior = (Gaussian(*map(self.rows.repeated, one)) for one in (symbols, posterior))
         samples, likeliest = (transmitter.modulator.forward(one.mean) for one in (symbols, posterior))
         if isinstance(transmitter, LearnedTransmitter):
             terms, left = transmitter.expected_terms(likeliest, posterior.variance)
@@ -138,7 +160,7 @@ class JointEstimator(Estimator):
         surprise = power(error) / (tiles.samples * expected)
         # A detector may be too sure of its symbols, so only the pattern of the disturbance is taken on trust.
         weights = 1 / (expected * _tiled(tiles.total(surprise) / tiles.n + 1e-6))
-        share, excess = _tiled(unknown) / expected, surprise.clamp_max(MAX_SURPRISE) - 1
+        share, excess = _tiled(unknown) * self.band / expected, surprise.clamp_max(MAX_SURPRISE) - 1
         fitted = torch.zeros_like(known)
         if fit:
             shape = _tiled(values["shape"] * self.steadiness) * share
@@ -160,7 +182,7 @@ class JointEstimator(Estimator):
     def _through(self, unknown: Tensor, gain: Tensor, doubt: Scalar) -> Tensor:
         """The power in each tile of an ``unknown`` signal, for a channel of this ``gain`` and error power."""
         spread = LEAKAGE * self.tiles.total(gain) / self.tiles.n + doubt
-        return _tiled(unknown) * ((1 - LEAKAGE) * gain + _tiled(spread))
+        return _tiled(unknown) * ((1 - LEAKAGE) * self.band * gain + _tiled(spread))
 
     def _noise(self, error: Tensor, weights: Tensor, fitted: Tensor, through: Tensor) -> Tensor:
         """What the unknown signal does not account for. It shows best where the channel fades."""

@@ -9,21 +9,29 @@ import math
 import torch
 from torch import Tensor, nn
 
+from ftnwaft.waveform.layout import Layout
+
 _SHORTEST = 16
 
 
 class Tiles:
     """A short-time Fourier transform with half-overlapping windows. It keeps the energy."""
 
-    def __init__(self, n: int, delay_spread: float, doppler: float, like: Tensor) -> None:
+    def __init__(self, n: int, delay_spread: float, doppler: float, like: Tensor, layout: Layout | None = None) -> None:
         # A longer window blurs the channel's change in time, and a shorter one its change in frequency.
         best = min(n / 2, math.sqrt((delay_spread + 1) * n / max(doppler, 1e-3)))
         self.n, self.size = n, max(_SHORTEST, 2 ** round(math.log2(best)))
         self.hop, real, device = self.size // 2, like.real.dtype, like.device
-        self.count = -(-n // self.hop) + 1
+        self.length = n if layout is None else layout.length
+        self.count = -(-self.length // self.hop) + 1
         self.window = torch.hann_window(self.size, dtype=real, device=device).sqrt()
         self.times = (torch.arange(self.count, device=device) * self.hop).clamp_max(n - 1)
-        filled = self._windowed(torch.ones(n, dtype=real, device=device)).square().mean(-1, keepdim=True)
+        recorded = torch.ones(n, dtype=real, device=device)
+        if layout is not None:  # a tile whose middle falls into a guard takes the next sample's time
+            middles = torch.arange(self.count, device=device) * self.hop
+            self.times = layout.recorded[torch.searchsorted(layout.recorded, middles).clamp_max(n - 1)]
+            recorded = layout.embed(recorded)
+        filled = self._windowed(recorded).square().mean(-1, keepdim=True)
         self.samples = filled.clamp_min(1e-6)
         """How many of the frame's samples a tile stands for, ``[times, 1]``: a half, and fewer at the ends."""
 
@@ -35,12 +43,12 @@ class Tiles:
     def join(self, tiles: Tensor) -> Tensor:
         """The adjoint and inverse of :meth:`split`."""
         pieces: Tensor = torch.fft.ifft(tiles, norm="ortho") * self.window
-        return (pieces[:, :-1, self.hop :] + pieces[:, 1:, : self.hop]).flatten(1)[:, : self.n]
+        return (pieces[:, :-1, self.hop :] + pieces[:, 1:, : self.hop]).flatten(1)[:, : self.length]
 
     def total(self, values: Tensor) -> Tensor:
         """The sum ``[B, 1]`` over the frame's N samples of what is given for each tile."""
         return (values * self.samples).sum((1, 2)).unsqueeze(-1)
 
     def _windowed(self, signal: Tensor) -> Tensor:
-        padded = nn.functional.pad(signal, (self.hop, self.count * self.hop - self.n))
+        padded = nn.functional.pad(signal, (self.hop, self.count * self.hop - self.length))
         return padded.unfold(-1, self.size, self.hop) * self.window

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ftnwaft.receivers.model.linear import LinearModel
 from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.tensors import Scalar
 
@@ -24,13 +25,13 @@ def solve_regularised(
     they take one more solve, and no memory for the steps.
     """
 
-    normal, spectral_gain = observation.normal_operator(), observation.spectral_gain
+    linear, spectral_gain = observation.linear, observation.spectral_gain
 
     def residual(solution: Tensor) -> Tensor:
         return observation.adjoint(error - observation.forward(solution)) - ridge * solution
 
     def inverse(vector: Tensor) -> Tensor:
-        return _conjugate_gradients(normal, spectral_gain, ridge, vector, steps, tolerance)
+        return _conjugate_gradients(linear, spectral_gain, ridge, vector, steps, tolerance)
 
     with torch.no_grad():
         solution = inverse(observation.adjoint(error)) if start is None else start + inverse(residual(start))
@@ -40,7 +41,7 @@ def solve_regularised(
 
 
 def _conjugate_gradients(
-    normal: Callable[[Tensor], Tensor],
+    linear: LinearModel,
     spectral_gain: Tensor,
     ridge: Tensor,
     vector: Tensor,
@@ -50,7 +51,7 @@ def _conjugate_gradients(
     """In the DFT domain, where the preconditioner is diagonal."""
     preconditioner = (spectral_gain + ridge).reciprocal().to(vector.dtype)
     scale = torch.view_as_real(vector).abs().amax((1, 2))[:, None].clamp_min(TINY)  # gradients come in any size
-    solution, residual = torch.zeros_like(vector), torch.fft.fft(vector * (1 / scale))
+    solution, residual = torch.zeros_like(vector), linear.to_spectrum(vector * (1 / scale))
     direction = preconditioner * residual
     energy = _inner(residual, direction)
     target = tolerance**2 * energy
@@ -59,14 +60,13 @@ def _conjugate_gradients(
         # Asking a GPU stalls it, so it is asked rarely: never within a layer of the usual length.
         if (vector.is_cpu or step % _STEPS_BETWEEN_WAITS == 0) and (vector.is_meta or not unsolved.any()):
             break
-        image = normal(direction).addcmul_(ridge, direction)
+        image = linear.normal(direction).addcmul_(ridge, direction)
         length = torch.where(unsolved, energy / (_inner(direction, image) + TINY), 0)
         solution, residual = solution.addcmul(length, direction), residual.addcmul(-length, image)
         descent = preconditioner * residual
         energy, previous = _inner(residual, descent), energy
         direction = descent.addcmul_(torch.where(unsolved, energy / (previous + TINY), 0), direction)
-    samples: Tensor = torch.fft.ifft(solution)
-    return samples * scale
+    return linear.from_spectrum(solution) * scale
 
 
 class _GradientThrough(torch.autograd.Function):

@@ -76,15 +76,15 @@ class LayerOutput(NamedTuple):
 
 
 def first_belief(
-    constellation: Qam, received: Tensor, prior_llr: Tensor | None = None
+    constellation: Qam, no_symbols: Tensor, prior_llr: Tensor | None = None
 ) -> tuple[Gaussian, Tensor | None]:
     """What is known of the symbols before any sample is seen, and the log prior of their levels."""
     if prior_llr is None:
-        return Gaussian(torch.zeros_like(received), torch.ones_like(received.real[:, :1])), None
-    shape = [len(received), received.shape[1] * constellation.bits_per_symbol]
+        return Gaussian(no_symbols, torch.ones_like(no_symbols.real[:, :1])), None
+    shape = [len(no_symbols), no_symbols.shape[1] * constellation.bits_per_symbol]
     if list(prior_llr.shape) != shape:
         raise InputError(f"Prior LLRs have shape {list(prior_llr.shape)}: use {shape}.")
-    bounded = prior_llr.to(received.real.dtype).clamp(-_MAX_PRIOR, _MAX_PRIOR)
+    bounded = prior_llr.to(no_symbols.real.dtype).clamp(-_MAX_PRIOR, _MAX_PRIOR)
     mean, variance = constellation.moments(bounded)
     return Gaussian(mean, variance.mean(-1, keepdim=True) + MIN_VARIANCE), constellation.log_prior(bounded)
 

@@ -6,15 +6,17 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ftnwaft.channels.taps import ChannelTaps
-from ftnwaft.errors import InputError
+from ftnwaft.receivers.model.gains import even_frequencies, gain_grid, local_gain, pulse_response, response
+from ftnwaft.receivers.model.linear import LinearModel
 from ftnwaft.receivers.model.messages import MIN_PRECISION, Beliefs, Gaussian
 from ftnwaft.receivers.model.transmitter import Taps, TransmitterModel
-from ftnwaft.tensors import Scalar, complex_dtype, phasor, power
+from ftnwaft.tensors import Scalar, mean_power, power
+from ftnwaft.waveform.footprint import Footprint
 from ftnwaft.waveform.pulses import fold_taps, symmetric_response
 
 NOISE_FLOOR = 1e-10
 """The least noise variance, relative to the received power. It keeps noiseless frames finite."""
+_EMPTY_BIN = 1e30  # as a spectral gain, it keeps the solver out of a subcarrier
 
 Values = Mapping[str, Scalar]
 Knowledge = Callable[[Beliefs, Values], "Observation"]
@@ -22,11 +24,11 @@ Knowledge = Callable[[Beliefs, Values], "Observation"]
 
 
 class Observation:
-    """r = H·G·W·x + d_eq + n, as operators that cost O(N log N).
+    """r = H·G·W·x + d_eq + n, as operators that cost O(N log N). ``Receiver.observe`` makes one.
 
-    κ̃ is folded into ``channel``, and each frame is scaled to unit power, so that no receiver depends on
-    the level of its input. The pilot is taken out of ``received``. Combined taps hold the pulses already, so
-    G is the identity for them.
+    κ̃ is folded into the channel, and each frame is scaled to unit power, so that no receiver depends on the level of
+    its input. The pilot is taken out of ``received``, which holds a frame's antennas side by side, and zeros for any
+    guards that are modelled.
     """
 
     def __init__(
@@ -38,24 +40,30 @@ class Observation:
         knowledge: Knowledge | None = None,
         ends_when_still: bool = False,
     ) -> None:
-        self.ends_when_still = ends_when_still
-        received = received.to(complex_dtype(received.dtype))
-        real_type, noise = received.real.dtype, noise_column(transmitter.n, received, channel, noise_variance)
-        self.transmitter, self._knowledge, gain = transmitter, knowledge, transmitter.gain
-        self.n, self.constellation, self.modulator = transmitter.n, transmitter.constellation, transmitter.modulator
+        rows, gain = transmitter.rows, transmitter.gain
+        self.transmitter, self.rows, self._knowledge, self.ends_when_still = (
+            transmitter,
+            rows,
+            knowledge,
+            ends_when_still,
+        )
+        self.n, self.constellation, self.modulator = rows.n, transmitter.constellation, transmitter.modulator
         self.waft = self.modulator  # its first name, which users' subclasses know
-        signal_power = channel.mean_power().to(real_type) * power(gain)
+        noise = rows.noise_column(received, noise_variance)
+        signal_power = rows.over_recorded(rows.summed(channel.mean_power())).to(noise.dtype) * power(gain)
         level = (signal_power + noise).detach()
         level = torch.where(level > 0, level, 1.0)
-        self.received = received * level.rsqrt()
-        self.channel = channel.scaled(gain * level.rsqrt())
+        self.received = rows.joined(received) * level.rsqrt()
+        self.channel = channel.scaled(rows.repeated(gain * level.rsqrt()))
         self.noise_variance = (noise / level).clamp_min(NOISE_FLOOR)
         self.channel_power = signal_power / level
-        self.distortion_power = self.channel_power * self.transmitter.distortion_ratio
+        # Summed over the antennas, since all of them see the same distortion and combining does not average it out.
+        self.distortion_power = self.channel_power * transmitter.by_frame(transmitter.distortion_ratio)
         self.isi = transmitter.isi.new_ones(1) if channel.bare else transmitter.isi
-        self.isi_response = symmetric_response(self.isi, self.n).to(received.dtype)
+        self.isi_response = symmetric_response(self.isi, rows.length).to(received.dtype)
+        self.linear = LinearModel(rows, self.channel, self.isi_response, transmitter.block)
         if transmitter.has_pilot:
-            self.received = self.received - self.forward(transmitter.pilot.expand_as(received))
+            self.received = self.received - self.forward(transmitter.pilot.expand(len(noise), -1))
 
     def refined(
         self, prior: Gaussian, posterior: Gaussian, message: Gaussian | None = None, values: Values | None = None
@@ -63,46 +71,47 @@ class Observation:
         """The observation for the next layer, given the last one's beliefs. It is this one if all was told."""
         return self if self._knowledge is None else self._knowledge(Beliefs(prior, posterior, message), values or {})
 
+    def no_symbols(self) -> Tensor:
+        """Zeros ``[B, symbols]``, to start from."""
+        return self.transmitter.no_symbols(self.received)
+
     def forward(self, samples: Tensor) -> Tensor:
-        """H·G·s."""
-        return self.channel.forward(self._filter(samples))
+        """H·G·s, shaped as ``received``."""
+        return self.linear.forward(samples)
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        """Gᴴ·Hᴴ·y."""
-        return self._filter(self.channel.adjoint(samples))
+        """Gᴴ·Hᴴ·y, ``[B, N]``."""
+        return self.linear.adjoint(samples)
 
-    def normal_operator(self) -> Callable[[Tensor], Tensor]:
-        """(HG)ᴴ·HG in the DFT domain, where G is diagonal.
-
-        Autograd keeps it for the backward pass, so it must not hold the observation: that leads through the
-        estimator to later layers, in a circle that is never freed.
-        """
-        channel, response = self.channel, self.isi_response
-        return lambda spectrum: (
-            response * torch.fft.fft(channel.adjoint(channel.forward(torch.fft.ifft(response * spectrum))))
-        )
+    def total_power(self, received: Tensor) -> Tensor:
+        """The mean power ``[B, 1]`` of what is shaped as ``received``, summed over the antennas."""
+        mean = mean_power(received)
+        return mean if self.rows.are_frames else mean * (received.shape[-1] / self.n)
 
     def symbol_gain_and_error(self, ridge: Tensor) -> tuple[Tensor, Tensor]:
-        """The share μ of each symbol that a least-squares step with this ridge recovers, and 1 − μ, ``[B, N]``.
+        """The share μ of each symbol that a least-squares step with this ridge recovers, and 1 − μ, ``[B, symbols]``.
 
-        The exact values are the diagonal of a dense inverse. These come from |H(t, f)·G(f)|² instead.
+        The exact values are the diagonal of a dense inverse. These are means of the scalar ones, over the times and
+        frequencies that each symbol occupies.
         """
         ridge = ridge.unsqueeze(-1)
-        inverse = (self.local_gain + ridge).reciprocal()
+        inverse = (self.symbol_gain + ridge).reciprocal()
         # 1 − μ is summed on its own: by subtraction it would vanish at high SNR.
-        by_time = torch.stack([(self.local_gain * inverse).mean(-1), (ridge * inverse).mean(-1)])
-        local = by_time.index_select(-1, torch.arange(self.n, device=ridge.device) * by_time.shape[-1] // self.n)
-        parts = (branch.carry(by_time if branch.spreads else local) for branch in self.modulator.branches)
-        gain, error = sum(parts, torch.zeros_like(local))
+        gain, error = self.footprint.symbol_means(torch.stack([self.symbol_gain * inverse, ridge * inverse]))
         return gain.clamp_min(MIN_PRECISION), error
 
     def distortion(self, samples: Tensor) -> Tensor:
         """d_eq: the amplifier's distortion for time samples s, as it arrives."""
-        return self.arrival(self.transmitter.distortion(samples))
+        return self.arrival(self.transmitter.distortion(self.rows.repeated(samples)))
+
+    def expected_distortion(self, samples: Gaussian) -> tuple[Tensor, Tensor]:
+        """E[d_eq] for uncertain samples, and the share ``[B, 1]`` of the distortion's power that this leaves."""
+        expected, left = self.transmitter.expected_distortion(*map(self.rows.repeated, samples))
+        return self.arrival(expected), self.rows.averaged(left)
 
     def arrival(self, waveform: Tensor) -> Tensor:
-        """An oversampled waveform, after the channel and the receive filter."""
-        return self.transmitter.arrival(self.channel, waveform)
+        """An oversampled waveform for each antenna, after the channel and the receive filter."""
+        return self.rows.joined(self.transmitter.arrival(self.channel, waveform))
 
     def disturbance(self, with_distortion: bool) -> Tensor:
         """σ², plus the mean distortion power for a receiver that does not cancel it."""
@@ -110,67 +119,53 @@ class Observation:
 
     def isi_band(self) -> tuple[Tensor, tuple[int, ...]]:
         """G as its distinct diagonals: their values ``[D]`` and their delays."""
-        taps, n = self.isi.to(self.noise_variance.dtype), self.n
+        taps, n = self.isi.to(self.noise_variance.dtype), self.rows.length
         if len(taps) > n:
             return fold_taps(taps, n), tuple(range(n))
         return taps, tuple(range(-(len(taps) // 2), len(taps) // 2 + 1))
 
     @cached_property
+    def footprint(self) -> Footprint:
+        return self.modulator.footprint(self.n, self._grid[1], self.received.device)
+
+    @cached_property
+    def symbol_gain(self) -> Tensor:
+        """|H(t, f)·G(f)|² on the footprint's grid, summed over the antennas."""
+        times, frequencies, _, drift = self.footprint
+        if frequencies is None:
+            return self.local_gain
+        return self.rows.summed(local_gain(self.channel, self.isi, self.rows.places(times), frequencies, drift))
+
+    @cached_property
     def local_gain(self) -> Tensor:
-        """|H(t, f)·G(f)|² on a coarse grid ``[B, times, frequencies]``, for the variance of linear steps."""
-        channel_gain = self._local_channel_gain
-        return channel_gain * symmetric_response(self.isi, channel_gain.shape[-1]).square().to(channel_gain.dtype)
+        """The same on a coarse, even grid ``[B, times, frequencies]``."""
+        frequencies = even_frequencies(self._grid[1], self.received.device)
+        return self._channel_gain * pulse_response(self.isi, frequencies).square().to(self._channel_gain.dtype)
+
+    @cached_property
+    def selectivity(self) -> Tensor:
+        """The variance of the gain that a symbol meets, over the squared mean gain: ``[B, 1]``."""
+        variance, mean = torch.var_mean(self.symbol_gain.flatten(1), 1, correction=0, keepdim=True)
+        if self.footprint.resolves_frequency:  # less the part that lies between the symbols
+            variance = variance - self.footprint.symbol_means(self.symbol_gain).var(1, correction=0, keepdim=True)
+        return variance / (mean.square() + 1e-12)
 
     @cached_property
     def spectral_gain(self) -> Tensor:
         """Roughly the diagonal of (HG)ᴴ·HG in the DFT domain ``[B, N]``, for preconditioning."""
-        coarse, n = self._local_channel_gain.detach().mean(1), self.n
+        coarse, size, occupied = self._channel_gain.detach().mean(1), self.linear.block, self.transmitter.occupied_bins
         count = coarse.shape[-1]
-        nearest = (torch.arange(n, device=coarse.device) * count + n // 2) // n % count
+        nearest = (torch.arange(size, device=coarse.device) * count + size // 2) // size % count
+        pulses = symmetric_response(self.isi.detach(), size).to(coarse.dtype).square()
         # The floor covers notches that the grid happens to hit.
-        return (coarse + 0.01 * self.channel_power.detach()).index_select(-1, nearest) * power(
-            self.isi_response.detach()
-        )
+        gain = (coarse + 0.01 * self.channel_power.detach()).index_select(-1, nearest) * pulses
+        return (gain if occupied is None else gain.where(occupied, _EMPTY_BIN)).repeat(1, self.n // size)
 
     @cached_property
-    def _local_channel_gain(self) -> Tensor:
-        return _channel_gain(self.channel, *gain_grid(self.n, self.channel.delays, self.received.device))
+    def _grid(self) -> tuple[Tensor, int]:
+        return gain_grid(self.n, self.channel.delays, self.received.device)
 
-    def _filter(self, samples: Tensor) -> Tensor:
-        filtered: Tensor = torch.fft.ifft(torch.fft.fft(samples) * self.isi_response)
-        return filtered
-
-
-def gain_grid(n: int, delays: tuple[int, ...], device: torch.device) -> tuple[Tensor, int]:
-    """The instants, and the number of frequencies, at which an observation looks at the channel's gain."""
-    count, times = min(n, max(64, 4 * (max(delays) - min(delays)))), min(n, 32)
-    return (2 * torch.arange(times, device=device) + 1) * n // (2 * times), count
-
-
-def local_gain(channel: Taps, isi: Tensor, times: Tensor, frequencies: int) -> Tensor:
-    """|H(t, f)·G(f)|², ``[B, times, frequencies]``."""
-    gain = _channel_gain(channel, times, frequencies)
-    return gain if channel.bare else gain * symmetric_response(isi, frequencies).square().to(gain.dtype)
-
-
-def _channel_gain(channel: Taps, times: Tensor, frequencies: int) -> Tensor:
-    gains, frequency = channel.gains_at(times), torch.arange(frequencies, dtype=torch.float64, device=times.device)
-    steering = phasor(torch.stack([-delay * (frequency / frequencies) for delay in channel.delays]))
-    return power(gains.transpose(1, 2) @ steering.to(gains.dtype))
-
-
-def require_frames(n: int, received: Tensor) -> None:
-    if received.ndim != 2 or received.shape[1] != n:
-        raise InputError(f"Received samples have shape {list(received.shape)}: use [frames, {n}].")
-
-
-def noise_column(n: int, received: Tensor, channel: Taps, noise_variance: Scalar) -> Tensor:
-    """σ² as ``[B or 1, 1]``, once the three are found to fit together."""
-    noise = torch.as_tensor(noise_variance, dtype=received.real.dtype, device=received.device).reshape(-1, 1)
-    require_frames(n, received)
-    frames = len(received)
-    if isinstance(channel, ChannelTaps) and (len(channel.gains), channel.gains.shape[-1]) != (frames, n):
-        raise InputError(f"Channel gains have shape {list(channel.gains.shape)}: use [{frames}, taps, {n}].")
-    if len(noise) not in (1, frames):
-        raise InputError(f"There are {len(noise)} noise variances: give one, or {frames}.")
-    return noise
+    @cached_property
+    def _channel_gain(self) -> Tensor:
+        times, frequencies = self.rows.places(self._grid[0]), even_frequencies(self._grid[1], self.received.device)
+        return self.rows.summed(power(response(self.channel.gains_at(times), self.channel.delays, frequencies)))

@@ -11,6 +11,7 @@ from ftnwaft.amplifiers.learned import LearnedAmplifier
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.receivers.model.amplifier_terms import CURVE, IN_BAND, LINEAR, PRIOR_VARIANCES, TERMS, amplifier_terms
 from ftnwaft.receivers.model.fitted_taps import FittedTaps
+from ftnwaft.receivers.model.rows import Rows
 from ftnwaft.tensors import Scalar, complex_dtype, mean_power, power
 from ftnwaft.transmitter import Transmitter
 from ftnwaft.waveform.pulses import CyclicFilter
@@ -27,20 +28,30 @@ class TransmitterModel:
     doubt: Scalar = 0.0
     """The power of the error in its distortion."""
 
-    def __init__(self, sender: Transmitter, isi_taps: int, like: Tensor) -> None:
+    def __init__(self, sender: Transmitter, isi_taps: int, antennas: int, like: Tensor) -> None:
         self._like = like = like.new_empty(0, dtype=complex_dtype(like.dtype))
-        self.n, self.constellation, self.pulses = sender.n, sender.constellation, sender.pulses
-        self.modulator, self.data_share = sender.modulator.operator(like), (1 - sender.pilot_power) ** 0.5
+        self.rows, modulator = Rows(sender.n, antennas, sender.layout(like)), sender.modulator
+        self.n, self.constellation, self.pulses = self.rows.length, sender.constellation, sender.pulses
+        self.modulator, self.data_share, self.fill = modulator.operator(like), sender.data_scale(), sender.fill
+        self.symbol_count, self.block = modulator.symbol_count, modulator.n // modulator.blocks
+        self.occupied_bins = modulator.occupied_bins(like.device)
         dropped = self.pulses.span - isi_taps
         self.isi = self.pulses.isi(like.device)[dropped : 2 * self.pulses.span + 1 - dropped]
         self.pilot, self.has_pilot = sender.pilot(like) * (1 / self.data_share), sender.has_pilot
+
+    def no_symbols(self, frames: Tensor) -> Tensor:
+        return self._like.new_zeros(len(frames), self.symbol_count)
+
+    def by_frame(self, value: Tensor) -> Tensor:
+        """A number for all, or for each antenna's own fit of the amplifier, as one that suits ``[B, 1]``."""
+        return self.rows.averaged(value) if value.ndim else value
 
     def interpolate(self, samples: Tensor) -> Tensor:
         return self._transmit_filter.interpolate(samples)
 
     def shaped(self, samples: Tensor) -> Tensor:
         """The oversampled waveform of data samples and pilot."""
-        return self.interpolate(samples + self.pilot)
+        return self.interpolate(self.rows.extend(samples + self.pilot))
 
     def distortion(self, samples: Tensor) -> Tensor:
         """d, on the oversampled waveform."""
@@ -75,9 +86,9 @@ class TransmitterModel:
         """The waveform of μ/ρ, then ρ and ρ²."""
         samples = mean + self.pilot
         known_power = mean_power(samples)
-        known = known_power / (known_power + variance)
+        known = known_power / (known_power + (variance if self.fill == 1 else self.fill * variance))
         root = (known + 1e-12).sqrt()
-        return self.interpolate(samples * root.reciprocal()), root, known
+        return self.interpolate(self.rows.extend(samples * root.reciprocal())), root, known
 
     def _distortion_of(self, waveform: Tensor) -> Tensor:
         raise NotImplementedError
@@ -98,8 +109,8 @@ class TransmitterModel:
 class ToldTransmitter(TransmitterModel):
     """With an assumed ``amplifier``, the back-off, and the true linear gain, which any channel estimate includes."""
 
-    def __init__(self, sender: Transmitter, isi_taps: int, like: Tensor, amplifier: Amplifier) -> None:
-        super().__init__(sender, isi_taps, like)
+    def __init__(self, sender: Transmitter, isi_taps: int, antennas: int, like: Tensor, amplifier: Amplifier) -> None:
+        super().__init__(sender, isi_taps, antennas, like)
         self.amplifier, assumed, share = amplifier, sender._response(amplifier), self.data_share
         true = assumed if amplifier is sender.amplifier else sender._response(sender.amplifier)
         self.gain, self.assumed_gain = (one.gain.to(like.device) * share for one in (true, assumed))
@@ -113,11 +124,15 @@ class ToldTransmitter(TransmitterModel):
 class LearnedTransmitter(TransmitterModel):
     """With each frame's own ``weights`` ``[B, terms]`` of the amplifier's terms. The gain is left to the channel."""
 
-    def __init__(self, sender: Transmitter, isi_taps: int, like: Tensor, amplifier: LearnedAmplifier) -> None:
-        super().__init__(sender, isi_taps, like)
+    def __init__(
+        self, sender: Transmitter, isi_taps: int, antennas: int, like: Tensor, amplifier: LearnedAmplifier
+    ) -> None:
+        super().__init__(sender, isi_taps, antennas, like)
         self.gain = self._like.real.new_ones(())
         weights, variances = amplifier.pooled or (self._like.new_zeros(TERMS), self.gain.new_tensor(PRIOR_VARIANCES))
-        self.prior_weights, self.prior_variances = weights.expand(len(like), -1), variances.expand(len(like), -1)
+        self.prior_weights, self.prior_variances = (
+            one.expand(len(like) * antennas, -1) for one in (weights, variances)
+        )
         self._set(self.prior_weights, self.prior_variances)
 
     def with_weights(self, weights: Tensor, variances: Tensor) -> Self:
@@ -160,8 +175,10 @@ class LearnedTransmitter(TransmitterModel):
         return self.weighted(self._terms(waveform))
 
 
-def transmitter_model(sender: Transmitter, isi_taps: int, like: Tensor, amplifier: Amplifier) -> TransmitterModel:
+def transmitter_model(
+    sender: Transmitter, isi_taps: int, antennas: int, like: Tensor, amplifier: Amplifier
+) -> TransmitterModel:
     """For frames ``like`` these, and a receiver that assumes this ``amplifier``."""
     if isinstance(amplifier, LearnedAmplifier):
-        return LearnedTransmitter(sender, isi_taps, like, amplifier)
-    return ToldTransmitter(sender, isi_taps, like, amplifier)
+        return LearnedTransmitter(sender, isi_taps, antennas, like, amplifier)
+    return ToldTransmitter(sender, isi_taps, antennas, like, amplifier)

@@ -1,0 +1,3 @@
+_target_: ftnwaft.Ofdm
+symbols: 1  # OFDM symbols a frame, each with its guard; the FFT has link.n/symbols points
+empty: 0    # subcarriers left empty at each edge

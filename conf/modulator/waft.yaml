@@ -1,0 +1,2 @@
+# The paper's modulator. Its settings are link.alpha and link.beta.
+{}

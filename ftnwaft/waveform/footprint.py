@@ -1,0 +1,68 @@
+"""Where in time and frequency each symbol travels. A symbol meets the channel there, and nowhere else."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+TIMES = 32
+"""Instants in a frame at which the channel is looked at."""
+FAST_CHIRP = 4
+"""A chirp that sweeps the band this often in a frame meets all of the channel, whichever symbol it carries."""
+
+
+class Region(NamedTuple):
+    """A share of every symbol's power. The grid is cut into equal cells, and symbol k lies in cell ``places[k]``."""
+
+    share: Tensor | float
+    cells: tuple[int, int]  # along time and along frequency
+    places: Tensor
+
+    def cell_means(self, values: Tensor) -> Tensor:
+        """``[..., times, frequencies]`` to ``[..., cells]``."""
+        by_time = values.unflatten(-1, (self.cells[1], -1)).mean(-1)
+        return by_time.unflatten(-2, (self.cells[0], -1)).mean(-2).flatten(-2)
+
+
+class Footprint(NamedTuple):
+    """A grid of instants and frequencies (cycles a sample), with the regions of it that the symbols occupy."""
+
+    times: Tensor
+    frequencies: Tensor | None  # None for an even grid over the whole band
+    regions: tuple[Region, ...]
+    drift: Tensor | None = None  # [times], added to the frequencies
+
+    @property
+    def resolves_frequency(self) -> bool:
+        return any(region.cells[1] > 1 for region in self.regions)
+
+    def symbol_means(self, values: Tensor) -> Tensor:
+        """``[..., times, frequencies]`` to ``[..., symbols]``."""
+        if not self.resolves_frequency:
+            values = values.mean(-1, keepdim=True)
+        first, *others = (one.share * one.cell_means(values).index_select(-1, one.places) for one in self.regions)
+        return sum(others, first)
+
+
+def spread_evenly(n: int, count: int, device: torch.device) -> Tensor:
+    """The middles of ``count`` equal stretches of ``n`` instants."""
+    return (2 * torch.arange(count, device=device) + 1) * n // (2 * count)
+
+
+def chirp_grid(n: int, c1: float, least_frequencies: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor] | None:
+    """Times, frequencies and drift of a grid whose columns follow the chirps exp(j2π(c₁t² + ft)); None if fast."""
+    half_turns = round(2 * c1)  # exp(jπt²) is a tone at half the sample rate
+    slope = 2 * c1 - half_turns
+    if (sweeps := abs(slope) * n) >= FAST_CHIRP:
+        return None
+    count = min(n, max(least_frequencies, math.ceil(2 * TIMES / max(sweeps, 1e-9))))
+    times = spread_evenly(n, min(n, max(TIMES, math.ceil(sweeps * count))), device)
+    frequencies = torch.arange(count, dtype=torch.float64, device=device) / count
+    return times, frequencies, half_turns / 2 + slope * times.double()
+
+
+def along_chirps(share: Tensor | float, starts: Tensor, frequencies: Tensor) -> Region:
+    """For symbols whose chirps start at ``starts``/N cycles a sample."""
+    n, count = len(starts), len(frequencies)
+    return Region(share, (1, count), (starts * count + n // 2) // n % count)
