@@ -1,4 +1,5 @@
 import io
+import re
 import zipfile
 
 import numpy as np
@@ -68,3 +69,44 @@ def test_version_1_frames_open_and_no_output_is_overwritten(tmp_path, capsys):
     cli("detect", saved, "--output", tmp_path / "out.npz", "receiver=mmse")
     assert 0 < (np.load(tmp_path / "out.npz")["bits"] != np.load(saved)["bits"]).mean() < 0.4
     assert "exists already" in refusal(capsys, "detect", saved, "--output", tmp_path / "out.npz")
+
+
+def textbook_afdm(path, c1, c2, qam=16, gain=1.0):
+    """Frames as a MATLAB script makes them: no pulse, no amplifier, a chirp-periodic prefix."""
+    random, n, m = np.random.default_rng(1), np.arange(-5, 128)[:, None], np.arange(128)
+    symbols = random.choice(dense.alphabet(qam), (12, 128))
+    sent = gain * symbols @ np.exp(2j * np.pi * (c1 * n**2 + c2 * m**2 + n * m / 128)).T / np.sqrt(128)
+    gains, dopplers = random.standard_normal((12, 4)).view(complex) / 2, random.uniform(-1, 1, (12, 2))
+    turning = gains[..., None] * np.exp(-2j * np.pi * dopplers[..., None] * m / 128)
+    received = turning[:, 0] * sent[:, 5:] + turning[:, 1] * sent[:, 2:-3]
+    received += 0.005**0.5 / 2 * random.standard_normal((12, 256)).view(complex)
+    np.savez(
+        path, received=received, gains=gains, delays=np.tile([0, 3], (12, 1)), dopplers=dopplers, noise_variance=0.0025
+    )
+    return symbols
+
+
+AFDM = "modulator=afdm modulator.c1=0.031 modulator.c2=0.004"
+
+
+@pytest.mark.parametrize(
+    ("made_with", "words", "cause"),
+    [
+        ((0.031, 0.004), AFDM, None),
+        ((-7 / 256, 7 / 256), "link.alpha=1", None),
+        ((7 / 256, -7 / 256), "link.alpha=1", "opposite sign of β"),
+        ((-7 / 256, 0.0123), "link.alpha=1", r"another c₂.*modulator.c2=0.01(2299|23)"),
+        ((0.031, 0.004), f"{AFDM} link.ibo_db=4", r"stronger.*link.ibo_db=-?0\.[012]"),
+        ((0.031, 0.004, 16, 0.89), AFDM, r"weaker.*link.ibo_db=(0\.9|1\.[012])"),
+        ((0.031, 0.004, 4), AFDM, "link.qam=4"),
+    ],
+)
+def test_textbook_frames_are_detected_and_wrong_settings_are_named(made_with, words, cause, tmp_path, recwarn):
+    symbols = textbook_afdm(tmp_path / "in.npz", *made_with)
+    settings = ["experiment=ideal", "receiver=ep", "link.qam=16", *words.split()]
+    cli("detect", tmp_path / "in.npz", "--output", tmp_path / "out.npz", *settings)
+    said = " ".join(str(warning.message) for warning in recwarn)
+    if cause:
+        assert re.search(cause, said), said
+    else:
+        assert not said and np.median(abs(np.load(tmp_path / "out.npz")["symbols"] - symbols)) < 1e-3

@@ -27,6 +27,27 @@ LINKS = [
 )
 @pytest.mark.parametrize("settings", LINKS)
 def test_kernels_follow_the_torch_definition(receiver, control, settings):
+    assert_kernel_follows(receiver, control, settings)
+
+
+OTHER_LINKS = [
+    {"modulator": fw.Afdm(64, 0.061, 0.2), "pilot_power": 0.1},
+    {"modulator": fw.Ocdm(64), "antennas": 2, "qam": 16},
+    {"modulator": fw.Ofdm(64, 2, 3), "antennas": 3, "channel": fw.ProfileChannel([0, 70], [0, -2])},
+    {"modulator": fw.DftSpreadOfdm(64, 1, 4), "pilot_power": 0.1},
+    {"modulator": fw.Otfs(64, 4)},
+    {"alpha": 0.6, "beta": 0.004},
+]
+
+
+@pytest.mark.filterwarnings("ignore:The chirp rate covers")
+@pytest.mark.parametrize(("receiver", "control"), [(fw.Mmse, False), (fw.Ep, True)])
+@pytest.mark.parametrize("settings", OTHER_LINKS)
+def test_mmse_and_ep_have_kernels_for_every_modulator_and_antenna(receiver, control, settings):
+    assert_kernel_follows(receiver, control, settings | {"n": 64})
+
+
+def assert_kernel_follows(receiver, control, settings):
     link = fw.Link(**settings)
     options = {} if receiver is fw.Mmse else {"layers": 5, "learn": ["damping", "variance"]}
     if receiver is fw.Ep:

@@ -19,7 +19,7 @@ from ftnwaft.waveform.constellation import Qam
 from ftnwaft.waveform.modulator import Modulator
 from ftnwaft.waveform.waft import Waft
 
-_LEVEL_DB = 0.3  # the least difference that is reported, on top of the measurement's own scatter
+_LEVEL_DB = 0.2  # the least difference that is reported, on top of the measurement's own scatter
 _CLEAR = 5.0  # standard deviations by which another modulator must look more like QAM
 _MISFIT = 2.0  # of the typical frame; true settings stay near 1
 _GUESSING = 0.1
@@ -49,7 +49,7 @@ def _other_level(link: Link, observation: Observation) -> str:
     coarse = observation.footprint.symbol_means(observation.symbol_gain).mean(-1, keepdim=True)
     signal = (coarse * link.fill + observation.distortion_power).double()
     seen = observation.total_power(observation.received) - link.antennas * observation.noise_variance
-    ratio, scatter = float(seen.sum() / signal.sum()), 2 * math.sqrt(len(seen) / link.n) / float(signal.sum())
+    ratio, scatter = float(seen.sum() / signal.sum()), 1.3 * math.sqrt(len(seen) / link.n) / float(signal.sum())
     if ratio <= 0 or abs(ratio - 1) < 10 ** (_LEVEL_DB / 10) - 1 + 3 * scatter:
         return ""
     words = f"they are {abs(10 * math.log10(ratio)):.1f} dB {'stronger' if ratio > 1 else 'weaker'} than the link's."
