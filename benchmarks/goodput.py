@@ -1,104 +1,218 @@
-"""Coded goodput of FTN-WAFT and Nyquist AFDM at equal bandwidth, amplifier, ACLR and noise density.
+"""Coded goodput of every waveform at equal bandwidth, amplifier, ACLR and noise density: docs/waveforms.md.
 
-python -m benchmarks.goodput DIR
+python -m benchmarks.goodput [comparison] [cost]
 
-Each waveform picks its QAM order and code rate at each SNR on tuning frames, and is then measured on others.
-All waveforms meet the same channels and the same noise.
+On tuning frames, each system takes the numerology and QAM order whose LLRs promise most, and then the code rate that
+delivers most. It is measured on other frames. All systems meet the same channels.
 """
 
+import itertools
 import math
-import sys
-from functools import cache
-from pathlib import Path
+import warnings
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 import ftnwaft as fw
+from benchmarks.common import OUTPUT, few, rate, run_sections, scaled
 from ftnwaft.evaluation.emissions import least_ibo
-from ftnwaft.evaluation.intervals import UNKNOWN, proportion_interval, ratio_interval
-from ftnwaft.evaluation.plots import plot_curves
+from ftnwaft.evaluation.intervals import proportion_interval, ratio_interval
 from ftnwaft.evaluation.report import columns
-from ftnwaft.formats.tables import write_table
+from ftnwaft.evaluation.style import COLOURS, MARKERS, saved_figure
+from ftnwaft.formats.tables import Row, write_table
 
-WAVEFORMS = (1.0, 0.9, 0.8)  # alpha = xi
-SNRS_DB = (12, 18, 24, 30, 36, 42)
-RATES = (0.25, 0.33, 0.4, 0.48, 0.56, 0.64, 0.72, 0.8, 0.87, 0.94)
-ACLR_DB, SPAN, ITERATIONS = 30, 16, 3
-BATCH, TUNING_SEEDS, MEASURING_SEEDS = 128, (0, 1), range(2, 10)
+N, BANDWIDTH_MHZ, ACLR_DB, SPARE_GUARD, PASSES = 512, 10.0, 30, 4, 3
+SPEEDS_KMH, ANTENNAS, SNRS_DB = few((30, 500)), few((1, 2)), few((14, 24, 34))
+RATES = tuple(round(0.22 + 0.04 * step, 2) for step in range(19))
+BATCH, TUNING_SEEDS, MEASURING_SEEDS = scaled(64), few((0, 1, 2)), few(tuple(range(10, 18)))
+CODING_GAP = 0.05  # roughly, between a frame's mutual information and the highest rate that decodes
+REFERENCE = "OFDM, ep"
+
+
+class Numerology(NamedTuple):
+    rolloff: float
+    modulator: fw.Modulator | None = None
+    alpha: float = 0.9
+    xi: float = 1.0
+
+    def __str__(self) -> str:
+        own = {"alpha": self.alpha, "xi": self.xi} if self.modulator is None else vars(self.modulator)
+        names = {"alpha": "alpha", "xi": "xi", "blocks": "symbols", "empty": "empty", "doppler_bins": "doppler_bins"}
+        return " ".join([f"rolloff={self.rolloff}", *(f"{names[key]}={own[key]}" for key in names if key in own)])
+
+
+def _each(*modulators: fw.Modulator) -> list[Numerology]:
+    return [Numerology(rolloff, modulator) for rolloff in (0.1, 0.3) for modulator in modulators]
+
+
+_OFDM = [*_each(fw.Ofdm(N)), *(Numerology(0.1, fw.Ofdm(N, *shape)) for shape in ((1, 12), (2, 0), (4, 0)))]
+_FTN = [Numerology(r, None, alpha, xi) for alpha in (0.1, 0.9) for r, xi in ((0.3, 0.8), (0.2, 0.85), (0.1, 0.95))]
+SYSTEMS: dict[str, tuple[list[Numerology], Any]] = {
+    REFERENCE: (_OFDM, fw.Ep),
+    "OFDM, one tap": (_OFDM, fw.OneTap),
+    "DFT-s-OFDM": ([*_each(fw.DftSpreadOfdm(N)), Numerology(0.2, fw.DftSpreadOfdm(N))], fw.Ep),
+    "OTFS": (_each(fw.Otfs(N, 16), fw.Otfs(N, 4)), fw.Ep),
+    "AFDM": (_each(fw.Afdm(N)), fw.Ep),
+    "OCDM": (_each(fw.Ocdm(N)), fw.Ep),
+    "FTN-WAFT, the paper's": ([Numerology(0.3, None, 0.9, 0.9)], fw.Ep),
+    "FTN-WAFT, tuned": (_FTN, fw.Ep),
+}
+
+
+class Scene(NamedTuple):
+    speed_kmh: int
+    antennas: int
+    snr_db: int  # the amplifier's saturation over the noise in the whole bandwidth, at one antenna
+
+
+def waveform(numerology: Numerology, qam: int) -> dict[str, Any]:
+    return {"n": N, "qam": qam, "span": 24 if numerology.rolloff < 0.2 else 16, **numerology._asdict()}
 
 
 @cache
-def back_off(xi: float, qam: int) -> float:
-    return float(least_ibo(fw.Link(alpha=xi, xi=xi, qam=qam, span=SPAN), ACLR_DB, "ACLR"))
+def back_off(numerology: Numerology, qam: int) -> float:
+    return float(least_ibo(fw.Link(**waveform(numerology, qam), prefix=28, suffix=SPARE_GUARD), ACLR_DB, "ACLR"))
 
 
-def delivered(xi: float, qam: int, rate: float, snr_db: float, seeds, iterations: int = ITERATIONS):
-    """Whether each frame arrived whole, and what one that does is worth in bit/s/Hz."""
-    waveform = {"alpha": xi, "xi": xi, "qam": qam, "span": SPAN, "ibo_db": back_off(xi, qam)}
-    link = fw.Link(**waveform, code=fw.LdpcCode(rate, iterations), snr_reference="density")
-    receiver, whole = fw.FullReceiver(fw.Fused(fw.Ep(link))), []
-    for seed in seeds:
-        bits = torch.randint(2, (BATCH, link.bits_per_frame), generator=torch.Generator().manual_seed(100 + seed))
-        frames = link(bits, snr_db, torch.Generator().manual_seed(seed))
-        whole.append((receiver(frames.received, frames.channel, frames.noise_variance).bits == bits).all(-1))
-    symbols = link.n + link.guard.prefix + link.guard.suffix
-    return torch.cat(whole).numpy(), link.bits_per_frame / (symbols * xi * (1 + link.pulses.rolloff))
+@cache
+def papr_db(numerology: Numerology, qam: int) -> float:
+    return fw.measure_papr(fw.Link(**waveform(numerology, qam)), scaled(20_000)).level(1e-3).value
 
 
-def best_setting(xi: float, snr_db: float, iterations: int = ITERATIONS) -> tuple[int, float]:
-    """Climb along the rates for each order that could win, starting from a rough guess of the bits a symbol."""
+@cache
+def tdl(speed_kmh: int, rolloff: float) -> fw.TdlChannel:
+    return fw.TdlChannel(speed_kmh=speed_kmh, symbol_rate_mhz=BANDWIDTH_MHZ / (1 + rolloff))
+
+
+@lru_cache(maxsize=32)
+def link_for(speed_kmh: int, antennas: int, numerology: Numerology, qam: int, code_rate: float | None) -> fw.Link:
+    channel = tdl(speed_kmh, numerology.rolloff)
+    return fw.Link(
+        **waveform(numerology, qam),
+        ibo_db=back_off(numerology, qam),
+        channel=channel,
+        antennas=antennas,
+        prefix=channel.for_link(N, numerology.xi).max_delay + SPARE_GUARD,
+        suffix=SPARE_GUARD,
+        code=fw.LdpcCode(code_rate, PASSES) if code_rate else None,
+        snr_reference="density",
+    )
+
+
+def frames_of(link: fw.Link, snr_db: float, seed: int) -> fw.Frames:
+    bits = torch.randint(2, (BATCH, link.bits_per_frame), generator=torch.Generator().manual_seed(100 + seed))
+    frames: fw.Frames = link(
+        bits, snr_db + 10 * math.log10(1 + link.pulses.rolloff), torch.Generator().manual_seed(seed)
+    )
+    return frames
+
+
+def worth(link: fw.Link) -> float:
+    """Of a frame that arrives whole, in bit/s/Hz."""
+    return link.bits_per_frame / (link.samples_on_air * float(link.pulses.xi) * (1 + link.pulses.rolloff))
+
+
+def promise(scene: Scene, numerology: Numerology, qam: int, receiver: Any) -> tuple[float, int]:
+    """The goodput that each frame's mutual information predicts at the best rate, and that rate's place."""
+    link = link_for(scene.speed_kmh, scene.antennas, numerology, qam, None)
+    frames = frames_of(link, scene.snr_db, TUNING_SEEDS[0])
+    llr = fw.Fused(receiver(link))(frames.received, frames.channel, frames.noise_variance).llr
+    information = 1 - torch.nn.functional.softplus(llr * (1 - 2 * frames.bits)).mean(-1) / math.log(2)
+    rates = torch.tensor(RATES)
+    best = (rates * torch.sigmoid((information[:, None] - CODING_GAP - rates) / 0.015).mean(0)).max(0)
+    return worth(link) * float(best.values), int(best.indices)
+
+
+def delivered(link: fw.Link, receiver: Any, snr_db: float, seeds: tuple[int, ...]) -> NDArray[np.float64]:
+    """Each frame's goodput."""
+    full, batches = fw.FullReceiver(fw.Fused(receiver(link))), (frames_of(link, snr_db, seed) for seed in seeds)
+    whole = [(full(one.received, one.channel, one.noise_variance).bits == one.bits).all(-1) for one in batches]
+    return torch.cat(whole).double().numpy() * worth(link)
+
+
+def best_link(scene: Scene, numerologies: list[Numerology], receiver: Any) -> tuple[Numerology, fw.Link]:
+    capacity = math.log2(1 + scene.antennas * 10 ** ((scene.snr_db - 9) / 10))
+    orders = sorted((4, 16, 64, 256), key=lambda qam: abs(math.log2(qam) - capacity - 0.5))[:2]
+    promises = {
+        choice: promise(scene, *choice, receiver) for choice in itertools.product(few(numerologies), few(orders))
+    }
+    numerology, qam = max(promises, key=lambda choice: promises[choice])
 
     @cache
-    def goodput(qam: int, step: int) -> float:
-        if not 0 <= step < len(RATES):
-            return -1.0
-        whole, worth = delivered(xi, qam, RATES[step], snr_db, TUNING_SEEDS, iterations)
-        return whole.mean() * worth
+    def goodput(step: int) -> float:
+        link = link_for(scene.speed_kmh, scene.antennas, numerology, qam, RATES[step])
+        return float(delivered(link, receiver, scene.snr_db, TUNING_SEEDS).mean())
 
-    guess, tops = min(7.5, xi * math.log2(1 + 10 ** ((snr_db - 11) / 10))), []
-    for qam in (4, 16, 64, 256):
-        if 0.22 <= (rate := guess / math.log2(qam)) <= 1.1:
-            step = int(np.abs(np.array(RATES) - rate).argmin())
-            while (better := max((step, step - 1, step + 1), key=lambda s: goodput(qam, s))) != step:
-                step = better
-            tops.append((qam, step))
-    qam, step = max(tops, key=lambda top: goodput(*top))
-    return qam, RATES[step]
+    step = promises[numerology, qam][1]
+    while (better := max(few([s for s in (step, step - 1, step + 1) if 0 <= s < len(RATES)]), key=goodput)) != step:
+        step = better
+    return numerology, link_for(scene.speed_kmh, scene.antennas, numerology, qam, RATES[step])
 
 
-def paired(a: np.ndarray, b: np.ndarray) -> fw.Interval:
-    return ratio_interval((a.sum(), b.sum()), (a @ a, b @ b), a @ b)
+def comparison() -> None:
+    """Writes goodput.csv, .png and .pdf to outputs/."""
+    rows: list[Row] = []
+    for scene in itertools.starmap(Scene, itertools.product(SPEEDS_KMH, ANTENNAS, SNRS_DB)):
+        for name, (numerologies, receiver) in few(list(SYSTEMS.items()), 2):
+            numerology, link = best_link(scene, numerologies, receiver)
+            found, qam = delivered(link, receiver, scene.snr_db, MEASURING_SEEDS), link.constellation.order
+            if name == REFERENCE:
+                reference = found
+            share = proportion_interval(int(np.count_nonzero(found)), len(found))
+            ratio = ratio_interval(
+                (found.sum(), reference.sum()), (found @ found, reference @ reference), found @ reference
+            )
+            row = {"system": name, **scene._asdict(), "numerology": str(numerology), "qam": qam}
+            row |= {
+                "code_rate": link.code and link.code.rate,
+                "ibo_db": link.ibo_db,
+                "papr_db": papr_db(numerology, qam),
+            }
+            row |= columns("goodput", fw.Interval(*(worth(link) * part for part in share)))
+            rows.append(row | columns("over_ofdm", ratio) | {"frames": len(found)})
+            print(*(f"{value:.3g}" if isinstance(value, float) else value for value in rows[-1].values()), flush=True)
+            write_table(OUTPUT / "goodput.csv", rows)
+    draw(rows)
 
 
-def gain_of_iterating(xi: float, snr_db: float, iterated: np.ndarray) -> fw.Interval:
-    """Against a single pass at its own best order and rate; for the paper's waveform only."""
-    if xi != 0.9:
-        return UNKNOWN
-    whole, worth = delivered(xi, *best_setting(xi, snr_db, 1), snr_db, MEASURING_SEEDS, 1)
-    return paired(iterated, whole * worth)
+def draw(rows: list[Row]) -> None:
+    with saved_figure(OUTPUT / "goodput", width=7.2, height=5.2) as figure:
+        grid = figure.subplots(len(ANTENNAS), len(SPEEDS_KMH), sharex=True, sharey=True, squeeze=False)
+        for axes, (antennas, speed) in zip(grid.flat, itertools.product(ANTENNAS, SPEEDS_KMH), strict=True):
+            for place, name in enumerate(SYSTEMS):
+                own = [
+                    row for row in rows if (row["system"], row["antennas"], row["speed_kmh"]) == (name, antennas, speed)
+                ]
+                snr, ratio, low, high = (
+                    np.array([row[key] for row in own])
+                    for key in ("snr_db", *columns("over_ofdm", fw.Interval(0, 0, 0)))
+                )
+                look: dict[str, Any] = {"color": COLOURS[place], "marker": MARKERS[place], "markerfacecolor": "white"}
+                axes.errorbar(
+                    snr + 0.3 * (place - 3.5),
+                    ratio,
+                    abs(np.stack([low, high]) - ratio),
+                    label=name,
+                    elinewidth=0.6,
+                    **look,
+                )
+            axes.set(title=f"{speed} km/h, {antennas} antenna{'s' * (antennas > 1)}", xticks=SNRS_DB)
+        figure.supxlabel("SNR in the 10 MHz band (dB)", fontsize=8)
+        figure.supylabel("Coded goodput over that of OFDM with ep", fontsize=8)
+        figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
 
 
-def main(folder: Path) -> None:
-    rows = []
-    for snr_db in SNRS_DB:
-        for xi in WAVEFORMS:
-            qam, rate = best_setting(xi, snr_db)
-            whole, worth = delivered(xi, qam, rate, snr_db, MEASURING_SEEDS)
-            if xi == 1:
-                nyquist = whole * worth
-            share = proportion_interval(int(whole.sum()), len(whole))
-            row = {"case": f"alpha={xi:g} xi={xi:g}", "snr_db": snr_db, "snr_reference": "density", "qam": qam}
-            row |= {"code_rate": rate, "ibo_db": back_off(xi, qam), "frames": len(whole)}
-            row |= columns("goodput", fw.Interval(*(worth * part for part in share)))
-            row |= columns("over_nyquist", paired(whole * worth, nyquist))
-            rows.append(row | columns("over_one_pass", gain_of_iterating(xi, snr_db, whole * worth)))
-            print(*(f"{value:.4g}" if isinstance(value, float) else value for value in rows[-1].values()), flush=True)
-    write_table(folder / "goodput.csv", rows)
-    plot_curves(rows, "snr_db", "goodput", folder / "goodput")
+def cost() -> None:
+    """Milliseconds for one pass of the detector over a frame, at 16-QAM, 24 dB and 500 km/h."""
+    for name, (numerologies, receiver) in few(list(SYSTEMS.items())):
+        links = (link_for(500, antennas, numerologies[0], 16, None) for antennas in few((1, 2, 8)))
+        times = (1e3 / rate(fw.Fused(receiver(link)), frames_of(link, 24, 0), 5) for link in links)
+        print(f"| {name} | {numerologies[0]} |", *(f"{one:.2f} |" for one in times), flush=True)
 
 
 if __name__ == "__main__":
-    torch.set_flush_denormal(True)
-    with torch.no_grad():
-        main(Path(sys.argv[1]))
+    warnings.simplefilter("ignore")  # the guards are short on purpose
+    run_sections(comparison, cost)

@@ -20,7 +20,7 @@ from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
 from ftnwaft.randomness import complex_normal, random_bits
-from ftnwaft.tensors import Scalar, as_double, as_number, power
+from ftnwaft.tensors import Scalar, as_double, as_number, moved, power
 from ftnwaft.transmitter import Transmitter
 from ftnwaft.waveform.guard import Guard
 from ftnwaft.waveform.layout import fast_fft_length
@@ -160,18 +160,18 @@ class Link(Transmitter):
         bits = random_bits((frames, self.bits_per_frame), generator)
         paths, weights = self._draw(frames, generator, fade_powers)
         sent: Frames = self(bits, snr_db, generator, paths)
-        return replace(sent, weights=weights.to(self.device))
+        return replace(sent, weights=moved(weights, self.device))
 
     def forward(self, bits: Tensor, snr_db: Scalar, generator: torch.Generator, paths: Paths | None = None) -> Frames:
         """Send ``[B, bits_per_frame]`` at one SNR or ``[B]`` of them, over ``paths`` or a fresh draw."""
         if bits.ndim != 2 or bits.shape[1] != self.bits_per_frame:
             raise InputError(f"Bits have shape {list(bits.shape)}: use [frames, {self.bits_per_frame}].")
-        bits = bits.to(self.device)
+        bits = moved(bits, self.device)
         symbols = self.constellation(bits if self.code is None else self.code(bits))
         paths = (self._draw(len(bits), generator)[0] if paths is None else paths).to(symbols)
         variance = self.noise_variance(snr_db).to(symbols.real.dtype).expand(len(bits))
         arrived = self.propagate(symbols, paths)
-        noise = complex_normal(arrived.shape, generator).to(self.device, self.dtype)
+        noise = moved(complex_normal(arrived.shape, generator), self.device, self.dtype)
         received = arrived + variance.sqrt().reshape(-1, *[1] * (noise.ndim - 1)) * noise
         weights = torch.ones_like(variance, dtype=torch.float64)
         return Frames(bits, symbols, received, self.taps(paths), variance, paths, weights)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +14,14 @@ Scalar = float | Tensor
 
 
 def as_double(value: Scalar, device: torch.device) -> Tensor:
-    return torch.as_tensor(value, dtype=torch.float64, device=device)
+    if isinstance(value, int | float):  # a copy from the host would stall a GPU
+        return torch.full((), value, dtype=torch.float64, device=device)
+    return moved(torch.as_tensor(value, dtype=torch.float64), device)
+
+
+def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """Without waiting for the device, unless the copy goes to the host."""
+    return tensor.to(device, dtype, non_blocking=device.type != "cpu")
 
 
 def as_number(value: Scalar) -> float:
@@ -29,7 +37,36 @@ def whole_numbers(values: Sequence[int], device: torch.device) -> Tensor:
 
 def power(x: Tensor) -> Tensor:
     """|x|², with a gradient that is finite at 0."""
-    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+    if not x.is_complex():
+        return x.square()
+    if x.requires_grad and torch.is_grad_enabled():
+        squared: Tensor = _Power.apply(x)  # type: ignore[no-untyped-call]
+        return squared
+    return torch.addcmul(x.real.square(), x.imag, x.imag)
+
+
+class _Power(torch.autograd.Function):
+    """Autograd's own way back through .real and .imag fills two arrays with zeros."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor) -> Tensor:
+        return torch.addcmul(x.real.square(), x.imag, x.imag)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        slope: Tensor = 2 * gradient * ctx.saved_tensors[0]
+        return slope
+
+
+def planar(x: Tensor) -> Tensor:
+    """The real and the imaginary part, on a new first axis."""
+    return torch.stack(torch.view_as_real(x.resolve_conj()).unbind(-1))
 
 
 def mean_power(x: Tensor) -> Tensor:

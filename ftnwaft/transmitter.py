@@ -130,7 +130,7 @@ class Transmitter(nn.Module):
             self.dtype,
             self.constellation.order,
             plain,
-            [t.tolist() for t in tensors if not t.is_meta],
+            [_fingerprint(tensor) for tensor in tensors],
         )
         if (found := next((response for known, response in self._responses if known == state), None)) is None:
             with torch.inference_mode(False), torch.no_grad():
@@ -155,6 +155,13 @@ class Transmitter(nn.Module):
         return self.waveform(
             self.constellation(random_bits(shape, stream_generator(0, Stream.AUXILIARY)).to(self.device))
         )
+
+
+def _fingerprint(tensor: Tensor) -> object:
+    """Reading a GPU's tensor would stall it, so there torch's own count of changes stands for the values."""
+    if tensor.is_cpu or tensor.is_inference():
+        return None if tensor.is_meta else tensor.tolist()
+    return id(tensor), tensor.data_ptr(), tensor._version
 
 
 def _attributes(module: nn.Module, *types: type) -> list[Any]:

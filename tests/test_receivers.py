@@ -147,7 +147,7 @@ def test_meta_device_sees_no_stray_tensor_and_nothing_quadratic(receiver):
     with Recorder() as recorder:
         detection = detect(detector, frames)
     assert recorder.devices == {"meta"}
-    assert recorder.largest <= 32 * link.n
+    assert recorder.largest <= 2 * 4 * 17 * link.n, "two parts, four branches and the diagonals of G"
     assert detection.llr.shape == frames.bits.shape
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from ftnwaft.channels.fractional import combined_taps, delay_response
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.errors import InputError
-from ftnwaft.tensors import complex_dtype, phasor
+from ftnwaft.tensors import complex_dtype, moved, phasor, whole_numbers
 from ftnwaft.waveform.pulses import Pulses
 
 _DELAYS_AT_ONCE = 32  # each takes a copy of the waveform
@@ -62,8 +62,9 @@ class Paths:
 
     def to(self, like: Tensor) -> "Paths":
         """The same paths with the device and precision of ``like``."""
-        gains = self.gains.to(like.device, complex_dtype(like.dtype))
-        return replace(self, gains=gains, delays=self.delays.to(like.device), dopplers=self.dopplers.to(like.device))
+        gains, shared = moved(self.gains, like.device, complex_dtype(like.dtype)), self.delays.stride(0) == 0
+        delays = moved(self.delays[: 1 if shared else None], like.device).expand_as(self.delays)
+        return replace(self, gains=gains, delays=delays, dopplers=moved(self.dopplers, like.device))
 
     def taps(self, n: int, pulses: Pulses | None = None, instants: Tensor | None = None) -> ChannelTaps:
         """The symbol-rate taps of a frame of ``n`` symbols. ``Link.taps`` fills in the arguments.
@@ -77,7 +78,7 @@ class Paths:
         fading = self._fading(0, n, n) if instants is None else self._fading(0, int(instants[-1]) + 1, n)[..., instants]
         delays = self._distinct_delays()
         if not self.fractional:
-            belongs = torch.stack([delays == delay for delay in self.delay_grid], 1)
+            belongs = delays.unsqueeze(1) == whole_numbers(self.delay_grid, delays.device)[:, None]
             return ChannelTaps(belongs.to(self.gains.dtype) @ fading, self.delay_grid)
         if pulses is None:
             raise InputError("Fractional delays mix with the pulses: call taps(link.n, link.pulses).")

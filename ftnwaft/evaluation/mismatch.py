@@ -46,7 +46,7 @@ def explain_mismatch(link: Link, received: Tensor, told: tuple[ChannelTaps, Tens
 
 def _other_level(link: Link, observation: Observation) -> str:
     """The received power needs no decisions, so it shows a wrong back-off at any SNR and QAM order."""
-    coarse = observation.footprint.symbol_means(observation.symbol_gain).mean(-1, keepdim=True)
+    coarse = observation.footprint.symbol_means(observation.symbol_gain)[0].mean(-1, keepdim=True)
     signal = (coarse * link.fill + observation.distortion_power).double()
     seen = observation.total_power(observation.received) - link.antennas * observation.noise_variance
     ratio, scatter = float(seen.sum() / signal.sum()), 1.3 * math.sqrt(len(seen) / link.n) / float(signal.sum())

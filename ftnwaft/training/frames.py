@@ -7,6 +7,7 @@ from torch import nn
 
 from ftnwaft.link import Frames, Link
 from ftnwaft.randomness import Stream, stream_generator, uniform
+from ftnwaft.tensors import moved
 
 
 @dataclass(frozen=True)
@@ -46,4 +47,4 @@ class FrameStream(nn.Module):
         snr_db = low + (high - low) * uniform((self.batch_size,), generator)
         frames = case.link.sample(self.batch_size, snr_db, generator, self.fade_powers)
         emphasis = 10 ** (self.snr_slope * (snr_db - high) / 10)
-        return number, replace(frames, weights=frames.weights * (emphasis / emphasis.mean()).to(frames.weights))
+        return number, replace(frames, weights=frames.weights * moved(emphasis / emphasis.mean(), case.link.device))

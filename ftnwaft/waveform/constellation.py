@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ftnwaft.limits import checked
+from ftnwaft.tensors import planar
 
 
 def _odd_level(bits: Tensor) -> Tensor:
@@ -47,7 +48,7 @@ class Qam(nn.Module):
 
     def decide(self, symbols: Tensor) -> Tensor:
         """The bits ``[..., N·log2 M]`` (uint8) of the points nearest to ``[..., N]``."""
-        folded = _axes(symbols.detach()) / self.half_spacing
+        folded = planar(symbols.detach()) / self.half_spacing
         bits = [folded < 0]
         for depth in range(self.bits_per_symbol // 2 - 1, 0, -1):
             folded = 2**depth - folded.abs()
@@ -66,14 +67,14 @@ class Qam(nn.Module):
     def posterior(self, mean: Tensor, variance: Tensor, log_prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Mean and variance ``[..., N]`` of a symbol, given the message CN(mean, variance)."""
         if self.order == 4 and log_prior is None:
-            soft = torch.tanh(_axes(mean * (2 * self.half_spacing / variance)))
+            soft = torch.tanh(planar(mean * (2 * self.half_spacing / variance)))
             return _joined(soft * self.half_spacing, (1 - soft.square()) / 2)
         return self._moments(self._log_likelihood(mean, variance, log_prior))
 
     def llr(self, mean: Tensor, variance: Tensor, log_prior: Tensor | None = None) -> Tensor:
         """Exact LLRs ``[..., N·log2 M]``, given the message CN(mean, variance) ``[..., N]``."""
         if self.order == 4 and log_prior is None:
-            return _interleave([_axes(mean * (-4 * self.half_spacing / variance))])
+            return _interleave([planar(mean * (-4 * self.half_spacing / variance))])
         log_likelihood = self._log_likelihood(mean, variance, log_prior)
         zeros_then_ones = self.labels.to(mean.device).argsort(dim=0, stable=True).T
         sums = [log_likelihood[order].unflatten(0, (2, -1)).logsumexp(1) for order in zeros_then_ones]
@@ -90,16 +91,12 @@ class Qam(nn.Module):
 
     def _log_likelihood(self, mean: Tensor, variance: Tensor, log_prior: Tensor | None) -> Tensor:
         # Levels come first: reductions over a short last axis are very slow on a CPU.
-        log_likelihood = (_axes(mean) - self._levels(mean)).square() * (-1 / variance)
+        log_likelihood = (planar(mean) - self._levels(mean)).square() * (-1 / variance)
         return log_likelihood if log_prior is None else log_likelihood + log_prior
 
 
 def _joined(means: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
-    return torch.complex(means[0], means[1]), variances[0] + variances[1]
-
-
-def _axes(symbols: Tensor) -> Tensor:
-    return torch.stack([symbols.real, symbols.imag])
+    return torch.complex(*means.unbind()), variances.sum(0)
 
 
 def _interleave(per_bit: list[Tensor]) -> Tensor:

@@ -1,10 +1,13 @@
 """Where in time and frequency each symbol travels. A symbol meets the channel there, and nowhere else."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from ftnwaft.tensors import Scalar, as_number
 
 TIMES = 32
 """Instants in a frame at which the channel is looked at."""
@@ -25,22 +28,26 @@ class Region(NamedTuple):
         return by_time.unflatten(-2, (self.cells[0], -1)).mean(-2).flatten(-2)
 
 
-class Footprint(NamedTuple):
+@dataclass(frozen=True)
+class Footprint:
     """A grid of instants and frequencies (cycles a sample), with the regions of it that the symbols occupy."""
 
     times: Tensor
     frequencies: Tensor | None  # None for an even grid over the whole band
     regions: tuple[Region, ...]
     drift: Tensor | None = None  # [times], added to the frequencies
+    matrix: Tensor | None = None  # [times, symbols]: the regions in one product, where they all span the band
 
     @property
-    def resolves_frequency(self) -> bool:
-        return any(region.cells[1] > 1 for region in self.regions)
+    def is_local(self) -> bool:
+        """Whether a symbol keeps to a part of the channel, and so interferes with its neighbours alone."""
+        return self.frequencies is not None
 
-    def symbol_means(self, values: Tensor) -> Tensor:
-        """``[..., times, frequencies]`` to ``[..., symbols]``."""
-        if not self.resolves_frequency:
-            values = values.mean(-1, keepdim=True)
+    def symbol_means(self, *grids: Tensor) -> Tensor:
+        """Of each ``[..., times, frequencies]``, as ``[grids, ..., symbols]``."""
+        if self.matrix is not None:
+            return torch.stack([grid.mean(-1) for grid in grids]) @ self.matrix.to(grids[0].dtype)
+        values = torch.stack(grids)
         first, *others = (one.share * one.cell_means(values).index_select(-1, one.places) for one in self.regions)
         return sum(others, first)
 
@@ -50,11 +57,13 @@ def spread_evenly(n: int, count: int, device: torch.device) -> Tensor:
     return (2 * torch.arange(count, device=device) + 1) * n // (2 * count)
 
 
-def chirp_grid(n: int, c1: float, least_frequencies: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor] | None:
+def chirp_grid(
+    n: int, c1: Scalar, least_frequencies: int, device: torch.device
+) -> tuple[Tensor, Tensor, Tensor] | None:
     """Times, frequencies and drift of a grid whose columns follow the chirps exp(j2π(c₁t² + ft)); None if fast."""
-    half_turns = round(2 * c1)  # exp(jπt²) is a tone at half the sample rate
+    half_turns = round(2 * as_number(c1))  # exp(jπt²) is a tone at half the sample rate
     slope = 2 * c1 - half_turns
-    if (sweeps := abs(slope) * n) >= FAST_CHIRP:
+    if (sweeps := abs(as_number(slope)) * n) >= FAST_CHIRP:
         return None
     count = min(n, max(least_frequencies, math.ceil(2 * TIMES / max(sweeps, 1e-9))))
     times = spread_evenly(n, min(n, max(TIMES, math.ceil(sweeps * count))), device)

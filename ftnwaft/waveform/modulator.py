@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -21,7 +22,7 @@ class Branch(NamedTuple):
 
     def pool(self, values: Tensor) -> Tensor:
         """``[..., N]`` as far as a symbol can tell the instants apart."""
-        return values.mean(-1, keepdim=True) if self.spreads else values
+        return values.mean(-1, keepdim=True) if self.spreads and values.shape[-1] > 1 else values
 
     def carry(self, variance: Tensor) -> Tensor:
         """|B_k|²·ν, from symbols to samples or back."""
@@ -61,7 +62,9 @@ class Transform:
     def footprint(self, n: int, least_frequencies: int, device: torch.device) -> Footprint:
         """Where the symbols travel, for a channel that ``least_frequencies`` across the band describe."""
         times = spread_evenly(n, min(n, TIMES), device)
-        return Footprint(times, None, tuple(branch.region(n, len(times), device) for branch in self.branches))
+        plain = Footprint(times, None, tuple(branch.region(n, len(times), device) for branch in self.branches))
+        each_time = torch.eye(len(times), dtype=torch.float64, device=device).unsqueeze(-1)
+        return replace(plain, matrix=plain.symbol_means(each_time)[0])
 
 
 class Modulator(Transform, nn.Module):

@@ -70,6 +70,7 @@ class DftSpreadOfdm(Ofdm):
         return replace(super().operator(like), spreading=self.used)
 
     def _footprint(self, least_frequencies: int, device: torch.device) -> Footprint:
-        times, frequencies, _, _ = super()._footprint(least_frequencies, device)
+        plain = super()._footprint(least_frequencies, device)
+        times = plain.times
         places = torch.arange(self.symbol_count, device=device) * len(times) // self.symbol_count
-        return Footprint(times, frequencies, (Region(1.0, (len(times), 1), places),))
+        return replace(plain, regions=(Region(1.0, (len(times), 1), places),))

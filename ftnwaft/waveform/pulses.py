@@ -49,7 +49,7 @@ class CyclicFilter:
     def decimate(self, waveform: Tensor) -> Tensor:
         """Filter, then keep every Q-th sample. For symmetric taps it is the adjoint of :meth:`interpolate`."""
         bands = torch.fft.fft(waveform).unflatten(-1, self.response.shape) * self.response
-        samples: Tensor = torch.fft.ifft(bands.sum(-2) / len(self.response))
+        samples: Tensor = torch.fft.ifft(bands.mean(-2))
         return samples
 
 

@@ -18,17 +18,15 @@ class WaftOperator(Transform):
 
     chirp: Tensor  # [N], the diagonal of Λ
     weights: Tensor  # [4], ω_k(−α)
-    beta: float
+    beta: Scalar
+    unchirp: Tensor
+    tables: tuple[tuple[Tensor, ...], ...]  # for W and Wᴴ: each ω_k, with the chirps that its term meets
 
     def forward(self, symbols: Tensor) -> Tensor:
-        chirped = self.chirp * symbols
-        spectrum = torch.fft.fft(chirped, norm="ortho")
-        w0, w1, w2, w3 = self.weights
-        mixed: Tensor = w0 * chirped + w1 * spectrum + reverse(w2 * chirped + w3 * spectrum)
-        return self.chirp.conj() * mixed
+        return self._mix(self.tables[0], symbols, symbols, reverse(symbols), None)
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        return self._collect(*[self.chirp * samples] * 4)
+        return self._mix(self.tables[1], samples, samples, reverse(samples), None)
 
     @cached_property
     def branches(self) -> tuple[Branch, ...]:
@@ -36,7 +34,9 @@ class WaftOperator(Transform):
         return tuple(Branch(share, spreads=k % 2 == 1, reverses=k == 2) for k, share in enumerate(power(self.weights)))
 
     def adjoint_of_branches(self, branches: Tensor) -> Tensor:
-        return self._collect(*(self.chirp * branches).unbind(-2))
+        z0, _, _, z3 = branches.unbind(-2)
+        backwards = reverse(branches[..., 1:3, :])  # F⁻¹ is F³, so the odd branches change places
+        return self._mix(self.tables[1], z0, z3, backwards[..., 1, :], backwards[..., 0, :])
 
     def footprint(self, n: int, least_frequencies: int, device: torch.device) -> Footprint:
         if (grid := chirp_grid(n, -self.beta, least_frequencies, device)) is None:
@@ -46,10 +46,10 @@ class WaftOperator(Transform):
         swept = (along_chirps(self.branches[k].power, sign * index % n, frequencies) for k, sign in ((1, -1), (3, 1)))
         return Footprint(times, frequencies, (*placed, *swept), drift)
 
-    def _collect(self, *chirped: Tensor) -> Tensor:
-        z0, z1, z2, z3 = (weight * z for weight, z in zip(self.weights.conj(), chirped, strict=True))
-        mixed: Tensor = z0 + reverse(z2) + torch.fft.ifft(z1 + reverse(z3), norm="ortho")
-        return self.chirp.conj() * mixed
+    def _mix(self, table: tuple[Tensor, ...], z0: Tensor, z1: Tensor, z2: Tensor, z3: Tensor | None) -> Tensor:
+        """Σ_k ω_k·Λᴴ·Fᵏ·Λ·z_k. z₂ and z₃ come reversed, and z₃ is z₂ unless given."""
+        spectrum: Tensor = torch.fft.fft((table[1] * z1).addcmul(table[3], z2 if z3 is None else z3), norm="ortho")
+        return (self.unchirp * spectrum).addcmul(table[0], z0).addcmul(table[2], z2)
 
 
 class Waft(Modulator):
@@ -73,7 +73,11 @@ class Waft(Modulator):
         turn = (-as_double(self.alpha, like.device) - index[:4]) / 8
         weights = phasor(turn).real * phasor(2 * turn).real * phasor(3 * turn)
         dtype = complex_dtype(like.dtype)
-        return WaftOperator(chirp.to(dtype), weights.to(dtype), self._chirp_rate())
+        backwards, unchirp = reverse(chirp), chirp.conj().resolve_conj()
+        factors = torch.stack([torch.ones_like(chirp), chirp, unchirp * backwards, backwards])
+        both = torch.stack([weights, reverse(weights).conj()])[..., None] * factors
+        tables = tuple(table.unbind() for table in both.to(dtype))
+        return WaftOperator(chirp.to(dtype), weights.to(dtype), self._chirp_rate(), unchirp.to(dtype), tables)
 
     def forward(self, symbols: Tensor) -> Tensor:
         return self.operator(symbols).forward(symbols)
@@ -82,7 +86,7 @@ class Waft(Modulator):
         return self.operator(samples).adjoint(samples)
 
     def warn_if_unfit(self, doppler: float) -> None:
-        warn_if_chirp_is_slow("link.beta", self._chirp_rate(), self.n, doppler)
+        warn_if_chirp_is_slow("link.beta", as_number(self._chirp_rate()), self.n, doppler)
 
-    def _chirp_rate(self) -> float:
-        return 7 / (2 * self.n) if isinstance(self.beta, Tensor) and self.beta.is_meta else as_number(self.beta)
+    def _chirp_rate(self) -> Scalar:
+        return 7 / (2 * self.n) if isinstance(self.beta, Tensor) and self.beta.is_meta else self.beta

@@ -12,7 +12,7 @@ from ftnwaft.receivers.detectors.unrolled import Unrolled
 from ftnwaft.receivers.model.least_squares import solve_regularised
 from ftnwaft.receivers.model.messages import MIN_VARIANCE, Gaussian, LayerOutput, damp, first_belief, misfit
 from ftnwaft.receivers.model.observation import Observation
-from ftnwaft.tensors import mean_power
+from ftnwaft.tensors import mean_power, wrap_around
 from ftnwaft.waveform.constellation import Qam
 
 MAX_FEEDBACK = 0.9
@@ -22,6 +22,9 @@ SETTLED = 1e-7
 STILL, CLEAR = 1e-3, 0.03
 """Or once a layer moves its means by a power below STILL times their variance, and that is below CLEAR."""
 SHORTFALL = 0.35
+NEIGHBOURS = 8
+"""Symbols to either side that share a variance, where symbols keep to a part of the channel."""
+LEAST_SHARE = 1e-3  # of a message's variance; less could be rounding
 
 
 class EpLayers(Unrolled):
@@ -87,7 +90,7 @@ class EpLayers(Unrolled):
         output, settled, schedule = LayerOutput(posterior.mean, prior), prior.variance < 0, self._schedule()
         for layer in range(self.layers):
             # Asking a GPU would stall it, and training needs every layer's parameters in the graph.
-            if settled.is_cpu and not torch.is_grad_enabled() and settled.all():
+            if settled.is_cpu and not (torch.is_grad_enabled() or torch.compiler.is_compiling()) and settled.all():
                 yield output
                 continue
             values = schedule.values(layer, posterior.variance)
@@ -113,7 +116,8 @@ class EpLayers(Unrolled):
             message = self.widen(Gaussian(ahead, fresh.variance * (values["variance"] * shortfall)), log_prior)
             detailed = Gaussian(*self.constellation.posterior(*message, log_prior))
             posterior, before = Gaussian(detailed.mean, detailed.variance.mean(-1, keepdim=True)), posterior
-            prior = damp(extrinsic(detailed, message, values["feedback"]), prior, values["damping"])
+            fed_back = extrinsic(detailed, message, values["feedback"], observation.footprint.is_local)
+            prior = damp(fed_back, prior, values["damping"])
             output = _keep_where(settled, output, LayerOutput(posterior.mean, message, log_prior, values))
             if self.early_stop and observation.ends_when_still:
                 settled = settled | self.stands_still(posterior, before)
@@ -136,13 +140,20 @@ class EpLayers(Unrolled):
     def _step_beside_distortion(
         self, observation: Observation, cleaned: Tensor, remaining: Tensor, prior: Gaussian, start: Tensor
     ) -> tuple[Gaussian, Tensor]:
-        """Distortion fades with the signal. A symbol that keeps to a few frequencies cannot take it for white noise."""
-        if not observation.footprint.resolves_frequency:
+        """The linear step, beside the ``remaining`` distortion.
+
+        Where symbols keep to a part of the channel, that distortion is no white noise: it fades with them. And those
+        in a fade disturb each other more than the frame's one ridge allows for.
+        """
+        if not observation.footprint.is_local:
             return self.linear_step(observation, cleaned, observation.noise_variance + remaining, prior, start)
-        sent = remaining / (observation.channel_power + LEAST_POWER)
-        wider = Gaussian(prior.mean, prior.variance + sent)
-        message, correction = self.linear_step(observation, cleaned, observation.noise_variance, wider, start)
-        return Gaussian(message.mean, message.variance + sent), correction
+        sent, noise = remaining / (observation.channel_power + LEAST_POWER), observation.noise_variance
+        typical = prior.variance.square().sum(-1, keepdim=True) / prior.variance.sum(-1, keepdim=True)
+        message, correction = self.linear_step(observation, cleaned, noise, Gaussian(prior.mean, typical + sent), start)
+        beyond = (prior.variance - typical) * observation.interference(noise / (typical + sent))
+        return Gaussian(
+            message.mean, (message.variance + beyond).maximum(LEAST_SHARE * message.variance) + sent
+        ), correction
 
     def widen(self, message: Gaussian, log_prior: Tensor | None) -> Gaussian:
         """Raise τ if z lies further from the constellation than τ allows (one step of EM).
@@ -179,15 +190,21 @@ def cancel_distortion(observation: Observation, samples: Gaussian) -> tuple[Tens
     return observation.received - expected, observation.distortion_power * remaining
 
 
-def extrinsic(posterior: Gaussian, message: Gaussian, feedback: Tensor) -> Gaussian:
+def extrinsic(posterior: Gaussian, message: Gaussian, feedback: Tensor, local: bool = False) -> Gaussian:
     """What the constellation adds to the message: the posterior less the share that only echoes it.
 
-    That share is a = ``feedback``·mean(v̂/τ), the Onsager term. The variance that comes out is one a frame.
+    That share is a = ``feedback``·mean(v̂/τ), the Onsager term. The variance that comes out is one a frame,
+    unless the means are ``local``.
     """
-    share = (feedback * (posterior.variance / message.variance).mean(-1, keepdim=True)).clamp_max(MAX_FEEDBACK)
-    scale = (1 - share).reciprocal()
-    variance = posterior.variance.mean(-1, keepdim=True)
-    return Gaussian((posterior.mean - share * message.mean) * scale, variance * scale + MIN_VARIANCE)
+
+    def mean(values: Tensor) -> Tensor:
+        if not local:
+            return values.mean(-1, keepdim=True)
+        return wrap_around(values, NEIGHBOURS, NEIGHBOURS).unfold(-1, 2 * NEIGHBOURS + 1, 1).mean(-1)
+
+    share = (feedback * mean(posterior.variance / message.variance)).clamp_max(MAX_FEEDBACK)
+    scale, rest = (1 - share).reciprocal(), posterior.mean.addcmul(share, message.mean, value=-1)
+    return Gaussian(rest * scale, mean(posterior.variance) * scale + MIN_VARIANCE)
 
 
 def _keep_where(settled: Tensor, old: LayerOutput, new: LayerOutput) -> LayerOutput:

@@ -17,7 +17,7 @@ from ftnwaft.receivers.detectors.projection import Band
 from ftnwaft.receivers.detectors.unrolled import Unrolled
 from ftnwaft.receivers.model.messages import MIN_PRECISION, MIN_VARIANCE, Gaussian, LayerOutput, damp
 from ftnwaft.receivers.model.observation import Observation
-from ftnwaft.tensors import mean_power
+from ftnwaft.tensors import mean_power, planar
 from ftnwaft.waveform.modulator import Transform
 
 Sum = Callable[[Tensor], Tensor]
@@ -66,7 +66,13 @@ class MlmpLayers(Unrolled):
                 observation, bands = better, bands_of(better)
             cleaned, noise = self.cancel_distortion(observation, samples, values["residual"])
             error = cleaned - observation.forward(samples)
-            step = pass_messages(observation, *bands, error, noise, prior.variance * values.get("prior", 1))
+            step = pass_messages(
+                observation,
+                *bands,
+                error,
+                noise,
+                prior.variance * values["prior"] if "prior" in values else prior.variance,
+            )
             if self.control is None:
                 move, variance = step.mean, step.variance * values["variance"]
             else:
@@ -96,9 +102,8 @@ class MpLayers(MlmpLayers):
 
 def bands_of(observation: Observation) -> tuple[Band, Band]:
     """κ̃H and G."""
-    return Band.of_channel(observation.channel.gains, observation.channel.delays), Band.of_filter(
-        *observation.isi_band()
-    )
+    channel = Band.of_channel(observation.channel.gains, observation.channel.delays)
+    return channel, Band.of_filter(*observation.isi_band(), observation.rows.length)
 
 
 def pass_messages(
@@ -111,10 +116,12 @@ def pass_messages(
     variance_z, variance_p = spread_variance(modulator, isi, variance)
     correction_p = update_channel_layer(channel, rows.split(error), rows.repeated(noise), rows.repeated(variance_p))
     if rows.antennas > 1:
-        correction_p = merge_copies(correction_p, rows.summed, rows.summed)
+        correction_p = merge_copies(correction_p, lambda parts: torch.stack([*map(rows.summed, parts)]), rows.summed)
     correction_z = update_ftn_layer(isi, correction_p, variance_z, variance_p)
     if rows.layout is not None:
-        correction_z = merge_copies(correction_z, rows.collect, partial(rows.collect, phased=False))
+        correction_z = merge_copies(
+            correction_z, lambda parts: planar(rows.collect(torch.complex(*parts))), partial(rows.collect, phased=False)
+        )
     return fuse_branches(modulator, correction_z)
 
 
@@ -148,8 +155,9 @@ def update_ftn_layer(isi: Band, correction_p: Gaussian, variance_z: Tensor, vari
 
 def fuse_branches(modulator: Transform, correction_z: Gaussian) -> Gaussian:
     """(μ_x^pri − μ_x, ν_x^pri): the branches' corrections, weighted by their inverse variances."""
-    weights = [1 / branch.pool(correction_z.variance[:, k]) for k, branch in enumerate(modulator.branches)]
+    pairs = zip(modulator.branches, correction_z.variance.unbind(1), strict=True)
+    weights = [branch.pool(variance).reciprocal() for branch, variance in pairs]
     precision = reduce(add, (branch.carry(weight) for branch, weight in zip(modulator.branches, weights, strict=True)))
-    variance = 1 / precision.clamp_min(MIN_PRECISION)
-    pull = modulator.adjoint_of_branches(correction_z.mean * torch.stack(torch.broadcast_tensors(*weights), 1))
-    return Gaussian(variance * pull, variance)
+    variance = precision.clamp_min(MIN_PRECISION).reciprocal()
+    weighted = correction_z.mean * torch.stack(torch.broadcast_tensors(*weights), 1)
+    return Gaussian(variance * modulator.adjoint_of_branches(torch.complex(*weighted.unbind())), variance)

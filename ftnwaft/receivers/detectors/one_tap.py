@@ -11,7 +11,8 @@ def one_tap(observation: Observation) -> LayerOutput:
 
     Its variance counts the noise, the interference that the channel's motion about H causes, and the distortion.
     """
-    rows, (times, frequencies, (region,), _) = observation.rows, observation.footprint
+    rows, grid = observation.rows, observation.footprint
+    times, frequencies, (region,) = grid.times, grid.frequencies, grid.regions
     assert frequencies is not None
     blocks, delays = region.cells[0], observation.channel.delays
     gains = rows.recorded(observation.channel.gains)

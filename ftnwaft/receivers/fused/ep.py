@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ftnwaft.receivers.detectors.controller import LEAST_POWER
-from ftnwaft.receivers.detectors.ep import MAX_FEEDBACK, SETTLED
+from ftnwaft.receivers.detectors.ep import LEAST_SHARE, MAX_FEEDBACK, NEIGHBOURS, SETTLED
 from ftnwaft.receivers.fused.denoiser import informed_posterior
 from ftnwaft.receivers.fused.least_squares import solve_regularised, symbol_gain_and_error
 from ftnwaft.receivers.fused.model import Array, Model
@@ -31,6 +31,7 @@ from ftnwaft.receivers.fused.vectors import (
     scaled,
     store,
     store_layer,
+    unsigned,
 )
 from ftnwaft.receivers.model.messages import MIN_VARIANCE
 
@@ -55,7 +56,7 @@ class State(NamedTuple):
     """What a layer hands to the next."""
 
     prior_mean: Array
-    prior_variance: Real
+    prior_variance: Array  # [1, symbols]
     found: Denoised
     variance: Real  # the posterior's mean one
     correction: Array
@@ -69,7 +70,7 @@ def first_state(model: Model, plan: Plan, first_mean: Array, variance: Real) -> 
     mean, n = planar(first_mean), len(first_mean)
     found, nothing = Denoised(mean, filled(1, n, ONE / variance), mean, filled(1, n, variance)), filled(2, n, ZERO)
     start, memory = filled(2, model.pilot.shape[1], ZERO), np.zeros(len(plan.read), np.float32)
-    return State(mean, variance, found, variance, start, nothing, nothing, memory)
+    return State(mean, found.variance, found, variance, start, nothing, nothing, memory)
 
 
 @compiled
@@ -90,17 +91,50 @@ def has_settled(model: Model, view: View, cleaned: Array, samples: Array, varian
 
 @compiled
 def extrinsic_message(
-    prior_mean: Array, prior_variance: Real, step: Array, shares: Array, distortion: Real
+    prior_mean: Array, prior_variance: Array, typical: Real, step: Array, shares: Array, distortion: Real
 ) -> tuple[Array, Array]:
     """z and 1/τ."""
     n = step.shape[1]
     mean, precision = empty(2, n), empty(1, n)
     for i in range(n):
-        precision[0, i] = shares[0, i] / (prior_variance * shares[1, i] + distortion * shares[0, i])
+        precision[0, i] = shares[0, i] / ((typical + distortion) * shares[1, i])
+    for i in range(n if len(shares) > 2 else 0):
+        plain, beyond = ONE / precision[0, i], (prior_variance[0, i] - typical) * shares[2, i]
+        precision[0, i] = ONE / (max(plain + beyond, f32(LEAST_SHARE) * plain) + distortion)
     for row in range(2):
         for i in range(n):
             mean[row, i] = prior_mean[row, i] + step[row, i] / shares[0, i]
     return mean, precision
+
+
+@compiled
+def _mean(model: Model, values: Array) -> Array:
+    n = values.shape[1]
+    if not model.is_local:
+        return filled(1, n, average(values, 0))
+    padded, means = empty(1, n + 2 * NEIGHBOURS), filled(1, n, ZERO)
+    for i in range(padded.shape[1]):
+        padded[0, i] = values[0, (i - NEIGHBOURS) % n] / f32(2 * NEIGHBOURS + 1)
+    for shift in range(2 * NEIGHBOURS + 1):
+        for i in range(n):
+            means[0, i] += padded[0, unsigned(shift + i)]
+    return means
+
+
+@compiled
+def damped_extrinsic(model: Model, found: Denoised, state: State, feedback: Real, damping: Real) -> tuple[Array, Array]:
+    n = found.mean.shape[1]
+    mean, echo, variance = empty(2, n), empty(1, n), _mean(model, found.variance)
+    for i in range(n):
+        echo[0, i] = found.variance[0, i] * found.precision[0, i]
+    echo, kept = _mean(model, echo), ONE - damping
+    for i in range(n):
+        share = min(feedback * echo[0, i], f32(MAX_FEEDBACK))
+        scale = damping / (ONE - share)
+        variance[0, i] = scale * variance[0, i] + damping * f32(MIN_VARIANCE) + kept * state.prior_variance[0, i]
+        mean[0, i] = scale * (found.mean[0, i] - share * found.message[0, i]) + kept * state.prior_mean[0, i]
+        mean[1, i] = scale * (found.mean[1, i] - share * found.message[1, i]) + kept * state.prior_mean[1, i]
+    return mean, variance
 
 
 @compiled
@@ -128,13 +162,16 @@ def ep_layer(
     prior_mean, prior_variance, found, variance, correction, last_step, earlier, memory = state
     values = layer_values(plan, layer, variance, memory)
     remaining = values.residual * power.distortion * left
-    sent = remaining / (power.channel + f32(LEAST_POWER)) if model.resolves_frequency else ZERO
-    belief = prior_variance * values.prior + sent
-    ridge = (power.noise + (ZERO if model.resolves_frequency else remaining)) / belief
+    sent, belief = (
+        remaining / (power.channel + f32(LEAST_POWER)) if model.is_local else ZERO,
+        scaled(values.prior, prior_variance),
+    )
+    typical = inner(belief, belief) / (n * average(belief, 0)) if model.is_local else belief[0, 0]
+    ridge = (power.noise + (ZERO if model.is_local else remaining)) / (typical + sent)
     error = mix(ONE, cleaned, -ONE, forward(model, taps, modulate(model, prior_mean, AHEAD)))
     correction = solve_regularised(model, taps, spectral_gain, error, ridge, steps, correction, tolerance)
     shares = symbol_gain_and_error(model, local_gain, ridge)
-    fresh, precision = extrinsic_message(prior_mean, belief, modulate(model, correction, BACK), shares, sent)
+    fresh, precision = extrinsic_message(prior_mean, belief, typical, modulate(model, correction, BACK), shares, sent)
     if len(memory):
         step, error = mix(ONE, fresh, -ONE, prior_mean), mix(ONE, cleaned, -ONE, forward(model, taps, samples))
         memory = steer(plan, layer, evidence(model, power, error, step, precision, last_step, found), memory)
@@ -143,10 +180,7 @@ def ep_layer(
     precision = widen(model, message, scaled(ONE / (values.variance * power.shortfall), precision), log_prior)
     mean, variances = informed_posterior(model, message, precision, log_prior)
     found, variance = Denoised(message, precision, mean, variances), average(variances, 0)
-    share = min(values.feedback * inner(variances, precision) / n, f32(MAX_FEEDBACK))
-    damping, scale = values.damping, values.damping / (ONE - share)
-    prior_mean = mix(ONE, mix(scale, mean, -scale * share, message), ONE - damping, prior_mean)
-    prior_variance = scale * variance + damping * f32(MIN_VARIANCE) + (ONE - damping) * prior_variance
+    prior_mean, prior_variance = damped_extrinsic(model, found, state, values.feedback, values.damping)
     return State(prior_mean, prior_variance, found, variance, correction, last_step, fresh, memory)
 
 

@@ -77,15 +77,16 @@ def solve_regularised(
 
 @compiled
 def symbol_gain_and_error(model: Model, local_gain: Array, ridge: Real) -> Array:
-    """μ and 1 − μ as the rows of ``[2, symbols]``, as in ``Observation``."""
-    (times, frequencies), count = local_gain.shape, model.places.shape[1]
-    columns = frequencies if model.resolves_frequency else 1
-    local, shares = empty(2, times * columns), filled(2, count, ZERO)
+    """μ and 1 − μ as the rows of ``[2, symbols]``. A local footprint adds a row with the ``interference``."""
+    (times, frequencies), count, rows = local_gain.shape, model.places.shape[1], 2 + model.is_local
+    columns = frequencies if model.is_local else 1
+    local, shares = empty(rows, times * columns), filled(rows, count, ZERO)
     for time in range(times):
-        if model.resolves_frequency:
+        if model.is_local:
             for i in range(frequencies):
                 inverse, place = ONE / (local_gain[time, i] + ridge), unsigned(time * columns + i)
-                local[0, place], local[1, place] = local_gain[time, i] * inverse, ridge * inverse
+                gain, error = local_gain[time, i] * inverse, ridge * inverse
+                local[0, place], local[1, place], local[2, place] = gain, error, gain * error
             continue
         gain, error = ZERO, ZERO
         for i in range(frequencies):
@@ -94,22 +95,26 @@ def symbol_gain_and_error(model: Model, local_gain: Array, ridge: Real) -> Array
             error += ridge * inverse
         local[0, time], local[1, time] = gain, error
     for region, share in enumerate(model.shares):
-        means = _cell_sums(local, times, model.cells[region, 0], model.cells[region, 1])
-        weight = share * f32(means.shape[1] / (times * frequencies))
-        for i in range(count):
-            place = unsigned(model.places[region, i])
-            shares[0, i] += weight * means[0, place]
-            shares[1, i] += weight * means[1, place]
+        sums = _cell_sums(local, times, model.cells[region, 0], model.cells[region, 1])
+        weight = share * f32(sums.shape[1] / (times * frequencies))
+        for row in range(rows):
+            for i in range(count):
+                shares[row, i] += weight * sums[row, unsigned(model.places[region, i])]
     for i in range(count):
         shares[0, i] = max(shares[0, i], f32(MIN_PRECISION))
+    for i in range(count if model.is_local else 0):
+        shares[2, i] = max(shares[1, i] - shares[2, i] / shares[0, i], ZERO) / shares[0, i]
     return shares
 
 
 @compiled
 def _cell_sums(values: Array, times: int, along_time: int, along_frequency: int) -> Array:
     columns = values.shape[1] // times
-    by_column, sums = filled(2, along_time * columns, ZERO), filled(2, along_time * along_frequency, ZERO)
-    for row in range(2):
+    by_column, sums = (
+        filled(len(values), along_time * columns, ZERO),
+        filled(len(values), along_time * along_frequency, ZERO),
+    )
+    for row in range(len(values)):
         for time in range(times):
             first = time * along_time // times * columns
             for i in range(columns):

@@ -45,7 +45,7 @@ class Model(NamedTuple):
     shares: Array  # of the footprint's regions, [regions]
     cells: Array  # [regions, 2]
     places: Array  # [regions, symbols]
-    resolves_frequency: bool
+    is_local: bool
     antennas: int
     block: int
     source: Array  # of the layout; empty for a cyclic frame
@@ -97,7 +97,7 @@ def model_of(observation: Observation) -> Model:
         shares=np.array([region.share for region in regions], np.float32),
         cells=np.array([region.cells for region in regions], np.int64),
         places=torch.stack([region.places for region in regions]).numpy(),
-        resolves_frequency=observation.footprint.resolves_frequency,
+        is_local=observation.footprint.is_local,
         antennas=observation.rows.antennas,
         block=observation.linear.block,
         source=layout.source.numpy() if layout else np.empty(0, np.int64),

@@ -120,6 +120,6 @@ def kernel_for(receiver: Receiver, csi: EstimatedCsi | None = None) -> str | Non
         return twin.module
     long_enough = link.n >= 2 * (link.pulses.span + GROUP) + (csi.max_delay or 0 if csi else 0)
     joint = (csi is None or csi.estimator == "joint") and getattr(amplifier, "pooled", None) is None
-    even_grid = operator.footprint(link.n, link.n, link.device).frequencies is None
+    even_grid = not operator.footprint(link.n, link.n, link.device).is_local
     plain = even_grid and modulator.is_cyclic and link.antennas == 1
     return "joint" if twin.module == "ep" and joint and long_enough and plain else None

@@ -48,8 +48,9 @@ class DenseEstimator(Estimator):
         The posterior has been fitted to the last estimate and would only confirm it. The extrinsic prior has
         not, but says little about dense constellations at first.
         """
-        posterior = Gaussian(beliefs.posterior.mean, beliefs.posterior.variance.mean(-1, keepdim=True))
-        pairs = zip(beliefs.prior, posterior, strict=True)
+        pairs = zip(
+            *(Gaussian(one.mean, one.variance.mean(-1, keepdim=True)) for one in beliefs[:2] if one), strict=True
+        )
         self.found = self.fit(Gaussian(*(torch.lerp(*pair, _POSTERIOR_SHARES[self.attempt]) for pair in pairs)))
 
     def estimate(self) -> Estimate:

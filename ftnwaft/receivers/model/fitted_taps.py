@@ -1,5 +1,6 @@
 """A channel that has been fitted as a few fixed filters, each of which fades in its own way."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -39,6 +40,12 @@ class FittedTaps:
 
     def mean_power(self) -> Tensor:
         return (power(self.responses).mean(-1) * power(self.basis).mean(-1)).sum(-1, keepdim=True)
+
+    def _alone(self, rows: Tensor) -> "FittedTaps":
+        return FittedTaps(self.basis, self.responses[rows], self.delays)
+
+    def _normal(self) -> Callable[[Tensor], Tensor]:
+        return lambda samples: self.adjoint(self.forward(samples))
 
     @cached_property
     def _conjugates(self) -> Tensor:

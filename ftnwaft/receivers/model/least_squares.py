@@ -14,6 +14,7 @@ TINY = 1e-30
 """Added to denominators that vanish once a frame is solved."""
 
 _STEPS_BETWEEN_WAITS = 64
+_WORTH_DROPPING = 0.7  # solved frames leave the batch once no more than this share goes on
 
 
 def solve_regularised(
@@ -24,49 +25,56 @@ def solve_regularised(
     A frame stops at a residual of ``tolerance`` times its first. Gradients are those of the exact solution:
     they take one more solve, and no memory for the steps.
     """
-
     linear, spectral_gain = observation.linear, observation.spectral_gain
 
     def residual(solution: Tensor) -> Tensor:
-        return observation.adjoint(error - observation.forward(solution)) - ridge * solution
+        return linear.adjoint(error - linear.forward(solution)).addcmul(ridge, solution, value=-1)
 
     def inverse(vector: Tensor) -> Tensor:
-        return _conjugate_gradients(linear, spectral_gain, ridge, vector, steps, tolerance)
+        return _conjugate_gradients(linear, spectral_gain, ridge.detach(), vector, steps, tolerance)
 
     with torch.no_grad():
-        solution = inverse(observation.adjoint(error)) if start is None else start + inverse(residual(start))
+        solution = inverse(linear.adjoint(error)) if start is None else start + inverse(residual(start))
     if torch.is_grad_enabled():
         solution = solution + _GradientThrough.apply(residual(solution), inverse)  # type: ignore[no-untyped-call]
     return solution
 
 
 def _conjugate_gradients(
-    linear: LinearModel,
-    spectral_gain: Tensor,
-    ridge: Tensor,
-    vector: Tensor,
-    steps: int,
-    tolerance: Scalar,
+    linear: LinearModel, spectral_gain: Tensor, ridge: Tensor, vector: Tensor, steps: int, tolerance: Scalar
 ) -> Tensor:
-    """In the DFT domain, where the preconditioner is diagonal."""
-    preconditioner = (spectral_gain + ridge).reciprocal().to(vector.dtype)
-    scale = torch.view_as_real(vector).abs().amax((1, 2))[:, None].clamp_min(TINY)  # gradients come in any size
-    solution, residual = torch.zeros_like(vector), linear.to_spectrum(vector * (1 / scale))
-    direction = preconditioner * residual
-    energy = _inner(residual, direction)
-    target = tolerance**2 * energy
+    """In the DFT domain, where the preconditioner is diagonal. It is split between the two sides of the matrix."""
+    root, tiny = (spectral_gain + ridge).rsqrt(), ridge.new_full((), TINY)
+    size = torch.view_as_real(vector).abs().amax((1, 2))[:, None] + TINY  # gradients come in any size
+    residual = linear.to_spectrum(vector * size.reciprocal()) * root
+    # Scaled so that every frame is solved at an energy of 1.
+    unit = _inner(residual, residual, tiny).sqrt() * tolerance
+    unit = unit.clamp_min(TINY**0.5)
+    residual = residual * unit.reciprocal()
+    outer, shift = (root * linear.outer_gain()).to(vector.dtype), (ridge * root.square()).to(vector.dtype)
+    solution, direction, energy = torch.zeros_like(residual), residual, _inner(residual, residual, tiny)
+    unsolved = torch.threshold(energy, 1, 0)
+    solved, frames = solution, None
+    may_ask = not (vector.is_meta or torch.compiler.is_compiling())
     for step in range(1, steps + 1):
-        unsolved = energy > target
         # Asking a GPU stalls it, so it is asked rarely: never within a layer of the usual length.
-        if (vector.is_cpu or step % _STEPS_BETWEEN_WAITS == 0) and (vector.is_meta or not unsolved.any()):
-            break
-        image = linear.normal(direction).addcmul_(ridge, direction)
-        length = torch.where(unsolved, energy / (_inner(direction, image) + TINY), 0)
-        solution, residual = solution.addcmul(length, direction), residual.addcmul(-length, image)
-        descent = preconditioner * residual
-        energy, previous = _inner(residual, descent), energy
-        direction = descent.addcmul_(torch.where(unsolved, energy / (previous + TINY), 0), direction)
-    return linear.from_spectrum(solution) * scale
+        if may_ask and (vector.is_cpu or step % _STEPS_BETWEEN_WAITS == 0):
+            going = unsolved[:, 0].nonzero()[:, 0]
+            if not len(going):
+                break
+            if len(going) <= _WORTH_DROPPING * len(unsolved):
+                solved = solution if frames is None else solved.index_copy(0, frames, solution)
+                frames, linear = going if frames is None else frames[going], linear[going]
+                state = solution, residual, direction, energy, unsolved, outer, shift
+                solution, residual, direction, energy, unsolved, outer, shift = (one[going] for one in state)
+        image = (outer * linear.inner_normal(outer * direction)).addcmul_(shift, direction)
+        length = unsolved / _inner(direction, image, tiny)
+        solution, residual = solution.addcmul(length, direction), residual.addcmul(length, image, value=-1)
+        energy, previous = _inner(residual, residual, tiny), energy
+        unsolved = torch.threshold(energy, 1, 0)
+        direction = residual.addcmul(unsolved / previous, direction)
+    solved = solution if frames is None else solved.index_copy(0, frames, solution)
+    return linear.from_spectrum(solved * (root * unit)) * size
 
 
 class _GradientThrough(torch.autograd.Function):
@@ -83,6 +91,9 @@ class _GradientThrough(torch.autograd.Function):
         return ctx.operator(gradient.resolve_conj()), None
 
 
-def _inner(a: Tensor, b: Tensor) -> Tensor:
-    """Re aᴴb for each frame, ``[B, 1]``."""
-    return (torch.view_as_real(a) * torch.view_as_real(b)).flatten(1).sum(1, keepdim=True)
+def _inner(a: Tensor, b: Tensor, least: Tensor) -> Tensor:
+    """``least`` + Re aᴴb for each frame, ``[B, 1]``."""
+    first, second = (torch.view_as_real(one).flatten(1) for one in (a, b))
+    if a.is_cpu:
+        return (first * second).sum(1, keepdim=True).add_(least)
+    return torch.baddbmm(least, first[:, None], second[..., None])[:, 0]

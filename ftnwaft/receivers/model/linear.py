@@ -1,12 +1,15 @@
 """The linear part of a link, from a frame's N samples to all that its antennas record."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ftnwaft.receivers.model.rows import Rows
 from ftnwaft.receivers.model.transmitter import Taps
+from ftnwaft.tensors import Scalar
 from ftnwaft.waveform.fourier import in_runs
 
 
@@ -21,6 +24,7 @@ class LinearModel:
     rows: Rows
     channel: Taps
     isi_response: Tensor
+    filters: bool  # combined taps hold the pulses already
     block: int  # the size of the DFT in which C is nearly diagonal
 
     def forward(self, samples: Tensor) -> Tensor:
@@ -35,17 +39,28 @@ class LinearModel:
     def from_spectrum(self, spectrum: Tensor) -> Tensor:
         return in_runs(torch.fft.ifft, spectrum, self.block)
 
-    def normal(self, spectrum: Tensor) -> Tensor:
-        """CᴴC on a spectrum."""
-        rows, response = self.rows, self.isi_response
+    def outer_gain(self) -> Scalar:
+        """On a spectrum, CᴴC is :meth:`inner_normal` with this real gain on either side."""
+        return self.isi_response.real if self.rows.layout is None else 1.0
+
+    def inner_normal(self, spectrum: Tensor) -> Tensor:
+        """It has no gradient."""
+        rows, samples = self.rows, self.from_spectrum(spectrum)
         if rows.layout is not None:
-            return self.to_spectrum(self.adjoint(self.forward(self.from_spectrum(spectrum))))
-        echo = self.channel.adjoint(self.channel.forward(rows.repeated(torch.fft.ifft(response * spectrum))))
-        image: Tensor = response * torch.fft.fft(rows.summed(echo))
-        return image
+            return self.to_spectrum(self.adjoint(self.forward(samples)))
+        return self.to_spectrum(rows.summed(self._echo(rows.repeated(samples))))
+
+    def __getitem__(self, frames: Tensor) -> "LinearModel":
+        antennas = self.rows.antennas
+        rows = (frames[:, None] * antennas + torch.arange(antennas, device=frames.device)).flatten()
+        return replace(self, channel=self.channel._alone(rows))
+
+    @cached_property
+    def _echo(self) -> Callable[[Tensor], Tensor]:
+        return self.channel._normal()
 
     def _filter(self, samples: Tensor) -> Tensor:
-        if self.channel.bare:  # combined taps hold the pulses already
+        if not self.filters:
             return samples
         filtered: Tensor = torch.fft.ifft(torch.fft.fft(samples) * self.isi_response)
         return filtered

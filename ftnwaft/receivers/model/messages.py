@@ -96,7 +96,8 @@ def predicted_ber(llr: Tensor) -> Tensor:
 
 def damp(new: Gaussian, old: Gaussian, damping: Tensor) -> Gaussian:
     """λ·new + (1 − λ)·old."""
-    return Gaussian(*(damping * fresh + (1 - damping) * earlier for fresh, earlier in zip(new, old, strict=True)))
+    kept = 1 - damping
+    return Gaussian(*((damping * fresh).addcmul(kept, earlier) for fresh, earlier in zip(new, old, strict=True)))
 
 
 def cavity(message: Gaussian, posterior: Gaussian) -> Gaussian:

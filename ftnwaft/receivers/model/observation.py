@@ -61,7 +61,7 @@ class Observation:
         self.distortion_power = self.channel_power * transmitter.by_frame(transmitter.distortion_ratio)
         self.isi = transmitter.isi.new_ones(1) if channel.bare else transmitter.isi
         self.isi_response = symmetric_response(self.isi, rows.length).to(received.dtype)
-        self.linear = LinearModel(rows, self.channel, self.isi_response, transmitter.block)
+        self.linear = LinearModel(rows, self.channel, self.isi_response, not channel.bare, transmitter.block)
         if transmitter.has_pilot:
             self.received = self.received - self.forward(transmitter.pilot.expand(len(noise), -1))
 
@@ -94,11 +94,15 @@ class Observation:
         The exact values are the diagonal of a dense inverse. These are means of the scalar ones, over the times and
         frequencies that each symbol occupies.
         """
-        ridge = ridge.unsqueeze(-1)
-        inverse = (self.symbol_gain + ridge).reciprocal()
-        # 1 − μ is summed on its own: by subtraction it would vanish at high SNR.
-        gain, error = self.footprint.symbol_means(torch.stack([self.symbol_gain * inverse, ridge * inverse]))
-        return gain.clamp_min(MIN_PRECISION), error
+        gain, error = self.footprint.symbol_means(*self._shares(ridge))
+        return gain.clamp_min(MIN_PRECISION), ridge * error
+
+    def interference(self, ridge: Tensor) -> Tensor:
+        """How much of its neighbours' variance that step's unbiased estimate of each symbol takes up."""
+        share, inverse = self._shares(ridge)
+        gain, error, product = self.footprint.symbol_means(share, inverse, share * inverse)
+        gain = gain.clamp_min(MIN_PRECISION)
+        return ridge * (error - product / gain).clamp_min(0) / gain
 
     def distortion(self, samples: Tensor) -> Tensor:
         """d_eq: the amplifier's distortion for time samples s, as it arrives."""
@@ -131,10 +135,10 @@ class Observation:
     @cached_property
     def symbol_gain(self) -> Tensor:
         """|H(t, f)·G(f)|² on the footprint's grid, summed over the antennas."""
-        times, frequencies, _, drift = self.footprint
-        if frequencies is None:
+        grid, times = self.footprint, self.rows.places(self.footprint.times)
+        if grid.frequencies is None:
             return self.local_gain
-        return self.rows.summed(local_gain(self.channel, self.isi, self.rows.places(times), frequencies, drift))
+        return self.rows.summed(local_gain(self.channel, self.isi, times, grid.frequencies, grid.drift))
 
     @cached_property
     def local_gain(self) -> Tensor:
@@ -146,8 +150,8 @@ class Observation:
     def selectivity(self) -> Tensor:
         """The variance of the gain that a symbol meets, over the squared mean gain: ``[B, 1]``."""
         variance, mean = torch.var_mean(self.symbol_gain.flatten(1), 1, correction=0, keepdim=True)
-        if self.footprint.resolves_frequency:  # less the part that lies between the symbols
-            variance = variance - self.footprint.symbol_means(self.symbol_gain).var(1, correction=0, keepdim=True)
+        if self.footprint.is_local:  # less the part that lies between the symbols
+            variance = variance - self.footprint.symbol_means(self.symbol_gain)[0].var(1, correction=0, keepdim=True)
         return variance / (mean.square() + 1e-12)
 
     @cached_property
@@ -160,6 +164,11 @@ class Observation:
         # The floor covers notches that the grid happens to hit.
         gain = (coarse + 0.01 * self.channel_power.detach()).index_select(-1, nearest) * pulses
         return (gain if occupied is None else gain.where(occupied, _EMPTY_BIN)).repeat(1, self.n // size)
+
+    def _shares(self, ridge: Tensor) -> tuple[Tensor, Tensor]:
+        """μ, and (1 − μ)/ridge, which is summed on its own: by subtraction it would vanish at high SNR."""
+        inverse = (self.symbol_gain + ridge.unsqueeze(-1)).reciprocal()
+        return self.symbol_gain * inverse, inverse
 
     @cached_property
     def _grid(self) -> tuple[Tensor, int]:

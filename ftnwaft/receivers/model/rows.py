@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.errors import InputError
-from ftnwaft.tensors import Scalar, complex_dtype
+from ftnwaft.tensors import Scalar, as_double, complex_dtype, moved
 from ftnwaft.waveform.layout import Layout
 
 
@@ -40,7 +40,8 @@ class Rows:
 
     def noise_column(self, rows: Tensor, noise_variance: Scalar) -> Tensor:
         """σ² of each frame, ``[B, 1]``."""
-        noise = torch.as_tensor(noise_variance, dtype=rows.real.dtype, device=rows.device).reshape(-1, 1)
+        given = noise_variance if isinstance(noise_variance, Tensor) else as_double(noise_variance, rows.device)
+        noise = moved(given, rows.device, rows.real.dtype).reshape(-1, 1)
         if len(noise) not in (1, frames := len(rows) // self.antennas):
             raise InputError(f"There are {len(noise)} noise variances: give one, or {frames}.")
         return noise.expand(frames, 1)

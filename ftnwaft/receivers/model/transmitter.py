@@ -2,11 +2,11 @@
 
 import copy
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 from torch import Tensor
 
-from ftnwaft.amplifiers.base import Amplifier
+from ftnwaft.amplifiers.base import Amplifier, MemorylessAmplifier
 from ftnwaft.amplifiers.learned import LearnedAmplifier
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.receivers.model.amplifier_terms import CURVE, IN_BAND, LINEAR, PRIOR_VARIANCES, TERMS, amplifier_terms
@@ -51,7 +51,7 @@ class TransmitterModel:
 
     def shaped(self, samples: Tensor) -> Tensor:
         """The oversampled waveform of data samples and pilot."""
-        return self.interpolate(self.rows.extend(samples + self.pilot))
+        return self.interpolate(self.rows.extend(self._with_pilot(samples)))
 
     def distortion(self, samples: Tensor) -> Tensor:
         """d, on the oversampled waveform."""
@@ -82,9 +82,12 @@ class TransmitterModel:
         first, *others = (CyclicFilter(one.response.conj()).interpolate(taps.adjoint(samples)) for taps, one in phases)
         return sum(others, first)
 
+    def _with_pilot(self, samples: Tensor) -> Tensor:
+        return samples + self.pilot if self.has_pilot else samples
+
     def _at_full_power(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The waveform of μ/ρ, then ρ and ρ²."""
-        samples = mean + self.pilot
+        samples = self._with_pilot(mean)
         known_power = mean_power(samples)
         known = known_power / (known_power + (variance if self.fill == 1 else self.fill * variance))
         root = (known + 1e-12).sqrt()
@@ -115,8 +118,12 @@ class ToldTransmitter(TransmitterModel):
         true = assumed if amplifier is sender.amplifier else sender._response(sender.amplifier)
         self.gain, self.assumed_gain = (one.gain.to(like.device) * share for one in (true, assumed))
         self.drive, self.distortion_ratio = sender.drive() * share, assumed.distortion_ratio / share**2
+        self._linear_over_gain = self.drive / self.assumed_gain
 
     def _distortion_of(self, waveform: Tensor) -> Tensor:
+        if type(self.amplifier).forward is MemorylessAmplifier.forward:  # its gain is real more often than not
+            gain = cast(MemorylessAmplifier, self.amplifier).gain(power(waveform) * self.drive**2)
+            return waveform * (gain * self._linear_over_gain - 1)
         amplified: Tensor = self.amplifier(self.drive * waveform)
         return amplified * (1 / self.assumed_gain) - waveform
 

@@ -1,0 +1,79 @@
+"""What the benchmarks share. With FTNWAFT_TINY=1 each runs at a size that only shows that it still works."""
+
+import os
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from statistics import median
+from typing import Any, TypeVar
+
+import torch
+
+import ftnwaft as fw
+from ftnwaft.cli.runtime import prepare_torch
+
+S = TypeVar("S", bound=Sequence[Any])
+
+TINY = bool(os.environ.get("FTNWAFT_TINY"))
+OUTPUT = Path("outputs")
+PLAIN, DEEP_FADES = (1.0,), (1.0, 0.3, 0.1, 0.03)
+
+
+def scaled(count: int, tiny: int = 4) -> int:
+    return min(count, tiny) if TINY else count
+
+
+def few(cases: S, tiny: int = 1) -> S:
+    return cases[:tiny] if TINY else cases  # type: ignore[return-value]
+
+
+def shown(interval: fw.Interval, form: str = ".3f") -> str:
+    return "{:{form}} ({:{form}} … {:{form}})".format(*interval, form=form)
+
+
+def compare(
+    link: fw.Link,
+    snr_db: float,
+    receivers: Mapping[str, fw.Receiver],
+    frames: int,
+    fade_powers: Sequence[float] = DEEP_FADES,
+    seed: int = 0,
+) -> fw.Tally:
+    fused = {name: fw.Fused(receiver) for name, receiver in receivers.items()}
+    return fw.measure(
+        fw.FrameSource(link, snr_db, seed, fade_powers), fused, fw.StopRule(scaled(frames), scaled(frames))
+    )
+
+
+def seconds(work: Callable[[], object], repeats: int = 9) -> float:
+    """The median, after a warm-up."""
+    times = []
+    for _ in range(scaled(repeats + 1, 1)):
+        start = time.perf_counter()
+        work()
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
+        times.append(time.perf_counter() - start)
+    return median(times[-repeats:])
+
+
+def detect(receiver: fw.Receiver, frames: fw.Frames) -> fw.Detection:
+    found: fw.Detection = receiver(frames.received, frames.channel, frames.noise_variance)
+    return found
+
+
+def rate(receiver: fw.Receiver, frames: fw.Frames, repeats: int = 9) -> float:
+    """Frames a second."""
+    some = frames[: scaled(len(frames.bits))]
+    return len(some.bits) / seconds(lambda: detect(receiver, some), repeats)
+
+
+def run_sections(*sections: Callable[[], None]) -> None:
+    """Those that the command line names, or all."""
+    prepare_torch()
+    named = [section for section in sections if section.__name__ in sys.argv[1:]]
+    for section in named or sections:
+        print(f"\n{section.__name__}", flush=True)
+        with torch.no_grad():
+            section()
