@@ -77,7 +77,7 @@ def main() -> None:
     found = {"`pa_ic_mlmp`": detection(fw.PaIcMlmp), "`ep`": detection(fw.Ep)}
     found |= {"`ep` on TDL-C": detection(fw.Ep, channel=fw.TdlChannel()), "A default training step": training_step()}
     for name, launches in found.items():
-        print(f"| {name} | {launches.names.total():,} | {launches.waits} |", launches.names.most_common(22))
+        print(f"| {name} | {launches.names.total():,} | {launches.waits} |")
 
 
 if __name__ == "__main__":

@@ -9,7 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ftnwaft.tensors import whole_numbers, wrap_around
+from ftnwaft.tensors import remembered, whole_numbers, wrap_around
+
+_INDICES: dict[Any, Tensor] = {}
 
 
 def takes_turns(like: Tensor) -> bool:
@@ -23,18 +25,19 @@ class Diagonals:
     def __init__(self, delays: Sequence[int], n: int) -> None:
         self.delays, self.n = tuple(delays), n
         self.before, self.after = max(0, *self.delays), -min(0, *self.delays)
-        self._indices: dict[int, Tensor] = {}
 
     def index(self, sign: int, device: torch.device) -> Tensor:
         """(m − sign·delay) mod N, ``[D, N]``."""
-        if sign not in self._indices:
-            shifts = sign * whole_numbers(self.delays, device)
-            self._indices[sign] = (torch.arange(self.n, device=device) - shifts[:, None]) % self.n
-        return self._indices[sign]
+        shifts, n = tuple(sign * delay for delay in self.delays), self.n
+        return remembered(
+            _INDICES,
+            (shifts, n, device),
+            lambda: (torch.arange(n, device=device) - whole_numbers(shifts, device)[:, None]) % n,
+        )
 
     def shifted(self, x: Tensor, sign: int = 1) -> Tensor:
         """x[m − sign·delay], ``[..., D, N]``."""
-        return x.index_select(-1, self.index(sign, x.device).flatten()).unflatten(-1, (-1, self.n))
+        return x.index_select(-1, self.index(sign, x.device).flatten()).reshape(*x.shape[:-1], -1, self.n)
 
     def each_shifted(self, x: Tensor, sign: int = 1) -> list[Tensor]:
         """The same as views."""
@@ -44,7 +47,7 @@ class Diagonals:
 
     def by_column(self, diagonals: Tensor) -> Tensor:
         """A[j + delay, j] for each column j."""
-        if diagonals.is_cpu:
+        if takes_turns(diagonals):
             return torch.stack([row.roll(-d, -1) for row, d in zip(diagonals.unbind(-2), self.delays, strict=True)], -2)
         return diagonals.gather(-1, self.index(-1, diagonals.device).expand_as(diagonals))
 

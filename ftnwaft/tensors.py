@@ -1,13 +1,17 @@
 """Small tensor helpers that every layer shares."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from ftnwaft.errors import InputError
+
+T = TypeVar("T")
+_TABLES_KEPT = 32
+_REVERSALS: dict[Any, Tensor] = {}
 
 Scalar = float | Tensor
 """A setting: a plain number, or a 0-d tensor or ``nn.Parameter`` that gradients should reach."""
@@ -28,10 +32,24 @@ def as_number(value: Scalar) -> float:
     return float(value.detach() if isinstance(value, Tensor) else value)
 
 
+def remembered(tables: dict[Any, Any], key: tuple[object, ...], make: Callable[[], T]) -> T:
+    """A table that follows from ``key`` alone. One that a tensor goes into is made anew, for its gradient."""
+    if torch.compiler.is_compiling() or any(isinstance(part, Tensor) for part in key):
+        return make()
+    if key not in tables:
+        if len(tables) >= _TABLES_KEPT:
+            tables.clear()
+        with torch.inference_mode(False):
+            tables[key] = make()
+    found: T = tables[key]
+    return found
+
+
 def whole_numbers(values: Sequence[int], device: torch.device) -> Tensor:
     """Made on the device, since a copy from the host would stall a GPU."""
-    if list(values) == list(range(values[0], values[0] + len(values))):
-        return torch.arange(values[0], values[0] + len(values), device=device)
+    for step in (1, -1):
+        if list(values) == list(range(values[0], values[0] + step * len(values), step)):
+            return torch.arange(values[0], values[0] + step * len(values), step, device=device)
     return torch.stack([torch.full((), value, device=device) for value in values])
 
 
@@ -82,7 +100,10 @@ def phasor(cycles: Tensor) -> Tensor:
 
 def reverse(x: Tensor) -> Tensor:
     """x[−n mod N] along the last axis, which is F²x."""
-    return x.flip(-1).roll(1, -1)
+    n = x.shape[-1]
+    if x.is_cpu:
+        return x.flip(-1).roll(1, -1)
+    return x.index_select(-1, remembered(_REVERSALS, (n, x.device), lambda: -torch.arange(n, device=x.device) % n))
 
 
 def wrap_around(x: Tensor, before: int, after: int) -> Tensor:

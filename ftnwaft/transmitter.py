@@ -135,7 +135,8 @@ class Transmitter(nn.Module):
         if (found := next((response for known, response in self._responses if known == state), None)) is None:
             with torch.inference_mode(False), torch.no_grad():
                 found = self._measure(amplifier)
-            self._responses = [(state, found), *self._responses[: _RESPONSES_KEPT - 1]]
+            if not torch.compiler.is_compiling():
+                self._responses = [(state, found), *self._responses[: _RESPONSES_KEPT - 1]]
         return found
 
     def _measure(self, amplifier: Amplifier) -> Response:

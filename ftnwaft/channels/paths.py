@@ -88,10 +88,10 @@ class Paths:
         """Pass ``[B, samples]`` through the channel. ``origin`` is the symbol position of t = 0."""
         if self.gains.ndim == 3:
             faded = self._by_antenna().propagate(waveform.repeat_interleave(self.antennas, 0), n, oversampling, origin)
-            return faded.unflatten(0, (-1, self.antennas))
+            return torch.unflatten(faded, 0, (-1, self.antennas))
         if self.gains.shape[1] > (most := _DELAYS_AT_ONCE * self.rays):
             parts = zip(*(part.split(most, 1) for part in (self.gains, self.delays, self.dopplers)), strict=True)
-            first, *others = (Paths(*part, self.delay_grid, self.fractional, self.rays) for part in parts)
+            first, *others = (replace(self, gains=h, delays=d, dopplers=f) for h, d, f in parts)
             arguments = waveform, n, oversampling, origin
             return sum((other.propagate(*arguments) for other in others), first.propagate(*arguments))
         frames, samples = waveform.shape

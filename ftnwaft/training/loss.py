@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ftnwaft.link import Frames
 from ftnwaft.receivers.base import UnrolledReceiver
-from ftnwaft.receivers.model.messages import Detection, LayerOutput, predicted_ber
+from ftnwaft.receivers.model.messages import LayerOutput, predicted_ber
 from ftnwaft.tensors import power
 
 _FEW_ERRORS = 1e-3  # the predicted BER below which all frames count alike
@@ -21,25 +21,28 @@ def detection_loss(
     With ``focus``, a frame's weight falls as that power of the BER which its own LLRs predict. Hopeless frames then
     do not drown those that a better receiver could save. Weighting by the errors made would reward overconfidence.
     """
-    later = [receiver._detection(output) for output in layers[len(layers) // 2 :]]
-    losses = torch.stack([_frame_losses(layer, frames, receiver) for layer in later])
+    later = layers[len(layers) // 2 :]
+    parts = zip(*(torch.broadcast_tensors(one.symbols, *one.message) for one in later), strict=True)
+    symbols, mean, variance = map(torch.stack, parts)
+    priors = [one.log_prior for one in later if one.log_prior is not None]
+    llr = receiver.link.constellation.llr(mean, variance, torch.stack(priors, 2) if priors else None)
+    losses = _frame_losses(symbols, llr, frames, receiver)
     if focus:
-        predicted = torch.stack([predicted_ber(layer.llr) for layer in later])
-        losses = losses * (1 + predicted / _FEW_ERRORS) ** -focus
+        losses = losses * (1 + predicted_ber(llr) / _FEW_ERRORS) ** -focus
     per_frame = losses[-1] + earlier_layers * losses.mean(0)
     return (per_frame * frames.weights.to(per_frame.dtype)).mean()
 
 
-def _frame_losses(detection: Detection, frames: Frames, receiver: UnrolledReceiver) -> Tensor:
+def _frame_losses(symbols: Tensor, llr: Tensor, frames: Frames, receiver: UnrolledReceiver) -> Tensor:
     """Two terms, each about one for a wrong bit.
 
     Cross-entropy keeps the LLRs honest. The squared error of the soft symbols is what decisions depend on,
     and is the only way by which a gradient reaches the last damping.
     """
     constellation = receiver.link.constellation
-    bits = frames.bits.to(detection.llr.dtype)
-    entropy = nn.functional.binary_cross_entropy_with_logits(detection.llr, bits, reduction="none")
-    squared_error = power(detection.symbols - frames.symbols) / (2 * constellation.half_spacing) ** 2
+    bits = frames.bits.to(llr.dtype).expand_as(llr)
+    entropy = nn.functional.binary_cross_entropy_with_logits(llr, bits, reduction="none")
+    squared_error = power(symbols - frames.symbols) / (2 * constellation.half_spacing) ** 2
     # Past a knee the entropy counts by its logarithm, so one overconfident frame cannot steer a whole step.
     knee = 64 if receiver.calibrated else 1
     return knee * (entropy / knee).log1p().mean(-1) + squared_error.mean(-1) / constellation.bits_per_symbol

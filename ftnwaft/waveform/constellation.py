@@ -68,7 +68,7 @@ class Qam(nn.Module):
         """Mean and variance ``[..., N]`` of a symbol, given the message CN(mean, variance)."""
         if self.order == 4 and log_prior is None:
             soft = torch.tanh(planar(mean * (2 * self.half_spacing / variance)))
-            return _joined(soft * self.half_spacing, (1 - soft.square()) / 2)
+            return torch.complex(*(soft * self.half_spacing).unbind()), (1 - soft.square()).mean(0)
         return self._moments(self._log_likelihood(mean, variance, log_prior))
 
     def llr(self, mean: Tensor, variance: Tensor, log_prior: Tensor | None = None) -> Tensor:

@@ -24,8 +24,8 @@ class Region(NamedTuple):
 
     def cell_means(self, values: Tensor) -> Tensor:
         """``[..., times, frequencies]`` to ``[..., cells]``."""
-        by_time = values.unflatten(-1, (self.cells[1], -1)).mean(-1)
-        return by_time.unflatten(-2, (self.cells[0], -1)).mean(-2).flatten(-2)
+        by_time = torch.unflatten(values, -1, (self.cells[1], -1)).mean(-1)
+        return torch.unflatten(by_time, -2, (self.cells[0], -1)).mean(-2).flatten(-2)
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,15 @@
 """FTN pulse shaping and the receive filter. Time is counted in FTN symbol intervals ξTs."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ftnwaft.limits import checked
-from ftnwaft.tensors import Scalar, as_double, complex_dtype
+from ftnwaft.tensors import Scalar, T, as_double, complex_dtype, remembered
 
 
 def root_raised_cosine(t: Tensor, rolloff: float) -> Tensor:
@@ -66,6 +68,7 @@ class Pulses(nn.Module):
         self.rolloff = checked("link.rolloff", rolloff)
         self.oversampling = int(checked("link.oversampling", oversampling))
         self.span = int(checked("link.span", span))
+        self._tables: dict[Any, Any] = {}
 
     def transmit_taps(self, device: torch.device) -> Tensor:
         return self._taps(self.xi, device)
@@ -83,16 +86,19 @@ class Pulses(nn.Module):
 
     def isi(self, device: torch.device) -> Tensor:
         """g[−K…K], the two filters in series, sampled at the symbol rate."""
+        return self._remembered(lambda: self._isi(device), device).clone()
+
+    def _isi(self, device: torch.device) -> Tensor:
         reach = self.span * self.oversampling
         padded = nn.functional.pad(self.transmit_taps(device), (reach, reach))
         receive = self.receive_taps(device)
         return padded.unfold(0, len(receive), self.oversampling) @ receive
 
     def transmit_filter(self, length: int, like: Tensor) -> CyclicFilter:
-        return self._filter(self.transmit_taps(like.device), length, like)
+        return self._filter(self.transmit_taps, length, like)
 
     def receive_filter(self, length: int, like: Tensor) -> CyclicFilter:
-        return self._filter(self.receive_taps(like.device), length, like)
+        return self._filter(self.receive_taps, length, like)
 
     def late_receive_filter(self, length: int, like: Tensor) -> CyclicFilter:
         response = torch.fft.fft(fold_taps(self.late_receive_taps(like.device), length * self.oversampling))
@@ -112,6 +118,12 @@ class Pulses(nn.Module):
         taps = root_raised_cosine(as_double(compression, device) * t, self.rolloff)
         return taps * (self.oversampling / taps.square().sum()).sqrt()
 
-    def _filter(self, taps: Tensor, length: int, like: Tensor) -> CyclicFilter:
-        response = symmetric_response(taps, length * self.oversampling)
-        return CyclicFilter(response.to(complex_dtype(like.dtype)).reshape(self.oversampling, length))
+    def _filter(self, taps: Callable[[torch.device], Tensor], length: int, like: Tensor) -> CyclicFilter:
+        def make() -> CyclicFilter:
+            response = symmetric_response(taps(like.device), length * self.oversampling)
+            return CyclicFilter(response.to(complex_dtype(like.dtype)).reshape(self.oversampling, length))
+
+        return self._remembered(make, taps.__name__, length, like.dtype, like.device)
+
+    def _remembered(self, make: Callable[[], T], *key: object) -> T:
+        return remembered(self._tables, (self.xi, self.rolloff, self.oversampling, self.span, *key), make)

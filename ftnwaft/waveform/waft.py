@@ -1,13 +1,13 @@
 """The weighted affine Fourier transform."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ftnwaft.limits import checked
-from ftnwaft.tensors import Scalar, as_double, as_number, complex_dtype, phasor, power, reverse
+from ftnwaft.tensors import Scalar, as_double, as_number, complex_dtype, phasor, power, remembered, reverse
 from ftnwaft.waveform.footprint import Footprint, along_chirps, chirp_grid
 from ftnwaft.waveform.modulator import Branch, Modulator, Transform, warn_if_chirp_is_slow
 
@@ -18,6 +18,7 @@ class WaftOperator(Transform):
 
     chirp: Tensor  # [N], the diagonal of Λ
     weights: Tensor  # [4], ω_k(−α)
+    powers: tuple[Tensor, ...]
     beta: Scalar
     unchirp: Tensor
     tables: tuple[tuple[Tensor, ...], ...]  # for W and Wᴴ: each ω_k, with the chirps that its term meets
@@ -28,10 +29,10 @@ class WaftOperator(Transform):
     def adjoint(self, samples: Tensor) -> Tensor:
         return self._mix(self.tables[1], samples, samples, reverse(samples), None)
 
-    @cached_property
+    @property
     def branches(self) -> tuple[Branch, ...]:
         """F⁰ and F² place a symbol at one instant; the chirps of F and F³ sweep the whole frame."""
-        return tuple(Branch(share, spreads=k % 2 == 1, reverses=k == 2) for k, share in enumerate(power(self.weights)))
+        return tuple(Branch(share, spreads=k % 2 == 1, reverses=k == 2) for k, share in enumerate(self.powers))
 
     def adjoint_of_branches(self, branches: Tensor) -> Tensor:
         z0, _, _, z3 = branches.unbind(-2)
@@ -66,8 +67,13 @@ class Waft(Modulator):
         super().__init__(n)
         self.alpha = checked("link.alpha", alpha)
         self.beta = 7 / (2 * n) if beta is None else checked("link.beta", beta)
+        self._tables: dict[Any, WaftOperator] = {}
 
     def operator(self, like: Tensor) -> WaftOperator:
+        key = self.n, self.alpha, self.beta, like.dtype, like.device
+        return remembered(self._tables, key, lambda: self._operator(like))
+
+    def _operator(self, like: Tensor) -> WaftOperator:
         index = torch.arange(self.n, dtype=torch.float64, device=like.device)
         chirp = phasor(as_double(self.beta, like.device) * index.square())
         turn = (-as_double(self.alpha, like.device) - index[:4]) / 8
@@ -77,7 +83,14 @@ class Waft(Modulator):
         factors = torch.stack([torch.ones_like(chirp), chirp, unchirp * backwards, backwards])
         both = torch.stack([weights, reverse(weights).conj()])[..., None] * factors
         tables = tuple(table.unbind() for table in both.to(dtype))
-        return WaftOperator(chirp.to(dtype), weights.to(dtype), self._chirp_rate(), unchirp.to(dtype), tables)
+        return WaftOperator(
+            chirp.to(dtype),
+            weights.to(dtype),
+            power(weights.to(dtype)).unbind(),
+            self._chirp_rate(),
+            unchirp.to(dtype),
+            tables,
+        )
 
     def forward(self, symbols: Tensor) -> Tensor:
         return self.operator(symbols).forward(symbols)

@@ -35,9 +35,9 @@ class Controller(nn.Module):
         self.cell = _seeded(nn.GRUCell(UNITS, UNITS, device="meta"), UNITS**-0.5, generator)
         self.write = nn.Parameter(torch.zeros(UNITS, values))
 
-    def forward(self, layer: int, seen: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The shifts ``[B, values]`` for the evidence ``seen``, and the memory for the next layer."""
-        updated = self.cell(torch.tanh(self.read(seen.to(self.write.dtype)) + self.offset[layer]), memory)
+    def forward(self, offset: Tensor, seen: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The shifts ``[B, values]`` for a layer's ``offset`` and the evidence ``seen``, and the next memory."""
+        updated = self.cell(torch.tanh(self.read(seen.to(self.write.dtype)) + offset), memory)
         return (updated @ self.write).to(seen.dtype), updated
 
 

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ftnwaft.limits import checked
 from ftnwaft.receivers.detectors.controller import LEAST_POWER, evidence
+from ftnwaft.receivers.detectors.schedule import Schedule
 from ftnwaft.receivers.detectors.unrolled import Unrolled
 from ftnwaft.receivers.model.least_squares import solve_regularised
 from ftnwaft.receivers.model.messages import MIN_VARIANCE, Gaussian, LayerOutput, damp, first_belief, misfit
@@ -25,6 +27,20 @@ SHORTFALL = 0.35
 NEIGHBOURS = 8
 """Symbols to either side that share a variance, where symbols keep to a part of the channel."""
 LEAST_SHARE = 1e-3  # of a message's variance; less could be rounding
+
+
+class State(NamedTuple):
+    """What a layer hands to the next."""
+
+    prior: Gaussian
+    posterior: Gaussian  # with one variance a frame
+    message: Gaussian
+    detailed: Gaussian  # the posterior with each symbol's variance
+    correction: Tensor
+    last_step: Tensor
+    earlier: Tensor | None  # the last linear step's z
+    settled: Tensor
+    output: LayerOutput
 
 
 class EpLayers(Unrolled):
@@ -83,45 +99,46 @@ class EpLayers(Unrolled):
         observe_again: Callable[[Gaussian, Gaussian], Observation] | None = None,
     ) -> Iterator[LayerOutput]:
         """``observe_again`` takes the place of the observation's own source of knowledge."""
-        posterior, log_prior = self.first_belief(observation.no_symbols(), prior_llr)
-        prior = message = detailed = posterior
-        last_step = earlier = torch.zeros_like(prior.mean)
-        correction = earlier.new_zeros(len(earlier), observation.n)
-        output, settled, schedule = LayerOutput(posterior.mean, prior), prior.variance < 0, self._schedule()
+        nothing, schedule = observation.no_symbols(), self._schedule()
+        belief, log_prior = self.first_belief(nothing, prior_llr)
+        start, output = nothing.new_zeros(len(nothing), observation.n), LayerOutput(belief.mean, belief)
+        state = State(belief, belief, belief, belief, start, nothing, None, belief.variance < 0, output)
         for layer in range(self.layers):
             # Asking a GPU would stall it, and training needs every layer's parameters in the graph.
-            if settled.is_cpu and not (torch.is_grad_enabled() or torch.compiler.is_compiling()) and settled.all():
-                yield output
-                continue
-            values = schedule.values(layer, posterior.variance)
-            last = observation
-            if layer:
-                observation = (
-                    observe_again(prior, posterior) if observe_again else last.refined(prior, detailed, message, values)
-                )
-            if not layer or observation is not last:
-                shortfall = variance_shortfall(observation)
-            samples = observation.modulator.forward(posterior.mean)
-            cleaned, remaining = cancel_distortion(observation, Gaussian(samples, posterior.variance))
-            if layer and self.early_stop:
-                settled = settled | self.has_settled(observation, cleaned, Gaussian(samples, posterior.variance))
-            belief, remaining = Gaussian(prior.mean, prior.variance * values["prior"]), values["residual"] * remaining
-            fresh, correction = self._step_beside_distortion(observation, cleaned, remaining, belief, correction)
-            if self.control is not None:
-                step, error = Gaussian(fresh.mean - prior.mean, fresh.variance), cleaned - observation.forward(samples)
-                values = schedule.steer(layer, evidence(observation, error, step, last_step, message, detailed))
-                last_step = step.mean
-            ahead = fresh.mean + (values["extrapolation"] - 1) * (fresh.mean - earlier) if layer else fresh.mean
-            earlier = fresh.mean
-            message = self.widen(Gaussian(ahead, fresh.variance * (values["variance"] * shortfall)), log_prior)
-            detailed = Gaussian(*self.constellation.posterior(*message, log_prior))
-            posterior, before = Gaussian(detailed.mean, detailed.variance.mean(-1, keepdim=True)), posterior
-            fed_back = extrinsic(detailed, message, values["feedback"], observation.footprint.is_local)
-            prior = damp(fed_back, prior, values["damping"])
-            output = _keep_where(settled, output, LayerOutput(posterior.mean, message, log_prior, values))
-            if self.early_stop and observation.ends_when_still:
-                settled = settled | self.stands_still(posterior, before)
-            yield output
+            may_ask = nothing.is_cpu and not (torch.is_grad_enabled() or torch.compiler.is_compiling())
+            if not (may_ask and state.settled.all()):
+                schedule.at(layer)
+                if layer and observe_again:
+                    observation = observe_again(state.prior, state.posterior)
+                elif layer and observation.can_refine:
+                    values = schedule.values(state.posterior.variance)
+                    observation = observation.refined(state.prior, state.detailed, state.message, values)
+                state = self._run_layer(layer, schedule, observation.with_tables(), log_prior, state)
+            yield state.output
+
+    def _layer(self, schedule: Schedule, observation: Observation, log_prior: Tensor | None, state: State) -> State:
+        prior, before, message, detailed, correction, last_step, earlier, settled, output = state
+        values, samples = schedule.values(before.variance), observation.modulator.forward(before.mean)
+        cleaned, remaining = cancel_distortion(observation, Gaussian(samples, before.variance))
+        if earlier is not None and self.early_stop:
+            settled = settled | self.has_settled(observation, cleaned, Gaussian(samples, before.variance))
+        belief, remaining = Gaussian(prior.mean, prior.variance * values["prior"]), values["residual"] * remaining
+        fresh, correction = self._step_beside_distortion(observation, cleaned, remaining, belief, correction)
+        if self.control is not None:
+            step, error = Gaussian(fresh.mean - prior.mean, fresh.variance), cleaned - observation.forward(samples)
+            values = schedule.steer(evidence(observation, error, step, last_step, message, detailed))
+            last_step = step.mean
+        ahead = fresh.mean if earlier is None else fresh.mean + (values["extrapolation"] - 1) * (fresh.mean - earlier)
+        variance = fresh.variance * (values["variance"] * variance_shortfall(observation))
+        message = self.widen(Gaussian(ahead, variance), log_prior)
+        detailed = Gaussian(*self.constellation.posterior(*message, log_prior))
+        posterior = Gaussian(detailed.mean, detailed.variance.mean(-1, keepdim=True))
+        fed_back = extrinsic(detailed, message, values["feedback"], observation.footprint.is_local)
+        output = _keep_where(settled, output, LayerOutput(posterior.mean, message, log_prior, values))
+        if self.early_stop and observation.ends_when_still:
+            settled = settled | self.stands_still(posterior, before)
+        prior = damp(fed_back, prior, values["damping"])
+        return State(prior, posterior, message, detailed, correction, last_step, fresh.mean, settled, output)
 
     def first_belief(self, received: Tensor, prior_llr: Tensor | None) -> tuple[Gaussian, Tensor | None]:
         return first_belief(self.constellation, received, prior_llr)
@@ -181,7 +198,7 @@ def variance_shortfall(observation: Observation) -> Tensor:
     EP takes interference to be Gaussian. A few paths couple a few symbols strongly, which errs more often,
     so τ is raised in step with how selective the channel is: by nothing on a flat one, and at most 35%.
     """
-    return 1 + SHORTFALL * observation.selectivity.clamp(0, 1)
+    return 1 + SHORTFALL * observation.selectivity
 
 
 def cancel_distortion(observation: Observation, samples: Gaussian) -> tuple[Tensor, Tensor]:

@@ -5,8 +5,8 @@ back. Written that way nothing is divided by a branch power c_k: a vanishing bra
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial, reduce
-from operator import add
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,14 +14,24 @@ from torch import Tensor
 from ftnwaft.limits import checked
 from ftnwaft.receivers.detectors.controller import evidence
 from ftnwaft.receivers.detectors.projection import Band
+from ftnwaft.receivers.detectors.schedule import Schedule
 from ftnwaft.receivers.detectors.unrolled import Unrolled
 from ftnwaft.receivers.model.messages import MIN_PRECISION, MIN_VARIANCE, Gaussian, LayerOutput, damp
 from ftnwaft.receivers.model.observation import Observation
-from ftnwaft.tensors import mean_power, planar
+from ftnwaft.tensors import mean_power, planar, reverse
 from ftnwaft.waveform.modulator import Transform
 
 Sum = Callable[[Tensor], Tensor]
 _ESTIMATION = {"reach": 0.2, "stride": 0.25}  # short steps: a matched filter's message still holds its own input
+
+
+class State(NamedTuple):
+    """What a layer hands to the next."""
+
+    move: Tensor
+    prior: Gaussian
+    message: Gaussian
+    posterior: Gaussian
 
 
 class MlmpLayers(Unrolled):
@@ -57,37 +67,38 @@ class MlmpLayers(Unrolled):
         self._add_steering()
 
     def iterate(self, observation: Observation) -> Iterator[LayerOutput]:
-        bands, schedule = bands_of(observation), self._schedule()
-        move = observation.no_symbols()
-        prior = message = posterior = Gaussian(move, torch.ones_like(move.real))
+        bands, schedule, nothing = bands_of(observation), self._schedule(), observation.no_symbols()
+        state = State(nothing, *[Gaussian(nothing, torch.ones_like(nothing.real))] * 3)
         for layer in range(self.layers):
-            values, samples = schedule.values(layer, posterior.variance), observation.modulator.forward(prior.mean)
-            if layer and (better := observation.refined(prior, posterior, message, _ESTIMATION)) is not observation:
+            beliefs = state.prior, state.posterior, state.message
+            if layer and (better := observation.refined(*beliefs, _ESTIMATION)) is not observation:
                 observation, bands = better, bands_of(better)
-            cleaned, noise = self.cancel_distortion(observation, samples, values["residual"])
-            error = cleaned - observation.forward(samples)
-            step = pass_messages(
-                observation,
-                *bands,
-                error,
-                noise,
-                prior.variance * values["prior"] if "prior" in values else prior.variance,
-            )
-            if self.control is None:
-                move, variance = step.mean, step.variance * values["variance"]
-            else:
-                values = schedule.steer(layer, evidence(observation, error, step, move, message, posterior))
-                move = values["step"] * step.mean + values["momentum"] * move
-                variance = values["variance"] * step.variance + values["spread"] * mean_power(step.mean) + MIN_VARIANCE
-            message = Gaussian(prior.mean + move, variance)
-            posterior = Gaussian(*observation.constellation.posterior(*message))
-            prior = damp(posterior, prior, values["damping"])
-            yield LayerOutput(prior.mean, message, values=values)
+            state, values = self._run_layer(layer, schedule.at(layer), observation, bands, state)
+            yield LayerOutput(state.prior.mean, state.message, values=values)
+
+    def _layer(
+        self, schedule: Schedule, observation: Observation, bands: tuple[Band, Band], state: State
+    ) -> tuple[State, dict[str, Tensor]]:
+        move, prior, message, posterior = state
+        values, samples = schedule.values(posterior.variance), observation.modulator.forward(prior.mean)
+        cleaned, noise = self.cancel_distortion(observation, samples, values["residual"])
+        error = cleaned - observation.forward(samples)
+        if self.control is None:
+            move, variance = pass_messages(observation, *bands, error, noise, prior.variance)
+            variance = variance * values["variance"]
+        else:
+            step = pass_messages(observation, *bands, error, noise, prior.variance * values["prior"])
+            values = schedule.steer(evidence(observation, error, step, move, message, posterior))
+            move = values["step"] * step.mean + values["momentum"] * move
+            variance = values["variance"] * step.variance + values["spread"] * mean_power(step.mean) + MIN_VARIANCE
+        message = Gaussian(prior.mean + move, variance)
+        posterior = Gaussian(*observation.constellation.posterior(*message))
+        return State(move, damp(posterior, prior, values["damping"]), message, posterior), values
 
     def cancel_distortion(self, observation: Observation, samples: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         """r_c = r − d̂_eq, and σ²_res = σ² + ρ_res·mean|d̂_eq|²."""
         distortion = observation.distortion(samples)
-        noise = observation.noise_variance + residual * observation.total_power(distortion)
+        noise = observation.noise_variance.addcmul(residual, observation.total_power(distortion))
         return observation.received - distortion, noise
 
 
@@ -155,9 +166,12 @@ def update_ftn_layer(isi: Band, correction_p: Gaussian, variance_z: Tensor, vari
 
 def fuse_branches(modulator: Transform, correction_z: Gaussian) -> Gaussian:
     """(μ_x^pri − μ_x, ν_x^pri): the branches' corrections, weighted by their inverse variances."""
-    pairs = zip(modulator.branches, correction_z.variance.unbind(1), strict=True)
-    weights = [branch.pool(variance).reciprocal() for branch, variance in pairs]
-    precision = reduce(add, (branch.carry(weight) for branch, weight in zip(modulator.branches, weights, strict=True)))
-    variance = precision.clamp_min(MIN_PRECISION).reciprocal()
-    weighted = correction_z.mean * torch.stack(torch.broadcast_tensors(*weights), 1)
+    branches, variances = modulator.branches, correction_z.variance.unbind(1)
+    pooled = torch.broadcast_tensors(*(branch.pool(one) for branch, one in zip(branches, variances, strict=True)))
+    weights = torch.stack(pooled, 1).reciprocal()
+    seen = [reverse(one) if branch.reverses else one for branch, one in zip(branches, weights.unbind(1), strict=True)]
+    precision = branches[0].power * seen[0]
+    for branch, weight in zip(branches[1:], seen[1:], strict=True):
+        precision = precision.addcmul(torch.as_tensor(branch.power), weight)
+    variance, weighted = precision.clamp_min(MIN_PRECISION).reciprocal(), correction_z.mean * weights
     return Gaussian(variance * modulator.adjoint_of_branches(torch.complex(*weighted.unbind())), variance)

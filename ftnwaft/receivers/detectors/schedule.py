@@ -1,6 +1,7 @@
 """The values that each layer runs with: fixed, learned for the layer, or set for each frame."""
 
 from collections.abc import Mapping
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -47,9 +48,10 @@ class Slopes(nn.Module):
         super().__init__()
         self.offset = nn.Parameter(torch.zeros(layers, values))
 
-    def forward(self, layer: int, variance: Tensor) -> Tensor:
-        progress = ((variance.detach().mean(-1, keepdim=True) + VARIANCE_FLOOR) / MIDDLE_VARIANCE).log() / 2
-        return self.offset[layer].to(progress.dtype) * progress
+
+def progress(variance: Tensor) -> Tensor:
+    """What the slopes multiply."""
+    return ((variance.detach().mean(-1, keepdim=True) + VARIANCE_FLOOR) / MIDDLE_VARIANCE).log() / 2
 
 
 class Schedule:
@@ -64,24 +66,31 @@ class Schedule:
         self.steered: Tensor | None = None
         self.memory: Tensor | None = None
 
-    def values(self, layer: int, variance: Tensor) -> dict[str, Tensor]:
+    def at(self, layer: int) -> Self:
+        """Go on to this layer. It takes its own rows here, so that one compiled layer can serve for all."""
+        self.own_logits, self.own_values = self.logits[layer], self.fixed[layer]
+        self.own_slopes = None if self.slopes is None else self.slopes.offset[layer]
+        self.own_offset = None if self.controller is None else self.controller.offset[layer]
+        return self
+
+    def values(self, variance: Tensor) -> dict[str, Tensor]:
         """Each value as one number, or as ``[B, 1]`` for frames whose symbols have this posterior ``variance``."""
-        self.adapted = None if self.slopes is None else self.slopes(layer, variance)
-        self.ahead = self._shifted(layer)
+        self.adapted = None if self.own_slopes is None else self.own_slopes.to(variance.dtype) * progress(variance)
+        self.ahead = self._shifted()
         return self.ahead
 
-    def steer(self, layer: int, evidence: Tensor) -> dict[str, Tensor]:
+    def steer(self, evidence: Tensor) -> dict[str, Tensor]:
         """The layer's values again, now that the controller has seen its step.
 
         Those that went into the step are spent. The controller's choice for them holds in the next layer.
         """
         assert self.controller is not None
-        self.steered, self.memory = self.controller(layer, evidence, self.memory)
-        return self._shifted(layer) | {name: self.ahead[name] for name in _BEFORE_THE_STEP if name in self.ahead}
+        self.steered, self.memory = self.controller(self.own_offset, evidence, self.memory)
+        return self._shifted() | {name: self.ahead[name] for name in _BEFORE_THE_STEP if name in self.ahead}
 
-    def _shifted(self, layer: int) -> dict[str, Tensor]:
+    def _shifted(self) -> dict[str, Tensor]:
         shifts = [shift for shift in (self.adapted, self.steered) if shift is not None]
         if not shifts:
-            return dict(zip(self.parts, self.fixed[layer], strict=True))
-        logits = sum(shifts, self.logits[layer].to(shifts[0].dtype))
+            return dict(zip(self.parts, self.own_values.unbind(), strict=True))
+        logits = sum(shifts, self.own_logits.to(shifts[0].dtype))
         return dict(zip(self.parts, (self.ceilings.to(logits.dtype) * logits.sigmoid()).split(1, -1), strict=True))

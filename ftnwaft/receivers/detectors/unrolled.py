@@ -1,9 +1,12 @@
 """What iterative detectors share: layers, and per-layer values that are fixed or learned."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
+from ftnwaft.errors import InputError
 from ftnwaft.limits import ListOf, OneOf, checked, require
 from ftnwaft.receivers.detectors.controller import Controller
 from ftnwaft.receivers.detectors.schedule import PerLayer, Schedule, Slopes
@@ -21,6 +24,7 @@ class Unrolled(nn.Module):
         self.learn = tuple(require("receiver.learn", learn, ListOf(OneOf(*learnable), shortest=0)))
         self.adaptation: Slopes | None = None
         self.control: Controller | None = None
+        self._compiled: Callable[..., Any] | None = None
 
     def iterate(self, observation: Observation) -> Iterator[LayerOutput]:
         raise NotImplementedError
@@ -31,6 +35,16 @@ class Unrolled(nn.Module):
     def layer_values(self) -> dict[str, Tensor]:
         """Each per-layer value ``[layers]`` by its name, such as ``damping``, ahead of any controller's shift."""
         return {name: part.values() for name, part in self.per_layer_parts().items()}
+
+    def compile_layers(self, **options: Any) -> None:
+        """Run every layer after the first through one ``torch.compile`` of it, with these options."""
+        if not hasattr(type(self), "_layer"):
+            raise InputError(f"compile=true serves pa_ic_mlmp, mp and ep, not {type(self).__name__}.")
+        self._compiled = torch.compile(type(self)._layer, **{"dynamic": False, **options})  # type: ignore[attr-defined]
+
+    def _run_layer(self, layer: int, *arguments: Any) -> Any:
+        """The first layer starts from other shapes, and fills the observation's tables."""
+        return self._compiled(self, *arguments) if layer and self._compiled else self._layer(*arguments)  # type: ignore[operator]
 
     def _per_layer(self, name: str, start: float, ceiling: float) -> PerLayer:
         """A controller works about each layer's own value, so with one they are all learned."""

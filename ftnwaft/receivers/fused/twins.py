@@ -79,7 +79,7 @@ def joint_call(
 def told_gains(taps: Taps, antennas: int) -> Tensor:
     """With a frame's antennas side by side. Of fitted taps, none: the kernel makes them."""
     gains = taps.gains if isinstance(taps, ChannelTaps) else taps.responses[:, :0]
-    return gains.unflatten(0, (-1, antennas)).transpose(1, 2).flatten(2)
+    return torch.unflatten(gains, 0, (-1, antennas)).transpose(1, 2).flatten(2)
 
 
 def _for_solving(observation: Observation) -> dict[str, Any]:

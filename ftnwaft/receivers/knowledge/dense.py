@@ -51,7 +51,7 @@ class DenseEstimator(Estimator):
         pairs = zip(
             *(Gaussian(one.mean, one.variance.mean(-1, keepdim=True)) for one in beliefs[:2] if one), strict=True
         )
-        self.found = self.fit(Gaussian(*(torch.lerp(*pair, _POSTERIOR_SHARES[self.attempt]) for pair in pairs)))
+        self.found = self.fit(Gaussian(*(a.lerp(b, _POSTERIOR_SHARES[self.attempt]) for a, b in pairs)))
 
     def estimate(self) -> Estimate:
         return self.found

@@ -48,7 +48,7 @@ class LinearModel:
         rows, samples = self.rows, self.from_spectrum(spectrum)
         if rows.layout is not None:
             return self.to_spectrum(self.adjoint(self.forward(samples)))
-        return self.to_spectrum(rows.summed(self._echo(rows.repeated(samples))))
+        return self.to_spectrum(rows.summed(self.echo(rows.repeated(samples))))
 
     def __getitem__(self, frames: Tensor) -> "LinearModel":
         antennas = self.rows.antennas
@@ -56,7 +56,7 @@ class LinearModel:
         return replace(self, channel=self.channel._alone(rows))
 
     @cached_property
-    def _echo(self) -> Callable[[Tensor], Tensor]:
+    def echo(self) -> Callable[[Tensor], Tensor]:
         return self.channel._normal()
 
     def _filter(self, samples: Tensor) -> Tensor:

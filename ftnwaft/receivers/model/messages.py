@@ -96,8 +96,7 @@ def predicted_ber(llr: Tensor) -> Tensor:
 
 def damp(new: Gaussian, old: Gaussian, damping: Tensor) -> Gaussian:
     """λ·new + (1 − λ)·old."""
-    kept = 1 - damping
-    return Gaussian(*((damping * fresh).addcmul(kept, earlier) for fresh, earlier in zip(new, old, strict=True)))
+    return Gaussian(old.mean.lerp(new.mean, damping.to(new.mean.dtype)), old.variance.lerp(new.variance, damping))
 
 
 def cavity(message: Gaussian, posterior: Gaussian) -> Gaussian:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -71,6 +72,15 @@ class Observation:
         """The observation for the next layer, given the last one's beliefs. It is this one if all was told."""
         return self if self._knowledge is None else self._knowledge(Beliefs(prior, posterior, message), values or {})
 
+    @property
+    def can_refine(self) -> bool:
+        return self._knowledge is not None
+
+    def with_tables(self) -> Self:
+        """With all that a linear step looks up made, which a compiled layer cannot do."""
+        _ = self.selectivity, self.spectral_gain, self.linear.echo
+        return self
+
     def no_symbols(self) -> Tensor:
         """Zeros ``[B, symbols]``, to start from."""
         return self.transmitter.no_symbols(self.received)
@@ -102,7 +112,7 @@ class Observation:
         share, inverse = self._shares(ridge)
         gain, error, product = self.footprint.symbol_means(share, inverse, share * inverse)
         gain = gain.clamp_min(MIN_PRECISION)
-        return ridge * (error - product / gain).clamp_min(0) / gain
+        return ridge * torch.relu(error - product / gain) / gain
 
     def distortion(self, samples: Tensor) -> Tensor:
         """d_eq: the amplifier's distortion for time samples s, as it arrives."""
@@ -148,11 +158,11 @@ class Observation:
 
     @cached_property
     def selectivity(self) -> Tensor:
-        """The variance of the gain that a symbol meets, over the squared mean gain: ``[B, 1]``."""
+        """The variance of the gain that a symbol meets, over the squared mean gain, up to 1: ``[B, 1]``."""
         variance, mean = torch.var_mean(self.symbol_gain.flatten(1), 1, correction=0, keepdim=True)
         if self.footprint.is_local:  # less the part that lies between the symbols
             variance = variance - self.footprint.symbol_means(self.symbol_gain)[0].var(1, correction=0, keepdim=True)
-        return variance / (mean.square() + 1e-12)
+        return (variance / (mean.square() + 1e-12)).clamp(0, 1)
 
     @cached_property
     def spectral_gain(self) -> Tensor:

@@ -1,0 +1,1 @@
+"""Trained receivers as programs that run without this package."""
