@@ -9,22 +9,23 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 import ftnwaft as fw
-from benchmarks.ep import DEEP_FADES, shown
+from benchmarks.common import DEEP_FADES, compare, few, run_sections, scaled, shown
 from ftnwaft.cli import main as command
 from ftnwaft.evaluation.emissions import least_ibo
 
 
-def pair(folder: Path, part: str) -> list[np.ndarray]:
-    return [fw.read_iq(folder / f"{part}_{side}.csv") for side in ("input", "output")]
+def pair(folder: Path, part: str) -> tuple[Any, Any]:
+    return fw.read_iq(folder / f"{part}_input.csv"), fw.read_iq(folder / f"{part}_output.csv")
 
 
 def cost_of_fitting() -> None:
-    for samples in (250_000, 1_000_000):
+    for samples in few((scaled(250_000, 3000), 1_000_000)):
         x = np.random.default_rng(0).standard_normal(2 * samples).view(complex) / 5
         start = time.perf_counter()
         fw.fit_amplifier(x, x - 0.2 * x * abs(x) ** 2 + 0.05 * np.roll(x, 1))
@@ -32,7 +33,10 @@ def cost_of_fitting() -> None:
         print(f"{samples:,} samples: {time.perf_counter() - start:.1f} s; the process peaked at {peak:.2f} GB")
 
 
-def what_the_receiver_knows(datasets: Path) -> None:
+def what_the_receiver_knows() -> None:
+    if (datasets := next((Path(word) for word in sys.argv[1:] if Path(word).is_dir()), None)) is None:
+        print("Left out: name the folder DATASETS.")
+        return
     for name in ("DPA_200MHz", "APA_200MHz"):
         train, test = pair(datasets / name, "train"), pair(datasets / name, "test")
         fit = fw.fit_amplifier(*train, test=test)
@@ -44,14 +48,14 @@ def what_the_receiver_knows(datasets: Path) -> None:
         compare_assumptions(fit.amplifier, assumed, oversampling)
 
 
-def compare_assumptions(amplifier: fw.Amplifier, assumed: dict, oversampling: int) -> None:
+def compare_assumptions(amplifier: fw.Amplifier, assumed: dict[str, Any], oversampling: int) -> None:
     links = {
         name: fw.Link(qam=16, ibo_db=8, oversampling=oversampling, amplifier=amplifier, receiver_amplifier=model)
         for name, model in assumed.items()
     }
-    receivers = {name: fw.Fused(fw.Ep(link)) for name, link in links.items()}
-    receivers["mmse"] = fw.Fused(fw.Mmse(links["the fit"]))
-    tally = fw.measure(fw.FrameSource(links["the fit"], 38, 0, DEEP_FADES), receivers, fw.StopRule(4096, 4096))
+    receivers: dict[str, fw.Receiver] = {name: fw.Ep(link) for name, link in links.items()}
+    receivers["mmse"] = fw.Mmse(links["the fit"])
+    tally = compare(links["the fit"], 38, receivers, 4096)
     for name in receivers:
         ratio = shown(tally.ratio(name, "the fit"), ".3g")
         print(f"| {oversampling} | {name} | {shown(tally.ber(name), '.2e')} | {ratio} |")
@@ -61,17 +65,17 @@ def learned_against_grid() -> None:
     """The best of the grid is picked on one set of frames, and compared with the learned point on another."""
     words = ["receiver=ep", "receiver.layers=4", "receiver.cg_steps=8", "link.n=256", "link.ibo_db=8"]
     words += ["waveform.learn=[alpha,ibo_db]", "waveform.min_aclr_db=30", "training.snr_db=[18,22]"]
-    words += ["trainer.max_steps=200", "training.half_life=80", "trainer.enable_progress_bar=false"]
-    with tempfile.TemporaryDirectory() as folder:
+    words += [f"trainer.max_steps={scaled(200, 1)}", f"training.validation_frames={scaled(1024)}"]
+    words += ["training.half_life=80", "trainer.enable_progress_bar=false"]
+    with tempfile.TemporaryDirectory() as folder, torch.enable_grad():
         command(["train", *words, f"out={folder}"])
         learned = fw.load_receiver(Path(folder) / "best.ckpt")
 
     def ber(link: fw.Link, seed: int, frames: int) -> fw.Interval:
-        source = fw.FrameSource(link, 20, seed, DEEP_FADES)
-        return fw.measure(source, {"": fw.Fused(learned.on(link))}, fw.StopRule(frames, frames)).ber("")
+        return compare(link, 20, {"": learned.on(link)}, frames, DEEP_FADES, seed).ber("")
 
     grid = []
-    for alpha, extra_db in itertools.product((0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.7, 1), (0, 1)):
+    for alpha, extra_db in few(list(itertools.product((0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.7, 1), (0, 1))), 2):
         least = float(least_ibo(fw.Link(n=256, alpha=alpha), 30, "ACLR"))
         grid.append(fw.Link(n=256, alpha=alpha, ibo_db=least + extra_db))
     best = min(grid, key=lambda link: ber(link, 1, 4096).value)
@@ -81,7 +85,4 @@ def learned_against_grid() -> None:
 
 
 if __name__ == "__main__":
-    torch.set_flush_denormal(True)
-    cost_of_fitting()
-    what_the_receiver_knows(Path(sys.argv[1]))
-    learned_against_grid()
+    run_sections(cost_of_fitting, what_the_receiver_knows, learned_against_grid)

@@ -6,16 +6,20 @@ The section `measured` needs FITTED_APA in the environment: the model that `ftnw
 import math
 import os
 import warnings
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 
 import ftnwaft as fw
-from benchmarks.ep import PLAIN, run_sections, shown
-from benchmarks.speed import rate
+from benchmarks.common import PLAIN, compare, few, rate, run_sections, scaled, shown
 
-SEED, FADES = 1, (1.0, 0.3, 0.1)
-BOTH = {"csi": fw.EstimatedCsi(fractional=True, retries=0), "pilot_power": "auto"}
-AMPLIFIERS = {  # each with the SNRs at which 16- and 64-QAM have a BER near 1e-3
+Settings = dict[str, Any]
+SEED, FADES = 2, (1.0, 0.3, 0.1)
+BOTH: Settings = {"csi": fw.EstimatedCsi(fractional=True, retries=0), "pilot_power": "auto"}
+AMPLIFIERS: dict[
+    str, tuple[Settings, float, float]
+] = {  # each with the SNRs at which 16- and 64-QAM have a BER near 1e-3
     "Rapp": ({}, 28, 35.5),
     "Rapp with AM/PM": ({"amplifier": fw.RappAmPmAmplifier()}, 28, 35.5),
     "Saleh, IBO 10 dB": ({"amplifier": fw.SalehAmplifier(), "ibo_db": 10}, 28, 34.5),
@@ -25,25 +29,29 @@ AMPLIFIERS = {  # each with the SNRs at which 16- and 64-QAM have a BER near 1e-
 
 def blind_receivers(link: fw.Link) -> dict[str, fw.Receiver]:
     trained = fw.load_receiver("ep_blind", link)
+    assert isinstance(trained, fw.Ep)
     return {"trained": trained, "untrained": fw.Ep(link, layers=trained.layers, cg_steps=trained.cg_steps)}
 
 
-def loss(name: str, settings: dict, unknown: dict, snr_db: float, frames: int = 2048) -> None:
+def loss(name: str, settings: Settings, unknown: Settings, snr_db: float, frames: int = 2048) -> None:
     """The SNR lost against `ep` told everything: the paired ratio of errors, over the slope of the told curve."""
     told, blind = fw.Link(**settings), fw.Link(**settings, **unknown, receiver_amplifier=fw.LearnedAmplifier())
     span = 2 if unknown else 1
-    runs = {"told": (fw.Ep(told), snr_db), "told, lower": (fw.Ep(told), snr_db - span)}
+    runs: dict[str, tuple[fw.Receiver, float]] = {
+        "told": (fw.Ep(told), snr_db),
+        "told, lower": (fw.Ep(told), snr_db - span),
+    }
     runs |= {key: (receiver, snr_db) for key, receiver in blind_receivers(blind).items()}
     tally = fw.Tally(list(runs), told.bits_per_frame)
-    while tally.frames < frames:
+    while tally.frames < scaled(frames):
         errors = []
         for receiver, level in runs.values():
             source = fw.FrameSource(receiver.link, level, SEED, FADES)
-            block = source.block(tally.frames // source.block_size)
+            block = source.block(tally.frames // source.block_size)[: scaled(source.block_size, 16)]
             found = fw.FullReceiver(fw.Fused(receiver))(block.received, block.channel, block.noise_variance)
             errors.append((found.bits != block.bits).sum(-1).double())
         tally.add(torch.stack(errors).numpy(), block.weights.numpy())
-    scale = span / math.log(tally.ratio("told, lower", "told").value)
+    scale = span / (math.log(tally.ratio("told, lower", "told").value) or math.nan)
     losses = (
         fw.Interval(*(scale * math.log(max(x, 1e-9)) for x in tally.ratio(key, "told"))) for key in list(runs)[2:]
     )
@@ -54,47 +62,57 @@ def loss(name: str, settings: dict, unknown: dict, snr_db: float, frames: int = 
     )
 
 
-def floor(name: str, settings: dict, snr_db: float, frames: int, fades=PLAIN) -> None:
+def floor(name: str, settings: Settings, snr_db: float, frames: int, fades: Sequence[float] = PLAIN) -> None:
     link = fw.Link(**settings, receiver_amplifier=fw.LearnedAmplifier())
-    receivers = {key: fw.Fused(one) for key, one in blind_receivers(link).items()}
-    tally = fw.measure(fw.FrameSource(link, snr_db, SEED, fades), receivers, fw.StopRule(frames, frames))
+    receivers = blind_receivers(link)
+    tally = compare(link, snr_db, receivers, frames, fades, SEED)
     print(f"| {name} | {snr_db} | {frames} |", *(f"{shown(tally.ber(key), '.1e')} |" for key in receivers), flush=True)
 
 
 def amplifier_unknown() -> None:
-    for name, (settings, *levels) in AMPLIFIERS.items():
-        for qam, snr_db in zip((16, 64), levels, strict=True):
+    for name, (settings, *levels) in few(list(AMPLIFIERS.items())):
+        for qam, snr_db in few(list(zip((16, 64), levels, strict=True))):
             loss(f"{name}, {qam}-QAM", settings | {"qam": qam}, {}, snr_db)
 
 
 def amplifier_floors() -> None:
-    for name, (settings, *levels) in AMPLIFIERS.items():
-        for qam, snr_db in zip((16, 64), levels, strict=True):
+    for name, (settings, *levels) in few(list(AMPLIFIERS.items())):
+        for qam, snr_db in few(list(zip((16, 64), levels, strict=True))):
             floor(f"{name}, {qam}-QAM", settings | {"qam": qam}, snr_db + 10, 4096)
 
 
 def measured() -> None:
+    if "FITTED_APA" not in os.environ:
+        print("Left out: FITTED_APA is not set.")
+        return
     settings = {"qam": 16, "ibo_db": 8, "oversampling": 6, "amplifier": fw.load_amplifier(os.environ["FITTED_APA"])}
     loss("APA_200MHz", settings, {}, 31.5, 768)
     floor("APA_200MHz", settings, 38, 4096, (*FADES, 0.03))
 
 
 def both_unknown() -> None:
-    tdl = {"channel": fw.TdlChannel()}
-    loss("Paper's channel, 4-QAM", {}, BOTH, 21.5)
-    loss("Paper's channel, 16-QAM", {"qam": 16}, BOTH, 29)
-    loss("TDL-C, 16-QAM", tdl | {"qam": 16}, BOTH, 29, 1024)
-    floor("TDL-C, 16-QAM", tdl | BOTH | {"qam": 16}, 36, 3072)
-    floor("TDL-C, 64-QAM", tdl | BOTH | {"qam": 64}, 44, 512)
-    floor("N = 128, 4-QAM", BOTH | {"n": 128, "csi": fw.EstimatedCsi(retries=0)}, 32, 8192)
-    floor("Paper's channel, 16-QAM", BOTH | {"qam": 16}, 40, 2048)
-    floor("Paper's channel, 16-QAM, α = 0", BOTH | {"qam": 16, "alpha": 0}, 40, 512)
-    floor("Paper's channel, 64-QAM", BOTH | {"qam": 64}, 44, 512)
+    tdl, dense = {"channel": fw.TdlChannel()}, {"qam": 16}
+    losses: list[tuple[str, Settings, float, int]] = [
+        ("Paper's channel, 4-QAM", {}, 21.5, 2048),
+        ("Paper's channel, 16-QAM", dense, 29, 2048),
+    ]
+    for name, settings, snr_db, frames in few([*losses, ("TDL-C, 16-QAM", tdl | dense, 29, 1024)]):
+        loss(name, settings, BOTH, snr_db, frames)
+    floors: list[tuple[str, Settings, float, int]] = [
+        ("TDL-C, 16-QAM", tdl | dense, 36, 3072),
+        ("TDL-C, 64-QAM", tdl | {"qam": 64}, 44, 512),
+        ("N = 128, 4-QAM", {"n": 128, "csi": fw.EstimatedCsi(retries=0)}, 32, 8192),
+        ("Paper's channel, 16-QAM", dense, 40, 2048),
+        ("Paper's channel, 16-QAM, α = 0", dense | {"alpha": 0}, 40, 512),
+        ("Paper's channel, 64-QAM", {"qam": 64}, 44, 512),
+    ]
+    for name, changes, snr_db, frames in few(floors):
+        floor(name, BOTH | changes, snr_db, frames)
 
 
 def speed() -> None:
     """At 4-QAM and 20 dB, against the dense estimator that is told the amplifier."""
-    for name, channel in (("Paper's channel", fw.PaperChannel()), ("TDL-C", fw.TdlChannel())):
+    for name, channel in few((("Paper's channel", fw.PaperChannel()), ("TDL-C", fw.TdlChannel()))):
         dense = fw.Link(channel=channel, csi=fw.EstimatedCsi(estimator="dense"))
         blind = fw.Link(
             channel=channel,

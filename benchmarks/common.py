@@ -3,7 +3,7 @@
 import os
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from statistics import median
 from typing import Any, TypeVar
@@ -44,6 +44,10 @@ def compare(
     return fw.measure(
         fw.FrameSource(link, snr_db, seed, fade_powers), fused, fw.StopRule(scaled(frames), scaled(frames))
     )
+
+
+def some_blocks(source: fw.FrameSource, count: int) -> Iterator[fw.Frames]:
+    return (source.block(number)[: scaled(source.block_size)] for number in range(scaled(count, 1)))
 
 
 def seconds(work: Callable[[], object], repeats: int = 9) -> float:

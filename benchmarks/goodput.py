@@ -130,7 +130,7 @@ def delivered(link: fw.Link, receiver: Any, snr_db: float, seeds: tuple[int, ...
     """Each frame's goodput."""
     full, batches = fw.FullReceiver(fw.Fused(receiver(link))), (frames_of(link, snr_db, seed) for seed in seeds)
     whole = [(full(one.received, one.channel, one.noise_variance).bits == one.bits).all(-1) for one in batches]
-    return torch.cat(whole).double().numpy() * worth(link)
+    return (torch.cat(whole).double() * worth(link)).numpy()
 
 
 def best_link(scene: Scene, numerologies: list[Numerology], receiver: Any) -> tuple[Numerology, fw.Link]:
@@ -152,6 +152,10 @@ def best_link(scene: Scene, numerologies: list[Numerology], receiver: Any) -> tu
     return numerology, link_for(scene.speed_kmh, scene.antennas, numerology, qam, RATES[step])
 
 
+def paired(a: Any, b: Any) -> fw.Interval:
+    return ratio_interval((a.sum(), b.sum()), (a @ a, b @ b), a @ b)
+
+
 def comparison() -> None:
     """Writes goodput.csv, .png and .pdf to outputs/."""
     rows: list[Row] = []
@@ -162,9 +166,6 @@ def comparison() -> None:
             if name == REFERENCE:
                 reference = found
             share = proportion_interval(int(np.count_nonzero(found)), len(found))
-            ratio = ratio_interval(
-                (found.sum(), reference.sum()), (found @ found, reference @ reference), found @ reference
-            )
             row = {"system": name, **scene._asdict(), "numerology": str(numerology), "qam": qam}
             row |= {
                 "code_rate": link.code and link.code.rate,
@@ -172,7 +173,7 @@ def comparison() -> None:
                 "papr_db": papr_db(numerology, qam),
             }
             row |= columns("goodput", fw.Interval(*(worth(link) * part for part in share)))
-            rows.append(row | columns("over_ofdm", ratio) | {"frames": len(found)})
+            rows.append(row | columns("over_ofdm", paired(found, reference)) | {"frames": len(found)})
             print(*(f"{value:.3g}" if isinstance(value, float) else value for value in rows[-1].values()), flush=True)
             write_table(OUTPUT / "goodput.csv", rows)
     draw(rows)

@@ -3,8 +3,9 @@
 import math
 
 import ftnwaft as fw
+from benchmarks.common import few, run_sections, scaled
 
-REPEATS = 200
+REPEATS = scaled(200, 1)
 SAMPLINGS = {"plain": (1.0,), "importance": (1.0, 0.3, 0.1, 0.03)}
 
 
@@ -24,22 +25,24 @@ def main() -> None:
     truth = (1 - math.sqrt(50 / 51)) / 2
     coverage("Flat Rayleigh, 20 dB", fw.Mmse(flat), 20, truth, fw.StopRule(256, 20_000, 0.3))
 
-    for n, snr_db, stop in ((32, 28, fw.StopRule(256, 2048, 0.3)), (128, 28, fw.StopRule(256, 512, 0.3))):
+    for n, snr_db, stop in few(((32, 28, fw.StopRule(256, 2048, 0.3)), (128, 28, fw.StopRule(256, 512, 0.3)))):
         receiver = fw.Mp(fw.Link(n=n))
         source = fw.FrameSource(receiver.link, snr_db)
-        truth = fw.measure(source, {"": fw.Fused(receiver)}, fw.StopRule(200_000, 200_000)).ber("")
-        title = f"`mp`, N = {n}, {snr_db} dB, BER {truth.value:.2e} ± {truth.relative_half_width:.0%}"
-        coverage(f"{title}, at most {stop.max_frames} frames", receiver, snr_db, truth.value, stop)
+        known = fw.measure(source, {"": fw.Fused(receiver)}, fw.StopRule(*[scaled(200_000, 256)] * 2)).ber("")
+        title = f"`mp`, N = {n}, {snr_db} dB, BER {known.value:.2e} ± {known.relative_half_width:.0%}"
+        coverage(f"{title}, at most {stop.max_frames} frames", receiver, snr_db, known.value, stop)
 
-    link, frames = fw.Link(), {"plain": 131_072, "importance": 8192}
+    link, frames = fw.Link(), {"plain": scaled(131_072), "importance": scaled(8192)}
     cost = {}
     for name, powers in SAMPLINGS.items():
         stop = fw.StopRule(frames[name], frames[name])
         tally = fw.measure(fw.FrameSource(link, 32, 0, powers), {"": fw.Fused(fw.Mmse(link))}, stop)
-        cost[name] = frames[name] / tally.effective_bad_frames("") - 1  # a frame's variance over the squared mean
+        cost[name] = (
+            frames[name] / (tally.effective_bad_frames("") or math.nan) - 1
+        )  # a frame's variance over the squared mean
         print(f"mmse at 32 dB, {name}, {tally.frames} frames: {tally.ber('')}")
     print(f"Plain sampling needs {cost['plain'] / cost['importance']:.0f} times the frames for equal precision.")
 
 
 if __name__ == "__main__":
-    main()
+    run_sections(main)

@@ -21,7 +21,7 @@ class Launches(TorchDispatchMode):
     """Counts the operations that give a tensor off the CPU and are not views, and the waits for that device."""
 
     def __init__(self) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self.names: Counter[str] = Counter()
         self.waits = 0
 
@@ -41,7 +41,8 @@ class Launches(TorchDispatchMode):
 def counted(work: Callable[[], object]) -> Launches:
     """Of the second call, so that what is kept from the first does not count."""
     work()
-    with Launches() as launches:
+    launches = Launches()
+    with launches:
         work()
     return launches
 

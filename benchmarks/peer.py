@@ -10,7 +10,7 @@ def dense_inputs(link: fw.Link, frames: fw.Frames) -> tuple[torch.Tensor, ...]:
     """r, κ̃HGW and the covariance of noise plus distortion, as Sionna takes them."""
     calibration, count = link.calibration(), len(frames.bits)
     columns = calibration.gain * link.pulses.receive(link.waveform(torch.eye(link.n, dtype=link.dtype)))
-    matrices = torch.stack([frames.channel[i : i + 1].forward(columns).T for i in range(count)])
+    matrices = torch.stack([frames.channel[i : i + 1].forward(columns).mT for i in range(count)])
     noise = frames.noise_variance + calibration.distortion_power * frames.channel.mean_power()[:, 0]
     return frames.received, matrices, noise[:, None, None] * torch.eye(link.n, dtype=link.dtype)
 

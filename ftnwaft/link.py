@@ -36,15 +36,25 @@ _MAX_BLIND_DEGREES = 35
 
 @dataclass(frozen=True)
 class Frames:
-    """A batch of B simulated frames. Receivers take ``received``, ``channel`` and ``noise_variance``."""
+    """A batch of B simulated frames. Receivers take ``received``, ``channel`` and ``noise_variance``.
 
-    bits: Tensor  # [B, N·log2 M], or the information bits [B, k] of a coded link
-    symbols: Tensor  # [B, N]
-    received: Tensor  # [B, N], or [B, antennas, N]
+    Args:
+        bits: What was sent, `[B, bits_per_frame]`: with a code, the information bits.
+        symbols: The QAM symbols `[B, symbols]`, of mean power 1.
+        received: Samples `[B, N]` or `[B, antennas, N]` after the receive filter, without the guards.
+        channel: The true channel as receivers take it.
+        noise_variance: σ² `[B]`, for an amplifier that saturates at a power of 1.
+        paths: The true channel as it was drawn.
+        weights: Each frame's weight `[B]` in an average: 1 unless importance sampled.
+    """
+
+    bits: Tensor
+    symbols: Tensor
+    received: Tensor
     channel: ChannelTaps
-    noise_variance: Tensor  # [B]
+    noise_variance: Tensor
     paths: Paths
-    weights: Tensor  # [B], 1 unless importance sampled
+    weights: Tensor
 
     def __getitem__(self, frames: slice | Tensor) -> "Frames":
         return Frames(**{name: value[frames] for name, value in vars(self).items()})
@@ -60,18 +70,42 @@ class Calibration(NamedTuple):
 
 
 class Link(Transmitter):
-    """QAM, WAFT, guard, FTN pulse, back-off, amplifier, channel, receive filter and noise.
+    """QAM, modulator, guard, FTN pulse, back-off, amplifier, channel, receive filter and noise.
 
     The defaults are the paper's. ``alpha``, ``beta``, ``xi`` and ``ibo_db`` may be ``nn.Parameter``.
-    ``receiver_amplifier`` is the amplifier that receivers assume, where that is not the true one.
-    ``pilot_power`` is the share of the power that goes to a known sequence laid over the data;
-    ``"auto"`` sizes it for the channel that is to be estimated.
-    ``csi`` turns that on, and has training and evaluation hide the channel from receivers.
-    ``modulator`` takes the place of the WAFT, and of its ``alpha`` and ``beta``.
 
-    >>> frames = Link(n=64).sample(3, snr_db=20, generator=torch.Generator().manual_seed(0))
-    >>> frames.received.shape, frames.bits.shape
-    (torch.Size([3, 64]), torch.Size([3, 128]))
+    Args:
+        n: Time samples in a frame without its guards, 4 to 65,536. With the WAFT, as many symbols.
+        qam: Points in the constellation: 4, 16, 64 or 256.
+        alpha: The WAFT's order α, −4 to 4: 0 is a single carrier and 1 is AFDM.
+        beta: The chirp rate β in cycles over samples squared, −1,000 to 1,000. None is 7/(2N).
+        xi: The compression ξ: the symbol interval over the Nyquist one. Above 0, and 1 at Nyquist.
+        rolloff: The root-raised-cosine pulse's excess bandwidth, 0 to 1.
+        oversampling: Samples a symbol at the amplifier and in the channel, 2 to 32.
+        span: The length of each filter in symbols, 1 to 64.
+        ibo_db: Input back-off in dB, −30 to 60: the amplifier's saturation over the mean input power.
+        isi_taps: Taps of the pulses' interference that receivers model to either side, 0 to 64. None is all.
+        prefix: Guard ahead of each block in symbols, 0 to 4,096. None covers the channel and the pulses.
+        suffix: Guard after each block in symbols, 0 to 4,096. None covers the pulses.
+        bussgang: How the amplifier's linear gain is found: `gaussian`, the paper's integral, or `measured` on the
+            waveform.
+        pilot_power: The share of the power, 0 to 0.9, in a known sequence laid over the data. With `csi`, None is 0.08
+            and `auto` suits the channel.
+        amplifier: The true amplifier. None is the paper's Rapp model.
+        receiver_amplifier: The one that receivers assume. None is the true one.
+        channel: None is the paper's.
+        code: The channel code. None is uncoded.
+        csi: Bounds for estimating the channel. None hands receivers the true one.
+        snr_reference: What the SNR refers to: `saturation`, `density`, `received` or `ebn0`.
+        modulator: Takes the place of the WAFT, and of its `alpha` and `beta`.
+        antennas: Receive antennas, 1 to 8. The SNR is that of one.
+        antenna_correlation: The correlation of neighbouring antennas' gains, 0 to 1. It falls geometrically with the
+            distance.
+
+    Examples:
+        >>> frames = Link(n=64).sample(3, snr_db=20, generator=torch.Generator().manual_seed(0))
+        >>> frames.received.shape, frames.bits.shape
+        (torch.Size([3, 64]), torch.Size([3, 128]))
     """
 
     def __init__(

@@ -21,11 +21,15 @@ _LEAST_SHARE = 1e-6  # of a tap's power, for a basis function to be kept
 
 @dataclass(frozen=True)
 class EstimatedCsi:
-    """Bounds on delay (symbols) and Doppler (cycles a frame). ``None`` takes the channel model's own.
+    """What a receiver knows of a channel that it has to estimate. A bound of ``None`` is the channel model's own.
 
-    Delays lie on a grid of half symbols if ``fractional``, else of whole ones. Layered receivers refine the estimate
-    in every layer, and detect a frame that they leave in doubt again from another start, up to ``retries`` times.
-    Any other receiver takes turns with the estimator ``rounds`` times. ``estimator`` is ``joint`` or ``dense``.
+    Args:
+        max_delay: The longest delay in symbols, 0 to 256.
+        max_doppler: The largest Doppler in cycles a frame, 0 to 32.
+        fractional: Whether delays may lie between symbols. The grid is then one of half symbols.
+        rounds: Turns of estimator and detector, 1 to 50, for a receiver that does not estimate in every layer.
+        retries: Fresh starts for a frame that a layered receiver leaves in doubt, 0 to 2.
+        estimator: `joint`, or `dense`, which `ep_estimated` was trained with.
     """
 
     max_delay: int | None = None

@@ -16,9 +16,12 @@ from ftnwaft.randomness import complex_normal, uniform
 class ChannelModel(nn.Module):
     """Draws a channel for each frame, with a mean total power of 1. Subclasses write ``forward``.
 
-    ``max_delay``, in symbols, sizes the guard. ``path_powers`` declares that the gains are independent
-    CN(0, power), which allows importance sampling; leave it ``None`` for any other law. ``max_doppler``, in
-    cycles a frame, and whether delays may be ``fractional`` are all else that a channel estimator is told.
+    The attributes ``max_doppler``, in cycles a frame, and ``fractional`` are all else that a channel estimator is told.
+
+    Args:
+        max_delay: The longest delay in symbols, 0 to 256. It sizes the guard.
+        path_powers: Each path's mean power, if the gains are independent and complex Gaussian. That allows importance
+            sampling. None for any other law.
     """
 
     max_doppler: float | None = None
@@ -72,6 +75,11 @@ class PaperChannel(ChannelModel):
     """Rayleigh paths of equal power at distinct whole delays, with Doppler ``max_doppler``·cos θ.
 
     ``paths=1, max_delay=0, max_doppler=0`` is flat Rayleigh fading.
+
+    Args:
+        paths: How many, 1 to `max_delay` + 1.
+        max_delay: The longest delay in symbols, 0 to 256.
+        max_doppler: The largest Doppler in cycles a frame, 0 to 1,000.
     """
 
     def __init__(self, paths: int = 3, max_delay: int = 5, max_doppler: float = 1.0) -> None:

@@ -19,10 +19,14 @@ _DELAYS_AT_ONCE = 32  # each takes a copy of the waveform
 class Paths:
     """The channel Σ hᵢ·exp(−j2πνᵢt/N)·a(t − lᵢ), with t = 0 at the first symbol after the prefix.
 
-    ``gains`` hᵢ, ``delays`` lᵢ (symbols) and ``dopplers`` νᵢ (cycles per N symbols) are ``[B, L]``.
-    With several antennas the gains are ``[B, antennas, L]``.
-    ``delay_grid`` lists the whole delays that may occur, or that ``fractional`` ones lie between; left empty,
-    both are read from ``delays``. Stating that each run of ``rays`` paths shares a delay saves work.
+    Args:
+        gains: hᵢ, complex `[B, L]` or `[B, antennas, L]`.
+        delays: lᵢ in symbols, 0 or more, `[B, L]`.
+        dopplers: νᵢ in cycles for every N symbols, `[B, L]`. A rise in frequency is negative.
+        delay_grid: The whole delays that may occur, or that fractional ones lie between. Left empty, it is read from
+            `delays`.
+        fractional: Whether delays lie between symbols. It too is read from `delays` if the grid is empty.
+        rays: How many paths in a row share a delay, 1 or more. Stating it saves work.
     """
 
     gains: Tensor

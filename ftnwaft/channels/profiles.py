@@ -21,15 +21,21 @@ _LINE_OF_SIGHT_DOPPLER = 0.7  # of the largest, as in TR 38.901 §7.7.2
 
 
 class ProfileChannel(ChannelModel):
-    """Rayleigh taps at ``delays_ns`` with mean ``powers_db``, each with Jakes' Doppler spectrum.
+    """Rayleigh taps with a given power-delay profile, each with Jakes' Doppler spectrum.
 
-    ``k_factor_db`` puts that share of the first tap into a line-of-sight ray. ``shift_hz`` moves every Doppler,
-    as a satellite's motion does. ``symbol_rate_mhz`` is the Nyquist rate 1/Ts: a link sends at 1/(ξ·Ts).
-    The powers are scaled to a sum of 1.
+    Args:
+        delays_ns: Each tap's delay in ns, 0 or more. Up to 128 taps.
+        powers_db: Each tap's mean power in dB, −200 to 200. They are scaled to a sum of 1.
+        carrier_ghz: The carrier in GHz, above 0.
+        speed_kmh: The terminal's speed in km/h, 0 to 100,000.
+        symbol_rate_mhz: The Nyquist rate 1/Ts in MHz, above 0. A link sends at this rate over ξ.
+        k_factor_db: The first tap's line of sight over its scattered power in dB, −100 to 100. None is Rayleigh.
+        shift_hz: Added to every Doppler in Hz, as by a satellite's motion; up to ±1e9.
 
-    >>> from ftnwaft import Link
-    >>> Link(channel=ProfileChannel([0, 500], [0, -3], speed_kmh=500)).channel.describe()
-    'delays up to 4.27 symbols, Doppler up to 0.111 cycles a frame'
+    Examples:
+        >>> from ftnwaft import Link
+        >>> Link(channel=ProfileChannel([0, 500], [0, -3], speed_kmh=500)).channel.describe()
+        'delays up to 4.27 symbols, Doppler up to 0.111 cycles a frame'
     """
 
     fractional = True
@@ -93,7 +99,15 @@ class ProfileChannel(ChannelModel):
 
 
 class TdlChannel(ProfileChannel):
-    """The tapped delay lines A to E of 3GPP TR 38.901, with Sionna's tables and this project's random draws."""
+    """The tapped delay lines A to E of 3GPP TR 38.901, with Sionna's tables and this project's random draws.
+
+    Args:
+        model: `A`, `B` or `C`; or `D` or `E`, which have a line of sight.
+        delay_spread_ns: The RMS delay spread in ns, 0 or more.
+        carrier_ghz: The carrier in GHz, above 0.
+        speed_kmh: The terminal's speed in km/h, 0 to 100,000.
+        symbol_rate_mhz: The Nyquist rate 1/Ts in MHz, above 0. A link sends at this rate over ξ.
+    """
 
     def __init__(
         self,

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from ftnwaft.banded import Diagonals
@@ -16,12 +15,13 @@ from ftnwaft.tensors import complex_dtype, power
 class ChannelTaps:
     """Time-varying taps: (Hu)[m] = Σ_d gains[d, m]·u[(m − delays[d]) mod N].
 
-    ``gains`` is complex ``[B, D, N]``, or ``[B, antennas, D, N]``. The D ``delays`` are distinct, in symbols, and
-    shared by the batch; a frame with no path at a delay has zeros there.
+    With fractional delays these are the combined taps of pulses and channel, which stand for H·G.
 
-    With fractional delays these are the combined taps of pulses and channel, which stand for H·G. ``bare`` then
-    holds the channel alone, which the amplifier's distortion travels through: its taps at whole delays, and
-    those half a symbol later.
+    Args:
+        gains: Complex `[B, D, N]` or `[B, antennas, D, N]`. A frame with no path at a delay has zeros there.
+        delays: D distinct whole delays in symbols, which the batch shares.
+        bare: With fractional delays, the channel without the pulses, which distortion travels through: its taps at
+            whole delays, and those half a symbol later.
     """
 
     gains: Tensor

@@ -28,9 +28,14 @@ class Emissions(NamedTuple):
 
 @torch.no_grad()
 def measure_emissions(link: Link) -> Emissions:
-    """
-    >>> round(measure_emissions(Link(ibo_db=4)).aclr_db)
-    25
+    """The ACLR, EVM, output back-off and efficiency of a link's amplifier.
+
+    Args:
+        link: The transmitter to measure.
+
+    Examples:
+        >>> round(measure_emissions(Link(ibo_db=4)).aclr_db)
+        25
     """
     waveform = link.calibration_waveform()
     amplified = link.amplify(waveform)

@@ -11,7 +11,13 @@ _TAIL = 0.025
 
 
 class Interval(NamedTuple):
-    """An estimate and its 95% limits. NaN stands for what was not measured."""
+    """An estimate and its 95% limits. NaN stands for what was not measured.
+
+    Args:
+        value: The estimate.
+        low: Its lower limit.
+        high: Its upper limit.
+    """
 
     value: float
     low: float

@@ -27,6 +27,11 @@ class StopRule:
     """Stop once every receiver's 95% interval has a relative half-width of ``precision`` or less.
 
     Its errors must also be spread over at least 30 frames. With ``precision=None``, run ``max_frames``.
+
+    Args:
+        min_frames: The fewest frames, 1 or more.
+        max_frames: The most frames, 1 or more.
+        precision: The relative half-width to reach, above 0 and at most 1. None runs `max_frames`.
     """
 
     min_frames: int = 256
@@ -64,11 +69,19 @@ def measure(
     In a torch.distributed group the processes take blocks in turn. Blocks are counted in order and the
     rule is asked after each, so the counts do not depend on the number of processes.
 
-    >>> import ftnwaft as fw
-    >>> link = fw.Link(n=64)
-    >>> tally = measure(FrameSource(link, snr_db=12), {"mmse": fw.Mmse(link)}, StopRule(precision=0.2))
-    >>> tally.stopped, tally.ber("mmse").low < 0.072 < tally.ber("mmse").high
-    ('precision', True)
+    Args:
+        source: The frames.
+        receivers: Receivers, or the genie, by name.
+        stop: When to end. None is `StopRule()`.
+        tally: Earlier counts to go on from.
+        on_progress: Called with the counts after each block of frames.
+
+    Examples:
+        >>> import ftnwaft as fw
+        >>> link = fw.Link(n=64)
+        >>> tally = measure(FrameSource(link, snr_db=12), {"mmse": fw.Mmse(link)}, StopRule(precision=0.2))
+        >>> tally.stopped, tally.ber("mmse").low < 0.072 < tally.ber("mmse").high
+        ('precision', True)
     """
     stop = stop or StopRule()
     tally = tally or new_tally(source, receivers)

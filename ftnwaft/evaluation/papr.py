@@ -38,7 +38,13 @@ class PaprDistribution:
 
 @torch.no_grad()
 def measure_papr(link: Link, frames: int = 100_000, seed: int = 0) -> PaprDistribution:
-    """The peak of each oversampled frame over the mean power of all frames, which is 1."""
+    """The peak of each oversampled frame over the mean power of all frames, which is 1.
+
+    Args:
+        link: The transmitter to measure.
+        frames: How many to draw, 1 or more.
+        seed: 0 to 2⁶³ − 1.
+    """
     counts = np.zeros(_BINS, dtype=np.int64)
     block = frames_per_block(link.n)
     generator = stream_generator(seed, Stream.AUXILIARY, -1)

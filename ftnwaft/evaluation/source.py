@@ -20,9 +20,17 @@ class FrameSource:
 
     Training and validation draw from other streams, whatever their seed.
 
-    >>> source = FrameSource(Link(n=64), snr_db=20, seed=1)
-    >>> torch.equal(source.frame(300).received, source.frame(300).received)
-    True
+    Args:
+        link: What the frames go through.
+        snr_db: The SNR in dB, −100 to 300.
+        seed: 0 to 2⁶³ − 1.
+        fade_powers: For importance sampling, the fractions of the channel's power to draw from, each 1e-12 to 1. One
+            must be 1.
+
+    Examples:
+        >>> source = FrameSource(Link(n=64), snr_db=20, seed=1)
+        >>> torch.equal(source.frame(300).received, source.frame(300).received)
+        True
     """
 
     def __init__(self, link: Link, snr_db: float, seed: int = 0, fade_powers: Sequence[float] = PLAIN) -> None:

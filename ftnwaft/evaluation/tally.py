@@ -14,7 +14,14 @@ _ARRAYS = ("bit_errors", "frame_errors", "totals", "products", "largest", "retri
 
 
 class Tally:
-    """The errors of several receivers on the same frames, and the estimates that follow from them."""
+    """The errors of several receivers on the same frames, and the estimates that follow from them.
+
+    Args:
+        names: Of the receivers.
+        bits_per_frame: 1 or more.
+        largest_weight: The most that importance sampling weights a frame by, 1 or more.
+        rare_failures: By receiver, the BER (0 to 0.5) of a rare failed frame that its upper limit allows for.
+    """
 
     def __init__(
         self,

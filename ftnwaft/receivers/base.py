@@ -22,7 +22,11 @@ from ftnwaft.tensors import Scalar
 
 
 class Receiver(nn.Module):
-    """A receiver for the frames of ``link``. Subclasses write ``forward``."""
+    """A receiver for the frames of ``link``. Subclasses write ``forward``.
+
+    Args:
+        link: The link whose frames it detects.
+    """
 
     takes_prior = False
     """Whether ``forward`` takes prior LLRs ``[B, N·log2 M]`` as a fourth argument. Its LLRs then include them."""
@@ -101,6 +105,9 @@ class UnrolledReceiver(Receiver, Unrolled):
     """An iteration of ``layers`` steps, which ``ftnwaft train`` can train: ``UnrolledReceiver(link, layers)``.
 
     Subclasses add their parameters and write ``iterate``, which yields a :class:`LayerOutput` for each layer.
+
+    Args:
+        link: The link whose frames it detects.
     """
 
     def forward(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> Detection:

@@ -21,7 +21,13 @@ from ftnwaft.waveform.ofdm import DftSpreadOfdm, Ofdm
 
 
 class Mmse(Receiver, MmseStep):
-    """The linear MMSE baseline, made unbiased before slicing."""
+    """The linear MMSE baseline, made unbiased before slicing.
+
+    Args:
+        link: The link whose frames it detects.
+        distortion_as_noise: Whether the mean distortion power counts as noise.
+        tolerance: The solver's relative error, above 0 and at most 0.1.
+    """
 
     def __init__(self, link: Link, *, distortion_as_noise: bool = True, tolerance: float = 1e-4) -> None:
         super().__init__(link, distortion_as_noise, tolerance)
@@ -53,11 +59,19 @@ class OneTap(Receiver):
 class PaIcMlmp(UnrolledReceiver, MlmpLayers):
     """Multilayer message passing with PA interference cancellation. The defaults are the paper's.
 
-    >>> import torch
-    >>> link = Link(n=64)
-    >>> frames = link.sample(2, snr_db=40, generator=torch.Generator().manual_seed(0))
-    >>> PaIcMlmp(link)(frames.received, frames.channel, frames.noise_variance).bits.equal(frames.bits)
-    True
+    Args:
+        link: The link whose frames it detects.
+        layers: Iterations, 1 to 200.
+        damping: λ, the weight of a layer's new belief against the old one: above 0 and at most 1.
+        residual: ρ_res, the share of the rebuilt distortion's power that counts as noise: 0 to 4.
+        learn: What training may change: any of `damping`, `residual`, `variance` and `control`.
+
+    Examples:
+        >>> import torch
+        >>> link = Link(n=64)
+        >>> frames = link.sample(2, snr_db=40, generator=torch.Generator().manual_seed(0))
+        >>> PaIcMlmp(link)(frames.received, frames.channel, frames.noise_variance).bits.equal(frames.bits)
+        True
     """
 
     refines, rare_failure_ber = True, 0.025
@@ -69,7 +83,15 @@ class PaIcMlmp(UnrolledReceiver, MlmpLayers):
 
 
 class Mp(PaIcMlmp, MpLayers):
-    """The layered receiver without PA cancellation."""
+    """The layered receiver without PA cancellation.
+
+    Args:
+        link: The link whose frames it detects.
+        layers: Iterations, 1 to 200.
+        damping: λ, the weight of a layer's new belief against the old one: above 0 and at most 1.
+        distortion_as_noise: Whether the mean distortion power counts as noise.
+        learn: What training may change: any of `damping`, `variance` and `control`.
+    """
 
     def __init__(
         self,
@@ -85,7 +107,19 @@ class Mp(PaIcMlmp, MpLayers):
 
 
 class Ep(UnrolledReceiver, EpLayers):
-    """Expectation propagation that cancels the amplifier's distortion. It takes a decoder's LLRs as ``prior_llr``."""
+    """Expectation propagation that cancels the amplifier's distortion. It takes a decoder's LLRs as ``prior_llr``.
+
+    Args:
+        link: The link whose frames it detects.
+        layers: Iterations, 1 to 200.
+        damping: λ, the weight of a layer's new belief against the old one: above 0 and at most 1.
+        residual: A gain on the power of the distortion that is left, 0 to 4.
+        cg_steps: The most conjugate-gradient steps in a layer, 1 to 1,000.
+        cg_tolerance: The relative residual that ends them, above 0 and at most 0.1.
+        early_stop: Whether a frame ends once it has settled.
+        learn: What training may change: any of `damping`, `residual`, `variance`, `prior`, `feedback`, `extrapolation`,
+            `adaptation`, `control` and `estimation`.
+    """
 
     takes_prior = refines = True
 

@@ -31,11 +31,16 @@ class FullReceiver(Receiver):
     bounds than the link's. With ``link.code`` its ``bits`` and ``llr`` are those of the information bits, and a
     detector that takes priors iterates with the decoder. On a plain link it is the detector itself.
 
-    >>> import ftnwaft as fw
-    >>> link = fw.Link(csi=fw.EstimatedCsi())
-    >>> frames = link.sample(2, snr_db=35, generator=torch.Generator().manual_seed(0))
-    >>> torch.equal(FullReceiver(fw.Ep(link))(frames.received).bits, frames.bits)
-    True
+    Args:
+        detector: Any receiver. It makes every detection.
+        csi: Other bounds on the channel than the link's.
+
+    Examples:
+        >>> import ftnwaft as fw
+        >>> link = fw.Link(csi=fw.EstimatedCsi())
+        >>> frames = link.sample(2, snr_db=35, generator=torch.Generator().manual_seed(0))
+        >>> torch.equal(FullReceiver(fw.Ep(link))(frames.received).bits, frames.bits)
+        True
     """
 
     def __init__(self, detector: Receiver, csi: EstimatedCsi | None = None) -> None:

@@ -56,12 +56,16 @@ class Checkpoint:
 
 
 def load_receiver(checkpoint: str | Path, link: Link | None = None, trust: Collection[str] = ()) -> Receiver:
-    """A trained receiver from a file, or from a shipped model's name. It brings its link unless given one.
+    """A trained receiver.
 
-    ``trust`` lists classes outside ftnwaft that the file may name.
+    Args:
+        checkpoint: A file from `ftnwaft train`, or a shipped model's name.
+        link: The link to use it on. None is the one that it was trained for.
+        trust: Classes outside ftnwaft that the file may name.
 
-    >>> load_receiver("pa_ic_mlmp_paper").link.n
-    512
+    Examples:
+        >>> load_receiver("pa_ic_mlmp_paper").link.n
+        512
     """
     stored = read_checkpoint(checkpoint, trust)
     return stored.receiver(build_link(stored.settings) if link is None else link)

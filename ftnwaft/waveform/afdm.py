@@ -19,8 +19,9 @@ class Afdm(FourierModulator):
             Doppler of 3 cycles a frame.
         c2: The chirp rate over the symbols. It only turns each symbol's phase.
 
-    >>> Afdm(4, c1=0)(torch.tensor([0, 2, 0, 0j])).imag
-    tensor([ 0.,  1.,  0., -1.])
+    Examples:
+        >>> Afdm(4, c1=0)(torch.tensor([0, 2, 0, 0j])).imag
+        tensor([ 0.,  1.,  0., -1.])
     """
 
     def __init__(self, n: int, c1: float | None = None, c2: float = 0.0) -> None:

@@ -21,8 +21,12 @@ def _odd_level(bits: Tensor) -> Tensor:
 class Qam(nn.Module):
     """Gray-labelled QAM of unit mean energy. Even bits go to I, odd bits to Q; LLRs are ln P(1)/P(0).
 
-    >>> Qam(16)(torch.tensor([[0, 0, 1, 1]])) * 10**0.5
-    tensor([[3.+3.j]])
+    Args:
+        order: Points in the constellation: 4, 16, 64 or 256.
+
+    Examples:
+        >>> Qam(16)(torch.tensor([[0, 0, 1, 1]])) * 10**0.5
+        tensor([[3.+3.j]])
     """
 
     odd_levels: Tensor

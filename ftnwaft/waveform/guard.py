@@ -10,8 +10,13 @@ from ftnwaft.tensors import wrap_around
 class Guard(nn.Module):
     """A cyclic prefix and suffix, counted in symbols.
 
-    >>> Guard(prefix=2, suffix=1)(torch.arange(4))
-    tensor([2, 3, 0, 1, 2, 3, 0])
+    Args:
+        prefix: Symbols ahead of the frame, 0 to 4,096.
+        suffix: Symbols after it, 0 to 4,096.
+
+    Examples:
+        >>> Guard(prefix=2, suffix=1)(torch.arange(4))
+        tensor([2, 3, 0, 1, 2, 3, 0])
     """
 
     def __init__(self, prefix: int, suffix: int) -> None:

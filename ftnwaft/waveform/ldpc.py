@@ -21,8 +21,11 @@ CERTAIN = 15.0
 class LdpcCode(nn.Module):
     """One codeword of 3GPP TS 38.212 in each frame, with that standard's bit interleaver.
 
-    ``iterations`` counts the passes of detector and decoder. Each pass takes at most ``decoder_steps`` of
-    belief propagation: a frame stops early once all its bits are certain.
+    Args:
+        rate: Information bits over coded bits, 0.2 to 0.95.
+        iterations: Passes of detector and decoder, 1 to 50.
+        decoder_steps: The most steps of belief propagation in a pass, 1 to 1,000. A frame stops once all its bits are
+            certain.
     """
 
     def __init__(self, rate: float = 0.5, iterations: int = 1, decoder_steps: int = 20) -> None:

@@ -21,8 +21,9 @@ class Ofdm(FourierModulator):
         symbols: OFDM symbols in a frame. It divides ``n``, and the FFT has n/symbols points.
         empty: Subcarriers left empty at each edge of the band. The others take their power.
 
-    >>> Ofdm(64, symbols=2, empty=4).symbol_count
-    48
+    Examples:
+        >>> Ofdm(64, symbols=2, empty=4).symbol_count
+        48
     """
 
     def __init__(self, n: int, symbols: int = 1, empty: int = 0) -> None:

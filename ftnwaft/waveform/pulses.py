@@ -58,8 +58,15 @@ class CyclicFilter:
 class Pulses(nn.Module):
     """The transmit pulse RRC(ξk/Q) and the receive filter RRC(k/Q), |k| ≤ KQ/2, each with Σh² = Q.
 
-    >>> Pulses(xi=0.9).isi(torch.device("cpu"))[8:11].float()
-    tensor([ 0.9889,  0.0603, -0.0463])
+    Args:
+        xi: The compression ξ: the symbol interval over the Nyquist one. Above 0, and 1 at Nyquist.
+        rolloff: The root-raised-cosine pulse's excess bandwidth, 0 to 1.
+        oversampling: Samples a symbol at the amplifier and in the channel, 2 to 32.
+        span: The length of each filter in symbols, 1 to 64.
+
+    Examples:
+        >>> Pulses(xi=0.9).isi(torch.device("cpu"))[8:11].float()
+        tensor([ 0.9889,  0.0603, -0.0463])
     """
 
     def __init__(self, xi: Scalar = 0.9, rolloff: float = 0.3, oversampling: int = 4, span: int = 8) -> None:

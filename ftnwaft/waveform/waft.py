@@ -58,9 +58,15 @@ class Waft(Modulator):
 
     W(α, β) = Σ ω_k(α)·Λᴴ·Fᵏ·Λ with Λ = diag exp(j2πβn²). β is 7/(2N) unless given.
 
-    >>> waft, x = Waft(8, alpha=0.9), torch.ones(8, dtype=torch.complex64)
-    >>> torch.allclose(waft.adjoint(waft(x)), x, atol=1e-6)
-    True
+    Args:
+        n: Symbols in a frame, 4 to 65,536.
+        alpha: The WAFT's order α, −4 to 4: 0 is a single carrier and 1 is AFDM.
+        beta: The chirp rate β in cycles over samples squared, −1,000 to 1,000. None is 7/(2N).
+
+    Examples:
+        >>> waft, x = Waft(8, alpha=0.9), torch.ones(8, dtype=torch.complex64)
+        >>> torch.allclose(waft.adjoint(waft(x)), x, atol=1e-6)
+        True
     """
 
     def __init__(self, n: int, alpha: Scalar = 0.9, beta: Scalar | None = None) -> None:

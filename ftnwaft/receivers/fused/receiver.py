@@ -28,8 +28,12 @@ class Fused(Receiver):
 
     Double precision, GPUs, very short frames and users' own receivers run through torch instead.
 
-    >>> import ftnwaft as fw
-    >>> fast = Fused(fw.PaIcMlmp(fw.Link()))  # compiles on its first call; later runs load it from a cache
+    Args:
+        receiver: The receiver to run compiled.
+
+    Examples:
+        >>> import ftnwaft as fw
+        >>> fast = Fused(fw.PaIcMlmp(fw.Link()))  # compiles on its first call; later runs load it from a cache
     """
 
     def __init__(self, receiver: Receiver) -> None:

@@ -17,7 +17,12 @@ _MAX_PRIOR = 50.0
 
 
 class Gaussian(NamedTuple):
-    """A message CN(mean, variance) about the symbols ``[B, N]``. The variance may be one a frame, ``[B, 1]``."""
+    """A message CN(mean, variance) about the symbols.
+
+    Args:
+        mean: Complex `[B, symbols]`.
+        variance: Above 0, `[B, symbols]` or `[B, 1]`.
+    """
 
     mean: Tensor
     variance: Tensor
@@ -52,20 +57,33 @@ ESTIMATION = {
 
 
 class Detection(NamedTuple):
-    """A receiver's output for B frames."""
+    """A receiver's output for B frames.
 
-    symbols: Tensor  # [B, N], soft means
-    bits: Tensor  # [B, N·log2 M], uint8
-    llr: Tensor  # [B, N·log2 M], ln P(1)/P(0)
+    Args:
+        symbols: Soft means `[B, symbols]`.
+        bits: Decisions `[B, bits]`, each 0 or 1.
+        llr: ln P(1)/P(0), `[B, bits]`.
+    """
+
+    symbols: Tensor
+    bits: Tensor
+    llr: Tensor
 
 
 class LayerOutput(NamedTuple):
-    """What one layer has found."""
+    """What one layer has found.
 
-    symbols: Tensor  # [B, N], the soft means that decisions are taken from
-    message: Gaussian  # the denoiser's input, which LLRs are taken from
-    log_prior: Tensor | None = None  # what else the denoiser knew
-    values: Mapping[str, Tensor] | None = None  # the damping and so on that it ran with, for TensorBoard
+    Args:
+        symbols: The soft means `[B, symbols]` that decisions are taken from.
+        message: The denoiser's input, which LLRs are taken from.
+        log_prior: What else the denoiser knew, from `Qam.log_prior`.
+        values: The damping and so on that the layer ran with, for TensorBoard.
+    """
+
+    symbols: Tensor
+    message: Gaussian
+    log_prior: Tensor | None = None
+    values: Mapping[str, Tensor] | None = None
 
     def detection(self, constellation: Qam, calibrated: bool = False) -> Detection:
         llr = constellation.llr(*self.message, self.log_prior)

@@ -30,6 +30,14 @@ class Observation:
     κ̃ is folded into the channel, and each frame is scaled to unit power, so that no receiver depends on the level of
     its input. The pilot is taken out of ``received``, which holds a frame's antennas side by side, and zeros for any
     guards that are modelled.
+
+    Args:
+        transmitter: The receiver's model of the transmitter.
+        received: A row of samples for each antenna of each frame.
+        channel: The taps of each row.
+        noise_variance: σ², one number or `[B]`.
+        knowledge: Makes the next observation from a layer's beliefs. None if all was told.
+        ends_when_still: Whether a detector may stop once its symbols no longer move.
     """
 
     def __init__(
@@ -112,7 +120,7 @@ class Observation:
         share, inverse = self._shares(ridge)
         gain, error, product = self.footprint.symbol_means(share, inverse, share * inverse)
         gain = gain.clamp_min(MIN_PRECISION)
-        return ridge * torch.relu(error - product / gain) / gain
+        return torch.relu(error - product / gain) * ridge / gain
 
     def distortion(self, samples: Tensor) -> Tensor:
         """d_eq: the amplifier's distortion for time samples s, as it arrives."""

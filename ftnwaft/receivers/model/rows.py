@@ -1,6 +1,5 @@
 """The form that receivers compute in: a row for each antenna of each frame, on the instants that they model."""
 
-import torch
 from torch import Tensor
 
 from ftnwaft.channels.taps import ChannelTaps

@@ -1,0 +1,54 @@
+site_name: ftnwaft
+site_description: FTN-WAFT links and trainable receivers in PyTorch
+strict: true
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy, search.highlight]
+hooks: [docs/hooks.py]
+exclude_docs: "*.py"
+validation: {omitted_files: warn, anchors: warn, unrecognized_links: warn}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_section_style: table
+            merge_init_into_class: true
+            separate_signature: true
+            show_source: false
+            show_bases: false
+            members_order: alphabetical
+            filters: ["!^_"]
+            heading_level: 1
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true, smart_dollar: true}
+  - toc: {permalink: true, toc_depth: 2}
+nav:
+  - Start: index.md
+  - Examples: examples.md
+  - The link:
+      - model.md
+      - waveforms.md
+      - channels.md
+      - amplifiers.md
+      - coding.md
+  - Receivers:
+      - training.md
+      - ep.md
+      - estimation.md
+      - Trained models: models.md
+  - Measuring:
+      - evaluation.md
+      - results.md
+      - performance.md
+  - Using it:
+      - commands.md
+      - radio.md
+      - formats.md
+      - api.md
+      - reference.md
+      - architecture.md

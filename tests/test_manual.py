@@ -1,0 +1,39 @@
+"""The examples and the reference."""
+
+import inspect
+import re
+import runpy
+import sys
+
+import pytest
+
+import ftnwaft as fw
+from tests.helpers import ROOT
+
+QUICK = [
+    "trainer.max_steps=2",
+    "receiver.layers=2",
+    "training.validation_frames=1",
+    "trainer.enable_progress_bar=false",
+]
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+def test_each_example_leaves_its_plot(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [str(script), *(QUICK if script.stem == "train_and_compare" else [])])
+    names = runpy.run_path(str(script))
+    said = capsys.readouterr().out
+    plots = re.findall(r"\S+\.png", said.splitlines()[-1])
+    assert plots and all((tmp_path / plot).read_bytes().startswith(b"\x89PNG") for plot in plots)
+    if script.stem == "own_receiver":
+        assert names["tallies"][-1].ratio("trained", "untrained").high < 0.5
+    if script.stem == "matlab_afdm":
+        assert int(re.search(r"Wrong bits: (\d+)", said)[1]) < 20
+
+
+def test_every_public_argument_is_described():
+    for name in set(fw.__all__) - {"InputError"}:
+        value = getattr(fw, name)
+        arguments = {key for key, one in inspect.signature(value).parameters.items() if "*" not in str(one)[:1]}
+        assert arguments <= set(re.findall(r"^ +(\w+): \S", value.__doc__, re.MULTILINE)), name
