@@ -9,6 +9,8 @@ defaults:
   - common
   - _self_
 
+device: auto               # or cpu, cuda
+
 training:
   snr_db: [14, 24]         # each frame's SNR is uniform in this range
   snr_slope: 1.0           # a frame's weight rises by this many decades for each 10 dB
@@ -27,8 +29,8 @@ waveform:
 trainer:                   # passed to Lightning
   max_steps: 400
   val_check_interval: 50
-  accelerator: auto
-  devices: 1
+  accelerator: auto        # follows device
+  devices: 1               # more train with DDP; under torchrun, its processes
   gradient_clip_val: 0.05
   log_every_n_steps: 5
   enable_model_summary: false

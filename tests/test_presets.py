@@ -48,7 +48,7 @@ def test_mistakes_with_presets(own, capsys):
 
 @pytest.mark.parametrize("recipe", sorted((ROOT / "models").glob("*.yaml")), ids=lambda path: path.stem)
 def test_each_shipped_model_was_made_by_its_recipe(recipe, capsys):
-    from ftnwaft.cli.settings import differences
+    from ftnwaft.experiments.settings import differences
     from ftnwaft.training.checkpoints import read_checkpoint
 
     changed = differences(read_checkpoint(recipe.stem).training_settings, settings(capsys, "train", "--config", recipe))

@@ -22,6 +22,7 @@ LAYERS = [
     {"receivers"},
     {"factory", "formats", "radio"},
     {"training", "evaluation"},
+    {"experiments"},
     {"cli", "__main__", "__init__"},
 ]
 
@@ -46,7 +47,10 @@ def test_imports_point_one_way_and_make_no_circle():
 
     graph = imports()
     for module, imported in graph.items():
-        assert module.startswith("cli.") or not {name.split(".")[0] for name in imported} & {"hydra", "omegaconf"}
+        assert module.startswith("experiments.") or not {name.split(".")[0] for name in imported} & {
+            "hydra",
+            "omegaconf",
+        }
         assert all(height(other) <= height(module) for other in own(imported)), module
     TopologicalSorter({module: own(imported) for module, imported in graph.items()}).prepare()
 

@@ -6,7 +6,7 @@ from lightning import Trainer
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ftnwaft as fw
-from ftnwaft.cli.train import TRAINER_ARGUMENTS
+from ftnwaft.experiments.train_settings import TRAINER_ARGUMENTS
 from tests.conftest import SMALL_TRAINING
 from tests.helpers import FIXTURES, ROOT, cli, detect, interrupt, python, refusal
 

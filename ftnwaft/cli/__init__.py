@@ -6,7 +6,9 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import metadata
 
+from ftnwaft.cli.arguments import parse
 from ftnwaft.errors import InputError
 
 COMMANDS = {
@@ -31,8 +33,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
         epilog="commands:\n" + "\n".join(f"  {name:10}{purpose}" for name, purpose in COMMANDS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
+    parser.add_argument("--version", action="version", version=f"ftnwaft {_version()}")
     parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="try: ftnwaft COMMAND --help")
     run(parser.parse_args(arguments[:1]).command, arguments[1:])
+
+
+def _version() -> str:
+    try:
+        return metadata.version("ftnwaft")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"
 
 
 def run(command: str, arguments: Sequence[str] | None = None) -> None:
@@ -47,10 +57,9 @@ def run(command: str, arguments: Sequence[str] | None = None) -> None:
         allow_abbrev=False,
     )
     module.add_arguments(parser)
-    options = parser.parse_intermixed_args(sys.argv[1:] if arguments is None else arguments)
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     try:
-        module.run(options)
+        module.run(parse(parser, sys.argv[1:] if arguments is None else arguments))
     except (InputError, OSError) as error:
         parser.exit(2, f"Error: {error}\n")
     except KeyboardInterrupt:

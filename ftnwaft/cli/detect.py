@@ -10,20 +10,20 @@ With code=ldpc, bits and llr are those of the information bits. --cfg lists ever
 """
 
 import argparse
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ftnwaft.cli.overrides import Overrides, add_setting_arguments
-from ftnwaft.cli.settings import Composer, Settings, as_yaml, differences
-from ftnwaft.cli.validation import validate
+from ftnwaft.cli.arguments import add_setting_arguments
 from ftnwaft.errors import InputError
+from ftnwaft.experiments.composer import Composer
+from ftnwaft.experiments.overrides import Overrides
+from ftnwaft.experiments.settings import Settings, as_yaml, differences
+from ftnwaft.experiments.validation import validate
 from ftnwaft.formats.files import require_new
 from ftnwaft.formats.stored_settings import link_sections, require_harmless
 
 if TYPE_CHECKING:
     from ftnwaft.formats.frames import FramesFile
-    from ftnwaft.training.checkpoints import Checkpoint
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,6 +44,7 @@ def run(options: argparse.Namespace) -> None:
         raise InputError("--checkpoint brings its own receiver; leave out receiver=.")
     require_new(options.output)
 
+    from ftnwaft.experiments.detect import detect_frames
     from ftnwaft.formats.frames import read_frames
     from ftnwaft.training.checkpoints import read_checkpoint
 
@@ -74,7 +75,7 @@ def run(options: argparse.Namespace) -> None:
         _size_guard_for(frames, settings)
     if checkpoint and (changed := differences(trained, settings)):
         print(f"Differs from training: {', '.join(changed.values())}.")
-    _detect(frames, settings, checkpoint, options.output)
+    detect_frames(frames, settings, checkpoint, options.output)
     link = " ".join(
         f"{key}={settings['link'][key]}"
         for key in ("n", "qam", "alpha", "xi", "ibo_db")
@@ -90,38 +91,3 @@ def _size_guard_for(frames: "FramesFile", settings: Settings) -> None:
         raise InputError("With several OFDM symbols a frame, give their guards: link.prefix=… link.suffix=…")
     if link["prefix"] is None and frames.paths is not None:
         link["prefix"] = max(frames.paths.delay_grid) + link["span"]
-
-
-def _detect(frames: "FramesFile", settings: Settings, checkpoint: "Checkpoint | None", output: Path) -> None:
-    import torch
-
-    from ftnwaft.cli.fusing import fusing_pays
-    from ftnwaft.cli.runtime import chosen_receiver, prepare_torch
-    from ftnwaft.evaluation.mismatch import explain_mismatch
-    from ftnwaft.evaluation.source import frames_per_block
-    from ftnwaft.formats.frames import write_versioned
-    from ftnwaft.receivers.full import FullReceiver
-    from ftnwaft.receivers.fused.receiver import Fused
-    from ftnwaft.receivers.model.messages import Detection
-
-    prepare_torch()
-    receiver = chosen_receiver(settings, checkpoint)
-    link = receiver.link
-    if settings["fused"] is True or (settings["fused"] and fusing_pays([(receiver, len(frames.received))])):
-        receiver = Fused(receiver)
-    receiver = FullReceiver(receiver)
-    size = frames_per_block(link.n)
-    blocks = []
-    with torch.no_grad():
-        for start in range(0, len(frames.received), size):
-            part = slice(start, start + size)
-            received = frames.received[part].to(link.device, link.dtype)
-            known = None
-            if link.csi is None and frames.paths is not None and frames.noise_variance is not None:
-                known = link.taps(frames.paths[part].to(received)), frames.noise_variance[part]
-            detection = receiver(received, *(known or ()))
-            if not start and (doubt := explain_mismatch(link, received, known, detection)):
-                warnings.warn(f"The settings do not explain these frames: {doubt}", stacklevel=1)
-            blocks.append([output.cpu() for output in detection])
-    outputs = zip(Detection._fields, zip(*blocks, strict=True), strict=True)
-    write_versioned(output, {name: torch.cat(parts).numpy() for name, parts in outputs})

@@ -1,13 +1,15 @@
 """Redraw saved results, or overlay several, without simulating.
 
 ftnwaft plot runs/a runs/b --label "IBO 4 dB" --label "IBO 0 dB" out=runs/both
+ftnwaft plot runs/sweep
 """
 
 import argparse
 from pathlib import Path
 
-from ftnwaft.cli.overrides import new_folder
 from ftnwaft.errors import InputError
+from ftnwaft.experiments.folders import new_folder
+from ftnwaft.experiments.sweep_results import is_sweep, sweep_rows
 from ftnwaft.formats.files import require_unused_folder
 from ftnwaft.formats.tables import Row, read_table, write_table
 
@@ -18,7 +20,7 @@ _LAYOUTS = (
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("results", nargs="+", metavar="RESULTS", help="a run's folder or CSV; also out=DIR")
+    parser.add_argument("results", nargs="+", metavar="RESULTS", help="a run, a sweep or a CSV; also out=DIR")
     parser.add_argument("--label", action="append", metavar="TEXT", help="a name for each result, in order")
     parser.add_argument("--receiver", action="append", metavar="NAME", help="draw this receiver; may repeat")
     parser.add_argument("--x", metavar="COLUMN", help="the horizontal axis (default: the SNR, or the sweep)")
@@ -48,6 +50,8 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _read(path: Path, label: str) -> list[Row]:
+    if is_sweep(path):
+        return sweep_rows(path, label, _read)
     rows = read_table(path / "results.csv" if path.is_dir() else path, *_LAYOUTS)
     for number, row in enumerate(rows, 1):
         rate = "ccdf" if "ccdf" in row else "ber"

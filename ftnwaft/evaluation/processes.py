@@ -1,21 +1,25 @@
-"""The processes that share an evaluation: one, or all that ``torchrun`` started."""
+"""The processes that share a run: one, or all that ``torchrun`` started."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import torch
 import torch.distributed as distributed
+
+from ftnwaft.errors import InputError
 
 T = TypeVar("T")
 
 
 @contextmanager
 def joined() -> Iterator[None]:
-    """Join the launcher's process group, if there is one. Only counts travel, so Gloo serves GPUs too."""
-    joining = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not _active()
+    """Join the launcher's process group, if there is one. Counts travel by Gloo, and gradients on GPUs by NCCL."""
+    joining = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not active()
     if joining:
-        distributed.init_process_group("gloo")
+        with_gpus = torch.cuda.is_available() and distributed.is_nccl_available()
+        distributed.init_process_group("cpu:gloo,cuda:nccl" if with_gpus else "gloo")
     try:
         yield
     finally:
@@ -24,17 +28,30 @@ def joined() -> Iterator[None]:
 
 
 def rank() -> int:
-    return distributed.get_rank() if _active() else 0
+    return distributed.get_rank() if active() else 0
 
 
 def gather(value: T) -> list[T]:
     """Every process's value, in the order of their ranks."""
-    if not _active():
+    if not active():
         return [value]
     values: list[Any] = [None] * distributed.get_world_size()
     distributed.all_gather_object(values, value)
     return values
 
 
-def _active() -> bool:
+def from_first(find: Callable[[], T]) -> T:
+    """What the first process finds, for all. If it refuses, all do."""
+    found: Any = None
+    try:
+        found = find() if rank() == 0 else None
+    except InputError as error:
+        found = error
+    first: T = gather(found)[0]
+    if isinstance(first, InputError):
+        raise first
+    return first
+
+
+def active() -> bool:
     return distributed.is_available() and distributed.is_initialized()

@@ -6,8 +6,6 @@ from itertools import product
 
 import torch
 
-from ftnwaft.cli.runtime import fade_powers
-from ftnwaft.cli.settings import Settings, merged
 from ftnwaft.errors import InputError
 from ftnwaft.evaluation.emissions import least_ibo, measure_emissions
 from ftnwaft.evaluation.genie import Genie
@@ -15,6 +13,8 @@ from ftnwaft.evaluation.montecarlo import new_tally
 from ftnwaft.evaluation.papr import measure_papr
 from ftnwaft.evaluation.report import Point
 from ftnwaft.evaluation.source import FrameSource
+from ftnwaft.experiments.runtime import fade_powers
+from ftnwaft.experiments.settings import Settings, merged
 from ftnwaft.factory import build_link, build_receiver
 from ftnwaft.link import Link
 from ftnwaft.receivers.base import Receiver

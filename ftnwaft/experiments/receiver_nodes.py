@@ -3,9 +3,10 @@
 import warnings
 from collections.abc import Collection
 
-from ftnwaft.cli.settings import Composer, Settings, require_known
-from ftnwaft.cli.validation import validate_section
 from ftnwaft.errors import InputError
+from ftnwaft.experiments.composer import Composer
+from ftnwaft.experiments.settings import Settings, require_known, section
+from ftnwaft.experiments.validation import validate_section
 
 # Receivers of one family are compared at a checkpoint's depth. Any other keeps its own, so none is weakened.
 _FAMILIES = ({"ftnwaft.PaIcMlmp", "ftnwaft.Mp"},)
@@ -32,12 +33,15 @@ def receiver_nodes(
         typed = {k: v for k, v in typed.items() if f"options.{name}.{k}" not in overridden}
         nodes[name] = node | applied | own | typed
         validate_section("receiver", nodes[name])
-    for key in overridden:
-        section, _, rest = key.partition(".")
-        if section == "options" and rest.split(".")[0] not in nodes:
-            raise InputError(f"{key} is for a receiver that is not among receivers={names}.")
-        if section == "receiver" and not any(rest in node for node in nodes.values()):
-            warnings.warn(f"{key} has no effect on receivers={names}.", stacklevel=1)
+    # A saved config lists the options of all its receivers, of which the command line may pick some.
+    typed_for = [key.split(".")[1] for key in overridden if key.startswith("options.")]
+    for name in typed_for if "receivers" in overridden else settings["options"]:
+        if name not in nodes and (name in typed_for or "_target_" not in section(settings["options"], name)):
+            raise InputError(f"options.{name} is for a receiver that is not among receivers={names}.")
+    for key, value in shared.items():
+        if not any(node.get(key) == value for node in nodes.values()):
+            cause = ": options.NAME sets it" if any(key in node for node in nodes.values()) else ""
+            warnings.warn(f"receiver.{key} has no effect on receivers={names}{cause}.", stacklevel=1)
     return nodes
 
 

@@ -1,17 +1,20 @@
 """Checks composed settings against the limits, without torch and before any work."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
-from ftnwaft.cli.overrides import Overrides
-from ftnwaft.cli.settings import Composer, Settings, flatten, require_known
 from ftnwaft.errors import InputError
+from ftnwaft.experiments.composer import Composer
+from ftnwaft.experiments.overrides import Overrides
+from ftnwaft.experiments.settings import Settings, flatten, require_known
 from ftnwaft.formats.referenced import resolve_files
 from ftnwaft.limits import RULES, ListOf, Rule, require
 
 CASE_SECTIONS = ("modulator", "amplifier", "receiver_amplifier", "channel", "csi")
 """What a training case may change, besides the link and the SNR."""
 _MAY_BE_OFF = ("modulator", "receiver_amplifier", "csi")  # an empty section is how that is stored
+_COLON_RANGE = re.compile(r"[-+]?[0-9.]+( *: *[-+]?[0-9.]+){1,2}")
 _LISTS = ("snr_db", "receivers", "target_ber", "ibo_db")
 
 
@@ -21,7 +24,7 @@ def validate(settings: Settings) -> Settings:
         for key in keys:
             if isinstance(section, dict) and key in section and not isinstance(section[key], list):
                 section[key] = [section[key]]
-    for name in {key.split(".")[0] for key in RULES if "." in key} | {"sweep", "options"}:
+    for name in {key.split(".")[0] for key in RULES if "." in key} | {"sweep", "options", "receiver_amplifier"}:
         if not isinstance(settings.get(name, {}), dict):
             raise InputError(f"{name}={settings[name]} is not allowed: it is a section of KEY: VALUE settings.")
     for name in ("amplifier", "receiver_amplifier", "channel"):
@@ -30,6 +33,7 @@ def validate(settings: Settings) -> Settings:
         validate_section(name, node)
     for name, values in settings.get("sweep", {}).items():
         if values is not None:
+            _refuse_colon_range(f"sweep.{name}", values)
             require(f"sweep.{name}", values, ListOf(_case_rule(name)))
     validate_cases("cases", settings.get("cases", []), settings["link"] | {"code_rate": None}, "snr_db")
     swept = [*settings.get("cases", []), settings.get("sweep", {})]
@@ -58,6 +62,7 @@ def validate_section(name: str, node: Any) -> None:
     for key, value in flatten({name: node}).items():
         rule = RULES.get(key.removeprefix("receiver_"))
         if rule and not (value is None and left_to_each_receiver):
+            _refuse_colon_range(key, value)
             require(key, value, rule)
     if name in RULES and isinstance(node, dict):
         require(name, node, RULES[name])
@@ -69,6 +74,7 @@ def validate_cases(name: str, cases: Any, link: Mapping[str, Any], snr_rule: str
     for case in cases:
         require_known([f"{name}.{key}" for key in case], {**link, "snr_db": None}, prefix=f"{name}.")
         for key, value in case.items():
+            _refuse_colon_range(f"{name}.{key}", value)
             if key == "snr_db":
                 require(f"{name}.snr_db", value, RULES[snr_rule])
             elif key not in CASE_SECTIONS:
@@ -88,6 +94,15 @@ def resolve_case_sections(settings: Settings, composer: Composer) -> None:
             resolve_files(group, node)
             validate_section(group, node)
             case[group] = node
+
+
+def _refuse_colon_range(key: str, value: object) -> None:
+    for item in value if isinstance(value, list) else [value]:
+        if isinstance(item, str) and _COLON_RANGE.fullmatch(item):
+            raise InputError(
+                f"{key}={item} is not allowed: write a range as a list of its values, such as [0,5,10,15,20]. "
+                "With --multirun, KEY=range(0,21,5) makes a run of each."
+            )
 
 
 def _case_rule(name: str) -> Rule:

@@ -1,10 +1,12 @@
 """One training run, from checked settings."""
 
 import logging
-import os
+import re
 import shlex
 import signal
 import warnings
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +16,21 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from ftnwaft.channels.importance import usable_fade_powers
-from ftnwaft.cli.runtime import describe, fade_powers, prepare_torch
-from ftnwaft.cli.settings import Settings, as_yaml
-from ftnwaft.cli.validation import CASE_SECTIONS
 from ftnwaft.errors import InputError
+from ftnwaft.evaluation import processes
 from ftnwaft.evaluation.emissions import measure_emissions
+from ftnwaft.experiments.ddp import own_processes
+from ftnwaft.experiments.folders import CONFIG_FILE, STATE_FILES, claimed, require_same, require_usable
+from ftnwaft.experiments.ranks import is_follower
+from ftnwaft.experiments.runtime import choose_device, describe, fade_powers, prepare_torch
+from ftnwaft.experiments.settings import Metrics, Settings, as_yaml, flatten
+from ftnwaft.experiments.validation import CASE_SECTIONS
 from ftnwaft.factory import build_link, build_receiver
 from ftnwaft.formats.files import write_text
 from ftnwaft.limits import MAX_TRAINING_BYTES
 from ftnwaft.receivers.base import UnrolledReceiver
 from ftnwaft.training.board import StepBar
+from ftnwaft.training.checkpoints import read_checkpoint
 from ftnwaft.training.frames import FrameStream, TrainingCase
 from ftnwaft.training.module import ReceiverTraining
 from ftnwaft.training.supervisor import Supervisor
@@ -32,27 +39,63 @@ from ftnwaft.training.waveform import LearnedWaveform
 _OTHER_STOPS = ("max_time", "max_epochs", "fast_dev_run")
 
 
-def train(settings: Settings, folder: Path, resume: Path | None) -> None:
+def run(settings: Settings, folder: Path, resume: Path | None = None) -> Metrics:
+    """Train, or go on from ``resume`` or from the same training in ``folder``.
+
+    ``ber`` is the validation BER of ``best.ckpt``, ``fixed_ber`` that of the untrained receiver.
+    """
     prepare_torch()
     _quieten_lightning()
     module = _build_module(settings)
-    arguments = dict(settings["trainer"])
-    supervisor = Supervisor(module, folder, arguments.pop("val_check_interval"))
-    trainer = _build_trainer(arguments, folder, supervisor)
-    os.environ["FTNWAFT_OUT"] = str(folder)
-    if trainer.is_global_zero:
-        write_text(folder / "config.yaml", as_yaml(settings))
-        print(describe(module.receiver.link, measure_emissions(module.receiver.link)))
+    supervisor = Supervisor(module, folder, settings["trainer"]["val_check_interval"])
+    with processes.joined(), own_processes(settings["trainer"]) as starter:
+        trainer = _build_trainer(settings, folder, supervisor, starter.plugins)
+        leads = trainer.world_size == 1 or not is_follower()
+        resume = resume or _saved_state(settings, folder, leads)
+        if len(set(processes.gather(bool(resume and resume.is_file())))) > 1:
+            raise InputError(f"To go on with the run in {folder}, every node needs its last.ckpt.")
+        with claimed(folder) if leads else nullcontext():
+            if leads:
+                write_text(folder / CONFIG_FILE, as_yaml(settings))
+                print(describe(module.receiver.link, measure_emissions(module.receiver.link)))
+                if resume:
+                    print(f"Going on from {resume}")
+            starter.start(trainer, partial(run, settings, folder, resume))
+            _fit(trainer, module, resume)
+    if leads:
+        _say_how_it_ended(supervisor, folder, trainer.global_step, settings["trainer"])
+    if supervisor.received_signal:
+        raise SystemExit(128 + supervisor.received_signal)
+    return {"ber": supervisor.best_ber, "fixed_ber": supervisor.fixed_ber[-1], "step": supervisor.best["step"]}
+
+
+def check(settings: Settings, folder: Path, resume: Path | None = None) -> None:
+    """Refuse what :func:`run` would, but for the devices: a cluster's login node may not have them."""
+    _build_module(settings)
+    if resume is None:
+        _saved_state(settings, folder, leads=True)
+
+
+def _saved_state(settings: Settings, folder: Path, leads: bool) -> Path | None:
+    last = folder / STATE_FILES["train"]
+    if not last.is_file():
+        if leads:
+            require_usable(folder, "train", settings)
+        return None
+    # The user has just named these classes, so the stored run may name them too.
+    nodes = (settings, *settings["training"]["cases"])
+    named = [value for node in nodes for key, value in flatten(node).items() if key.endswith("._target_")]
+    require_same(folder, "train", read_checkpoint(last, named).training_settings, settings)
+    return last
+
+
+def _fit(trainer: Trainer, module: ReceiverTraining, resume: Path | None) -> None:
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         trainer.fit(module, ckpt_path=resume, weights_only=True)
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
-    if trainer.is_global_zero:
-        _say_how_it_ended(supervisor, folder, trainer.global_step, settings["trainer"])
-        if supervisor.received_signal:
-            raise SystemExit(128 + supervisor.received_signal)
 
 
 def _build_module(settings: Settings) -> ReceiverTraining:
@@ -85,20 +128,24 @@ def _build_module(settings: Settings) -> ReceiverTraining:
     return ReceiverTraining(receivers, waveform, stream, settings, fixed)
 
 
-def _build_trainer(arguments: Settings, folder: Path, supervisor: Supervisor) -> Trainer:
-    if arguments["accelerator"] == "auto":  # Apple's GPUs lack the double precision that chirps need
-        arguments["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+def _build_trainer(settings: Settings, folder: Path, supervisor: Supervisor, plugins: list[Any]) -> Trainer:
+    arguments = {key: value for key, value in settings["trainer"].items() if key != "val_check_interval"}
+    if arguments["accelerator"] == "auto":  # not Lightning's choice: Apple's GPUs lack the doubles that chirps need
+        arguments["accelerator"] = choose_device(settings["device"]).type
+    if isinstance(arguments.get("strategy"), str):  # these differ only in how processes start, which is done here
+        arguments["strategy"] = re.sub("^ddp_(spawn|fork|notebook)", "ddp", arguments["strategy"])
     try:
         return Trainer(
             **arguments,
             callbacks=[supervisor, *([StepBar()] if arguments.get("enable_progress_bar", True) else [])],
             logger=TensorBoardLogger(folder, name="", version="", default_hp_metric=False),
+            plugins=plugins,
             default_root_dir=folder,
             enable_checkpointing=False,
             use_distributed_sampler=False,
         )
-    except (MisconfigurationException, ValueError, TypeError) as error:
-        raise InputError(f"Lightning refuses the trainer.* settings: {error}") from None
+    except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:
+        raise InputError(f"Lightning refuses the trainer.* settings: {' '.join(str(error).split())}") from None
 
 
 def _say_how_it_ended(supervisor: Supervisor, folder: Path, step: int, limits: Settings) -> None:

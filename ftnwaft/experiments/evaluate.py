@@ -4,63 +4,97 @@ import shlex
 import signal
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
+from statistics import geometric_mean
+from typing import NamedTuple
 
-from ftnwaft.cli.fusing import fusing_pays
-from ftnwaft.cli.job import CHECKPOINT_COPY, Job
-from ftnwaft.cli.points import build_points
-from ftnwaft.cli.runtime import choose_device, prepare_torch
-from ftnwaft.cli.settings import as_yaml, differences
-from ftnwaft.cli.table import ResultTable
-from ftnwaft.errors import InputError
+import torch
+
 from ftnwaft.evaluation import processes
 from ftnwaft.evaluation.montecarlo import StopRule, measure
-from ftnwaft.evaluation.progress import restore_points, save_progress, save_tables, save_worst_frames
-from ftnwaft.evaluation.report import Point, required_snr_rows
-from ftnwaft.formats.files import replacing, require_unused_folder, write_text
+from ftnwaft.evaluation.progress import (
+    PROGRESS_FILE,
+    Progress,
+    read_progress,
+    restore_points,
+    save_progress,
+    save_tables,
+    save_worst_frames,
+)
+from ftnwaft.evaluation.report import Point, required_snr_rows, result_rows
+from ftnwaft.experiments.evaluate_settings import CHECKPOINT_COPY, require_same_checkpoint
+from ftnwaft.experiments.folders import CONFIG_FILE, claimed, require_same, require_usable
+from ftnwaft.experiments.fusing import fusing_pays
+from ftnwaft.experiments.points import build_points
+from ftnwaft.experiments.runtime import choose_device, prepare_torch
+from ftnwaft.experiments.settings import Metrics, Settings, as_yaml, differences
+from ftnwaft.experiments.table import ResultTable
+from ftnwaft.formats.files import replacing, write_text
 from ftnwaft.formats.stored_settings import link_sections
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.fused.receiver import Fused, kernel_module, kernels_load
+from ftnwaft.training.checkpoints import Checkpoint
 
 _SECONDS_BETWEEN_SAVES = 1.0
 
 
-def evaluate(jobs: Sequence[Job]) -> None:
+class Job(NamedTuple):
+    settings: Settings
+    folder: Path
+    checkpoint: Checkpoint | None = None
+    title: str = ""
+
+
+def run(settings: Settings, folder: Path, checkpoint: Checkpoint | None = None) -> Metrics:
+    """Evaluate, or go on with the same evaluation in ``folder``.
+
+    ``ber/NAME`` is a receiver's geometric mean over the points, where one without errors counts with its upper
+    limit. ``ber`` is that of the last receiver.
+    """
+    return run_all([Job(settings, folder, checkpoint)])[0]
+
+
+def check(settings: Settings, folder: Path, checkpoint: Checkpoint | None = None) -> None:
+    """Refuse what :func:`run` would. It builds on the CPU, since a cluster's login node may have no GPU."""
+    _saved_progress(Job(settings, folder, checkpoint))
+    build_points(settings, checkpoint, torch.device("cpu"))
+
+
+def run_all(jobs: Sequence[Job]) -> list[Metrics]:
     """Every job is built, and so checked, before the first one starts."""
     prepare_torch()
     earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with processes.joined():
-            # The first process names the folders and speaks for all.
-            folders, refusal = processes.gather(([job.folder for job in jobs], _refusal(jobs)))[0]
-            if refusal:
-                raise InputError(refusal)
-            runs = [_Run(replace(job, folder=folder)) for job, folder in zip(jobs, folders, strict=True)]
+            runs = [_Run(job, processes.from_first(partial(_saved_progress, job))) for job in jobs]
             # Decided once and saved: the two paths round differently, and a resumed run must not change over.
-            pays = processes.gather(fusing_pays(work for run in runs for work in run.planned_work()))[0]
-            for run in runs:
-                run.execute(pays)
+            pays = processes.gather(fusing_pays(work for one in runs for work in one.planned_work()))[0]
+            return [one.execute(pays) for one in runs]
     finally:
         signal.signal(signal.SIGTERM, earlier)
 
 
-def _refusal(jobs: Sequence[Job]) -> str:
-    try:
-        for job in jobs:
-            if not job.tallies:
-                require_unused_folder(job.folder, ", or go on with --resume")
-    except InputError as error:
-        return str(error)
-    return ""
+def _saved_progress(job: Job) -> Progress | None:
+    if not (job.folder / PROGRESS_FILE).is_file():
+        require_usable(job.folder, "evaluate", job.settings)
+        return None
+    progress = read_progress(job.folder)
+    require_same(job.folder, "evaluate", progress.settings, job.settings)
+    if job.checkpoint:
+        require_same_checkpoint(job.checkpoint.path, job.folder)
+    return progress
 
 
 class _Run:
-    def __init__(self, job: Job) -> None:
-        self.job, self.settings, self.folder = job, job.settings, job.folder
+    def __init__(self, job: Job, saved: Progress | None) -> None:
+        self.job, self.settings, self.folder, self.saved = job, dict(job.settings), job.folder, saved
         self.stop = StopRule(**job.settings["stop"])
         self.points = build_points(job.settings, job.checkpoint, choose_device(job.settings["device"]))
-        if job.tallies:
-            restore_points(self.points, job.tallies)
+        if saved:
+            restore_points(self.points, saved.tallies)
+            self.settings["fused"] = saved.settings.get("fused", self.settings["fused"])
         self.leads = processes.rank() == 0
         self.table = ResultTable(self.points, self.stop, quiet=not self.leads)
         self.saved_at = 0.0
@@ -70,7 +104,7 @@ class _Run:
         for point in self.points:
             yield from ((one, frames) for one in point.receivers.values() if isinstance(one, Receiver))
 
-    def execute(self, fusing_pays: bool) -> None:
+    def execute(self, fusing_pays: bool) -> Metrics:
         if fusing_pays if self.settings["fused"] == "auto" else self.settings["fused"]:
             for point in self.points:
                 able = (
@@ -78,6 +112,19 @@ class _Run:
                 )
                 point.fused.update(name for name in able if kernels_load())
         self.settings["fused"] = any(point.fused for point in self.points)
+        with claimed(self.folder) if self.leads else nullcontext():
+            self._measure_all()
+        return self._metrics()
+
+    def _metrics(self) -> Metrics:
+        rows = [row for point in self.points for row in result_rows(point, self.stop)]
+        metrics = {}
+        for name in self.settings["receivers"]:
+            rates = [row["ber"] if row["ber"] > 0 else row["ber_high"] for row in rows if row["receiver"] == name]
+            metrics["ber"] = metrics[f"ber/{name}"] = geometric_mean(rates) if min(rates) > 0 else 0.0
+        return metrics
+
+    def _measure_all(self) -> None:
         if self.leads:
             self._begin()
         try:
@@ -95,12 +142,14 @@ class _Run:
         job = self.job
         if job.title:
             self.table.say(job.title)
-        if not job.tallies:
+        if self.saved:
+            self.table.say(f"Going on with the evaluation in {self.folder}")
+        else:
             if job.checkpoint:
                 with replacing(self.folder / CHECKPOINT_COPY) as scratch:
                     scratch.write_bytes(job.checkpoint.path.read_bytes())
             save_progress(self.folder, self.settings, self.points)
-        write_text(self.folder / "config.yaml", as_yaml(self.settings))
+        write_text(self.folder / CONFIG_FILE, as_yaml(self.settings))
         if job.checkpoint:
             trained = link_sections(job.checkpoint.settings) | {"receiver": job.checkpoint.settings["receiver"]}
             changed: dict[str, None] = {}

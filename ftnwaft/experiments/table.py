@@ -7,9 +7,9 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from ftnwaft.cli.runtime import describe
 from ftnwaft.evaluation.montecarlo import StopRule
 from ftnwaft.evaluation.report import Point, result_rows
+from ftnwaft.experiments.runtime import describe
 from ftnwaft.formats.tables import Row
 
 

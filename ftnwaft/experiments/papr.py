@@ -2,17 +2,18 @@
 
 from pathlib import Path
 
-from ftnwaft.cli.points import link_cases
-from ftnwaft.cli.settings import Settings, as_yaml
 from ftnwaft.evaluation.papr import measure_papr
 from ftnwaft.evaluation.plots import plot_results
 from ftnwaft.evaluation.report import case_label, columns
+from ftnwaft.experiments.points import link_cases
+from ftnwaft.experiments.settings import Metrics, Settings, as_yaml
 from ftnwaft.factory import build_link
 from ftnwaft.formats.files import write_text
 from ftnwaft.formats.tables import Row, write_table
 
 
-def draw_papr(settings: Settings, folder: Path) -> None:
+def run(settings: Settings, folder: Path) -> Metrics:
+    """Returns each case's PAPR in dB at CCDF 1e-3."""
     curves: list[Row] = []
     levels = []
     for case, _ in link_cases(settings):
@@ -29,3 +30,4 @@ def draw_papr(settings: Settings, folder: Path) -> None:
     write_table(folder / "levels.csv", levels)
     plot_results(curves, folder)
     print(f"Wrote results.csv, papr.png and more to {folder}")
+    return {f"papr_db/{row['case']}": row["papr_db"] for row in levels}

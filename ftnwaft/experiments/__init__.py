@@ -1,0 +1,1 @@
+"""From settings to results: ``run(settings, folder)`` in ``train``, ``evaluate``, ``papr`` and ``report``."""
