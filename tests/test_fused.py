@@ -3,7 +3,7 @@ import torch
 import yaml
 
 import ftnwaft as fw
-from ftnwaft.cli.fusing import fusing_pays
+from ftnwaft.experiments.fusing import fusing_pays
 from ftnwaft.receivers.fused import receiver as fused_module
 from tests.helpers import RECEIVERS, cli, detect, rows_of, seeded
 
@@ -97,7 +97,7 @@ def test_kernels_that_cannot_load_are_reported_once(monkeypatch):
 
 @pytest.mark.parametrize(("compiled", "expected"), [(False, [False, False, True]), (True, [False, True, True])])
 def test_short_runs_do_not_wait_for_the_compiler(compiled, expected, monkeypatch):
-    monkeypatch.setattr("ftnwaft.cli.fusing.is_compiled", lambda module: compiled)
+    monkeypatch.setattr("ftnwaft.experiments.fusing.is_compiled", lambda module: compiled)
     assert [fusing_pays([(fw.PaIcMlmp(fw.Link()), frames)]) for frames in (100, 2000, 20_000)] == expected
 
 
@@ -116,7 +116,7 @@ def test_one_setting_chooses_the_path_and_the_results_say_which_ran(tmp_path, mo
     assert outcome("false", "fused=false") == (set(), {"torch"}, False)
     fused, plain = ([int(row["bit_errors"]) for row in rows_of(tmp_path / choice)] for choice in ("true", "false"))
     assert fused == pytest.approx(plain, abs=2)
-    monkeypatch.setattr("ftnwaft.cli.evaluate_job.kernels_load", lambda: False)
+    monkeypatch.setattr("ftnwaft.experiments.evaluate.kernels_load", lambda: False)
     assert outcome("broken", "fused=true") == (set(), {"torch"}, False)
 
 

@@ -12,10 +12,12 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ftnwaft.cli.overrides import Overrides, add_setting_arguments
-from ftnwaft.cli.settings import Composer, Settings, as_yaml, differences
-from ftnwaft.cli.validation import validate_radio
+from ftnwaft.cli.arguments import add_setting_arguments
 from ftnwaft.errors import InputError
+from ftnwaft.experiments.composer import Composer
+from ftnwaft.experiments.overrides import Overrides
+from ftnwaft.experiments.settings import Settings, as_yaml, differences
+from ftnwaft.experiments.validation import validate_radio
 from ftnwaft.formats.files import replacing, require_new
 from ftnwaft.formats.iq import IqFile, open_iq
 from ftnwaft.formats.recordings import sent_settings
@@ -103,7 +105,7 @@ def _receive(
     recording: IqFile, settings: Settings, checkpoint: "Checkpoint | None", options: argparse.Namespace
 ) -> None:
     from ftnwaft.amplifiers.learned import LearnedAmplifier
-    from ftnwaft.cli.runtime import chosen_receiver, prepare_torch
+    from ftnwaft.experiments.runtime import chosen_receiver, prepare_torch
     from ftnwaft.factory import build_link
     from ftnwaft.radio.burst import Burst
     from ftnwaft.radio.framing import join

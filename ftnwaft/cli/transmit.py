@@ -10,10 +10,12 @@ import argparse
 from collections.abc import Iterator
 from pathlib import Path
 
-from ftnwaft.cli.overrides import Overrides, add_setting_arguments
-from ftnwaft.cli.settings import Composer, Settings, as_yaml
-from ftnwaft.cli.validation import validate_radio
+from ftnwaft.cli.arguments import add_setting_arguments
 from ftnwaft.errors import InputError
+from ftnwaft.experiments.composer import Composer
+from ftnwaft.experiments.overrides import Overrides
+from ftnwaft.experiments.settings import Settings, as_yaml
+from ftnwaft.experiments.validation import validate_radio
 from ftnwaft.formats.arrays import Array
 from ftnwaft.formats.files import require_size
 from ftnwaft.formats.recordings import recording_files, write_recording
