@@ -1,5 +1,6 @@
 import csv
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import torch
+import yaml
 
 import ftnwaft as fw
 from ftnwaft.cli import main
@@ -56,6 +58,13 @@ def refusal(capsys, *words):
     return message
 
 
+def settings(capsys, *words):
+    """What a command would run with."""
+    capsys.readouterr()
+    cli(*words, "--cfg")
+    return yaml.safe_load(capsys.readouterr().out)
+
+
 def rows_of(path):
     with (path / "results.csv" if path.is_dir() else path).open() as file:
         return list(csv.DictReader(file))
@@ -65,6 +74,15 @@ def python(*words, **options):
     done = subprocess.run([sys.executable, *map(str, words)], capture_output=True, text=True, timeout=240, **options)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def torchrun(script, *words, **options):
+    """Two processes on this machine."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    return python(*launcher, ROOT / script, *words, **options)
 
 
 def interrupt(words, ready, number=signal.SIGTERM):

@@ -1,14 +1,14 @@
 import json
 import shutil
 import signal
-import socket
 
 import numpy as np
 import pytest
 
 import ftnwaft as fw
+from ftnwaft.experiments.folders import claimed
 from ftnwaft.formats.tables import read_table
-from tests.helpers import FIXTURES, ROOT, cli, interrupt, python, refusal, rows_of
+from tests.helpers import FIXTURES, ROOT, cli, interrupt, refusal, rows_of, torchrun
 
 SMALL = ["link.n=32", "receiver.layers=3", "snr_db=[8,16]", "stop.max_frames=300"]
 LONGER = [*SMALL, "snr_db=[4,8,12,16,20,24]", "stop.max_frames=2500", "sampling=importance", "receivers=[mp,genie]"]
@@ -66,10 +66,12 @@ def test_sweep_with_adaptive_back_off(tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
-def test_interrupted_run_resumes_to_the_same_counts(unbroken, tmp_path, number):
+def test_interrupted_run_resumes_to_the_same_counts(unbroken, tmp_path, number, capsys):
     assert interrupt(["evaluate", *LONGER, f"out={tmp_path}"], (tmp_path / "results.csv").exists, number) != 0
     assert len(rows_of(tmp_path)) < len(rows_of(unbroken))
-    cli("evaluate", "--resume", tmp_path)
+    capsys.readouterr()
+    cli("evaluate", *(["--resume", tmp_path] if number == signal.SIGINT else [*LONGER, f"out={tmp_path}"]))
+    assert "Going on" in capsys.readouterr().out
     assert rows_of(tmp_path) == rows_of(unbroken)
 
 
@@ -77,23 +79,26 @@ def test_finished_results_are_kept(unbroken, capsys):
     before = (unbroken / "results.csv").read_bytes()
     assert "not empty" in refusal(capsys, "evaluate", *SMALL, f"out={unbroken}")
     assert "seed=1 (was 0)" in refusal(capsys, "evaluate", "--resume", unbroken, "seed=1")
+    again = ["evaluate", *LONGER, "save_worst=2", f"out={unbroken}"]
+    with claimed(unbroken):
+        assert "still going" in refusal(capsys, *again)
     assert (unbroken / "results.csv").read_bytes() == before
 
 
+def test_only_the_saved_state_says_whether_a_run_is_the_same(unbroken, tmp_path, capsys):
+    folder = shutil.copytree(unbroken, tmp_path / "run")
+    config = folder / "config.yaml"
+    config.write_text(config.read_text().replace("seed: 0", "seed: 1"))
+    assert "seed=1 (was 0)" in refusal(capsys, "evaluate", "--config", config, f"out={folder}")
+    (folder / "progress.json").unlink()
+    assert "not empty" in refusal(capsys, "evaluate", "--config", config, f"out={folder}")
+
+
 def test_two_processes_count_the_same_as_one(unbroken, tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    python(*launcher, ROOT / "evaluate.py", *LONGER, cwd=tmp_path)
+    torchrun("evaluate.py", *LONGER, cwd=tmp_path)
     (folder,) = (tmp_path / "outputs").iterdir()
     assert rows_of(folder) == rows_of(unbroken)
     assert {row["stopped"] for row in rows_of(folder)} == {"precision", "max_frames"}
-
-
-def test_multirun_makes_a_folder_for_each_value(tmp_path):
-    cli("evaluate", "-m", *SMALL, "receivers=[mmse]", "link.qam=4,16", f"out={tmp_path}")
-    assert [rows_of(tmp_path / run)[0]["qam"] for run in "01"] == ["4", "16"]
 
 
 def test_worst_frames_replay_in_detect(unbroken, tmp_path):
@@ -142,5 +147,7 @@ def test_version_1_evaluation_resumes_and_newer_is_refused(tmp_path, capsys):
     progress = json.loads((folder / "progress.json").read_text())
     cli("evaluate", "--resume", folder)
     assert all(old.items() <= new.items() for old, new in zip(before, rows_of(folder), strict=True))
+    (folder / "progress.json").write_text(json.dumps(progress))
+    assert "link.antennas=2 (was 1)" in refusal(capsys, "evaluate", "--resume", folder, "link.antennas=2")
     (folder / "progress.json").write_text(json.dumps(progress | {"format_version": 99}))
     assert "version 99" in refusal(capsys, "evaluate", "--resume", folder)

@@ -1,13 +1,7 @@
 import pytest
 import yaml
 
-from tests.helpers import ROOT, cli, refusal
-
-
-def settings(capsys, *words):
-    capsys.readouterr()
-    cli(*words, "--cfg")
-    return yaml.safe_load(capsys.readouterr().out)
+from tests.helpers import ROOT, refusal, settings
 
 
 @pytest.fixture
@@ -36,6 +30,20 @@ def test_overrides_win_over_a_file_which_wins_over_a_preset_which_wins_over_a_ch
     words = ["--checkpoint=ep_16qam_6", own, "link.xi=0.8", "experiment=dense", "--config", tmp_path / "file.yaml"]
     link = settings(capsys, "evaluate", *words)["link"]
     assert (link["qam"], link["n"], link["xi"]) == (64, 128, 0.8)
+
+
+def test_a_named_config_builds_on_files_and_groups_of_its_own(own, tmp_path, capsys):
+    for name, text in {
+        "mine": "defaults: [train, base, {experiment: dense}, {trainer: brief}, {channel: far}, _self_]\nlink.n: 64",
+        "base": "seed: 5\nlink: {n: 32, qam: 16}",
+        "trainer/brief": "max_steps: ${link.n}",
+        "channel/far": "defaults: [paper]\nmax_delay: 010",
+    }.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / f"{name}.yaml").write_text(text)
+    found = settings(capsys, "train", own, "--config-name", "mine")
+    assert (found["seed"], found["link"]["qam"], found["link"]["n"], found["trainer"]["max_steps"]) == (5, 64, 64, 64)
+    assert (found["channel"]["paths"], found["channel"]["max_delay"]) == (3, 10)
 
 
 def test_mistakes_with_presets(own, capsys):

@@ -1,3 +1,4 @@
+import shutil
 import signal
 
 import pytest
@@ -6,9 +7,10 @@ from lightning import Trainer
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ftnwaft as fw
+from ftnwaft.experiments import train
 from ftnwaft.experiments.train_settings import TRAINER_ARGUMENTS
 from tests.conftest import SMALL_TRAINING
-from tests.helpers import FIXTURES, ROOT, cli, detect, interrupt, python, refusal
+from tests.helpers import FIXTURES, cli, detect, interrupt, refusal, settings, torchrun
 
 
 def entry(path):
@@ -89,13 +91,15 @@ def test_best_is_the_start_when_training_only_harms(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_interrupted_run_resumes_to_the_same_weights(trained, tmp_path, number):
+def test_interrupted_run_resumes_to_the_same_weights(trained, tmp_path, number, capsys):
     assert (
         interrupt(["train", *SMALL_TRAINING, f"out={tmp_path}"], (tmp_path / "best.ckpt").exists, number)
         == 128 + number
     )
     assert 0 < entry(tmp_path / "last.ckpt")["step"] < 60
-    cli("train", "--resume", tmp_path / "last.ckpt")
+    again = ["--resume", tmp_path / "last.ckpt"] if number == signal.SIGINT else [*SMALL_TRAINING, f"out={tmp_path}"]
+    cli("train", *again)
+    assert "Going on" in capsys.readouterr().out
     assert same_weights(tmp_path / "last.ckpt", trained / "last.ckpt")
     assert same_weights(tmp_path / "best.ckpt", trained / "best.ckpt")
 
@@ -106,13 +110,26 @@ def test_resume_refuses_changed_settings(trained, capsys):
     assert "not empty" in refusal(capsys, "train", f"out={trained}")
 
 
-def test_ddp_in_a_multirun_gives_each_rank_its_own_frames(tmp_path):
-    python(ROOT / "train.py", "-m", *SMALL_TRAINING, "trainer.max_steps=4", "trainer.devices=1,2", cwd=tmp_path)
-    (sweep,) = (tmp_path / "outputs").iterdir()
-    assert sorted(run.name for run in sweep.iterdir()) == ["0", "1"]
-    one, two = (entry(sweep / run / "last.ckpt") for run in "01")
-    assert two["step"] == 4
-    assert not torch.allclose(one["weights"]["damping.offset"], two["weights"]["damping.offset"], rtol=1e-4)
+def test_a_finished_run_gives_its_metrics_again_and_keeps_its_weights(trained, tmp_path, capsys):
+    folder = shutil.copytree(trained, tmp_path / "run")
+    same = settings(capsys, "train", *SMALL_TRAINING, "device=cpu")
+    validations = [event.value for event in EventAccumulator(str(trained)).Reload().Scalars("val/ber")]
+    assert train.run(same, folder)["ber"] == pytest.approx(min(validations))
+    assert (folder / "last.ckpt").read_bytes() == (trained / "last.ckpt").read_bytes()
+    with pytest.raises(fw.InputError, match=r"seed=1 \(was 0\)"):
+        train.run(same | {"seed": 1}, folder)
+
+
+def test_torchrun_and_two_devices_in_a_sweep_are_one_training_with_frames_for_each_rank(tmp_path):
+    short = [*SMALL_TRAINING, "trainer.max_steps=4"]
+    cli("train", "-m", *short, "trainer.strategy=ddp_spawn", "trainer.devices=1,2", f"out={tmp_path / 'sweep'}")
+    one, two = (tmp_path / "sweep" / run / "last.ckpt" for run in "01")
+    assert entry(two)["step"] == 4
+    assert not torch.allclose(*(entry(run)["weights"]["damping.offset"] for run in (one, two)), rtol=1e-4)
+    assert torchrun("train.py", *short, cwd=tmp_path).count("Validation BER") == 1
+    (folder,) = (tmp_path / "outputs").iterdir()
+    assert entry(folder / "last.ckpt")["settings"]["trainer"]["devices"] == 2
+    torch.testing.assert_close(entry(folder / "last.ckpt")["weights"], entry(two)["weights"])
 
 
 def test_listed_trainer_arguments_are_lightnings():

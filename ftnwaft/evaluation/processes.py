@@ -1,8 +1,10 @@
 """The processes that share a run: one, or all that ``torchrun`` started."""
 
+import gc
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any, TypeVar
 
 import torch
@@ -18,12 +20,15 @@ def joined() -> Iterator[None]:
     """Join the launcher's process group, if there is one. Counts travel by Gloo, and gradients on GPUs by NCCL."""
     joining = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not active()
     if joining:
+        # A group that is still held at exit can abort the process. This module, if first imported later, holds it.
+        import_module("torch.distributed.nn")
         with_gpus = torch.cuda.is_available() and distributed.is_nccl_available()
         distributed.init_process_group("cpu:gloo,cuda:nccl" if with_gpus else "gloo")
     try:
         yield
     finally:
         if joining:
+            gc.collect()  # and so does a finished trainer
             distributed.destroy_process_group()
 
 

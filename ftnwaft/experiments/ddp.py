@@ -14,14 +14,21 @@ from typing import Any
 
 import torch
 from lightning import Trainer
-from lightning.pytorch.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+from lightning.fabric.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 
 from ftnwaft.errors import InputError
 from ftnwaft.evaluation import processes
 from ftnwaft.experiments.ranks import launched_together
 from ftnwaft.experiments.settings import Settings
 
-_CHILD = "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); pickle.load(sys.stdin.buffer)()"
+_CHILD = """
+import gc, pickle, sys
+sys.path[:] = pickle.load(sys.stdin.buffer)
+try:
+    pickle.load(sys.stdin.buffer)()
+finally:
+    gc.collect()  # frees the process group, whose threads can abort the process at exit
+"""
 _SECONDS_TO_END = 30
 
 

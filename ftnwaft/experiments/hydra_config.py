@@ -1,6 +1,7 @@
 """The configs that Hydra's sweepers and launchers see: its own ``hydra`` node beside an experiment's settings."""
 
 import copy
+import logging
 import warnings
 from importlib.util import find_spec
 from pathlib import Path
@@ -45,14 +46,16 @@ class JobLoader(ConfigLoaderImpl):
             search_path.prepend("user", f"file://{folder}", anchor="schema")
         super().__init__(search_path)
         self.experiment = experiment
-        self.words = [word for word in experiment.overrides.words if not is_hydras(parsed(word).key_or_group)]
+        # Of two words for one key the later wins, as in a single run. Optuna would keep a fixed one over a search.
+        last = {parsed(word).key_or_group: word for word in experiment.overrides.words}
+        self.words = [word for key, word in last.items() if not is_hydras(key)]
         self.in_files = hydra_layers(experiment.composer, experiment.overrides)
 
     def launch_config(self, multirun: bool) -> DictConfig:
         """Hydra's own settings: its defaults, ours, the user's files, then the command line."""
         layers = merged(merged(_DEFAULTS, {"hydra": {"job": {"name": self.experiment.name}}}), self.in_files)
         words = [f"{key}={name}" for key, name in layers.items() if key != "hydra"]
-        words += [word for word in self.experiment.overrides.words if word not in self.words]
+        words += [word for word in self.experiment.overrides.words if is_hydras(parsed(word).key_or_group)]
         for word in words:
             _require_plugin(word)
         version.setbase("1.3")
@@ -104,6 +107,7 @@ class JobLoader(ConfigLoaderImpl):
 
     def run_job(self, _: DictConfig) -> float:
         """Hydra's task function. A sweeper minimises what it returns."""
+        logging.getLogger("fontTools").setLevel(logging.WARNING)  # Hydra shows INFO, and each PDF makes pages of it
         hydra: Any = HydraConfig.get()
         words: Any = OmegaConf.to_container(hydra.overrides.task, resolve=False)
         parts = (hydra.sweep.dir, str(hydra.sweep.subdir)) if hydra.mode == RunMode.MULTIRUN else (hydra.run.dir,)

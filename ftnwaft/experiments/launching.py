@@ -9,6 +9,7 @@ import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from hydra._internal.callbacks import Callbacks
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
@@ -72,7 +73,7 @@ def _hand_over(loader: JobLoader, config: DictConfig) -> None:
         configure_log(config.hydra.hydra_logging, config.hydra.verbose)
         callbacks = Callbacks(config)
     context = HydraContext(config_loader=loader, callbacks=callbacks)
-    about = {"config": config, "config_name": loader.experiment.name}
+    about: dict[str, Any] = {"config": config, "config_name": loader.experiment.name}
     if config.hydra.mode == RunMode.RUN:
         callbacks.on_run_start(**about)
         result = run_job(loader.run_job, config, "hydra.run.dir", None, context)

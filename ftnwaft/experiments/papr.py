@@ -15,7 +15,7 @@ from ftnwaft.formats.tables import Row, write_table
 def run(settings: Settings, folder: Path) -> Metrics:
     """Returns each case's PAPR in dB at CCDF 1e-3."""
     curves: list[Row] = []
-    levels = []
+    levels: list[Row] = []
     for case, _ in link_cases(settings):
         papr = measure_papr(build_link(settings, **case), settings["papr_frames"], settings["seed"])
         about = {"case": case_label(case), "frames": papr.frames}

@@ -36,6 +36,7 @@ from ftnwaft.training.module import ReceiverTraining
 from ftnwaft.training.supervisor import Supervisor
 from ftnwaft.training.waveform import LearnedWaveform
 
+_IDLE_ADVICE = ("many workers", "LeafSpec", "from a checkpoint that ended", "logging interval", "Timer", "`srun`")
 _OTHER_STOPS = ("max_time", "max_epochs", "fast_dev_run")
 
 
@@ -175,5 +176,5 @@ def _quieten_lightning() -> None:
     """Its advice concerns data loaders and loggers that this training has no use for."""
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    for advice in ("many workers", "LeafSpec", "resuming from a checkpoint that ended", "logging interval", "Timer"):
+    for advice in _IDLE_ADVICE:
         warnings.filterwarnings("ignore", f".*{advice}")
