@@ -30,7 +30,7 @@ MISTAKES = [
     ("train ~amplifier=saleh", "~amplifier", "amplifier=NAME"),
     ("train device=cuda trainer.accelerator=cpu", "device=cuda", "auto"),
     ("evaluate ~stop.min_frames", "~stop.min_frames", "Give it a value"),
-    ("evaluate +link={qma:16}", "link.qma", "link.qam"),
+    ("evaluate +stop={max_frame:9}", "stop.max_frame ", "stop.max_frames"),
     ("evaluate snr_db=0:5:20", "snr_db=0:5:20", "[0,5,10,15,20]"),
     ("evaluate amplifier=glob(*)", "amplifier=glob(*)", "--multirun"),
     ("evaluate -m amplifier=glob(*)", "amplifier=fitted", "amplifier.path"),
@@ -64,17 +64,18 @@ def test_mistakes_name_the_setting_and_the_cure(command, setting, cure, tmp_path
     assert not (tmp_path / "out").exists()
 
 
-def test_help_and_mistakes_need_no_torch():
+def test_help_and_mistakes_need_no_torch(tmp_path):
     script = f"""
 import sys
 from ftnwaft.cli import COMMANDS, main
-for command in ["--help", "--version", *(f"{{name}} --help" for name in COMMANDS), *{[mistake[0] for mistake in MISTAKES]}]:
+mistakes = {[f"{mistake[0]} out=out" for mistake in MISTAKES]}
+for command in ["--help", "--version", *(f"{{name}} --help" for name in COMMANDS), *mistakes]:
     try:
         main(command.split())
     except SystemExit:
         assert "torch" not in sys.modules, command
 """
-    said = python("-c", script)
+    said = python("-c", script, cwd=tmp_path)
     assert "usage: ftnwaft evaluate" in said and "ftnwaft 0.1" in said
 
 

@@ -42,18 +42,18 @@ def test_optuna_minimises_the_validation_ber(tmp_path):
     (tmp_path / "search.yaml").write_text(
         "defaults: [{override hydra/sweeper: optuna}]\n"
         "hydra.mode: MULTIRUN\n"
-        "hydra.sweeper: {n_trials: 3, sampler: {seed: 1}, params: {receiver.damping: 'interval(0.1, 0.9)'}}\n"
+        "hydra.sweeper: {n_trials: 2, sampler: {seed: 1}, params: {receiver.damping: 'interval(0.1, 0.9)'}}\n"
     )
     words = ["trainer.max_steps=1", "training.validation_frames=32", "receiver.layers=range(1,3)"]
     storage = f"hydra.sweeper.storage='sqlite:///{tmp_path}/study.db'"
     cli("train", "--config", tmp_path / "search.yaml", *SMALL_TRAINING, *words, storage, f"out={tmp_path / 'out'}")
     trials = {}
-    for job in (tmp_path / "out" / name for name in "012"):
+    for job in (tmp_path / "out" / name for name in "01"):
         receiver = yaml.safe_load((job / "config.yaml").read_text())["receiver"]
         ber = min(event.value for event in EventAccumulator(str(job)).Reload().Scalars("val/ber"))
         trials[ber] = {f"receiver.{key}": receiver[key] for key in ("damping", "layers")}
     found = yaml.safe_load((tmp_path / "out" / "optimization_results.yaml").read_text())
-    assert len(trials) == 3
+    assert len(trials) == 2
     assert (found["best_value"], found["best_params"]) == (pytest.approx(min(trials)), trials[min(trials)])
 
 

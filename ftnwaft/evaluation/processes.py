@@ -18,7 +18,7 @@ T = TypeVar("T")
 @contextmanager
 def joined() -> Iterator[None]:
     """Join the launcher's process group, if there is one. Counts travel by Gloo, and gradients on GPUs by NCCL."""
-    joining = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not active()
+    joining = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "RANK" in os.environ and not active()
     if joining:
         # A group that is still held at exit can abort the process. This module, if first imported later, holds it.
         import_module("torch.distributed.nn")

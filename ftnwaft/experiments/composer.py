@@ -152,8 +152,10 @@ class Composer:
 
     def _included(self, parent: Path, group: str, name: str) -> SettingsFile:
         relative = Path(group, name.lstrip("/").removesuffix(".yaml") + ".yaml")
-        for folder in (parent.parent, *reversed(self.folders)):
-            if (folder / relative).is_file():
+        # An option's file may build on another option of its group, which may be a shipped one.
+        in_group = [folder / parent.parent.name for folder in reversed(self.folders)]
+        for folder in (parent.parent, *in_group, *reversed(self.folders)):
+            if (folder / relative).is_file() and (folder / relative).resolve() != parent.resolve():
                 file = self._read(folder / relative)
                 return SettingsFile(file.path, file.content, file.package or group.replace("/", ".") or None)
         raise InputError(f"{parent} lists {relative} under defaults:, which is neither beside it nor in --config-dir.")

@@ -58,6 +58,9 @@ class JobLoader(ConfigLoaderImpl):
         words += [word for word in self.experiment.overrides.words if is_hydras(parsed(word).key_or_group)]
         for word in words:
             _require_plugin(word)
+            group, _, name = word.partition("=")
+            if group.startswith("hydra/") and (options := self.get_group_options(group)) and name not in options:
+                raise InputError(f"{word} does not exist: use one of {', '.join(options)}.")
         version.setbase("1.3")
         setup_globals()
         ConfigStore.instance().store("_launch", {"hydra": layers["hydra"]})

@@ -5,12 +5,12 @@ checkpoints and refuses mistakes, so every job is checked before the first one s
 """
 
 import logging
-import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import yaml
 from hydra._internal.callbacks import Callbacks
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -18,7 +18,7 @@ from hydra.core.override_parser.types import Override
 from hydra.core.plugins import Plugins
 from hydra.core.utils import configure_log, run_job
 from hydra.types import HydraContext, RunMode
-from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf import DictConfig, OmegaConf
 
 from ftnwaft.errors import InputError
 from ftnwaft.experiments.composer import hydras_errors
@@ -62,16 +62,19 @@ def launch(experiment: Experiment, multirun: bool = False, show: str | None = No
 
 
 def _hydras_settings(config: DictConfig, resolve: bool) -> str:
-    with hydras_errors(), open_dict(config):
-        del config.hydra["help"], config.hydra["hydra_help"]  # templates for Hydra's own --help
-        config.hydra.job.id, config.hydra.job.num, config.hydra.runtime.output_dir = "0", 0, "."
-        return "hydra:\n" + textwrap.indent(OmegaConf.to_yaml(config.hydra, resolve=resolve), "  ")
+    node = config.hydra
+    node.job.id, node.job.num, node.runtime.output_dir = "0", 0, "."  # those that only a running job has
+    node.help.template = node.hydra_help.template = ""
+    node.hydra_help.hydra_help = ""
+    with hydras_errors():
+        return yaml.safe_dump({"hydra": yaml.safe_load(OmegaConf.to_yaml(node, resolve=resolve))}, sort_keys=False)
 
 
 def _hand_over(loader: JobLoader, config: DictConfig) -> None:
     with hydras_errors():
         configure_log(config.hydra.hydra_logging, config.hydra.verbose)
         callbacks = Callbacks(config)
+    logging.getLogger("alembic").setLevel(logging.WARNING)  # Optuna's database, which lists its plugins
     context = HydraContext(config_loader=loader, callbacks=callbacks)
     about: dict[str, Any] = {"config": config, "config_name": loader.experiment.name}
     if config.hydra.mode == RunMode.RUN:
