@@ -42,6 +42,8 @@ MISTAKES = [
     ("evaluate -m hydra.sweep.dri=a", "hydra.sweep.dri", "override"),
     ("evaluate hydra/launcher=joblib", "hydra/launcher", "--multirun"),
     ("evaluate hydra.run.dir=a", "hydra.run.dir", "out="),
+    ("evaluate +hydra.extra=1", "hydra.extra", "Leave out the +"),
+    ("evaluate amplifier.smoothness={a:1}", "amplifier.smoothness", "a number"),
     ("evaluate --resolve", "--resolve", "--cfg"),
     ("evaluate --config-name absent", "absent.yaml", "--config-dir"),
     ("report hydra.verbose=true", "hydra.verbose", "train and evaluate"),

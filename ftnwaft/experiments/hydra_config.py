@@ -25,6 +25,10 @@ from ftnwaft.experiments.settings import Settings, all_keys, escaped, merged
 # A run writes its own config.yaml and speaks for itself, so by default Hydra adds nothing to its folder.
 _DEFAULTS: Settings = {"hydra/job_logging": "none", "hydra": {"output_subdir": None, "job": {"chdir": False}}}
 _PLUGINS = {"joblib": "hydra_joblib_launcher", "submitit": "hydra_submitit_launcher", "optuna": "hydra_optuna_sweeper"}
+_TAKE_NEW_KEYS = (
+    *("hydra.launcher.", "hydra.sweeper.", "hydra.callbacks", "hydra.job.env_set"),
+    *("hydra.job_logging.", "hydra.hydra_logging.", "hydra.sweep.mode"),
+)
 _FOR_SWEEPS = ("hydra/launcher", "hydra/sweeper", "hydra.launcher", "hydra.sweeper")
 
 
@@ -57,10 +61,7 @@ class JobLoader(ConfigLoaderImpl):
         words = [f"{key}={name}" for key, name in layers.items() if key != "hydra"]
         words += [word for word in self.experiment.overrides.words if is_hydras(parsed(word).key_or_group)]
         for word in words:
-            _require_plugin(word)
-            group, _, name = word.partition("=")
-            if group.startswith("hydra/") and (options := self.get_group_options(group)) and name not in options:
-                raise InputError(f"{word} does not exist: use one of {', '.join(options)}.")
+            self._require_allowed(word)
         version.setbase("1.3")
         setup_globals()
         ConfigStore.instance().store("_launch", {"hydra": layers["hydra"]})
@@ -126,6 +127,17 @@ class JobLoader(ConfigLoaderImpl):
             for key, _, name in (word.lstrip("+").partition("=") for word in words):
                 if key in (*self.experiment.composer.groups, "experiment"):
                     config.hydra.runtime.choices[key] = name
+
+    def _require_allowed(self, word: str) -> None:
+        _require_plugin(word)
+        key = parsed(word).key_or_group
+        if key == "hydra.sweeper.params":  # OmegaConf fails on a whole section in place of its null
+            raise InputError(f"{key} belongs in a file. On the command line, write KEY=A,B.")
+        if word.startswith("+") and "/" not in key and not key.startswith(_TAKE_NEW_KEYS):
+            raise InputError(f"{word} is not allowed: Hydra would ignore a new key there. Leave out the +.")
+        name = word.partition("=")[2]
+        if key.startswith("hydra/") and (options := self.get_group_options(key)) and name not in options:
+            raise InputError(f"{word} does not exist: use one of {', '.join(options)}.")
 
     def _require_used(self, sweeping: bool) -> None:
         for key in self.experiment.overrides.keys:

@@ -5,6 +5,7 @@ checkpoints and refuses mistakes, so every job is checked before the first one s
 """
 
 import logging
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -52,6 +53,8 @@ def launch(experiment: Experiment, multirun: bool = False, show: str | None = No
         if show != "hydra":
             print("---\n".join(as_yaml(experiment.settings(words)) for words in jobs), end="")
         return
+    if config.hydra.mode == RunMode.MULTIRUN:
+        _require_launcher(config.hydra.launcher._target_)
     if _searches(config):
         require_unused_folder(Path(config.hydra.sweep.dir))
     elif len(set(folders)) < len(folders):
@@ -83,16 +86,27 @@ def _hand_over(loader: JobLoader, config: DictConfig) -> None:
         callbacks.on_run_end(**about, job_return=result)
         _ = result.return_value  # raises what the job raised
         return
-    if launched_together() and not config.hydra.launcher._target_.endswith(".BasicLauncher"):
-        raise InputError("torchrun and hydra/launcher both start processes: leave one of them out.")
     with hydras_errors():
         sweeper = Plugins.instance().instantiate_sweeper(
             config=config, hydra_context=context, task_function=loader.run_job
         )
     callbacks.on_multirun_start(**about)
     Path(config.hydra.sweep.dir).mkdir(parents=True, exist_ok=True)  # Optuna writes into it, and may be first
-    sweeper.sweep(arguments=loader.words)
+    try:
+        sweeper.sweep(arguments=loader.words)
+    except RuntimeError as error:
+        if not type(error).__module__.startswith("submitit."):  # an optional package, so not imported here
+            raise
+        said = " ".join(str(error).splitlines()[:2])
+        raise InputError(f"Submitit: {said} Its logs are in {config.hydra.launcher.submitit_folder}") from None
     callbacks.on_multirun_end(**about)
+
+
+def _require_launcher(target: str) -> None:
+    if launched_together() and not target.endswith(".BasicLauncher"):
+        raise InputError("torchrun and hydra/launcher both start processes: leave one of them out.")
+    if target.endswith(".SlurmLauncher") and not shutil.which("sbatch"):
+        raise InputError("hydra/launcher=submitit_slurm finds no sbatch here: use submitit_local, or a login node.")
 
 
 def _searches(config: DictConfig) -> bool:

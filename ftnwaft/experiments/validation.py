@@ -7,7 +7,7 @@ from typing import Any
 from ftnwaft.errors import InputError
 from ftnwaft.experiments.composer import Composer
 from ftnwaft.experiments.overrides import Overrides
-from ftnwaft.experiments.settings import Settings, flatten, require_known
+from ftnwaft.experiments.settings import Settings, require_known
 from ftnwaft.formats.referenced import resolve_files
 from ftnwaft.limits import RULES, ListOf, Rule, require
 
@@ -59,7 +59,8 @@ def validate_section(name: str, node: Any) -> None:
     if isinstance(node, dict) and not str(node.get("_target_", "ftnwaft.")).startswith("ftnwaft."):
         return
     left_to_each_receiver = name == "receiver" and "_target_" not in node
-    for key, value in flatten({name: node}).items():
+    parts = {f"{name}.{key}": value for key, value in node.items()} if isinstance(node, dict) else {name: node}
+    for key, value in parts.items():
         rule = RULES.get(key.removeprefix("receiver_"))
         if rule and not (value is None and left_to_each_receiver):
             _refuse_colon_range(key, value)
