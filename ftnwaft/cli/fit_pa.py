@@ -15,6 +15,7 @@ from typing import Any
 
 from ftnwaft.errors import InputError
 from ftnwaft.formats.files import require_new
+from ftnwaft.formats.samples import RAW_FORMATS
 from ftnwaft.limits import RULES, require
 
 
@@ -29,6 +30,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--memory", type=int, default=24, help="past samples (default: 24)")
     parser.add_argument("--lead", type=int, default=4, help="future samples (default: 4)")
     parser.add_argument("--cross", type=int, default=2, help="shifts of the envelope (default: 2)")
+    add_iq_arguments(parser)
+
+
+def add_iq_arguments(parser: argparse.ArgumentParser) -> None:
+    """What an I/Q file may not say of itself."""
+    parser.add_argument("--format", choices=RAW_FORMATS, help="the sample type of a raw file; it wins over the ending")
+    parser.add_argument("--columns", metavar="I,Q", help="columns, arrays or a channel, by name or by number from 1")
 
 
 def run(options: argparse.Namespace) -> None:

@@ -12,6 +12,7 @@ from pathlib import Path
 from ftnwaft.errors import InputError
 from ftnwaft.limits import MAX_UNPACKED_BYTES
 
+ANY_SIZE = 2**62  # the limit of a file that stays on disk
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -72,8 +73,11 @@ def _require_writable_parent(path: Path) -> None:
 
 
 def read_text(path: Path, limit: int = MAX_UNPACKED_BYTES) -> str:
+    return decode_text(path, require_file(path, limit).read_bytes())
+
+
+def decode_text(path: Path, data: bytes) -> str:
     """Text in UTF-8, UTF-16 or UTF-32, else Windows-1252, with any line ending turned into ``\\n``."""
-    data = require_file(path, limit).read_bytes()
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

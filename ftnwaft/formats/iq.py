@@ -1,119 +1,122 @@
-"""The one reader of I/Q files."""
+"""The one reader of I/Q files. It picks the format by the file's ending."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from ftnwaft.errors import InputError
-from ftnwaft.formats.arrays import Array, read_arrays, require_finite_numbers
-from ftnwaft.formats.files import require_file
-from ftnwaft.formats.iq_text import axis_of, read_iq_text
-from ftnwaft.formats.sigmf_files import SIGMF_SUFFIXES, open_sigmf
-from ftnwaft.limits import MAX_CAPTURE_SAMPLES
+from ftnwaft.formats.arrays import Array
+from ftnwaft.formats.files import ANY_SIZE, require_file
+from ftnwaft.formats.iq_arrays import of_array, open_arrays
+from ftnwaft.formats.iq_file import RATE_KEY, IqFile, Stored, chosen_channel
+from ftnwaft.formats.iq_tar import open_iq_tar
+from ftnwaft.formats.iq_text import read_iq_text
+from ftnwaft.formats.samples import RAW_FORMATS, RAW_SUFFIXES, Span, format_hint, likeliest_format, raw_type
+from ftnwaft.formats.sigmf_files import SIGMF_ARCHIVES, SIGMF_SUFFIXES, open_sigmf
+from ftnwaft.formats.wav import open_wav
+from ftnwaft.limits import RULES, require
 
-RAW_SUFFIXES = (".cf32", ".fc32", ".cfile")
-_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
-_STREAMED = 2**62
+__all__ = ["RAW_FORMATS", "IqFile", "likely_format", "needs_format", "open_iq", "read_iq", "split_name"]
 
-
-@dataclass(frozen=True)
-class IqFile:
-    """An opened file. SigMF, cf32 and .npy stay on disk, and are read a stretch at a time."""
-
-    path: Path
-    length: int
-    fetch: Callable[[int, int], Array]
-    metadata: dict[str, Any] = field(default_factory=dict)  # SigMF's global object
-
-    @property
-    def sample_rate(self) -> float | None:
-        return self.metadata.get("core:sample_rate")
-
-    def read(self, start: int, count: int) -> Array:
-        """``count`` complex samples from ``start`` on, with zeros outside the file."""
-        first, last = max(start, 0), min(start + count, self.length)
-        samples = np.zeros(count, np.complex128)
-        if first < last:
-            samples[first - start : last - start] = self.fetch(first, last - first)
-        if not np.isfinite(samples).all():
-            raise InputError(f"{self.path}: sample {start + np.isfinite(samples).argmin()} is NaN or infinite.")
-        return samples
-
-    def read_all(self) -> Array:
-        if self.length > MAX_CAPTURE_SAMPLES:
-            raise InputError(f"{self.path} holds {self.length:,} samples; the limit is {MAX_CAPTURE_SAMPLES:,}.")
-        return self.read(0, self.length)
+_TEXT = (".csv", ".tsv", ".txt")
+_ARRAYS = (".npy", ".npz", ".mat")
+_IQ_TAR = (".iq.tar", ".iq.tar.gz")
+_SIGMF = (*SIGMF_SUFFIXES, *SIGMF_ARCHIVES)
 
 
-def read_iq(path: str | Path) -> Array:
-    """The complex samples of a text, .npy, .npz, .mat, raw cf32 or SigMF file.
+def read_iq(path: str | Path, format: str | None = None, columns: str | Sequence[str | int] | None = None) -> Array:
+    """The complex samples of an I/Q file. What the reader mended or doubts comes as a warning.
 
-    ``FILE.mat:NAME`` or ``FILE.npz:NAME`` picks one of several arrays.
+    Args:
+        path: Text, .npy, .npz, .mat, raw samples, stereo WAV, iq.tar or SigMF, with up to 8,388,608 samples.
+            `FILE:NAME` picks an array, a struct's field, columns, or a recording of an archive.
+        format: The type of raw or SigMF samples, if the file gives none or a wrong one: `cf32`, `cf64`, `cs16`,
+            `cs8` or `cu8`. Integers are scaled to ±1.
+        columns: The columns or arrays that hold I and Q, as `"I_out,Q_out"` or `[3, 4]`, or a channel. Numbers
+            count from 1.
     """
-    return open_iq(path).read_all()
+    recording = open_iq(path, format, columns=columns)
+    samples = recording.read_all()
+    for note in filter(None, (*recording.notes, "" if format else recording.format_hint().strip())):
+        warnings.warn(f"{recording.path}: {note}", stacklevel=2)
+    return samples
 
 
-def open_iq(name: str | Path) -> IqFile:
-    path, variable = Path(name), None
-    if not path.exists() and ":" in path.name:
-        stem, _, variable = path.name.rpartition(":")
-        path = path.with_name(stem)
-    suffix = path.suffix.lower()
-    if variable is not None and suffix not in (".npz", ".mat"):
-        raise InputError(f"{name} does not exist.")
-    if suffix in SIGMF_SUFFIXES or (not path.exists() and Path(f"{path}.sigmf-meta").exists()):
-        return IqFile(path, *open_sigmf(path))
-    if suffix in RAW_SUFFIXES:
-        return _open_raw(require_file(path, _STREAMED))
-    if suffix == ".npy":
-        return _of_array(path, _map_npy(require_file(path, _STREAMED)))
-    if suffix in (".npz", ".mat"):
-        return _of_array(path, _choose(path, read_arrays(path, [variable] if variable else None), variable))
-    if suffix in _TEXT_SUFFIXES:
-        return _of_array(path, read_iq_text(path))
-    require_file(path, _STREAMED)
-    known = ", ".join((*_TEXT_SUFFIXES, ".npy", ".npz", ".mat", *RAW_SUFFIXES, *SIGMF_SUFFIXES))
-    raise InputError(f"{path}: its ending does not tell its format. Use one of {known}.")
+def open_iq(
+    name: str | Path,
+    format: str | None = None,
+    sample_rate: float | None = None,
+    columns: str | Sequence[str | int] | None = None,
+) -> IqFile:
+    """As :func:`read_iq`, without reading the samples. A given ``sample_rate``, in Hz, wins over the file's."""
+    require("--sample-rate", sample_rate, RULES["amplifier.sample_rate"])
+    path, part = split_name(name)
+    chosen = columns if columns is None or isinstance(columns, str) else ",".join(map(str, columns))
+    stored, ending = raw_type(format) if format else None, path.name.lower()
+    if _is_sigmf(path):
+        return open_sigmf(path, part, chosen, stored, sample_rate)
+    chosen = part or chosen
+    if ending.endswith(_ARRAYS):
+        recording = open_arrays(path, chosen)
+    elif ending.endswith(".wav"):
+        recording = open_wav(path, chosen)
+    elif ending.endswith(_IQ_TAR):
+        recording = open_iq_tar(path, chosen)
+    elif ending.endswith(_TEXT) or (ending.endswith(".dat") and not format and not _is_binary(path)):
+        recording = of_array(path, read_iq_text(path))
+    else:
+        chosen_channel(path, 1, chosen)
+        recording = _open_raw(path, format or RAW_SUFFIXES.get(path.suffix.lower()))
+    if format and not recording.stored:
+        recording = replace(recording, notes=(*recording.notes, "It states its own type, so --format is not used."))
+    return replace(recording, metadata=recording.metadata | {RATE_KEY: sample_rate}) if sample_rate else recording
 
 
-def _open_raw(path: Path) -> IqFile:
-    length, spare = divmod(path.stat().st_size, 8)
+def likely_format(recording: IqFile) -> str | None:
+    """Another of ``RAW_FORMATS`` that the bytes of a raw or SigMF recording clearly look like."""
+    return likeliest_format(*recording.stored) if recording.stored else None
+
+
+def needs_format(name: str | Path) -> bool:
+    """Whether nothing but ``format`` can tell how the file's samples are stored."""
+    path, _ = split_name(name)
+    known = _is_sigmf(path) or path.name.lower().endswith((*_TEXT, *_ARRAYS, *_IQ_TAR, ".wav", *RAW_SUFFIXES))
+    return not known and (path.suffix.lower() != ".dat" or _is_binary(path))
+
+
+def split_name(name: str | Path) -> tuple[Path, str | None]:
+    """The file and the part of it that ``FILE:NAME`` names."""
+    text = str(name)
+    if not Path(text).exists():
+        for place in reversed([place for place, letter in enumerate(text) if letter == ":"]):
+            if Path(text[:place]).is_file():
+                return Path(text[:place]), text[place + 1 :] or None
+    return Path(name), None
+
+
+def _is_sigmf(path: Path) -> bool:
+    return path.name.lower().endswith(_SIGMF) or (not path.exists() and Path(f"{path}.sigmf-meta").exists())
+
+
+def _is_binary(path: Path) -> bool:
+    """Text has no control characters but line ends, tabs and the zeros of UTF-16."""
+    start = Span.of(require_file(path, ANY_SIZE)).read(0, 2**16)
+    return not any(start) or sum(0 < byte < 9 or 13 < byte < 26 for byte in start) > len(start) // 200
+
+
+def _open_raw(path: Path, format: str | None) -> IqFile:
+    data = Span.of(require_file(path, ANY_SIZE))
+    if format is None:
+        endings = ", ".join((*_TEXT, *_ARRAYS, ".wav", _IQ_TAR[0], *SIGMF_SUFFIXES))
+        cure = format_hint(data) or f" Give --format ({', '.join(RAW_FORMATS)}), or use one of {endings}."
+        raise InputError(f"{path}: its ending does not tell its format.{cure}")
+    stored = raw_type(format)
+    length, spare = divmod(data.size, stored.size)
     if spare:
-        raise InputError(f"{path} is cut off, or is not cf32: its size is not a multiple of 8 bytes.")
-    return IqFile(path, length, lambda start, count: np.fromfile(path, "<c8", count, offset=8 * start))
-
-
-def _map_npy(path: Path) -> Array:
-    try:
-        return np.lib.format.open_memmap(path, mode="r")
-    except (ValueError, EOFError) as error:
-        raise InputError(f"{path} is not a readable .npy file of numbers ({error}).") from None
-
-
-def _choose(path: Path, arrays: dict[str, Array], variable: str | None) -> Array:
-    signals = {name: array for name, array in arrays.items() if array.size > 2 and array.dtype.kind in "iufc"}
-    if len(signals) == 1:
-        return next(iter(signals.values()))
-    parts = {axis_of(name): array for name, array in signals.items() if array.dtype.kind != "c"}
-    if len(signals) == 2 and set(parts) == {0, 1}:
-        if parts[0].size != parts[1].size:
-            raise InputError(f"{path}: I has {parts[0].size} samples and Q has {parts[1].size}.")
-        return np.stack([require_finite_numbers(str(path), parts[axis].squeeze()) for axis in (0, 1)], -1)
-    if not signals:
-        raise InputError(f"{path} holds no numeric array{f' named {variable}' if variable else ' of samples'}.")
-    raise InputError(f"{path} holds the arrays {', '.join(signals)}. Name one, as {path}:{next(iter(signals))}")
-
-
-def _of_array(path: Path, array: Array) -> IqFile:
-    samples = array.squeeze() if array.size > 1 else array.reshape(-1)
-    if samples.dtype.kind == "c" and samples.ndim == 1 and samples.size:
-        return IqFile(path, len(samples), lambda start, count: samples[start : start + count])
-    if samples.dtype.kind in "if" and samples.ndim == 2 and samples.shape.count(2) == 1:
-        pairs = samples if samples.shape[1] == 2 else samples.T
-        return IqFile(path, len(pairs), lambda start, count: pairs[start : start + count] @ np.array([1, 1j]))
-    raise InputError(
-        f"{path} holds {array.dtype} of shape {list(array.shape)}: use a complex vector, or signed real [N, 2]."
-    )
+        raise InputError(
+            f"{path} is cut off, or is not {format}: its size is not a multiple of {stored.size} bytes."
+            + format_hint(data, stored)
+        )
+    return IqFile(path, length, partial(stored.read, data, 0), stored=Stored(data, stored))

@@ -1,4 +1,4 @@
-"""Writing bursts as SigMF or raw cf32, and reading back the settings that they were sent with."""
+"""Writing bursts as SigMF or raw samples, and reading back the settings that they were sent with."""
 
 import hashlib
 import io
@@ -11,21 +11,25 @@ from typing import Any
 from ftnwaft.errors import InputError
 from ftnwaft.formats.arrays import Array
 from ftnwaft.formats.files import replacing, require_new, require_version, write_text
-from ftnwaft.formats.iq import RAW_SUFFIXES, IqFile
+from ftnwaft.formats.iq_file import IqFile
+from ftnwaft.formats.samples import RAW_FORMATS, RAW_SUFFIXES, SampleType, raw_type
 from ftnwaft.formats.sigmf_files import SIGMF_SUFFIXES, sigmf_pair
 
 VERSION = 1
 _SETTINGS_KEY, _VERSION_KEY = "ftnwaft:settings", "ftnwaft:format_version"
+_ONLY_READ = (".wav", ".npy", ".npz", ".mat", ".csv", ".tsv", ".txt", ".tar", ".gz", ".xz", ".bz2", ".zip")
 
 
-def recording_files(path: Path) -> list[Path]:
-    """The files that writing to ``path`` makes, none of which may exist yet."""
-    suffix = path.suffix.lower()
-    if suffix and suffix not in (*RAW_SUFFIXES, *SIGMF_SUFFIXES):
-        raise InputError(
-            f"{path}: end it in .sigmf-meta or .sigmf (an archive) for SigMF, or in .cf32 for raw samples."
-        )
-    return [require_new(file) for file in ([path] if suffix in (*RAW_SUFFIXES, ".sigmf") else sigmf_pair(path))]
+def recording_files(path: Path, format: str | None = None) -> list[Path]:
+    """The files that writing to ``path`` makes, none of which may exist yet. With a format, any ending will do."""
+    _sample_type(path, format)
+    paired = path.suffix.lower() in ("", ".sigmf-meta", ".sigmf-data")
+    return [require_new(file) for file in (sigmf_pair(path) if paired else [path])]
+
+
+def full_scale(path: Path, format: str | None = None) -> float | None:
+    """The largest magnitude that ``write_recording`` can store: 1 for integers, and None for floats."""
+    return None if _sample_type(path, format).kind == "f" else 1.0
 
 
 def write_recording(
@@ -34,13 +38,14 @@ def write_recording(
     settings: Mapping[str, Any],
     sample_rate: float | None,
     carrier: float | None,
+    format: str | None = None,
 ) -> None:
-    files = recording_files(path)
+    files, stored = recording_files(path, format), _sample_type(path, format)
     with replacing(files[-1]) as scratch:
         data = scratch.with_suffix(".samples")
         try:
-            digest = _write_samples(data, stretches)
-            metadata = json.dumps(_metadata(digest, settings, sample_rate, carrier), indent=2) + "\n"
+            digest = _write_samples(data, stretches, stored)
+            metadata = json.dumps(_metadata(digest, stored, settings, sample_rate, carrier), indent=2) + "\n"
             if path.suffix.lower() == ".sigmf":
                 _write_archive(scratch, path.stem, metadata, data)
             else:
@@ -62,23 +67,38 @@ def sent_settings(recording: IqFile) -> dict[str, Any]:
     return settings
 
 
-def _write_samples(path: Path, stretches: Iterable[Array]) -> str:
+def _sample_type(path: Path, format: str | None) -> SampleType:
+    suffix = path.suffix.lower()
+    if suffix in ("", *SIGMF_SUFFIXES):
+        return raw_type(format or "cf32")
+    named = format or RAW_SUFFIXES.get(suffix)
+    if named is None or suffix in _ONLY_READ:
+        raw = ", ".join(f".{name}" for name in RAW_FORMATS)
+        raise InputError(
+            f"{path}: end it in .sigmf-meta or .sigmf (an archive) for SigMF, or for raw samples in {raw}."
+        )
+    if raw_type(named) != raw_type(RAW_SUFFIXES.get(suffix, named)):
+        raise InputError(f"{path} would be read as {RAW_SUFFIXES[suffix]}, not --format {format}. End it in .{format}.")
+    return raw_type(named)
+
+
+def _write_samples(path: Path, stretches: Iterable[Array], stored: SampleType) -> str:
     digest = hashlib.sha512()
     with path.open("wb") as file:
         for stretch in stretches:
-            file.write(content := stretch.astype("<c8").tobytes())
+            file.write(content := stored.encode(stretch))
             digest.update(content)
     return digest.hexdigest()
 
 
 def _metadata(
-    digest: str, settings: Mapping[str, Any], sample_rate: float | None, carrier: float | None
+    digest: str, stored: SampleType, settings: Mapping[str, Any], sample_rate: float | None, carrier: float | None
 ) -> dict[str, Any]:
     import sigmf
 
     return {
         "global": {
-            "core:datatype": "cf32_le",
+            "core:datatype": stored.sigmf_name,
             "core:version": sigmf.__specification__,
             **({"core:sample_rate": sample_rate} if sample_rate else {}),
             "core:sha512": digest,

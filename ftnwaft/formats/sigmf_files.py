@@ -1,17 +1,24 @@
-"""SigMF recordings, through the ``sigmf`` package."""
+"""SigMF recordings, as a pair of files or in an archive.
 
+The ``sigmf`` package reads headers as samples and mixes up the recordings of an archive, so it is not used here.
+"""
+
+import hashlib
 import json
-import tarfile
-import warnings
-from collections.abc import Callable
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from ftnwaft.errors import InputError
-from ftnwaft.formats.arrays import Array
-from ftnwaft.formats.files import read_text, require_file
+from ftnwaft.formats.archives import archive_members
+from ftnwaft.formats.files import ANY_SIZE, decode_text, read_text, require_file, require_size
+from ftnwaft.formats.iq_file import RATE_KEY, IqFile, Stored, chosen_channel, stated_number
+from ftnwaft.formats.samples import SampleType, Span, format_hint, sigmf_type
+from ftnwaft.formats.sigmf_captures import Timeline
 
 SIGMF_SUFFIXES = (".sigmf-meta", ".sigmf-data", ".sigmf")
+SIGMF_ARCHIVES = tuple(f".sigmf{end}" for end in ("", ".gz", ".xz", ".bz2", ".zip", ".tar", ".tar.gz", ".tar.xz"))
+_MAX_METADATA_BYTES = 64 * 2**20
+_HASHED_AT_ONCE = 2**22
 
 
 def sigmf_pair(path: Path) -> tuple[Path, Path]:
@@ -20,38 +27,85 @@ def sigmf_pair(path: Path) -> tuple[Path, Path]:
     return Path(f"{stem}.sigmf-meta"), Path(f"{stem}.sigmf-data")
 
 
-def open_sigmf(path: Path) -> tuple[int, Callable[[int, int], Array], dict[str, Any]]:
-    """The number of samples, a function that reads a stretch of them, and the global metadata."""
-    from sigmf import error, sigmffile
+def open_sigmf(
+    path: Path, name: str | None, channel: str | None, stored: SampleType | None, sample_rate: float | None
+) -> IqFile:
+    """``name`` picks one recording of an archive. ``stored`` and ``sample_rate`` win over the metadata."""
+    if path.name.lower().endswith(SIGMF_ARCHIVES) and (path.exists() or not sigmf_pair(path)[0].exists()):
+        metadata, data = _open_archive(path, name)
+    else:
+        (metadata, data), channel = _open_pair(*sigmf_pair(path)), name or channel
+    fields = metadata["global"]
+    _require_checksum(path, data, fields.get("core:sha512"))
+    datatype = fields.get("core:datatype")
+    if not (stored := stored or sigmf_type(str(datatype))):
+        raise InputError(f"{path}: core:datatype is {datatype!r}. It must be complex, such as cf32_le or ci16_le.")
+    rate = sample_rate or stated_number(path, RATE_KEY, fields.get(RATE_KEY) or 0) or None
+    channels = int(stated_number(path, "core:num_channels", fields.get("core:num_channels", 1), least=1))
+    chosen = chosen_channel(path, channels, channel)
+    timeline = Timeline(path, metadata, data.size, stored.size * channels, rate)
+    where = Stored(data, stored, timeline.segments[0].offset)
+    if timeline.spare_bytes:
+        raise InputError(f"{path}: its data is cut off in the middle of a sample.{format_hint(*where)}")
 
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            if path.suffix.lower() == ".sigmf" and path.exists():
-                tarfile.open(path, "r:").close()  # a compressed one would be unpacked into memory
-                recording = sigmffile.fromarchive(require_file(path, 2**62))
-            else:
-                recording = _open_pair(*sigmf_pair(path))
-    except InputError:
-        raise
-    except (error.SigMFError, tarfile.TarError, ValueError, KeyError, TypeError, AttributeError) as cause:
-        if "hash" in str(cause):
-            raise InputError(f"{path} fails its SHA-512 checksum: it is cut off, or was changed.") from None
-        raise InputError(f"{path} is not a readable SigMF recording ({cause!r}).") from None
-    if not recording.is_complex_data or recording.num_channels != 1:
-        raise InputError(f"{path} must hold one channel of complex samples, such as cf32_le or ci16_le.")
-    return recording.sample_count, recording.read_samples, recording.get_global_info()
+    def fetch(start: int, count: int) -> Any:
+        return timeline.read(start, count, lambda *place: stored.read(data, *place, chosen, channels))
+
+    return IqFile(path, timeline.length, fetch, fields | {RATE_KEY: rate}, timeline.notes, where)
 
 
-def _open_pair(meta: Path, data: Path) -> Any:
-    from sigmf import sigmffile
-
+def _open_pair(meta: Path, data: Path) -> tuple[dict[str, Any], Span]:
     if not meta.exists():
         raise InputError(f"{meta} is missing: SigMF samples cannot be read without their metadata.")
-    metadata = json.loads(read_text(meta, 64 * 2**20))
-    if "core:dataset" in metadata["global"]:
-        data = meta.with_name(Path(metadata["global"]["core:dataset"]).name)
-    size = sigmffile.dtype_info(metadata["global"]["core:datatype"])["sample_size"]
-    if require_file(data, 2**62).stat().st_size % size:
-        raise InputError(f"{data} is cut off in the middle of a sample.")
-    unchecked = "core:sha512" not in metadata["global"]
-    return sigmffile.SigMFFile(metadata=metadata, data_file=data, skip_checksum=unchecked)
+    metadata = _parsed(meta, read_text(meta, _MAX_METADATA_BYTES))
+    return metadata, Span.of(require_file(meta.parent / _data_name(metadata, data.name), ANY_SIZE))
+
+
+def _open_archive(path: Path, name: str | None) -> tuple[dict[str, Any], Span]:
+    with archive_members(path) as members:
+        meta = _chosen_recording(path, [member for member in members if member.suffix == ".sigmf-meta"], name)
+        text = members[meta]()
+        require_size(path, text.size, _MAX_METADATA_BYTES)
+        metadata = _parsed(path, decode_text(path, text.read(0, text.size)))
+        own = meta.with_suffix(".sigmf-data")
+        for data in (meta.parent / _data_name(metadata, own.name), own):
+            if data in members:
+                return metadata, members[data]()
+    raise InputError(f"{path} holds {meta}, but not its samples.")
+
+
+def _chosen_recording(path: Path, found: list[PurePosixPath], name: str | None) -> PurePosixPath:
+    if not found:
+        raise InputError(f"{path} is not a SigMF archive: it holds no .sigmf-meta file.")
+    unique = len({meta.stem for meta in found}) == len(found)
+    names = {meta.stem if unique else str(meta.with_suffix("")).replace("/", "_"): meta for meta in found}
+    if name in names or (name is None and len(found) == 1):
+        return found[0] if name is None else names[name]
+    raise InputError(f"{path} holds the recordings {', '.join(names)}. Name one, as {path}:{next(iter(names))}")
+
+
+def _data_name(metadata: dict[str, Any], default: str) -> str:
+    """A dataset lies beside its metadata, whatever folder that names."""
+    return Path(str(metadata["global"].get("core:dataset") or default)).name
+
+
+def _parsed(path: Path, text: str) -> dict[str, Any]:
+    try:
+        metadata = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not a readable SigMF recording: its JSON is damaged ({error}).") from None
+    if isinstance(metadata, dict) and isinstance(metadata.get("global"), dict):
+        captures = metadata.get("captures") or []
+        if isinstance(captures, list) and all(isinstance(capture, dict) for capture in captures):
+            return metadata | {"captures": captures}
+    raise InputError(f'{path} is not a readable SigMF recording: it needs a "global" object and a list of "captures".')
+
+
+def _require_checksum(path: Path, data: Span, expected: object) -> None:
+    if not expected:
+        return
+    digest = hashlib.sha512()
+    for offset in range(0, data.size, _HASHED_AT_ONCE):
+        digest.update(data.read(offset, _HASHED_AT_ONCE))
+    if digest.hexdigest() != str(expected).strip().lower():
+        raise InputError(f"{path} fails its SHA-512 checksum: it is cut off, or was changed.")
