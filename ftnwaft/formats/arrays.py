@@ -1,6 +1,7 @@
 """Named arrays in .npz and MATLAB files. Sizes are checked before data is read, and no pickle is loaded."""
 
 import math
+import struct
 import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -17,23 +18,52 @@ from ftnwaft.formats.files import replacing, require_file, require_size
 
 Array = NDArray[Any]
 
+_V5_COMPRESSED = 15
+
 
 class _Entry(NamedTuple):
     size: int  # in bytes, once read
-    read: Callable[[], Array]
+    read: Callable[[], Array | dict[str, Any]]  # a struct gives its fields
 
 
 def read_arrays(path: Path, names: Collection[str] | None = None) -> dict[str, Array]:
-    """Those of ``names`` that the file holds, or all of its arrays."""
+    """Those of ``names`` that the file holds, or all of its arrays. A struct's fields are named STRUCT.FIELD."""
+    with _entries(path) as entries:
+        wanted = {name: entry for name, entry in entries.items() if names is None or name in names}
+        require_size(path, sum(entry.size for entry in wanted.values()))
+        return _flattened({name: entry.read() for name, entry in wanted.items()})
+
+
+def array_names(path: Path) -> list[str]:
+    with _entries(path) as entries:
+        return list(entries)
+
+
+def _flattened(fields: dict[str, Any], prefix: str = "") -> dict[str, Array]:
+    arrays = {}
+    for name, value in fields.items():
+        arrays |= _flattened(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}
+    return arrays
+
+
+@contextmanager
+def _entries(path: Path) -> Iterator[dict[str, _Entry]]:
     require_file(path)
     try:
         with (_matlab_entries if is_matlab(path) else _npz_entries)(path) as entries:
-            wanted = {name: entry for name, entry in entries.items() if names is None or name in names}
-            require_size(path, sum(entry.size for entry in wanted.values()))
-            return {name: entry.read() for name, entry in wanted.items()}
+            yield entries
     except InputError:
         raise
-    except (zipfile.BadZipFile, zlib.error, ValueError, TypeError, IndexError, EOFError, OSError) as error:
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        ValueError,
+        TypeError,
+        IndexError,
+        EOFError,
+        OSError,
+        RecursionError,
+    ) as error:
         kind = ".mat" if is_matlab(path) else ".npz"
         raise InputError(f"{path} is not a readable {kind} file of numbers ({error}).") from None
 
@@ -88,30 +118,68 @@ def _matlab_entries(path: Path) -> Iterator[dict[str, _Entry]]:
     from scipy.io import loadmat, whosmat
     from scipy.io.matlab import MatReadError
 
-    def read_v5(name: str) -> Array:
-        return np.asarray(loadmat(path, variable_names=[name], appendmat=False)[name])
+    def read_v5(name: str, kind: str) -> Array | dict[str, Any]:
+        if kind == "struct":  # its header does not give the size of its fields
+            require_size(path, _unpacked_size(path))
+        return _v5_fields(np.asarray(loadmat(path, variable_names=[name], appendmat=False)[name]))
 
-    def read_v73(dataset: h5py.Dataset) -> Array:
+    if h5py.is_hdf5(path):
+        with h5py.File(path, "r") as file:
+            yield _v73_entries(file)
+        return
+    try:
+        yield {
+            name: _Entry(16 * math.prod(shape), partial(read_v5, name, kind))
+            for name, shape, kind in whosmat(path, appendmat=False)
+            if kind.startswith(("double", "single", "int", "uint", "struct"))
+        }
+    except MatReadError as error:
+        raise ValueError(error) from None
+
+
+def _v5_fields(array: Array) -> Array | dict[str, Any]:
+    """The elements of an array of structs are numbered from 1."""
+    if not array.dtype.names:
+        return array
+    if array.size != 1:
+        return {str(place): _v5_fields(np.asarray(one)) for place, one in enumerate(array.ravel("F"), 1)}
+    return {name: _v5_fields(np.asarray(array[name].item())) for name in array.dtype.names}
+
+
+def _unpacked_size(path: Path) -> int:
+    """Of all variables of a v5 file. A compressed one states its size in its first bytes."""
+    total = 0
+    with path.open("rb") as file:
+        tag = struct.Struct("<II" if file.read(128).endswith(b"IM") else ">II")
+        while len(head := file.read(tag.size)) == tag.size:
+            (kind, size), start = tag.unpack(head), file.tell()
+            inner = zlib.decompressobj().decompress(file.read(1024), tag.size) if kind == _V5_COMPRESSED else head
+            total += tag.unpack(inner.ljust(tag.size, b"\0"))[1]
+            file.seek(start + size)
+    return total
+
+
+def _v73_entries(group: Any) -> dict[str, _Entry]:
+    import h5py
+
+    def read(dataset: h5py.Dataset) -> Array:
         data = np.asarray(dataset[()]).T  # MATLAB stores columns first
         return data["real"] + 1j * data["imag"] if set(data.dtype.names or ()) == {"real", "imag"} else data
 
-    if not h5py.is_hdf5(path):
-        try:
-            listed = [
-                item
-                for item in whosmat(path, appendmat=False)
-                if item[2].startswith(("double", "single", "int", "uint"))
-            ]
-            yield {name: _Entry(16 * math.prod(shape), partial(read_v5, name)) for name, shape, _ in listed}
-        except MatReadError as error:
-            raise ValueError(error) from None
-        return
-    with h5py.File(path, "r") as file:
-        # Links and external storage would read other files.
-        own = {name: file[name] for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink)}
-        yield {
-            name: _Entry(item.nbytes, partial(read_v73, item))
-            for name, item in own.items()
-            if isinstance(item, h5py.Dataset)
-            and not (item.external or item.is_virtual or item.attrs.get("MATLAB_class") in (b"char", b"cell"))
-        }
+    def read_struct(fields: dict[str, _Entry]) -> dict[str, Any]:
+        return {name: field.read() for name, field in fields.items()}
+
+    entries = {}
+    for name in group:
+        # Links and external storage would read other files. MATLAB keeps the contents of cells under "#refs#".
+        if not isinstance(group.get(name, getlink=True), h5py.HardLink) or name.startswith("#"):
+            continue
+        item = group[name]
+        if isinstance(item, h5py.Group):
+            fields = _v73_entries(item)
+            entries[name] = _Entry(sum(field.size for field in fields.values()), partial(read_struct, fields))
+        elif isinstance(item, h5py.Dataset) and not (
+            item.external or item.is_virtual or item.attrs.get("MATLAB_class") in (b"char", b"cell")
+        ):
+            entries[name] = _Entry(item.nbytes, partial(read, item))
+    return entries

@@ -9,10 +9,10 @@ from pathlib import Path
 from ftnwaft.errors import InputError
 from ftnwaft.formats.arrays import Array
 from ftnwaft.formats.files import ANY_SIZE, require_file
-from ftnwaft.formats.iq_arrays import of_array, open_arrays
+from ftnwaft.formats.iq_arrays import open_arrays
 from ftnwaft.formats.iq_file import RATE_KEY, IqFile, Stored, chosen_channel
 from ftnwaft.formats.iq_tar import open_iq_tar
-from ftnwaft.formats.iq_text import read_iq_text
+from ftnwaft.formats.iq_text import open_text
 from ftnwaft.formats.samples import RAW_FORMATS, RAW_SUFFIXES, Span, format_hint, likeliest_format, raw_type
 from ftnwaft.formats.sigmf_files import SIGMF_ARCHIVES, SIGMF_SUFFIXES, open_sigmf
 from ftnwaft.formats.wav import open_wav
@@ -57,17 +57,16 @@ def open_iq(
     stored, ending = raw_type(format) if format else None, path.name.lower()
     if _is_sigmf(path):
         return open_sigmf(path, part, chosen, stored, sample_rate)
-    chosen = part or chosen
     if ending.endswith(_ARRAYS):
-        recording = open_arrays(path, chosen)
+        recording = open_arrays(path, part, chosen)
     elif ending.endswith(".wav"):
-        recording = open_wav(path, chosen)
+        recording = open_wav(path, part or chosen)
     elif ending.endswith(_IQ_TAR):
-        recording = open_iq_tar(path, chosen)
+        recording = open_iq_tar(path, part or chosen)
     elif ending.endswith(_TEXT) or (ending.endswith(".dat") and not format and not _is_binary(path)):
-        recording = of_array(path, read_iq_text(path))
+        recording = open_text(path, part or chosen)
     else:
-        chosen_channel(path, 1, chosen)
+        chosen_channel(path, 1, part or chosen)
         recording = _open_raw(path, format or RAW_SUFFIXES.get(path.suffix.lower()))
     if format and not recording.stored:
         recording = replace(recording, notes=(*recording.notes, "It states its own type, so --format is not used."))

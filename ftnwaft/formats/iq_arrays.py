@@ -5,16 +5,37 @@ from pathlib import Path
 import numpy as np
 
 from ftnwaft.errors import InputError
-from ftnwaft.formats.arrays import Array, read_arrays, require_finite_numbers
+from ftnwaft.formats.arrays import Array, array_names, read_arrays
+from ftnwaft.formats.column_names import stated_rate
 from ftnwaft.formats.files import ANY_SIZE, require_file
+from ftnwaft.formats.iq_columns import chosen_places, find_pair, joined
 from ftnwaft.formats.iq_file import IqFile
-from ftnwaft.formats.iq_text import axis_of
+
+_MOST_COLUMNS = 64
 
 
-def open_arrays(path: Path, variable: str | None) -> IqFile:
+def open_arrays(path: Path, name: str | None, columns: str | None) -> IqFile:
+    """``name`` picks arrays or a struct. ``columns`` does too, or else picks the columns of a matrix."""
     if path.suffix.lower() == ".npy":
-        return of_array(path, _map_npy(require_file(path, ANY_SIZE)))
-    return of_array(path, _choose(path, read_arrays(path, [variable] if variable else None), variable))
+        return _of_array(path, _map_npy(require_file(path, ANY_SIZE)), name or columns, [])
+    stored = array_names(path)
+    top = name and name.partition(".")[0]
+    rate_names = [one for one in stored if stated_rate(one, 1e6) or stated_rate(one, 1e-6)]
+    arrays = read_arrays(path, [top, *rate_names] if top in stored else None)
+    numeric = {key: array for key, array in arrays.items() if array.dtype.kind in "iufc"}
+    if name and (fields := {key: array for key, array in numeric.items() if key.startswith(f"{name}.")}):
+        numeric, name = fields | {key: numeric[key] for key in rate_names if key in numeric}, None
+    scalars = {key: float(array.real.item()) for key, array in numeric.items() if array.size == 1}
+    rates = [stated_rate(key.rpartition(".")[2], value) for key, value in scalars.items()]
+    signals = {key: array.squeeze() for key, array in numeric.items() if array.size > 2}
+    if not signals:
+        raise InputError(f"{path} holds no numeric array{f' named {name}' if name else ' of samples'}.")
+    if not name and (len(signals) > 1 or columns in signals):
+        name, columns = columns, None
+    names = list(signals)
+    chosen = [names[place] for place in (chosen_places(path, names, name) if name else _sample_arrays(path, signals))]
+    samples = joined(path, chosen, [signals[key] for key in chosen]) if len(chosen) == 2 else signals[chosen[0]]
+    return _of_array(path, samples, columns, rates)
 
 
 def _map_npy(path: Path) -> Array:
@@ -24,27 +45,34 @@ def _map_npy(path: Path) -> Array:
         raise InputError(f"{path} is not a readable .npy file of numbers ({error}).") from None
 
 
-def _choose(path: Path, arrays: dict[str, Array], variable: str | None) -> Array:
-    signals = {name: array for name, array in arrays.items() if array.size > 2 and array.dtype.kind in "iufc"}
-    if len(signals) == 1:
-        return next(iter(signals.values()))
-    parts = {axis_of(name): array for name, array in signals.items() if array.dtype.kind != "c"}
-    if len(signals) == 2 and set(parts) == {0, 1}:
-        if parts[0].size != parts[1].size:
-            raise InputError(f"{path}: I has {parts[0].size} samples and Q has {parts[1].size}.")
-        return np.stack([require_finite_numbers(str(path), parts[axis].squeeze()) for axis in (0, 1)], -1)
-    if not signals:
-        raise InputError(f"{path} holds no numeric array{f' named {variable}' if variable else ' of samples'}.")
-    raise InputError(f"{path} holds the arrays {', '.join(signals)}. Name one, as {path}:{next(iter(signals))}")
+def _sample_arrays(path: Path, signals: dict[str, Array]) -> list[int]:
+    """The only array, the only complex one beside real vectors such as a time axis, or the only I and Q."""
+    names = list(signals)
+    whole = [place for place, array in enumerate(signals.values()) if array.dtype.kind == "c" or array.ndim > 1]
+    pair = find_pair([name.rpartition(".")[2] for name in names], [k for k in range(len(names)) if k not in whole])
+    if len(names) == 1:
+        return [0]
+    if pair and not whole:
+        return pair
+    if len(whole) == 1 and not pair and signals[names[whole[0]]].dtype.kind == "c":
+        return whole
+    raise InputError(f"{path} holds the arrays {', '.join(names)}. Name one, as {path}:{names[(whole or [0])[0]]}")
 
 
-def of_array(path: Path, array: Array) -> IqFile:
+def _of_array(path: Path, array: Array, columns: str | None, rates: list[float | None]) -> IqFile:
     samples = array.squeeze() if array.size > 1 else array.reshape(-1)
-    if samples.dtype.kind == "c" and samples.ndim == 1 and samples.size:
-        return IqFile(path, len(samples), lambda start, count: samples[start : start + count])
-    if samples.dtype.kind in "if" and samples.ndim == 2 and samples.shape.count(2) == 1:
-        pairs = samples if samples.shape[1] == 2 else samples.T
-        return IqFile(path, len(pairs), lambda start, count: pairs[start : start + count] @ np.array([1, 1j]))
+    if samples.ndim == 2 and samples.dtype.kind in "ifc" and min(samples.shape) <= _MOST_COLUMNS:
+        matrix = samples if samples.shape[0] >= samples.shape[1] else samples.T
+        pairs = matrix.dtype.kind != "c" and samples.shape.count(2) == 1
+        places = chosen_places(path, [""] * matrix.shape[1], columns) if columns else [0, 1] if pairs else []
+        if len(places) == (1 if matrix.dtype.kind == "c" else 2):
+            weights = np.array([1, 1j])[: len(places)]
+            return IqFile.of_samples(path, matrix, rates, lambda rows: rows[:, places] @ weights)
+    elif samples.dtype.kind == "c" and samples.ndim == 1 and samples.size:
+        if columns not in (None, "1"):
+            raise InputError(f"{path} holds a single complex vector, so {columns!r} picks nothing in it.")
+        return IqFile.of_samples(path, samples, rates)
     raise InputError(
-        f"{path} holds {array.dtype} of shape {list(array.shape)}: use a complex vector, or signed real [N, 2]."
+        f"{path} holds {array.dtype} of shape {list(array.shape)}: use a complex vector or signed real [N, 2], "
+        "or choose with --columns."
     )

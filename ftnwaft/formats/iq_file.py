@@ -1,7 +1,7 @@
 """An opened I/Q file, whatever its format."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -34,6 +34,15 @@ class IqFile:
     metadata: dict[str, Any] = field(default_factory=dict)  # SigMF's global object
     notes: tuple[str, ...] = ()  # lines for the user, on what the reader mended or assumed
     stored: Stored | None = None
+
+    @classmethod
+    def of_samples(
+        cls, path: Path, rows: Array, rates: Iterable[float | None], convert: Callable[[Array], Array] = np.asarray
+    ) -> "IqFile":
+        """``rates`` are those that loose labels in the file state. They count only if they agree."""
+        stated = set(filter(None, rates))
+        metadata = {RATE_KEY: stated.pop()} if len(stated) == 1 else {}
+        return cls(path, len(rows), lambda start, count: convert(rows[start : start + count]), metadata)
 
     @property
     def sample_rate(self) -> float | None:

@@ -1,181 +1,91 @@
-"""I/Q samples in text, as people, instruments and spreadsheets save it. Nothing ambiguous is guessed."""
+"""I/Q samples in text."""
 
-import cmath
-import csv
 import re
-from collections.abc import Iterable, Iterator
-from itertools import chain
 from pathlib import Path
-from statistics import mode
 
 import numpy as np
 
 from ftnwaft.errors import InputError
-from ftnwaft.formats.arrays import Array
-from ftnwaft.formats.files import read_text
-from ftnwaft.limits import MAX_TEXT_BYTES
+from ftnwaft.formats.column_names import names_an_index, role_of, stated_rate, words
+from ftnwaft.formats.iq_columns import PAIRS, chosen_places, find_pair, joined
+from ftnwaft.formats.iq_file import IqFile
+from ftnwaft.formats.text_table import TextTable
 
-Line = tuple[int, list[str]]  # its number in the file, and its cells
-
-_PROBED_LINES = 400
-_AXIS_WORDS = ({"i", "re", "real", "inphase"}, {"q", "im", "imag", "imaginary", "quadrature"})
-_NOT_IQ_WORDS = {"mag", "magnitude", "amplitude", "abs", "phase", "angle", "db"}
-_INDEX_WORDS = {"index", "idx", "n", "k", "i", "sample", "time", "t", "unnamed"}
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")  # not a spreadsheet's #DIV/0!
-_BROKEN_VALUE = re.compile(r"\([\d.,]+\)|#N/A|#[A-Z/0]+[!?]|[nN]/?[aA]")
-_BARE_WHOLE = re.compile(r"[-+]?[1-9]\d+")
+_LABELLED_NUMBER = re.compile(r"(\D+?)(\d+(?:\.\d*)?(?:[eE][-+]?\d+)?)(\D*)")
 
 
-def read_iq_text(path: Path) -> Array:
-    numbered = enumerate(read_text(path, MAX_TEXT_BYTES).split("\n"), 1)
-    texts = [(number, text) for number, text in numbered if text.strip(' \t,;|"\xa0')]
-    delimiter = _find_delimiter(path, [text for _, text in texts[:_PROBED_LINES]])
-    probe = list(_split(texts[:_PROBED_LINES], delimiter))
-    start = next((place for place, (_, cells) in enumerate(probe) if _is_data(cells)), None)
-    if start is None:
-        raise InputError(f"{path} holds no lines of numbers alone. Remove any column that is text or empty.")
-    width = mode(len(cells) for _, cells in reversed(probe[start:]) if _is_data(cells))
-    header = _find_header(path, probe[:start], width, delimiter)
-    data = [line for line in texts[start:] if not _COMMENT.match(line[1])]
-    _require_plain_decimals(path, data, delimiter)
-    table = np.fromiter(chain.from_iterable(_values(path, line, width) for line in _split(data, delimiter)), complex)
-    return _samples(path, table.reshape(-1, width), header, [number for number, _ in data])
+def open_text(path: Path, choice: str | None) -> IqFile:
+    table = TextTable(path, _is_header)
+    places = chosen_places(path, table.names, choice) if choice else _sample_columns(table)
+    if table.numeric[0] not in places:
+        _require_even_steps(table)
+    parts = [table.column(place) for place in places]
+    if len(parts) == 1 and parts[0].dtype.kind != "c":
+        raise InputError(f"{table.where}: column {choice} is real. Name both I and Q, as --columns 1,2.")
+    samples = parts[0] if len(parts) == 1 else joined(path, [table.names[place] for place in places], parts)
+    labelled = filter(None, (_LABELLED_NUMBER.fullmatch(text[:200]) for _, text in table.preamble))
+    return IqFile.of_samples(path, samples, [stated_rate(line[1] + line[3], float(line[2])) for line in labelled])
 
 
-def axis_of(name: str) -> int | None:
-    """0 if a column's name says in-phase, 1 if it says quadrature."""
-    found = [axis for axis, known in enumerate(_AXIS_WORDS) if known & _words(name)]
-    return found[0] if len(found) == 1 else None
+def _is_header(names: list[str]) -> bool:
+    known = [bool(role_of(name)) or names_an_index(name) for name in names]
+    return sum(known) > 1 or (len(names) > 1 and words(names[0])[:1] in (["time"], ["t"], ["index"]))
 
 
-def _words(name: str) -> set[str]:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"(?i)in[-_ ]?phase", "inphase", name))
-    return set(re.findall(r"[a-z]+", spaced.lower()))
-
-
-def _number(cell: str) -> complex | None:
-    if "_" in cell or _BROKEN_VALUE.fullmatch(cell):
-        return None  # Python would read 1_0 as 10, and an accountant's negative (5) as 5
-    try:
-        return float(cell)
-    except ValueError:
-        tidy = re.sub(r"\s*([-+])\s*", r"\1", cell.replace("−", "-").replace(",", ".")).replace("+-", "-")
-        try:
-            return complex(re.sub(r"(?<=[\d.])\s*\*?[iIJ](?=\)?$)", "j", tidy)) if re.search(r"\d", cell) else None
-        except ValueError:
-            return None
-
-
-def _is_data(cells: list[str]) -> bool:
-    return bool(cells) and all(_number(cell) is not None for cell in cells)
-
-
-def _split(texts: list[tuple[int, str]], delimiter: str) -> Iterator[Line]:
-    for number, text in texts:
-        if delimiter == " ":
-            cells = text.split()
-        elif '"' in text:
-            cells = next(csv.reader([text[:9999]], delimiter=delimiter or "\x1f", skipinitialspace=True))
-        else:
-            cells = text.split(delimiter or "\x1f")
-        cells = [cell.strip() for cell in cells]
-        while cells and not cells[-1]:
-            cells.pop()
-        yield number, cells
-
-
-def _find_delimiter(path: Path, texts: list[str]) -> str:
-    """The one that makes most lines all numbers. "" means one value a line, such as ``1 + 2i``."""
-
-    def score(delimiter: str) -> int:
-        lines = [cells for _, cells in _split(list(enumerate(texts)), delimiter) if _is_data(cells)]
-        if delimiter:
-            return sum(len(cells) > 1 for cells in lines)
-        return sum(bool(re.search(r"[ijIJ]\)?$", cells[0])) for cells in lines)
-
-    return max(("", ";", "\t", "|", ",", " "), key=score)
-
-
-def _find_header(path: Path, preamble: list[Line], width: int, delimiter: str) -> Line | None:
-    header = None
-    for number, cells in preamble:
-        names = cells[1:] if cells[:1] in (["#"], ["%"]) and delimiter == " " else cells
-        words = set().union(*map(_words, names))
-        commented = bool(cells) and bool(_COMMENT.match(cells[0]))
-        numeric = not commented and any(_number(c) is not None or _BROKEN_VALUE.fullmatch(c) for c in cells)
-        if len(names) == width and {0, 1} <= set(map(axis_of, names)):
-            header = number, names
-        elif len(names) == width and width > 1 and all(_words(name) & _NOT_IQ_WORDS for name in names[-2:]):
-            raise InputError(f"{path}, line {number}: the columns {names} are not I and Q. Convert them first.")
-        elif numeric and (header or number == preamble[-1][0]) and (delimiter != " " or len(words) < 2):
-            raise InputError(
-                f"{path}, line {number}: {cells} is neither a sample nor a header. Mend it, or put I,Q below it."
-            )
-        elif len(names) == width and number == preamble[-1][0] and not (header or commented or delimiter == " "):
-            header = number, names
-    return header
-
-
-def _require_plain_decimals(path: Path, data: list[tuple[int, str]], delimiter: str) -> None:
-    """1,234 may be a thousand and more, or just over one."""
-    cells = [(n, cell) for n, line in _split(data[:_PROBED_LINES], delimiter) for cell in line]
-    marked = [(number, cell) for number, cell in cells if "," in cell or "." in cell]
-    commas = [item for item in marked if "," in item[1]]
-    last_two = [cell for _, line in _split(data[:_PROBED_LINES], delimiter) for cell in line[-2:]]
-    grouped = (
-        marked and all(_GROUPED.fullmatch(cell) for _, cell in marked) and any(map(_BARE_WHOLE.fullmatch, last_two))
-    )
-    if grouped or (commas and any("." in cell for _, cell in marked)):
-        number, cell = (commas or marked)[0]
-        raise InputError(
-            f"{path}, line {number}: {cell!r} may hold a thousands separator or a decimal mark. "
-            "Save the file with one decimal mark and no grouping."
-        )
-
-
-def _values(path: Path, line: Line, width: int) -> Iterable[complex]:
-    number, cells = line
-    if len(cells) != width:
-        raise InputError(f"{path}, line {number} has {len(cells)} values, not {width}: one is missing or extra.")
-    for cell in cells:
-        value = _number(cell)
-        if value is None or not cmath.isfinite(value):
-            raise InputError(f"{path}, line {number}: {cell[:40]!r} is not a finite number.")
-        yield value
-
-
-def _samples(path: Path, table: Array, header: Line | None, numbers: list[int]) -> Array:
-    names = header[1] if header else [""] * table.shape[1]
-    columns = list(range(len(names)))
-    is_complex = np.asarray(table.imag.any(0))
-    if len(columns) > 2 - is_complex[-1] and _is_index(table[:, 0], names[0], header is not None):
-        _require_even_steps(path, table[:, columns.pop(0)].real, numbers)
-    if len(columns) == 1 and is_complex[columns[0]]:
-        return table[:, columns[0]]
-    axes = [axis_of(names[column]) for column in columns]
-    if not is_complex.any():
-        if axes.count(0) == axes.count(1) == 1:
-            return np.asarray(table[:, columns[axes.index(0)]].real + 1j * table[:, columns[axes.index(1)]].real)
-        counting = len(table) > 8 and bool((np.diff(table[:, 0].real) > 0).all())
-        if header is None and len(columns) == 2 and not (counting and columns[0] == 0):
-            return np.asarray(table[:, columns[0]].real + 1j * table[:, columns[1]].real)
+def _sample_columns(table: TextTable) -> list[int]:
+    columns, named = list(table.numeric), table.header_line is not None
+    if len(columns) > 2 - table.is_complex(columns[-1]) and _starts_with_index(table):
+        del columns[0]
+    complex_columns = [place for place in columns if table.is_complex(place)]
+    if len(columns) == 1 and complex_columns:
+        return columns
+    if not complex_columns:
+        if pair := find_pair(table.names, columns):
+            return pair
+        if not named and len(columns) == 2 and table.numeric == list(range(len(table.numeric))):
+            _require_no_other_form(table)
+            if columns[0] > 0 or len(table.lines) <= 8 or not (np.diff(table.column(0)) > 0).all():
+                return columns
     raise InputError(
-        f"{path}, line {header[0] if header else numbers[0]}: cannot tell which of its {len(names)} columns are "
-        "I and Q. Name exactly two of them I and Q in a header, or give one column such as 1+2i."
+        f"{table.where}: cannot tell which of its {len(table.names)} columns are I and Q. "
+        "Name exactly two of them I and Q in a header, or choose them, as --columns 1,2."
     )
 
 
-def _is_index(column: Array, name: str, has_header: bool) -> bool:
-    rising = not column.imag.any() and bool((np.diff(column.real) > 0).all())
-    return rising and (not has_header or not _words(name) or bool(_words(name) & _INDEX_WORDS))
+def _require_no_other_form(table: TextTable) -> None:
+    """Without a header the columns are I, then Q, unless a line above them says otherwise in free text."""
+    for number, text in table.preamble:
+        roles = [role_of(word) for word in words(text[:9999])]
+        swapped = {"I", "Q"} <= set(roles) and roles.index("Q") < roles.index("I")
+        if swapped or (set(PAIRS[1]) <= set(roles) and not {"I", "Q"} <= set(roles)):
+            raise InputError(
+                f"{table.path}, line {number}: {text.strip()[:60]!r} suggests that the columns are not I and Q in "
+                "this order. Put a header such as Q,I or Magnitude,Phase (deg) below it, or give --columns."
+            )
 
 
-def _require_even_steps(path: Path, index: Array, numbers: list[int]) -> None:
+def _starts_with_index(table: TextTable) -> bool:
+    first = table.numeric[0]
+    if table.is_complex(first) or (words(table.names[first]) and not names_an_index(table.names[first])):
+        return False
+    return bool((np.diff(table.column(first)) > 0).all())
+
+
+def _require_even_steps(table: TextTable) -> None:
+    first = table.numeric[0]
+    by_name = names_an_index(table.names[first]) and role_of(table.names[first]) is None
+    if len(table.lines) < 2 or not (by_name or _starts_with_index(table)):
+        return
+    index = table.column(first).real
     steps = np.diff(index)
-    if len(steps) and (gaps := np.flatnonzero(steps > 1.6 * np.median(steps))).size:
-        row = int(gaps[0])
+    usual = np.median(steps)
+    # A time that is printed with few digits stands still and then jumps.
+    uneven = (steps < 0) | (steps > 1.6 * usual if (steps > 0).all() else False)
+    if (index == index.round()).all() and usual == 1 and steps.mean() > 0.99:
+        uneven = steps != 1
+    if uneven.any():
+        row = int(uneven.argmax())
         raise InputError(
-            f"{path}, line {numbers[row + 1]}: the index jumps from {index[row]:g} to {index[row + 1]:g}, "
-            "so samples are missing."
+            f"{table.path}, line {table.lines[row + 1]}: the index jumps from {index[row]:g} to {index[row + 1]:g}, "
+            "so samples are missing or out of order. Mend the rows, or remove that column."
         )

@@ -10,6 +10,7 @@ from typing import Any
 
 from ftnwaft.errors import InputError
 from ftnwaft.formats.files import read_text, require_version, write_text
+from ftnwaft.formats.numerals import decimal_mark, parse_number, why_not_a_number
 
 VERSION = 1
 Row = dict[str, Any]
@@ -49,19 +50,23 @@ def read_table(path: Path, *layouts: Sequence[str]) -> list[Row]:
     lines = read_text(path, _MAX_BYTES).split("\n")
     start, delimiter, header = _find_header(path, lines, layouts)
     reader = csv.reader(lines[start + 1 :], delimiter=delimiter, skipinitialspace=True)
-    rows = []
+    texts = {}
     for cells in reader:
-        where = f"{path}, line {start + 1 + reader.line_num}"
+        line = start + 1 + reader.line_num
         if not "".join(cells).strip() or _names(cells) == header:
             continue
         if len(cells) < len(header) or "".join(cells[len(header) :]).strip():
-            raise InputError(f"{where} has {len(cells)} cells, but the header has {len(header)}.")
-        named = [(name, cell.strip()) for name, cell in zip(header, cells, strict=False) if name]
-        row = {name: _value(where, name, cell, delimiter) for name, cell in named}
-        require_version(path, row.pop("format_version", VERSION), VERSION)
-        rows.append(row)
-    if not rows:
+            raise InputError(f"{path}, line {line} has {len(cells)} cells, but the header has {len(header)}.")
+        texts[line] = {name: cell.strip() for name, cell in zip(header, cells, strict=False) if name}
+    if not texts:
         raise InputError(f"{path} has a header but no rows.")
+    numbers = ((line, cell) for line, row in texts.items() for name, cell in row.items() if name not in _TEXT_COLUMNS)
+    mark = decimal_mark(path, numbers, points_may_group=delimiter == ";")
+    rows = [
+        {n: _value(f"{path}, line {line}", n, cell, mark) for n, cell in row.items()} for line, row in texts.items()
+    ]
+    for row in rows:
+        require_version(path, row.pop("format_version", VERSION), VERSION)
     return rows
 
 
@@ -87,15 +92,17 @@ def _cell(value: object) -> object:
     return f"{value:.10g}" if isinstance(value, float) else value
 
 
-def _value(where: str, name: str, cell: str, delimiter: str) -> object:
+def _value(where: str, name: str, cell: str, mark: str) -> object:
     if name in _TEXT_COLUMNS:
         return cell.removeprefix("'")
     if not cell:
         return math.nan
-    try:
-        number = float(cell.replace("−", "-").replace(",", "," if delimiter == "," else "."))
-    except ValueError:
-        if name.startswith(("ber", "bler", "throughput", "goodput", "ccdf")) or name.endswith("_db"):
-            raise InputError(f"{where}: {name} is {cell!r}, which is not a plain number.") from None
-        return cell
-    return int(number) if number.is_integer() else number
+    number = parse_number(cell, mark)
+    if isinstance(number, float):
+        return int(number) if number.is_integer() else number
+    measure = name.startswith(("ber", "bler", "throughput", "goodput", "ccdf")) or name.endswith("_db")
+    if isinstance(parse_number(cell), float):
+        raise InputError(f"{where}, {name}: {why_not_a_number(cell, mark)}")
+    if measure:
+        raise InputError(f"{where}: {name} is {cell!r}, which is not a plain number.")
+    return cell
