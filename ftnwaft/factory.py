@@ -70,7 +70,7 @@ def instantiate(node: Mapping[str, Any], base: type[T], *first: object) -> T:
 
 
 def build_amplifier(node: Mapping[str, Any]) -> Amplifier:
-    """A fitted model's ``path`` is empty by now: its content stands in the node, so no file is needed again."""
+    """A model's or a table's ``path`` is empty by now: its content stands in the node, so no file is needed again."""
     return instantiate({key: value for key, value in node.items() if (key, value) != ("path", None)}, Amplifier)
 
 

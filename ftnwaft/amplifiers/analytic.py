@@ -11,7 +11,11 @@ from ftnwaft.tensors import Scalar, phasor
 
 
 class LinearAmplifier(MemorylessAmplifier):
-    """f(x) = x. The link still applies its back-off, so curves compare with a real amplifier's."""
+    """f(x) = x. The link still applies its back-off, so curves compare with a real amplifier's.
+
+    Args:
+        saturation: The input amplitude A_sat that 0 dB of back-off refers to, 0.001 to 1000.
+    """
 
     def __init__(self, saturation: Scalar = 1.0) -> None:
         super().__init__(checked("amplifier.saturation", saturation))
@@ -22,6 +26,10 @@ class LinearAmplifier(MemorylessAmplifier):
 
 class RappAmplifier(MemorylessAmplifier):
     """The solid-state model f(x) = x / (1 + (|x|/A_sat)^2p)^(1/2p).
+
+    Args:
+        saturation: The input amplitude A_sat that 0 dB of back-off refers to, 0.001 to 1000.
+        smoothness: The sharpness p of the knee, 0.1 to 1000.
 
     >>> RappAmplifier()(torch.tensor([1 + 0j]))
     tensor([0.8409+0.j])
@@ -41,7 +49,11 @@ class RappAmplifier(MemorylessAmplifier):
 
 
 class SoftLimiter(MemorylessAmplifier):
-    """Linear up to ``saturation`` and flat beyond: an ideally predistorted amplifier."""
+    """Linear up to ``saturation`` and flat beyond: an ideally predistorted amplifier.
+
+    Args:
+        saturation: The input amplitude A_sat that 0 dB of back-off refers to, 0.001 to 1000.
+    """
 
     def __init__(self, saturation: Scalar = 1.0) -> None:
         super().__init__(checked("amplifier.saturation", saturation))
@@ -54,6 +66,13 @@ class RappAmPmAmplifier(RappAmplifier):
     """Rapp's amplitude, and a phase that rises as ``phase_deg``·u/(1 + u).
 
     u = (|x|/(``phase_knee``·A_sat))^``phase_order``.
+
+    Args:
+        saturation: The input amplitude A_sat that 0 dB of back-off refers to, 0.001 to 1000.
+        smoothness: The sharpness p of the knee, 0.1 to 1000.
+        phase_deg: The phase shift far into saturation in degrees, −360 to 360.
+        phase_knee: The input at which half of that shift is reached, as a multiple of A_sat, 0.001 to 1000.
+        phase_order: How steeply the phase rises there, 0.1 to 100.
     """
 
     def __init__(
@@ -79,6 +98,12 @@ class SalehAmplifier(MemorylessAmplifier):
     """A travelling-wave tube: amplitude α_a·r/(1 + β_a·r²) and phase α_φ·r²/(1 + β_φ·r²), in radians.
 
     Back-off refers to the input 1/√β_a, where the output peaks.
+
+    Args:
+        alpha_a: The small-signal gain α_a as a ratio of amplitudes, 0.001 to 1000.
+        beta_a: The compression β_a per unit of input power, 0.001 to 1000.
+        alpha_phi: The small-signal phase shift α_φ in radians per unit of input power, −1000 to 1000.
+        beta_phi: How soon the phase levels off, β_φ, per unit of input power, 0 to 1000.
     """
 
     def __init__(

@@ -8,8 +8,11 @@ from ftnwaft.tensors import Scalar, power
 class Amplifier(nn.Module):
     """Maps a complex waveform ``[..., samples]`` to one of the same shape. Subclasses write ``forward``.
 
-    ``saturation`` is the input amplitude that 0 dB of back-off refers to. An amplifier with memory treats
-    its input as periodic, and states in ``memory`` how many samples it reaches back, which sizes the guard.
+    An amplifier with memory treats its input as periodic.
+
+    Args:
+        saturation: The input amplitude that 0 dB of back-off refers to, above 0.
+        memory: How many samples of the oversampled waveform it reaches back, 0 or more. It sizes the guard.
     """
 
     def __init__(self, saturation: Scalar = 1.0, memory: int = 0) -> None:
@@ -26,7 +29,12 @@ class Amplifier(nn.Module):
 
 
 class MemorylessAmplifier(Amplifier):
-    """f(x) = x·gain(|x|²). Subclasses write ``gain``, which may be complex."""
+    """f(x) = x·gain(|x|²). Subclasses write ``gain``, which may be complex.
+
+    Args:
+        saturation: The input amplitude that 0 dB of back-off refers to, above 0.
+        memory: Samples that it reaches back; leave it at 0.
+    """
 
     def gain(self, input_power: Tensor) -> Tensor:
         raise NotImplementedError

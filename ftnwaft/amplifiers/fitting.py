@@ -1,5 +1,6 @@
 """Fitting a memory polynomial to a capture of an amplifier's input and output."""
 
+import warnings
 from dataclasses import dataclass
 from itertools import pairwise, product
 
@@ -8,8 +9,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ftnwaft.amplifiers.alignment import Samples, align
+from ftnwaft.amplifiers.alignment import EDGE, align
 from ftnwaft.amplifiers.memory_polynomial import MemoryPolynomial, Term, basis_signals
+from ftnwaft.amplifiers.rough_model import Samples
 from ftnwaft.errors import InputError
 from ftnwaft.limits import MAX_CAPTURE_SAMPLES, Whole, require
 
@@ -18,7 +20,7 @@ _RIDGES = tuple(10.0**exponent for exponent in range(-9, 0))
 _NEARLY_BEST = 1.03
 _ROWS_AT_ONCE = 4096
 _HELD_OUT = 0.1
-_EDGE = 16  # samples at either end where a fractional shift rings
+_DOUBTFUL_NMSE_DB = -25
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class AmplifierFit:
     test_input: Samples
     test_output: Samples
     test_prediction: Samples
+    notes: tuple[str, ...] = ()  # the faults of the bench that were corrected
+    rough_nmse_db: float = 0.0  # of a small fixed model, on the whole capture
 
     @property
     def nmse_db(self) -> float:
@@ -54,34 +58,64 @@ def fit_amplifier(
     sample_rate: float | None = None,
     bandwidth: float | None = None,
 ) -> AmplifierFit:
-    """Align ``captured`` with ``sent``, and fit it by ridge regression.
+    """Align ``captured`` with ``sent``, and fit a generalised memory polynomial by ridge regression.
 
-    The model has lags from −``lead`` to ``memory``, envelope powers below ``order``, and envelopes shifted
-    by up to ``cross``. It is scored on the ``test`` pair, or else on the last tenth, which is then not fitted.
+    A carrier offset, a clock offset, DC and dropped samples are corrected, and listed in the result's ``notes``.
+    An NMSE above −25 dB gives a warning.
+
+    Args:
+        sent: The amplifier's input: up to 8,388,608 complex samples, in any unit.
+        captured: Its output at the same sample rate, in any unit. It may be longer or shorter.
+        test: Another input and output to score the model on. Without it the last tenth is scored, and not fitted.
+        order: The highest power of the input, 1 to 12.
+        memory: Past samples that the model sees, 0 to 100.
+        lead: Future samples that it sees, 0 to 32.
+        cross: The largest shift of the envelope against the signal, 0 to 8 samples.
+        sample_rate: That of the capture in Hz, above 0.
+        bandwidth: That of the signal in Hz, above 0. With ``sample_rate``, it lets a link check its oversampling.
     """
     terms = _terms(order, memory, lead, cross)
-    margin = max(memory, lead) + cross + _EDGE
+    margin = max(memory, lead) + cross + EDGE
     x, y = _checked_pair(sent, captured)
-    peak = float(np.abs(x).max())
-    alignment = align(x, y)
-    x, y = x[alignment.overlap] / peak, alignment.output[alignment.overlap] / peak
-    if len(x) < (least := 4 * len(terms) + 30 * margin):
+    alignment = align(x, y, sample_rate)
+    # The model must not claim levels that only a part of the input without any output reaches.
+    peak = float(np.abs(x if alignment.valid.mean() > 1 - _HELD_OUT else x[alignment.valid]).max())
+    x, y, valid = (
+        x[alignment.overlap] / peak,
+        alignment.output[alignment.overlap] / peak,
+        alignment.valid[alignment.overlap],
+    )
+    places = np.flatnonzero(valid)
+    if len(places) < (least := 4 * len(terms) + 30 * margin):
         raise InputError(
-            f"{len(x):,} samples are too few for a model of {len(terms)} terms, which needs {least:,}. "
+            f"{len(places):,} samples are too few for a model of {len(terms)} terms, which needs {least:,}. "
             "Capture more, or lower the memory, lead, order and cross terms."
         )
-    split = len(x) if test is not None else round(len(x) * (1 - _HELD_OUT))
-    coefficients = _ridge_fit(torch.from_numpy(x[:split]), torch.from_numpy(y[:split]), terms, margin)
+    split = len(x) if test is not None else places[_held_out_start(x[places])]
+    fitted_x, fitted_y, fitted = (torch.from_numpy(part[:split]) for part in (x, y, valid))
+    coefficients = _ridge_fit(fitted_x, fitted_y, fitted, terms, margin)
     amplifier = MemoryPolynomial(terms, torch.view_as_real(coefficients).tolist(), sample_rate, bandwidth)
     x, y = (x[split:], y[split:]) if test is None else (part / peak for part in _checked_pair(*test))
-    prediction = amplifier(torch.from_numpy(x)).numpy()
-    if test is not None and len(x) <= 4 * margin:
+    if test is not None and min(len(x), len(y)) <= 4 * margin:
         raise InputError(f"The test capture needs more than {4 * margin} samples.")
-    scored = [part[margin:-margin] for part in (x, y, prediction)]  # the model wraps around at the ends
-    if test is not None:  # another capture has a delay and a gain of its own
-        again = align(scored[2], scored[1])
-        scored = [part[again.overlap][_EDGE:-_EDGE] for part in (scored[0], again.output, scored[2])]
-    return AmplifierFit(amplifier, alignment.delay, alignment.gain, peak, *scored)
+    inner = slice(margin, -margin)  # the model wraps around at the ends
+    x, y, prediction = x[inner], y[inner], amplifier(torch.from_numpy(x)).numpy()[inner]
+    scored, notes = np.flatnonzero(valid[split:][inner]), alignment.notes
+    if test is not None:  # another capture has a delay, a gain and faults of its own
+        again = align(prediction, y, sample_rate)
+        y, scored = again.output, np.flatnonzero(again.valid)[EDGE:-EDGE]
+        notes += tuple(f"Test capture: {note}" for note in again.notes)
+    signals = x[scored], y[scored], prediction[scored]
+    fit = AmplifierFit(amplifier, alignment.delay, alignment.gain, peak, *signals, notes, alignment.rough_nmse_db)
+    if not fit.nmse_db <= _DOUBTFUL_NMSE_DB:
+        warnings.warn(f"An NMSE of {fit.nmse_db:.1f} dB is poor: a sound capture gives −30 dB or less.", stacklevel=2)
+    return fit
+
+
+def _held_out_start(x: Samples) -> int:
+    """That of the last tenth, or an earlier one where the capture ends in silence."""
+    energy = np.cumsum(np.abs(x) ** 2)
+    return min(round(len(x) * (1 - _HELD_OUT)), int(np.searchsorted(energy, (1 - _HELD_OUT / 2) * energy[-1])))
 
 
 def _terms(order: int, memory: int, lead: int, cross: int) -> list[Term]:
@@ -96,9 +130,9 @@ def _terms(order: int, memory: int, lead: int, cross: int) -> list[Term]:
 
 def _checked_pair(sent: ArrayLike, captured: ArrayLike) -> tuple[Samples, Samples]:
     x, y = (np.asarray(part, dtype=np.complex128) for part in (sent, captured))
-    if x.ndim != 1 or x.shape != y.shape or len(x) > MAX_CAPTURE_SAMPLES:
+    if x.ndim != 1 or y.ndim != 1 or max(len(x), len(y)) > MAX_CAPTURE_SAMPLES:
         raise InputError(
-            f"Input and output have shapes {list(x.shape)} and {list(y.shape)}: they must be equally long "
+            f"Input and output have shapes {list(x.shape)} and {list(y.shape)}: they must be "
             f"vectors of at most {MAX_CAPTURE_SAMPLES:,} samples."
         )
     if not (np.isfinite(x).all() and np.isfinite(y).all() and x.any() and y.any()):
@@ -106,13 +140,13 @@ def _checked_pair(sent: ArrayLike, captured: ArrayLike) -> tuple[Samples, Sample
     return x, y
 
 
-def _ridge_fit(x: Tensor, y: Tensor, terms: list[Term], margin: int) -> Tensor:
+def _ridge_fit(x: Tensor, y: Tensor, valid: Tensor, terms: list[Term], margin: int) -> Tensor:
     """The strongest ridge that cross-validates, over contiguous folds, nearly as well as the best.
 
     It pulls towards y = x, not towards 0, so the model passes unchanged what the capture never excited.
     """
     edges = np.linspace(margin, len(x) - margin, _FOLDS + 1).astype(int).tolist()
-    folds = torch.stack([_gram(x, y - x, terms, start, stop, margin) for start, stop in pairwise(edges)])
+    folds = torch.stack([_gram(x, y - x, valid, terms, start, stop, margin) for start, stop in pairwise(edges)])
     total = folds.sum(0)
 
     def solve(gram: Tensor, ridge: float) -> Tensor:
@@ -131,8 +165,8 @@ def _ridge_fit(x: Tensor, y: Tensor, terms: list[Term], margin: int) -> Tensor:
     return coefficients
 
 
-def _gram(x: Tensor, target: Tensor, terms: list[Term], start: int, stop: int, margin: int) -> Tensor:
-    """[A, y]ᴴ·[A, y] over rows ``start`` to ``stop``, a block at a time so that memory stays small."""
+def _gram(x: Tensor, target: Tensor, valid: Tensor, terms: list[Term], start: int, stop: int, margin: int) -> Tensor:
+    """[A, y]ᴴ·[A, y] over the valid rows from ``start`` to ``stop``, a block at a time so that memory stays small."""
     bases = list(dict.fromkeys(term[1:] for term in terms))
     gram = x.new_zeros(len(terms) + 1, len(terms) + 1)
     for first in range(start, stop, _ROWS_AT_ONCE):
@@ -140,5 +174,6 @@ def _gram(x: Tensor, target: Tensor, terms: list[Term], start: int, stop: int, m
         signals = dict(zip(bases, basis_signals(x[first - margin : first + rows + margin], bases), strict=True))
         columns = [signals[term[1:]][margin - term[0] :][:rows] for term in terms]
         block = torch.stack([*columns, target[first : first + rows]])
+        block.mul_(valid[first : first + rows])
         gram += block.conj() @ block.T
     return gram

@@ -18,8 +18,13 @@ class MemoryPolynomial(Amplifier):
     """y[n] = Σ c·x[n − m]·|x[n − m − l]|ᵏ over ``terms`` (m, l, k), with ``coefficients`` c as (real, imag).
 
     Back-off refers to an input of 1, the peak of the capture that it was fitted to. Larger inputs are
-    limited to 1 first, since a polynomial says nothing out there. ``sample_rate`` and ``bandwidth`` describe
-    that capture, in Hz.
+    limited to 1 first, since a polynomial says nothing out there.
+
+    Args:
+        terms: 1 to 4096 triples (m, l, k): the lags m and l in samples, −256 to 256, and the power k, 0 to 32.
+        coefficients: For each term its (real, imag), each within ±1e12.
+        sample_rate: That of the capture in Hz, above 0, or None if unknown.
+        bandwidth: That of the captured signal in Hz, above 0, or None if unknown.
 
     >>> MemoryPolynomial([(0, 0, 0), (0, 0, 2)], [(1, 0), (-0.2, 0)])(torch.tensor([0.5 + 0j, 7 + 0j])).abs()
     tensor([0.4750, 0.8000])

@@ -17,7 +17,11 @@ _ARGUMENTS = ("terms", "coefficients", "sample_rate", "bandwidth")
 
 
 def load_amplifier(path: str | Path) -> "MemoryPolynomial":
-    """The model that ``ftnwaft fit-pa`` wrote."""
+    """The model that ``ftnwaft fit-pa`` wrote.
+
+    Args:
+        path: Its JSON file, of up to 16 MiB.
+    """
     from ftnwaft.amplifiers.memory_polynomial import MemoryPolynomial
 
     return MemoryPolynomial(**read_amplifier_arguments(Path(path)))
@@ -43,6 +47,7 @@ def write_amplifier(path: Path, fit: "AmplifierFit") -> None:
         "sample_rate": model.sample_rate,
         "bandwidth": model.bandwidth,
         "capture": {"input_peak": fit.input_peak, "gain": [fit.gain.real, fit.gain.imag], "delay": fit.delay},
+        "corrected": list(fit.notes),
         "nmse_db": fit.nmse_db,
         "terms": model.terms,
         "coefficients": model.coefficients.tolist(),

@@ -9,7 +9,7 @@ from ftnwaft.formats.arrays import Array, array_names, read_arrays
 from ftnwaft.formats.column_names import stated_rate
 from ftnwaft.formats.files import ANY_SIZE, require_file
 from ftnwaft.formats.iq_columns import chosen_places, find_pair, joined
-from ftnwaft.formats.iq_file import IqFile
+from ftnwaft.formats.iq_file import IqFile, NoSuchColumns
 
 _MOST_COLUMNS = 64
 
@@ -70,7 +70,7 @@ def _of_array(path: Path, array: Array, columns: str | None, rates: list[float |
             return IqFile.of_samples(path, matrix, rates, lambda rows: rows[:, places] @ weights)
     elif samples.dtype.kind == "c" and samples.ndim == 1 and samples.size:
         if columns not in (None, "1"):
-            raise InputError(f"{path} holds a single complex vector, so {columns!r} picks nothing in it.")
+            raise NoSuchColumns(f"{path} holds a single complex vector, so {columns!r} picks nothing in it.")
         return IqFile.of_samples(path, samples, rates)
     raise InputError(
         f"{path} holds {array.dtype} of shape {list(array.shape)}: use a complex vector or signed real [N, 2], "

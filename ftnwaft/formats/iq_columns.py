@@ -8,6 +8,7 @@ import numpy as np
 from ftnwaft.errors import InputError
 from ftnwaft.formats.arrays import Array
 from ftnwaft.formats.column_names import SIDES, amplitudes, in_volts, radians, role_of, side_of, words
+from ftnwaft.formats.iq_file import NoSuchColumns
 
 PAIRS = (("I", "Q"), ("magnitude", "phase"))
 
@@ -58,7 +59,7 @@ def _place(names: Sequence[str], wanted: str) -> int:
 def _one_or_two(path: Path, names: Sequence[str], choice: str, places: list[int]) -> list[int]:
     if -1 in places or len(set(places)) != len(places) or len(places) not in (1, 2):
         listed = ", ".join(name or str(place) for place, name in enumerate(names[:20], 1))
-        raise InputError(
+        raise NoSuchColumns(
             f"{path} holds {listed}; {choice!r} does not pick its samples. "
             "Name I and Q, or one that is complex, by name or by number from 1."
         )

@@ -16,6 +16,10 @@ from ftnwaft.limits import MAX_CAPTURE_SAMPLES
 RATE_KEY = "core:sample_rate"
 
 
+class NoSuchColumns(InputError):
+    """The columns, arrays or channel that were asked for are not in the file."""
+
+
 class Stored(NamedTuple):
     """Where the samples are, in a file whose sample type is only claimed by its name or its metadata."""
 
@@ -85,4 +89,4 @@ def chosen_channel(path: Path, channels: int, choice: str | None) -> int:
         return 0
     if choice and choice.isdecimal() and 1 <= int(choice) <= channels:
         return int(choice) - 1
-    raise InputError(f"{path} holds {channels} channel(s) of I and Q. Name one by its number, as --columns 1.")
+    raise NoSuchColumns(f"{path} holds {channels} channel(s) of I and Q. Name one by its number, as --columns 1.")

@@ -5,16 +5,21 @@ from typing import Any
 
 from ftnwaft.errors import InputError
 from ftnwaft.formats.amplifier_model import read_amplifier_arguments
+from ftnwaft.formats.amplifier_table import read_amplifier_table
 from ftnwaft.formats.files import fingerprint
 
 
 def resolve_files(name: str, node: dict[str, Any]) -> None:
-    """A fitted amplifier goes into the section ``name`` itself. A channel's file is too large, so its digest does."""
+    """An amplifier's file goes into the section ``name`` itself. A channel's file is too large, so its digest does."""
     if node.get("_target_") == "ftnwaft.MemoryPolynomial":
         if node.get("path"):
             node.update(read_amplifier_arguments(Path(node["path"]).expanduser()), path=None)
         if not node.get("terms"):
             raise InputError(f"{name}=fitted needs {name}.path=MODEL, a file written by ftnwaft fit-pa.")
+    if node.get("_target_") == "ftnwaft.TableAmplifier" and node.get("path"):
+        node.update(read_amplifier_table(Path(node["path"]).expanduser()), path=None)
+        if node.get("normalise") is None:  # a bench's units are never the link's
+            node["normalise"] = True
     if node.get("_target_") == "ftnwaft.FileChannel":
         if not node.get("path"):
             raise InputError("channel=file needs channel.path=FILE, with gains, delays and dopplers.")
