@@ -1,4 +1,5 @@
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -97,7 +98,8 @@ def test_known_model_is_recovered_through_a_delay_and_a_gain():
 def test_nmse_comes_from_samples_that_were_not_fitted():
     x, y = capture(delay=0)
     y[-700:] *= 1.2
-    assert fw.fit_amplifier(x, y).nmse_db > -20
+    with pytest.warns(UserWarning, match="is poor"):
+        assert fw.fit_amplifier(x, y).nmse_db > -20
 
 
 @pytest.mark.skipif(not CAPTURES.is_dir(), reason="set FTNWAFT_CAPTURES to the datasets folder of OpenDPD")
@@ -133,11 +135,10 @@ def test_from_a_capture_to_a_checkpoint_that_needs_no_model_file(tmp_path, capsy
 
 def test_unusable_captures_are_refused(tmp_path, capsys):
     x, y = capture()
-    for samples, message in ((y[:-1], "7,999"), (y.conj(), "does not resemble"), (0 * y, "all zero")):
+    for samples, message in ((y[:999], "too few"), (y.conj(), "does not resemble .* swapped"), (0 * y, "all zero")):
         np.save(tmp_path / "in.npy", x), np.save(tmp_path / "out.npy", samples)
-        assert message in refusal(
-            capsys, "fit-pa", tmp_path / "in.npy", tmp_path / "out.npy", "--output", tmp_path / "m"
-        )
+        said = refusal(capsys, "fit-pa", tmp_path / "in.npy", tmp_path / "out.npy", "--output", tmp_path / "m")
+        assert re.search(message, said)
     assert "not a model" in refusal(capsys, "evaluate", "amplifier=fitted", f"amplifier.path={ROOT / 'LICENSE'}")
     assert "amplifier.path=MODEL" in refusal(capsys, "evaluate", "amplifier=fitted")
 

@@ -93,7 +93,7 @@ def _dropouts(x: Samples, seen: Samples, valid: Mask) -> Mask:
     weights, _ = _rough_fit(x, seen, valid)
     blocks = np.array_split(np.arange(len(x)), len(x) // _AT_ONCE + 1)
     model = np.concatenate([rough_terms(x, places) @ weights for places in blocks])
-    inner = ndimage.minimum_filter1d(valid, 2 * EDGE + 1, mode="constant")
+    inner: Mask = ndimage.minimum_filter1d(valid, 2 * EDGE + 1, mode="constant")
     if not inner.any():
         return inner
     error, power = (
@@ -103,7 +103,7 @@ def _dropouts(x: Samples, seen: Samples, valid: Mask) -> Mask:
         _DROPOUT_ERROR * np.maximum(power, power[inner].mean()), _OVER_USUAL_ERROR * np.median(error[inner])
     )
     lost: Mask = valid & ndimage.maximum_filter1d(error > least, 4 * _DROPOUT_SPAN)
-    return lost & (lost.sum() < valid.sum() / 2)
+    return lost if lost.sum() < valid.sum() / 2 else np.zeros_like(lost)
 
 
 def _likely_cause(x: Samples, y: Samples) -> str:

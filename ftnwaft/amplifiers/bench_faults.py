@@ -134,6 +134,7 @@ class BenchFaults:
         starts, turn = self._lines(total)
         self.phases, self.turn = self.phases + starts, self.turn + turn
         rest = total - starts[self._stretch] - turn * self._centres
+        rest = np.interp(self._centres, self._centres[~self._stray], rest[~self._stray])
         for part in parts:
             if part.sum() >= _SMOOTHED_PROBES:
                 rest[part] = signal.savgol_filter(rest[part], _SMOOTHED_PROBES, 3)

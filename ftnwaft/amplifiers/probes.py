@@ -1,6 +1,6 @@
 """Following a captured output through time: where short probes of the input are found in it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,16 +29,12 @@ class Probes(NamedTuple):
     lags: NDArray[np.float64]
 
 
-def strongest_lag(x: NDArray[np.generic], y: NDArray[np.generic]) -> int:
-    return int(np.abs(signal.correlate(y, x, method="fft")).argmax()) - len(x) + 1
-
-
 def coarse_match(x: Samples, y: Samples) -> Match:
     """The lag and carrier offset of most of the capture. Envelopes match whatever the offset is."""
     pair = [part.astype(np.complex64) for part in (x - x.mean(), y - y.mean())]
     envelopes = [np.abs(part) - np.abs(part).mean() for part in pair]
     matches = []
-    for lag in dict.fromkeys((strongest_lag(*pair), strongest_lag(*envelopes))):
+    for lag in dict.fromkeys((_strongest_lag(*pair), _strongest_lag(*envelopes))):
         sent, seen = pair[0][max(0, -lag) : len(y) - lag], pair[1][max(0, lag) : len(x) + lag]
         tones = np.abs(fft.fft(seen * sent.conj(), fft.next_fast_len(2 * len(sent))))
         scale = np.sqrt(mean_power(pair[0]) * mean_power(pair[1])) * min(len(x), len(y)) + 1e-30
@@ -84,6 +80,10 @@ def stretches(probes: Probes) -> NDArray[np.int64]:
     numbers = np.full(len(level), -1)
     numbers[steady] = np.cumsum(np.abs(np.diff(level[steady], prepend=level[steady][:1])) > least_slip)
     return numbers
+
+
+def _strongest_lag(x: NDArray[Any], y: NDArray[Any]) -> int:
+    return int(np.abs(signal.correlate(y, x, method="fft")).argmax()) - len(x) + 1
 
 
 def _placed(x: Samples, first: int, last: int) -> tuple[int, list[int]]:

@@ -55,7 +55,10 @@ def _tar_members(path: Path) -> Iterator[Members]:
         return _unpacked(path, content, member.size)
 
     with path.open("rb") as file, tarfile.open(fileobj=file) as archive:
-        yield {PurePosixPath(one.name): partial(span, one) for one in archive if one.isfile()}
+        members: Members = {PurePosixPath(one.name): partial(span, one) for one in archive if one.isfile()}
+        while archive.fileobj is not file and archive.fileobj.read(2**20):
+            pass  # a compressed stream is checked at its end, which tarfile never reaches
+        yield members
 
 
 def _unpacked(path: Path, content: IO[bytes], size: int) -> Span:

@@ -40,7 +40,7 @@ def array_names(path: Path) -> list[str]:
 
 
 def _flattened(fields: dict[str, Any], prefix: str = "") -> dict[str, Array]:
-    arrays = {}
+    arrays: dict[str, Array] = {}
     for name, value in fields.items():
         arrays |= _flattened(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}
     return arrays

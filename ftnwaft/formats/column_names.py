@@ -32,7 +32,7 @@ _LEAST_RATE = 1e4  # Hz; a smaller number is in some other unit
 
 def words(name: str) -> list[str]:
     """``"PoutMax (dBm)"`` has the words p, out, max and dbm."""
-    name = re.sub(r"(?i)in[-_ ]?phase", "inphase", name).replace("°", " deg ").replace("º", " deg ")
+    name = re.sub(r"(?i)(?<![a-z])in[-_ ]?phase", "inphase", name).replace("°", " deg ").replace("º", " deg ")
     units = r"(?<![A-Za-z])(?i:db(?:m|w|v|mv|uv|fs)?|[muk][wv])(?![A-Za-z])|dB[mWV]?$"
     name = re.sub(units, lambda unit: f" {unit[0].lower()} ", re.sub("[µμ]", "u", name))
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
@@ -81,11 +81,9 @@ def amplitudes(path: Path, name: str, values: Array) -> Array:
     return values * (in_volts(name) or 1.0)
 
 
-def radians(path: Path, name: str, values: Array) -> Array:
+def radians(where: Path | str, name: str, values: Array) -> Array:
     if (unit := _unit(name, _RADIANS)) is None:
-        raise InputError(
-            f"{path}: {name!r} is a phase, not I and Q, and has no unit. Name it '{name} (deg)' or '{name} (rad)'."
-        )
+        raise InputError(f"{where}: {name!r} has no unit. Name it '{name} (deg)' or '{name} (rad)'.")
     return values * unit
 
 

@@ -100,9 +100,10 @@ def _is_sigmf(path: Path) -> bool:
 
 
 def _is_binary(path: Path) -> bool:
-    """Text has no control characters but line ends, tabs and the zeros of UTF-16."""
+    """Text has no control characters but line ends, tabs and the zeros of UTF-16, and its numbers are ASCII."""
     start = Span.of(require_file(path, ANY_SIZE)).read(0, 2**16)
-    return not any(start) or sum(0 < byte < 9 or 13 < byte < 26 for byte in start) > len(start) // 200
+    control, foreign = sum(0 < byte < 9 or 13 < byte < 26 for byte in start), sum(byte > 127 for byte in start)
+    return not any(start) or control > len(start) // 200 or foreign > 256 + len(start) // 4
 
 
 def _open_raw(path: Path, format: str | None) -> IqFile:

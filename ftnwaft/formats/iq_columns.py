@@ -38,7 +38,8 @@ def joined(path: Path, names: Sequence[str], parts: Sequence[Array]) -> Array:
         raise InputError(f"{path}: {names[0]} has {len(parts[0])} samples and {names[1]} has {len(parts[1])}.")
     by_role = {role_of(name): (name, part.astype(float)) for name, part in zip(names, parts, strict=True)}
     if set(by_role) == set(PAIRS[1]):
-        return np.asarray(amplitudes(path, *by_role["magnitude"]) * np.exp(1j * radians(path, *by_role["phase"])))
+        phase = radians(f"{path} holds magnitude and phase, not I and Q", *by_role["phase"])
+        return np.asarray(amplitudes(path, *by_role["magnitude"]) * np.exp(1j * phase))
     if "phase" in by_role:
         raise InputError(f"{path}: {' and '.join(names)} are neither I and Q nor a magnitude and a phase.")
     i_unit, q_unit = map(in_volts, names)

@@ -28,8 +28,8 @@ def open_text(path: Path, choice: str | None) -> IqFile:
 
 
 def _is_header(names: list[str]) -> bool:
-    known = [bool(role_of(name)) or names_an_index(name) for name in names]
-    return sum(known) > 1 or (len(names) > 1 and words(names[0])[:1] in (["time"], ["t"], ["index"]))
+    roles = [role_of(name) for name in names]
+    return any(set(pair) <= set(roles) for pair in PAIRS) or roles == [None, "phase"]
 
 
 def _sample_columns(table: TextTable) -> list[int]:

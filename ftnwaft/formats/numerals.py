@@ -19,7 +19,7 @@ def parse_number(cell: str, mark: str | None = None) -> complex | None:
     """The real or complex value of a cell in a file with this decimal ``mark``; None if it is no such number."""
     if "_" in cell or BROKEN_VALUE.fullmatch(cell):
         return None  # Python would read 1_0 as 10
-    cell = cell.replace("−", "-")
+    cell = cell.replace("−", "-").replace("\uff0e", ".")  # the point of full-width digits
     grouped = _GROUPED.fullmatch(cell)
     if grouped and grouped["group"] != mark:
         cell = grouped["whole"].replace(grouped["group"], "") + (grouped["rest"] or "")

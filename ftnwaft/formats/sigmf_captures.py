@@ -19,7 +19,7 @@ _MOST_NOTES = 8
 
 class Segment(NamedTuple):
     start: int  # on the time axis, gaps included
-    count: int
+    length: int
     offset: int  # of its first sample, in bytes
     shift: float  # that undoes its retuning, in cycles a sample
     phase: float  # of that shift at its first sample, in cycles
@@ -67,7 +67,7 @@ class Timeline:
         samples = np.zeros(count, np.complex128)
         low, high = (bisect_right(self.segments, at, key=lambda one: one.start) for at in (start, start + count))
         for segment in self.segments[max(low - 1, 0) : high]:
-            first, last = max(start - segment.start, 0), min(start + count - segment.start, segment.count)
+            first, last = max(start - segment.start, 0), min(start + count - segment.start, segment.length)
             if first < last:
                 part = stored(segment.offset, first, last - first)
                 if segment.shift or segment.phase:

@@ -5,6 +5,7 @@ The ``sigmf`` package reads headers as samples and mixes up the recordings of an
 
 import hashlib
 import json
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -48,9 +49,7 @@ def open_sigmf(
     if timeline.spare_bytes:
         raise InputError(f"{path}: its data is cut off in the middle of a sample.{format_hint(*where)}")
 
-    def fetch(start: int, count: int) -> Any:
-        return timeline.read(start, count, lambda *place: stored.read(data, *place, chosen, channels))
-
+    fetch = partial(timeline.read, stored=partial(stored.read, data, channel=chosen, channels=channels))
     return IqFile(path, timeline.length, fetch, fields | {RATE_KEY: rate}, timeline.notes, where)
 
 

@@ -111,7 +111,8 @@ class TextTable:
         return own if 1 < len(own) < self._width and self._is_header(own) else None
 
     def _find_header(self, rows: list[list[str]]) -> tuple[int | None, list[str]]:
-        line, header = None, []
+        line = None
+        header: list[str] = []
         for number, text in self.preamble:
             cells, last = _cells(text, self._delimiter), number == self.preamble[-1][0]
             commented, prose = _COMMENT.match(text), self._delimiter == " " and len(re.findall(r"[A-Za-z]+", text)) > 1
