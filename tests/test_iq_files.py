@@ -193,6 +193,7 @@ BINARY = {
     "nested.mat:s.rx": lambda path: savemat(
         path, {"s": {"tx": 2 * SAMPLES, "rx": {"Q": SAMPLES.imag, "I": SAMPLES.real}}}
     ),
+    "beside.mat": lambda path: savemat(path, {"x": SAMPLES, "settings": {"taps": 2 * SAMPLES}}),
     "v73struct.mat:s.y": lambda path: save_v73(path, {"s/x": 2 * SAMPLES, "s/y": SAMPLES, "#refs#/a": SAMPLES}),
     "matrix.npy:3,1": lambda path: np.save(path, np.c_[SAMPLES.imag, np.ones(4), SAMPLES.real]),
     "a.cf32": lambda path: SAMPLES.astype("<c8").tofile(path),

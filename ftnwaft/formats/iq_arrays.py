@@ -33,7 +33,17 @@ def open_arrays(path: Path, name: str | None, columns: str | None) -> IqFile:
     if not name and (len(signals) > 1 or columns in signals):
         name, columns = columns, None
     names = list(signals)
-    chosen = [names[place] for place in (chosen_places(path, names, name) if name else _sample_arrays(path, signals))]
+    # Samples outside any struct come first, since a struct beside them holds settings such as filter taps.
+    outside = {key: array for key, array in signals.items() if "." not in key}
+    chosen = (
+        [names[k] for k in chosen_places(path, names, name)]
+        if name
+        else _samples_among(outside) or _samples_among(signals)
+    )
+    if len(names) == 1:
+        chosen = names
+    if not chosen:
+        raise InputError(f"{path} holds the arrays {', '.join(names)}. Name one, as {path}:{names[0]}")
     samples = joined(path, chosen, [signals[key] for key in chosen]) if len(chosen) == 2 else signals[chosen[0]]
     return _of_array(path, samples, columns, rates)
 
@@ -45,18 +55,13 @@ def _map_npy(path: Path) -> Array:
         raise InputError(f"{path} is not a readable .npy file of numbers ({error}).") from None
 
 
-def _sample_arrays(path: Path, signals: dict[str, Array]) -> list[int]:
-    """The only array, the only complex one beside real vectors such as a time axis, or the only I and Q."""
-    names = list(signals)
-    whole = [place for place, array in enumerate(signals.values()) if array.dtype.kind == "c" or array.ndim > 1]
-    pair = find_pair([name.rpartition(".")[2] for name in names], [k for k in range(len(names)) if k not in whole])
-    if len(names) == 1:
-        return [0]
-    if pair and not whole:
-        return pair
-    if len(whole) == 1 and not pair and signals[names[whole[0]]].dtype.kind == "c":
-        return whole
-    raise InputError(f"{path} holds the arrays {', '.join(names)}. Name one, as {path}:{names[(whole or [0])[0]]}")
+def _samples_among(signals: dict[str, Array]) -> list[str]:
+    """The only I and Q, or the only complex vector or [N, 2] beside real vectors such as a time axis."""
+    whole = [name for name, array in signals.items() if array.dtype.kind == "c" or array.ndim > 1]
+    vectors = [name for name in signals if name not in whole]
+    if pair := find_pair([name.rpartition(".")[2] for name in vectors], range(len(vectors))):
+        return [] if whole else [vectors[place] for place in pair]
+    return whole if len(whole) == 1 and (signals[whole[0]].dtype.kind == "c" or 2 in signals[whole[0]].shape) else []
 
 
 def _of_array(path: Path, array: Array, columns: str | None, rates: list[float | None]) -> IqFile:
