@@ -126,7 +126,7 @@ def test_long_text_is_refused_before_it_is_parsed(tmp_path, monkeypatch):
 
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)
 @given(
-    st.lists(st.tuples(*2 * [st.integers(-(10**7), 10**7)]), min_size=2, max_size=6),
+    st.lists(st.tuples(*2 * [st.integers(1000, 9999) | st.integers(-(10**7), 10**7)]), min_size=2, max_size=4),
     st.sampled_from([",", ";", "\t", "|"]),
     st.sampled_from([".", ".,", ",", ",.", ", ", ".'", ",\u202f"]),
     st.sampled_from([0, 2]),

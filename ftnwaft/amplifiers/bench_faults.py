@@ -112,20 +112,22 @@ class BenchFaults:
         weights = least_squares(terms[~self._stray], seen[~self._stray])
         model, self._dc = terms[..., :-2] @ weights[:-2], weights[-2:]
         error = seen - terms @ weights
-        missed = np.sum(np.abs(error) ** 2, 1) / np.sum(np.abs(model) ** 2, 1)
+        energy, along = np.sum(np.abs(model) ** 2, 1), np.sum(error * model.conj(), 1)
+        # A change of gain is the amplifier's own, and must stay in the NMSE.
+        missed = np.sum(np.abs(error) ** 2, 1) / energy - np.abs(along / energy) ** 2
         self._stray = missed > max(_STRAY_ERROR, _OVER_USUAL_ERROR * float(np.median(missed)))
         self._error = mean_power(error[~self._stray]) / mean_power(model)
         slope = (self._resampled(places + 0.05, stretch) - self._resampled(places - 0.05, stretch)) / 0.1
         slope -= terms[..., -2] * self._dc[0] * (-2j * np.pi * self._frequency)
         # Off the centre of the band a delay also turns the phase, so the two are solved together.
-        centre = np.sum(slope * model.conj(), 1).imag / np.sum(np.abs(model) ** 2, 1)
+        centre = np.sum(slope * model.conj(), 1).imag / energy
         slope -= 1j * centre[:, None] * model
         late = -np.sum(error * slope.conj(), 1).real / np.sum(np.abs(slope) ** 2, 1)
         self._steepness = mean_power(slope) / mean_power(model)
         lags, clock = self._lines(late)
         self.lags, self.clock = self.lags + lags, self.clock + clock
         moved = lags[self._stretch] + clock * self._centres
-        self._turn_by(np.angle(np.sum((model + error) * model.conj(), 1)) + centre * moved, self._error)
+        self._turn_by(np.angle(energy + along) + centre * moved, self._error)
 
     def _turn_by(self, phases: Reals, error: float = 0.0) -> None:
         """Add each probe's phase: as a straight line, and as a wander if that is large beside the ``error``."""
