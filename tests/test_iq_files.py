@@ -2,7 +2,7 @@ import h5py
 import numpy as np
 import pytest
 import sigmf
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.io import loadmat, savemat
 
@@ -132,6 +132,8 @@ def test_long_text_is_refused_before_it_is_parsed(tmp_path, monkeypatch):
     st.sampled_from([0, 2]),
     st.booleans(),
 )
+@example([(4904, 7761), (1000, 12)], ";", ",.", 0, True)
+@example([(4904, 7761), (1000, 1234567)], ",", ".,", 0, True)
 def test_any_locale_gives_the_numbers_or_names_the_doubt(tmp_path_factory, rows, delimiter, marks, decimals, results):
     def cell(value):
         text = f"{value / 10**decimals:,.{decimals}f}".translate({ord("."): marks[0], ord(","): marks[1:]})
