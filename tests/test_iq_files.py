@@ -133,7 +133,7 @@ def test_long_text_is_refused_before_it_is_parsed(tmp_path, monkeypatch):
     st.booleans(),
 )
 @example([(4904, 7761), (1000, 12)], ";", ",.", 0, True)
-@example([(4904, 7761), (1000, 1234567)], ",", ".,", 0, True)
+@example([(490450, 7761), (100000, 1234567)], ";", ",.", 2, False)
 def test_any_locale_gives_the_numbers_or_names_the_doubt(tmp_path_factory, rows, delimiter, marks, decimals, results):
     def cell(value):
         text = f"{value / 10**decimals:,.{decimals}f}".translate({ord("."): marks[0], ord(","): marks[1:]})
