@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO := outputs/demo-$(shell date +%Y%m%d-%H%M%S)
 
-.PHONY: install demo test lint
+.PHONY: install demo test lint docs benchmarks-run
 
 install: $(VENV)/.installed
 
@@ -20,6 +20,12 @@ demo: install
 
 test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+docs: install
+	$(BIN)/mkdocs build --strict
+
+benchmarks-run: install
+	$(BIN)/python -m benchmarks
 
 lint: install
 	$(BIN)/ruff check .

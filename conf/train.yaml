@@ -10,6 +10,7 @@ defaults:
   - _self_
 
 device: auto               # or cpu, cuda
+compile: false             # torch.compile each layer
 
 training:
   snr_db: [14, 24]         # each frame's SNR is uniform in this range

@@ -13,7 +13,7 @@ from tests.conftest import SMALL_TRAINING
 from tests.helpers import ROOT, cli, python, rows_of
 
 LAYERS = [
-    {"errors", "limits", "tensors", "randomness", "resources", "sionna_import"},
+    {"errors", "limits", "tensors", "banded", "randomness", "resources", "sionna_import"},
     {"waveform", "amplifiers", "channels"},
     {"transmitter"},
     {"receivers.model"},
@@ -21,7 +21,7 @@ LAYERS = [
     {"link"},
     {"receivers"},
     {"factory", "formats", "radio"},
-    {"training", "evaluation"},
+    {"training", "evaluation", "export"},
     {"experiments"},
     {"cli", "__main__", "__init__"},
 ]

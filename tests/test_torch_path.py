@@ -7,9 +7,11 @@ from torch.testing import assert_close
 
 import ftnwaft as fw
 from benchmarks import launches
-from ftnwaft.export.programs import real_inputs, write_programs
+from ftnwaft.export.programs import real_inputs
 from ftnwaft.receivers.detectors.projection import Band
-from tests.helpers import detect, noise, seeded
+from ftnwaft.training.checkpoints import read_checkpoint
+from tests.conftest import SMALL_TRAINING
+from tests.helpers import cli, detect, noise, refusal, rows_of, seeded
 
 
 def test_launches_and_waits_off_the_cpu():
@@ -80,15 +82,45 @@ def test_a_layer_compiles_to_one_graph_with_equal_results(kind):
     assert 1 <= len(graphs) <= 2
 
 
-@pytest.mark.parametrize("kind", [fw.PaIcMlmp, fw.Ep])
-def test_onnx_runtime_and_the_torch_program_give_the_same_bits(kind, tmp_path):
+def test_compile_reaches_training_and_evaluation(tmp_path, monkeypatch):
+    calls = []
+    monkeypatch.setattr(torch, "compile", lambda layer, **_: lambda *parts: calls.append(1) or layer(*parts))
+    cli("train", *SMALL_TRAINING, "trainer.max_steps=1", "compile=true", f"out={tmp_path / 'a'}")
+    assert calls
+    calls.clear()
+    words = ["link.n=32", "snr_db=9", "stop.max_frames=2", "receivers=[mmse,mp]", "compile=true"]
+    cli("evaluate", *words, f"out={tmp_path / 'b'}")
+    assert len(calls) == 14 and [row["path"] for row in rows_of(tmp_path / "b")] == ["torch", "compiled"]
+
+
+def test_counts_do_not_depend_on_the_frames_in_a_call():
+    link, sizes = fw.Link(n=32, csi=fw.EstimatedCsi(retries=1), pilot_power=0.6, channel=fw.PaperChannel(2, 1, 0)), []
+
+    class Counting(fw.Mmse):
+        def forward(self, received, *told):
+            sizes.append(len(received))
+            return super().forward(received, *told)
+
+    def state(size):
+        receivers = {"ep": fw.Ep(link, layers=2), "genie": fw.Genie()}
+        return fw.measure(fw.FrameSource(link, 14), receivers, fw.StopRule(300, 900, 0.5), frames_per_call=size).state()
+
+    usual = state(None)
+    assert state(100) == usual == state(1024) and usual["frames"] == 512 and 0 < usual["retried"][0] < 512
+    plain = fw.Link(n=32)
+    fw.measure(fw.FrameSource(plain, 9), {"": Counting(plain)}, fw.StopRule(600, 600), frames_per_call=512)
+    assert sizes == [512, 88]
+
+
+def test_onnx_runtime_and_the_torch_program_give_the_same_bits(tmp_path, capsys):
     import onnxruntime
 
-    receiver = controlled(kind, fw.Link(n=32, qam=16))
-    receiver.layers = 2
-    example, frames = (receiver.link.sample(2, 20, seeded(seed)) for seed in (0, 1))
-    write_programs(receiver, example, tmp_path / "a.pt2", tmp_path / "a.onnx")
-    expected, inputs = detect(receiver, frames), real_inputs(frames)
+    words = ["--output", tmp_path / "a", "link.n=32", "receiver.layers=2", "receiver.cg_steps=1"]
+    cli("export", "ep_16qam_4", "--frames=2", *words)
+    receiver = read_checkpoint("ep_16qam_4").receiver(fw.Link(n=32, qam=16), layers=2, cg_steps=1)
+    frames = receiver.link.sample(2, 20, seeded(1))
+    with torch.no_grad():
+        expected, inputs = detect(receiver, frames), real_inputs(frames)
     arrays = {name: value.numpy() for name, value in inputs.items()}
     for bits, llr in (
         onnxruntime.InferenceSession(tmp_path / "a.onnx").run(None, arrays),
@@ -96,3 +128,5 @@ def test_onnx_runtime_and_the_torch_program_give_the_same_bits(kind, tmp_path):
     ):
         np.testing.assert_array_equal(bits, expected.bits)
         np.testing.assert_allclose(llr, expected.llr, atol=1e-3, rtol=1e-3)
+    assert "exists already" in refusal(capsys, "export", "ep_16qam_4", *words)
+    assert "csi=perfect" in refusal(capsys, "export", "ep_estimated", "--output", tmp_path / "b")

@@ -19,6 +19,7 @@ COMMANDS = {
     "report": "Report PAPR, spectrum, ACLR, EVM and efficiency.",
     "fit-pa": "Fit an amplifier model to a capture.",
     "detect": "Detect frames that were made elsewhere.",
+    "export": "Write a trained receiver for torch.export and ONNX.",
     "transmit": "Turn a file into a burst for a software radio.",
     "receive": "Turn a recorded burst back into the file.",
 }

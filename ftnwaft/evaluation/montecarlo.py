@@ -1,23 +1,28 @@
 """Measuring one point: every receiver on the same frames, until the answer is precise enough."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain, groupby
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
+from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.errors import InputError
 from ftnwaft.evaluation import processes
 from ftnwaft.evaluation.genie import Genie
 from ftnwaft.evaluation.source import FrameSource
 from ftnwaft.evaluation.tally import Tally
 from ftnwaft.limits import checked
+from ftnwaft.link import Frames
 from ftnwaft.randomness import Stream, stream_generator
 from ftnwaft.receivers.base import Receiver, count_errors
 from ftnwaft.receivers.full import FullReceiver
 
 _MIN_BAD_FRAMES = 30
+_GPU_SYMBOLS = 2**20
 
 Receivers = Mapping[str, Receiver | Genie]
 
@@ -61,6 +66,7 @@ def measure(
     *,
     tally: Tally | None = None,
     on_progress: Callable[[Tally], object] | None = None,
+    frames_per_call: int | None = None,
 ) -> Tally:
     """Run the receivers on the source's frames until ``stop`` says so, or go on with an earlier ``tally``.
 
@@ -75,6 +81,8 @@ def measure(
         stop: When to end. None is `StopRule()`.
         tally: Earlier counts to go on from.
         on_progress: Called with the counts after each block of frames.
+        frames_per_call: The most frames in one call of a receiver, 1 to 1,048,576. The counts do not depend on it.
+            None is 65,536 symbols on a CPU, and 16 times as many on a GPU.
 
     Examples:
         >>> import ftnwaft as fw
@@ -85,11 +93,14 @@ def measure(
     """
     stop = stop or StopRule()
     tally = tally or new_tally(source, receivers)
+    usual = source.block_size if source.link.device.type == "cpu" else _GPU_SYMBOLS // source.link.n
+    size = checked("frames_per_call", frames_per_call) or usual
+    count, end = max(1, size // source.block_size), -(-stop.max_frames // source.block_size)
     while not tally.stopped:
-        number = tally.frames // source.block_size + processes.rank()
-        wanted = stop.max_frames - number * source.block_size
-        for block in processes.gather(_score_block(source, receivers, number, wanted) if wanted > 0 else None):
-            if block is not None and not tally.stopped:
+        first = tally.frames // source.block_size + count * processes.rank()
+        scores = _score_blocks(source, receivers, range(first, min(first + count, end)), stop.max_frames, size)
+        for block in chain(*processes.gather(scores)):
+            if not tally.stopped:
                 tally.add(*block)
                 tally.stopped = stop.reason(tally)
         if on_progress:
@@ -106,20 +117,50 @@ def new_tally(source: FrameSource, receivers: Receivers) -> Tally:
 
 
 @torch.no_grad()
-def _score_block(
-    source: FrameSource, receivers: Receivers, number: int, wanted: int
-) -> tuple[NDArray[np.float64], NDArray[np.float64], list[int]]:
-    frames = source.block(number)[:wanted]
-    errors, retried = [], dict.fromkeys(receivers, 0)
+def _score_blocks(
+    source: FrameSource, receivers: Receivers, numbers: range, max_frames: int, size: int
+) -> list[tuple[NDArray[np.float64], ...]]:
+    """For each block: the errors ``[receivers, B]``, the weights, and how many frames each receiver retried."""
+    blocks = [source.block(number)[: max_frames - number * source.block_size] for number in numbers]
+    if not blocks:
+        return []
+    # A user's channel model may give each block delays of its own, and those cannot share a call.
+    runs = [list(run) for _, run in groupby(blocks, lambda frames: (frames.channel.delays, len(frames.channel.bare)))]
+    scores = []
     for name, receiver in receivers.items():
         if isinstance(receiver, Genie):
-            generator = stream_generator(source.seed, Stream.AUXILIARY, number)
-            errors.append(receiver.expected_errors(source.link, frames, generator))
-            continue
-        full = receiver if isinstance(receiver, FullReceiver) else FullReceiver(receiver)
-        detection = full(frames.received, frames.channel, frames.noise_variance)
-        if detection.bits.shape != frames.bits.shape or bool(detection.llr.isnan().any()):
-            raise InputError(f"The receiver {name} returned NaN, or bits not of shape {list(frames.bits.shape)}.")
-        errors.append(count_errors(detection.bits, frames.bits).double())
-        retried[name] = full.retried
-    return torch.stack(errors).numpy(force=True), frames.weights.numpy(force=True), list(retried.values())
+            generators = (stream_generator(source.seed, Stream.AUXILIARY, number) for number in numbers)
+            expected = torch.cat(
+                [receiver.expected_errors(source.link, *one) for one in zip(blocks, generators, strict=True)]
+            )
+            scores.append(torch.stack([expected, torch.zeros_like(expected)]).cpu())
+        else:
+            scores.append(torch.cat([part for run in runs for part in _detect(name, receiver, run, size)], 1))
+    by_block = torch.stack(scores, 1).split(source.block_size, -1)
+    return [
+        (errors.numpy(), frames.weights.numpy(force=True), retried.sum(1).numpy())
+        for (errors, retried), frames in zip(by_block, blocks, strict=True)
+    ]
+
+
+def _detect(name: str, receiver: Receiver, blocks: Sequence[Frames], size: int) -> list[Tensor]:
+    """For each call, every frame's errors and whether it was retried."""
+    full, parts = receiver if isinstance(receiver, FullReceiver) else FullReceiver(receiver), []
+    bits, received, noise = (
+        torch.cat([getattr(one, key) for one in blocks]) for key in ("bits", "received", "noise_variance")
+    )
+    channel = _joined([one.channel for one in blocks])
+    for part in (slice(start, start + size) for start in range(0, len(bits), size)):
+        detection = full(received[part], channel[part], noise[part])
+        if detection.bits.shape != bits[part].shape or bool(detection.llr.isnan().any()):
+            raise InputError(f"The receiver {name} returned NaN, or bits not of shape {list(bits[part].shape)}.")
+        errors = count_errors(detection.bits, bits[part]).double().cpu()
+        parts.append(torch.stack([errors, errors.new_tensor([one in full._retried for one in range(len(errors))])]))
+    return parts
+
+
+def _joined(taps: Sequence[ChannelTaps]) -> ChannelTaps:
+    if len(taps) == 1:
+        return taps[0]
+    bare = tuple(map(_joined, zip(*(one.bare for one in taps), strict=True)))
+    return ChannelTaps(torch.cat([one.gains for one in taps]), taps[0].delays, bare)

@@ -66,7 +66,11 @@ def result_rows(point: Point, stop: StopRule) -> list[Row]:
                 "stopped": ("precision" if reached else "max_frames") if tally.stopped else "running",
                 "sampling": "importance" if len(source.fade_powers) > 1 else "plain",
                 "layers": getattr(receiver, "layers", math.nan),
-                "path": "fused" if name in point.fused else "torch",
+                "path": "fused"
+                if name in point.fused
+                else "compiled"
+                if getattr(receiver, "_compiled", None)
+                else "torch",
                 "retried_share": tally.retried[place] / max(1, tally.frames) if source.link.csi else 0.0,
                 "worst_frame": next(iter(tally.worst_frames(name)), math.nan),
                 "seed": source.seed,

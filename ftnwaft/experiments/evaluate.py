@@ -33,7 +33,7 @@ from ftnwaft.experiments.settings import Metrics, Settings, as_yaml, differences
 from ftnwaft.experiments.table import ResultTable
 from ftnwaft.formats.files import replacing, write_text
 from ftnwaft.formats.stored_settings import link_sections
-from ftnwaft.receivers.base import Receiver
+from ftnwaft.receivers.base import Receiver, UnrolledReceiver
 from ftnwaft.receivers.fused.receiver import Fused, kernel_module, kernels_load
 from ftnwaft.training.checkpoints import Checkpoint
 
@@ -105,7 +105,11 @@ class _Run:
             yield from ((one, frames) for one in point.receivers.values() if isinstance(one, Receiver))
 
     def execute(self, fusing_pays: bool) -> Metrics:
-        if fusing_pays if self.settings["fused"] == "auto" else self.settings["fused"]:
+        if self.settings["compile"]:
+            for receiver, _ in self.planned_work():
+                if isinstance(receiver, UnrolledReceiver) and receiver._can_compile() and not receiver._compiled:
+                    receiver.compile_layers()
+        elif fusing_pays if self.settings["fused"] == "auto" else self.settings["fused"]:
             for point in self.points:
                 able = (
                     name for name, one in point.receivers.items() if isinstance(one, Receiver) and kernel_module(one)
@@ -165,7 +169,14 @@ class _Run:
         fresh = not point.tally.stopped
         fused = {k: Fused(one) for k, one in point.receivers.items() if k in point.fused and isinstance(one, Receiver)}
         receivers = {**point.receivers, **fused}
-        measure(point.source, receivers, self.stop, tally=point.tally, on_progress=lambda _: self._note(point))
+        measure(
+            point.source,
+            receivers,
+            self.stop,
+            tally=point.tally,
+            on_progress=lambda _: self._note(point),
+            frames_per_call=self.settings["frames_per_call"],
+        )
         self.table.finish(point)
         if self.leads and fresh:
             save_tables(self.folder, self.points, self.stop, self.settings["target_ber"])

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ftnwaft.training.checkpoints import Checkpoint
 
 CHECKPOINT_COPY = "learned.ckpt"
+_FREE = ("device", "frames_per_call")  # to change when resuming
 
 
 def evaluation_settings(
@@ -27,6 +28,8 @@ def evaluation_settings(
     settings = validate(composer.compose(overrides, *layers))
     in_files = [key for layer in (*layers, *composer.user_layers(overrides)) for key in flatten(layer)]
     _reconcile_frame_limits(settings["stop"], overrides.keys, in_files)
+    if settings["compile"] and settings["fused"] is True:
+        raise InputError("compile=true and fused=true are two ways to run a receiver: choose one.")
     trained = checkpoint.settings["receiver"] if checkpoint else None
     settings["options"] = receiver_nodes(settings, composer, trained, overrides.keys)
     settings["receivers"] = list(settings["options"])
@@ -38,7 +41,7 @@ def resumed_settings(
     composer: Composer, overrides: Overrides, stored: Settings, checkpoint: "Checkpoint | None" = None
 ) -> Settings:
     settings = evaluation_settings(composer, overrides, [stored], checkpoint)
-    if refused := [words for key, words in resume_changes(composer, stored, settings).items() if key != "device"]:
+    if refused := [words for key, words in resume_changes(composer, stored, settings).items() if key not in _FREE]:
         raise InputError(f"Settings cannot change when resuming: {', '.join(refused)}.")
     return settings
 

@@ -153,4 +153,4 @@ def _require_plugin(word: str) -> None:
     key, _, name = word.partition("=")
     plugin = _PLUGINS.get(name.partition("_")[0]) if key in ("hydra/launcher", "hydra/sweeper") else None
     if plugin and not (find_spec("hydra_plugins") and find_spec(f"hydra_plugins.{plugin}")):
-        raise InputError(f"{word} needs a plugin: pip install 'ftnwaft[sweeps]'.")
+        raise InputError(f"{word} needs a plugin: run pip install '.[sweeps]' in a clone.")

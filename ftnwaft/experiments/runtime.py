@@ -1,7 +1,9 @@
 """Choices that every simulating command makes the same way."""
 
+import ctypes
 import math
 import os
+import platform
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,10 +18,15 @@ from ftnwaft.receivers.base import Receiver
 from ftnwaft.tensors import as_number
 from ftnwaft.training.checkpoints import Checkpoint
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
 
 def prepare_torch() -> None:
     torch.set_flush_denormal(True)  # converged variances underflow, and denormals are slow on a CPU
     torch.set_float32_matmul_precision("highest")
+    if platform.libc_ver()[0] == "glibc":  # it would hand each freed tensor back, and fault the next one in anew
+        for option, size in ((_M_TRIM_THRESHOLD, 2**29), (_M_MMAP_THRESHOLD, 2**25)):
+            ctypes.CDLL(None).mallopt(option, size)
 
 
 def choose_device(name: str) -> torch.device:

@@ -114,6 +114,8 @@ def _build_module(settings: Settings) -> ReceiverTraining:
     learned = [p for p in (*receiver.parameters(), *waveform.parameters()) if p.requires_grad]
     if not isinstance(receiver, UnrolledReceiver) or not learned:
         raise InputError("There is nothing to train: use an unrolled receiver and set receiver.learn=[damping].")
+    if settings["compile"]:
+        receiver.compile_layers()
     receivers = [receiver.on(case.link) for case in cases]
     needed = training["batch_size"] * max(one.training_bytes() for one in receivers)
     if needed > MAX_TRAINING_BYTES:

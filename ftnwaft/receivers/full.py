@@ -47,8 +47,12 @@ class FullReceiver(Receiver):
         super().__init__(detector.link)
         self.detector, self.rare_failure_ber, self._own_csi = detector, detector.rare_failure_ber, csi
         self.csi = self._bounds()
-        self.retried = 0
+        self._retried: set[int] = set()
+
+    @property
+    def retried(self) -> int:
         """How many frames of the last call were detected again from another first estimate."""
+        return len(self._retried)
 
     def on(self, link: Link) -> Self:
         twin = super().on(link)
@@ -58,7 +62,7 @@ class FullReceiver(Receiver):
     def forward(
         self, received: Tensor, channel: ChannelTaps | None = None, noise_variance: Scalar | None = None
     ) -> Detection:
-        code, self.retried = self.link.code, 0
+        code, self._retried = self.link.code, set()
         detection = self._detect(received, channel, noise_variance)
         if code is None:
             return detection
@@ -111,16 +115,17 @@ class FullReceiver(Receiver):
             detection: Detection = self.detector(received, channel, noise, *prior)
             return detection
         unknowns = self.csi.unknowns(self.link.n) if self.csi else 1
-        size = max(1, min(_ESTIMATOR_ENTRIES // unknowns**2, _SYMBOLS_AT_ONCE // self.link.n) // self.link.antennas)
+        in_cache = _SYMBOLS_AT_ONCE // self.link.n if received.is_cpu else _ESTIMATOR_ENTRIES
+        size = max(1, min(_ESTIMATOR_ENTRIES // unknowns**2, in_cache) // self.link.antennas)
         parts = []
         for start in range(0, max(1, len(received)), size):
             frames = slice(start, start + size)
             told = self._part(channel, noise, frames)
-            parts.append(self._estimate_and_detect(received[frames], *told, *(one[frames] for one in prior)))
+            parts.append(self._estimate_and_detect(start, received[frames], *told, *(one[frames] for one in prior)))
         return Detection(*map(torch.cat, zip(*parts, strict=True)))
 
     def _estimate_and_detect(
-        self, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None, *prior: Tensor
+        self, first: int, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None, *prior: Tensor
     ) -> Detection:
         """Now and then a wrong estimate and wrong symbols confirm each other, so frames left in doubt start again.
 
@@ -128,11 +133,10 @@ class FullReceiver(Receiver):
         """
         best = self._attempt(received, channel, noise, 0, *prior)
         retries = self.csi.retries if self.csi and self.detector._refines_with(self.csi) and not prior else 0
-        touched: set[int] = set()
         for attempt, doubtful_ber in enumerate(_DOUBTFUL_BERS[:retries], 1):
             doubtful = (predicted_ber(best.llr) > doubtful_ber).nonzero()[:, 0]
             if len(doubtful):
-                touched.update(doubtful.tolist())
+                self._retried.update((first + doubtful).tolist())
                 with torch.no_grad():
                     again = self._attempt(received[doubtful], None, None, attempt)
                     new, old = (self._misfit(received[doubtful], bits) for bits in (again.bits, best.bits[doubtful]))
@@ -140,7 +144,6 @@ class FullReceiver(Receiver):
                 best = Detection(
                     *(a.index_copy(0, doubtful[better], b[better]) for a, b in zip(best, again, strict=True))
                 )
-        self.retried += len(touched)
         return best
 
     def _attempt(

@@ -38,9 +38,12 @@ class Unrolled(nn.Module):
 
     def compile_layers(self, **options: Any) -> None:
         """Run every layer after the first through one ``torch.compile`` of it, with these options."""
-        if not hasattr(type(self), "_layer"):
+        if not self._can_compile():
             raise InputError(f"compile=true serves pa_ic_mlmp, mp and ep, not {type(self).__name__}.")
         self._compiled = torch.compile(type(self)._layer, **{"dynamic": False, **options})  # type: ignore[attr-defined]
+
+    def _can_compile(self) -> bool:
+        return hasattr(type(self), "_layer")
 
     def _run_layer(self, layer: int, *arguments: Any) -> Any:
         """The first layer starts from other shapes, and fills the observation's tables."""

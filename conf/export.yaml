@@ -1,0 +1,12 @@
+# The checkpoint's own settings are laid over these.
+defaults:
+  - link: paper
+  - modulator: waft
+  - amplifier: rapp
+  - receiver_amplifier: same
+  - channel: paper  # decides which delays the program takes gains for
+  - csi: perfect
+  - receiver: pa_ic_mlmp
+  - _self_
+
+snr_reference: saturation  # has no effect here: the noise variance is an input
