@@ -22,7 +22,10 @@ plugins:
             show_bases: false
             members_order: alphabetical
             filters: ["!^_"]
-            heading_level: 1
+            heading_level: 2
+            show_root_heading: true
+            show_root_full_path: false
+            line_length: 90
 markdown_extensions:
   - pymdownx.superfences
   - pymdownx.arithmatex: {generic: true, smart_dollar: true}
@@ -32,7 +35,7 @@ nav:
   - Examples: examples.md
   - The link:
       - model.md
-      - waveforms.md
+      - Other waveforms: waveforms.md
       - channels.md
       - amplifiers.md
       - coding.md

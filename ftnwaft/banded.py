@@ -70,12 +70,8 @@ class Diagonals:
         if not takes_turns(y) or (torch.is_grad_enabled() and (diagonals.requires_grad or y.requires_grad)):
             turned = Diagonals([sign * delay for delay in self.delays], self.n)
             return turned.product(turned.by_column(diagonals.expand(*diagonals.shape[:-1], self.n)), y, -1)
-        sums = ShiftedSums(
-            self,
-            torch.broadcast_shapes(diagonals[..., 0, :].shape, y.shape),
-            (diagonals[..., 0, :1] * y[..., :1]),
-            sign,
-        )
+        corner = diagonals[..., 0, :1] * y[..., :1]  # it has the sum's type and leading shape
+        sums = ShiftedSums(self, corner.shape, corner, sign)
         for row, place in zip(diagonals.unbind(-2), sums.places, strict=True):
             place.addcmul_(row, y)
         return sums.total()

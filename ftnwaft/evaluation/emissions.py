@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import torch
-from scipy.optimize import brentq
 from torch import Tensor
 
 from ftnwaft.amplifiers.analytic import LinearAmplifier
@@ -70,6 +69,8 @@ def aclr_db(link: Link, amplified: Tensor) -> Tensor:
 
 def least_ibo(link: Link, limit: float, setting: str, margin_db: float = 0.0) -> Tensor:
     """The least back-off whose ACLR meets ``limit``, with the gradient that it has as an implicit function."""
+    from scipy.optimize import brentq  # slow to import, and most runs never come here
+
     waveform = link.calibration_waveform()
 
     def surplus(ibo_db: float) -> Tensor:

@@ -13,6 +13,7 @@ from ftnwaft.errors import InputError
 from ftnwaft.evaluation.style import COLOURS, LINES, MARKERS, literal, saved_figure
 from ftnwaft.formats.tables import Row
 
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _RATES = {"ber": "BER", "bler": "BLER", "ccdf": "CCDF"}
 _AXES = _RATES | {
     "throughput": "Effective throughput (bit/s/Hz)",
@@ -148,7 +149,13 @@ def _is_bound(row: Row, y: str) -> bool:
 def _logarithmic(axes: Axes, rows: Sequence[Row], y: str) -> None:
     shown = [row[f"{y}_high"] if _is_bound(row, y) else row[y] for row in rows]
     axes.set_yscale("log")
-    axes.set_ylim(max(min(shown) / 3, 1e-15), min(1.3, 2 * max(row[f"{y}_high"] for row in rows)) + 1e-14)
+    low, high = max(min(shown) / 3, 1e-15), min(1.3, 2 * max(row[f"{y}_high"] for row in rows)) + 1e-14
+    axes.set_ylim(low, high)
+    # Plain text: typesetting the labels as mathematics takes longer than a short evaluation.
+    axes.yaxis.set_major_formatter(lambda value, _: "10" + f"{math.log10(value):.0f}".translate(_SUPERSCRIPTS))
+    axes.yaxis.set_minor_formatter(
+        lambda value, _: f"{value:.0e}".replace("e-0", "e-") * (high < 100 * low and f"{value:.0e}"[0] in "25")
+    )
 
 
 def _receiver_looks(receivers: list[str]) -> dict[str, dict[str, Any]]:

@@ -41,6 +41,7 @@ def saved_figure(stem: Path, width: float = 3.5, height: float = 3.2) -> Iterato
         yield figure
         with replacing(stem.with_name(stem.name + ".png")) as scratch:
             figure.savefig(scratch, dpi=200)
+        figure.set_layout_engine("none")  # it is laid out now
         with replacing(stem.with_name(stem.name + ".pdf")) as scratch:
             figure.savefig(scratch, metadata={"CreationDate": None})
 
