@@ -17,7 +17,7 @@ EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 
 def on_files(files: Files, config: Any) -> Files:
     for name, source in OUTSIDE.items():
-        files.append(File.generated(config, name, content=source.read_text(encoding="utf-8")))
+        files.append(File.generated(config, name, content=source.read_text("utf-8").replace('src="docs/', 'src="')))
     return files
 
 
@@ -36,7 +36,9 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
         markdown += "".join(f"\n## `{one.name}`\n\n```python\n{one.read_text('utf-8')}```\n" for one in EXAMPLES)
     if page.file.src_uri == "reference.md":
         public = re.findall(r"from (\S+) import (\w+)", (ROOT / "ftnwaft" / "__init__.pyi").read_text("utf-8"))
-        markdown += "".join(f"\n::: ftnwaft{module}.{name}\n" for module, name in sorted(public, key=lambda one: one[1]))
+        markdown += "".join(
+            f"\n::: ftnwaft{module}.{name}\n" for module, name in sorted(public, key=lambda one: one[1])
+        )
     return re.sub(r"\[(?P<text>[^\]\[]*)\]\((?!http)(?P<path>[^)#]+)(?P<anchor>[^)]*)\)", moved, markdown)
 
 

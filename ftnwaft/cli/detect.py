@@ -89,5 +89,5 @@ def _size_guard_for(frames: "FramesFile", settings: Settings) -> None:
     link = settings["link"]
     if settings["modulator"].get("symbols", 1) > 1 and None in (link["prefix"], link["suffix"]):
         raise InputError("With several OFDM symbols a frame, give their guards: link.prefix=… link.suffix=…")
-    if link["prefix"] is None and frames.paths is not None:
+    if settings["modulator"] and link["prefix"] is None and frames.paths is not None:
         link["prefix"] = max(frames.paths.delay_grid) + link["span"]

@@ -13,7 +13,7 @@ _TAIL = 0.025
 class Interval(NamedTuple):
     """An estimate and its 95% limits. NaN stands for what was not measured.
 
-    Args:
+    Attributes:
         value: The estimate.
         low: Its lower limit.
         high: Its upper limit.

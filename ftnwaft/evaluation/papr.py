@@ -46,10 +46,10 @@ def measure_papr(link: Link, frames: int = 100_000, seed: int = 0) -> PaprDistri
         seed: 0 to 2⁶³ − 1.
     """
     counts = np.zeros(_BINS, dtype=np.int64)
-    block = frames_per_block(link.n)
+    block, width = frames_per_block(link.n), link.modulator.symbol_count * link.constellation.bits_per_symbol
     generator = stream_generator(seed, Stream.AUXILIARY, -1)
     for start in range(0, frames, block):
-        bits = random_bits((min(block, frames - start), link.bits_per_frame), generator).to(link.device)
+        bits = random_bits((min(block, frames - start), width), generator).to(link.device)
         peak_db = 10 * power(link.waveform(link.constellation(bits))).amax(-1).log10()
         bins = (peak_db * _BINS_PER_DB).long().clamp(0, _BINS - 1)
         counts += np.bincount(bins.numpy(force=True), minlength=_BINS)

@@ -19,7 +19,7 @@ _MAX_PRIOR = 50.0
 class Gaussian(NamedTuple):
     """A message CN(mean, variance) about the symbols.
 
-    Args:
+    Attributes:
         mean: Complex `[B, symbols]`.
         variance: Above 0, `[B, symbols]` or `[B, 1]`.
     """
@@ -59,7 +59,7 @@ ESTIMATION = {
 class Detection(NamedTuple):
     """A receiver's output for B frames.
 
-    Args:
+    Attributes:
         symbols: Soft means `[B, symbols]`.
         bits: Decisions `[B, bits]`, each 0 or 1.
         llr: ln P(1)/P(0), `[B, bits]`.
@@ -73,7 +73,7 @@ class Detection(NamedTuple):
 class LayerOutput(NamedTuple):
     """What one layer has found.
 
-    Args:
+    Attributes:
         symbols: The soft means `[B, symbols]` that decisions are taken from.
         message: The denoiser's input, which LLRs are taken from.
         log_prior: What else the denoiser knew, from `Qam.log_prior`.
