@@ -13,7 +13,7 @@ link:
   prefix: 32  # fixed, so that the layout does not depend on the channel or amplifier that either end assumes
 code:
   iterations: 3
-max_offset: 0.03  # the largest carrier offset that is searched, over the symbol rate
+max_offset: 0.03  # the carrier offset that is searched first and most keenly, over the symbol rate
 snr_reference: saturation  # has no effect here
 precision: float32
 device: auto

@@ -2,9 +2,10 @@
 
   ftnwaft receive recording.sigmf-meta --output photo.jpg --constellation points.png
   ftnwaft receive recording.cf32 --output photo.jpg --sent burst.sigmf-meta
+  ftnwaft receive recording.cu8 --output photo.jpg --sample-rate 2.048e6 --diagnosis search.png
   ftnwaft receive recording.cf32 --output photo.jpg link.qam=16 code.rate=0.75
 
-The output is written only if every frame passes its CRC. --cfg lists every setting.
+The output is written only if every frame passes its CRC, in one burst or another. --cfg lists every setting.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ftnwaft.cli.fit_pa import add_iq_arguments
 from ftnwaft.cli.overrides import Overrides, add_setting_arguments
 from ftnwaft.cli.settings import Composer, Settings, as_yaml, differences
 from ftnwaft.cli.validation import validate_radio
@@ -20,22 +22,28 @@ from ftnwaft.formats.files import replacing, require_new
 from ftnwaft.formats.iq import IqFile, open_iq
 from ftnwaft.formats.recordings import sent_settings
 from ftnwaft.formats.stored_settings import link_sections, require_harmless
+from ftnwaft.limits import Number, OrNull, require
 
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from ftnwaft.radio.scan import Scan
     from ftnwaft.training.checkpoints import Checkpoint
 
 # A receiver may assume another amplifier or channel, but these are on the air.
 _FIXED = ("n", "qam", "alpha", "beta", "xi", "rolloff", "oversampling", "span", "prefix", "suffix", "pilot_power")
 _POINTS_DRAWN = 20_000
-_FAILURES_NAMED = 20
+_SAME_RATE = 1e-5  # tracking takes up such a difference
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("recording", metavar="RECORDING", help="SigMF, cf32, .npy, .npz, .mat or text")
+    parser.add_argument("recording", metavar="RECORDING", help="SigMF, raw samples, WAV or another I/Q file")
     parser.add_argument("--output", type=Path, required=True, metavar="PAYLOAD", help="a new file")
     parser.add_argument("--sent", metavar="BURST", help="the SigMF file that was transmitted, for its settings")
+    parser.add_argument("--sample-rate", type=float, metavar="HZ", help="of the recording; it wins over the file's")
+    parser.add_argument("--burst-rate", type=float, metavar="HZ", help="the sample rate that the burst was played at")
+    add_iq_arguments(parser)
+    parser.add_argument("--diagnosis", type=Path, metavar="FILE", help="draw the spectrum and the preamble search")
     parser.add_argument("--constellation", type=Path, metavar="FILE", help="draw the equalised symbols (.png, .pdf)")
     parser.add_argument("--amplifier-curve", type=Path, metavar="FILE", help="draw the learned AM/AM and AM/PM")
     parser.add_argument("--checkpoint", metavar="PATH", help="a trained receiver, or a shipped model's name")
@@ -47,16 +55,12 @@ def run(options: argparse.Namespace) -> None:
     composer = Composer("radio", options.config_dir)
     if options.checkpoint is not None and "receiver" in overrides.keys:
         raise InputError("--checkpoint brings its own receiver; leave out receiver=.")
-    require_new(options.output)
-    written = [options.output.resolve()]
-    for flag, path in (("--constellation", options.constellation), ("--amplifier-curve", options.amplifier_curve)):
-        if path and path.suffix not in (".png", ".pdf"):
-            raise InputError(f"{flag} {path} must end in .png or .pdf.")
-        written += [require_new(path.with_suffix(suffix)).resolve() for suffix in (".png", ".pdf") if path]
-    if len(set(written)) < len(written):
-        raise InputError("--output, --constellation and --amplifier-curve need different names.")
-    recording = open_iq(options.recording)
-    sent = _settings_on_the_air(recording, options)
+    for flag, rate in (("--sample-rate", options.sample_rate), ("--burst-rate", options.burst_rate)):
+        require(flag, rate, OrNull(Number(0, 1e12, above=True)))
+    _require_new_outputs(options)
+    recording = open_iq(options.recording, options.format, options.sample_rate, options.columns)
+    source = open_iq(options.sent) if options.sent else recording
+    sent, ratio = _settings_on_the_air(source, options), _rate_ratio(recording, source, options)
     checkpoint = None
     if options.checkpoint is not None:
         from ftnwaft.training.checkpoints import read_checkpoint
@@ -76,7 +80,24 @@ def run(options: argparse.Namespace) -> None:
     if not sent:
         words = " ".join(f"link.{name}={settings['link'][name]}" for name in ("n", "qam", "alpha", "xi"))
         print(f"The recording's metadata holds no link settings. Assuming {words} code.rate={settings['code']['rate']}")
-    _receive(recording, settings, checkpoint, options)
+    for note in recording.notes:
+        print(note)
+    _receive(_scan(recording, ratio, settings, checkpoint), bool(sent), options)
+
+
+def _require_new_outputs(options: argparse.Namespace) -> None:
+    plots = {
+        "--constellation": options.constellation,
+        "--amplifier-curve": options.amplifier_curve,
+        "--diagnosis": options.diagnosis,
+    }
+    written = [require_new(options.output).resolve()]
+    for flag, path in plots.items():
+        if path and path.suffix not in (".png", ".pdf"):
+            raise InputError(f"{flag} {path} must end in .png or .pdf.")
+        written += [require_new(path.with_suffix(suffix)).resolve() for suffix in (".png", ".pdf") if path]
+    if len(set(written)) < len(written):
+        raise InputError(f"--output, {', '.join(plots)} need different names.")
 
 
 def _amplifier_is_named(sent: Settings, composer: Composer, overrides: Overrides) -> bool:
@@ -87,66 +108,90 @@ def _amplifier_is_named(sent: Settings, composer: Composer, overrides: Overrides
     return here or there or bool(sent.get("receiver_amplifier"))
 
 
-def _settings_on_the_air(recording: IqFile, options: argparse.Namespace) -> Settings:
-    source = open_iq(options.sent) if options.sent else recording
+def _settings_on_the_air(source: IqFile, options: argparse.Namespace) -> Settings:
     settings = link_sections(sent_settings(source))
     require_harmless(source.path, settings, options.trust)
     if options.sent and not settings:
         raise InputError(f"--sent {options.sent} holds no link settings: name a SigMF file from ftnwaft transmit.")
-    rates = source.sample_rate, recording.sample_rate
-    if rates[0] and rates[1] and not math.isclose(rates[0], rates[1], rel_tol=1e-4):
-        raise InputError(f"The burst was sent at {rates[0]:g} samples/s and recorded at {rates[1]:g}. Resample it.")
     return settings
 
 
-def _receive(
-    recording: IqFile, settings: Settings, checkpoint: "Checkpoint | None", options: argparse.Namespace
-) -> None:
+def _rate_ratio(recording: IqFile, source: IqFile, options: argparse.Namespace) -> float:
+    """The recording's sample rate over the burst's. Where either is unknown, 1 is tried first."""
+    recorded, played = recording.sample_rate, options.burst_rate or source.sample_rate
+    if options.burst_rate and not recorded:
+        raise InputError(f"--burst-rate needs the rate of {recording.path} too: add --sample-rate.")
+    return recorded / played if recorded and played and not math.isclose(recorded, played, rel_tol=_SAME_RATE) else 1
+
+
+def _scan(recording: IqFile, ratio: float, settings: Settings, checkpoint: "Checkpoint | None") -> "Scan":
     from ftnwaft.amplifiers.learned import LearnedAmplifier
     from ftnwaft.cli.runtime import chosen_receiver, prepare_torch
     from ftnwaft.factory import build_link
     from ftnwaft.radio.burst import Burst
-    from ftnwaft.radio.framing import join
-    from ftnwaft.radio.reception import acquire, best_fitting, level_db, receive_frames
+    from ftnwaft.radio.scan import Scan
 
     prepare_torch()
-    detector = chosen_receiver(settings, checkpoint)
-    link = detector.link
-    track = acquire(Burst(link), recording, settings["max_offset"])
-    learned = link.receiver_amplifier if isinstance(link.receiver_amplifier, LearnedAmplifier) else None
-    if learned is None:  # a loopback has met no amplifier, and cancelling a distortion that is not there would add it
-        bare = {"amplifier": {"_target_": "ftnwaft.LinearAmplifier"}, "receiver_amplifier": {}}
-        track = best_fitting(track, Burst(build_link(settings | bare).to(link.device)))
-    if track.burst.link is not link:
-        detector = detector.on(track.burst.link)
-        print("The preamble does not show the amplifier's distortion, so none is cancelled.")
-    offset = track.frequency * link.pulses.oversampling
-    print(
-        f"Preamble at sample {track.sample:.1f}, {offset:+.3%} of the symbol rate off, level {level_db(track):.1f} dB"
-    )
-    shares, failed = [], []
+    detector, bare = chosen_receiver(settings, checkpoint), None
+    if not isinstance(detector.link.receiver_amplifier, LearnedAmplifier):
+        linear = {"amplifier": {"_target_": "ftnwaft.LinearAmplifier"}, "receiver_amplifier": {}}
+        bare = Burst(build_link(settings | linear).to(detector.link.device))
+    return Scan(recording, detector, ratio, settings["max_offset"], bare)
+
+
+def _receive(scan: "Scan", settings_known: bool, options: argparse.Namespace) -> None:
+    from ftnwaft.amplifiers.learned import LearnedAmplifier
+    from ftnwaft.radio.diagnosis import diagnose
+
     points: list[complex] = []
     try:
-        for frame in receive_frames(track, detector):
-            verdict = "FAILED" if frame.share is None else "ok"
-            print(f"frame {frame.number:5}  SNR {frame.snr_db:4.1f} dB  CRC {verdict}", flush=True)
-            shares.append(frame.share or b"")
-            failed += [frame.number] if frame.share is None else []
-            points += frame.equalised[: _POINTS_DRAWN - len(points)].tolist()
+        passed = _print_progress(scan, points)
     finally:
         if options.constellation and points:
             from ftnwaft.evaluation.plots import plot_constellation
 
             plot_constellation(points, options.constellation.with_suffix(""))
-        if learned and learned.pooled:
+        if isinstance(learned := scan.burst.link.receiver_amplifier, LearnedAmplifier) and learned.pooled:
             _describe_amplifier(learned.pooled[0], options.amplifier_curve)
-    if failed:
-        named = ", ".join(map(str, failed[:_FAILURES_NAMED])) + (", …" if len(failed) > _FAILURES_NAMED else "")
-        raise InputError(f"{len(failed)} of {len(shares)} frames failed their CRC: {named}. Nothing was written.")
-    payload = join(shares)
+    if options.diagnosis:
+        from ftnwaft.evaluation.search_plot import plot_search
+
+        plot_search(scan, options.diagnosis.with_suffix(""))
+    if scan.payload is None:
+        if not options.diagnosis:
+            print("To see the spectrum and the preamble search, add --diagnosis FILE.png.")
+        raise InputError(f"{scan.recording.path}: {diagnose(scan, settings_known)}")
     with replacing(options.output) as scratch:
-        scratch.write_bytes(payload)
-    print(f"All {len(shares)} frames passed. Wrote {len(payload):,} bytes to {options.output}")
+        scratch.write_bytes(scan.payload)
+    count = scan.burst.framing.frame_count(len(scan.payload))
+    if passed < count:
+        print("Corrected: joined the good frames of several bursts.")
+    print(f"All {count} frames passed. Wrote {len(scan.payload):,} bytes to {options.output}")
+
+
+def _print_progress(scan: "Scan", points: list[complex]) -> int:
+    """Run the scan, gather the first equalised symbols in ``points``, and count the last burst's good frames."""
+    from ftnwaft.radio.corrections import describe_burst, describe_slip
+    from ftnwaft.radio.decoding import ReceivedFrame
+    from ftnwaft.radio.reception import Slip
+    from ftnwaft.radio.scan import Attempt
+
+    passed = 0
+    for event in scan:
+        if isinstance(event, Attempt):
+            passed = 0
+            if event.track.burst is not scan.burst:
+                print("The preamble does not show the amplifier's distortion, so none is cancelled.")
+            print(*describe_burst(event, scan.recording.sample_rate, scan.max_offset), sep="\n")
+        elif isinstance(event, Slip):
+            passed = 0 if event.lost is None else passed
+            print(f"Found frame {event.resumes_at}: {describe_slip(event)}.")
+        elif isinstance(event, ReceivedFrame):
+            verdict = "SNR unknown  CRC FAILED" if event.snr_db is None else f"SNR {event.snr_db:4.1f} dB  CRC ok"
+            print(f"frame {event.number:5}  {verdict}", flush=True)
+            points += event.equalised[: _POINTS_DRAWN - len(points)].tolist()
+            passed += event.share is not None
+    return passed
 
 
 def _describe_amplifier(weights: "Tensor", path: Path | None) -> None:

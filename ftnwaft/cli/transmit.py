@@ -2,6 +2,7 @@
 
   ftnwaft transmit photo.jpg --output burst.sigmf-meta --sample-rate 4e6
   ftnwaft transmit photo.jpg --output burst.cf32 --peak 0.9 link.qam=16 code.rate=0.75
+  ftnwaft transmit photo.jpg --output burst.cs8
 
 The samples are the oversampled waveform ahead of the amplifier. --cfg lists every setting.
 """
@@ -16,14 +17,18 @@ from ftnwaft.cli.validation import validate_radio
 from ftnwaft.errors import InputError
 from ftnwaft.formats.arrays import Array
 from ftnwaft.formats.files import require_size
-from ftnwaft.formats.recordings import recording_files, write_recording
+from ftnwaft.formats.iq import RAW_FORMATS
+from ftnwaft.formats.recordings import full_scale, recording_files, write_recording
 from ftnwaft.formats.stored_settings import link_sections
 from ftnwaft.limits import MAX_PAYLOAD_BYTES, Number, OrNull, require
+
+_INTEGER_PEAK = 0.9  # of full scale. A radio's interpolating filter overshoots the samples
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("payload", type=Path, metavar="PAYLOAD", help="any file")
-    parser.add_argument("--output", type=Path, required=True, metavar="BURST", help=".sigmf-meta, .sigmf or .cf32")
+    parser.add_argument("--output", type=Path, required=True, metavar="BURST", help="SigMF, .cf32, .cs16 or .cs8")
+    parser.add_argument("--format", choices=RAW_FORMATS, help="the sample type; it wins over the ending")
     parser.add_argument("--sample-rate", type=float, metavar="HZ", help="for the SigMF metadata")
     parser.add_argument("--carrier", type=float, metavar="HZ", help="for the SigMF metadata")
     parser.add_argument("--peak", type=float, metavar="X", help="scale the largest sample to this magnitude")
@@ -45,7 +50,12 @@ def run(options: argparse.Namespace) -> None:
     if not options.payload.is_file():
         raise InputError(f"{options.payload} {'is not a file' if options.payload.exists() else 'does not exist'}.")
     require_size(options.payload, options.payload.stat().st_size, MAX_PAYLOAD_BYTES)
-    files = recording_files(options.output)
+    files, limit = recording_files(options.output, options.format), full_scale(options.output, options.format)
+    if limit and options.peak and options.peak > limit:
+        raise InputError(f"--peak {options.peak:g} would clip the integers of {options.output}: use at most {limit:g}.")
+    if limit and not options.peak:
+        options.peak = _INTEGER_PEAK * limit
+        print(f"Integers clip, so the peak is scaled to {_INTEGER_PEAK:g} of full scale. --peak sets another.")
     _transmit(options.payload.read_bytes(), settings, options)
     print(f"Wrote {' and '.join(map(str, files))}")
 
@@ -68,7 +78,7 @@ def _transmit(payload: bytes, settings: Settings, options: argparse.Namespace) -
     # What follows from other settings is written out, so that a receiver may assume another channel.
     resolved = {"prefix": link.guard.prefix, "suffix": link.guard.suffix, "pilot_power": link.pilot_power}
     sent = link_sections(settings) | {"link": settings["link"] | resolved}
-    write_recording(options.output, stretches(), sent, options.sample_rate, options.carrier)
+    write_recording(options.output, stretches(), sent, options.sample_rate, options.carrier, options.format)
     frames = burst.framing.frame_count(len(payload))
     print(f"{len(payload):,} bytes in {frames:,} frames: {samples:,} samples, {link.pulses.oversampling} a symbol.")
     print(f"The amplifier should saturate at {scale * link.amplifier.reference_input():.3g}; the peak is {peak:.3g}.")

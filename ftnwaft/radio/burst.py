@@ -11,6 +11,7 @@ from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.errors import InputError
 from ftnwaft.link import Link
 from ftnwaft.radio.framing import Framing
+from ftnwaft.tensors import as_number
 from ftnwaft.waveform.pilots import known_sequence
 
 _PREAMBLE_SYMBOLS = 512
@@ -29,6 +30,10 @@ class Burst:
         self.link, self.code, self.csi = link, link.code, link.csi
         self.framing = Framing(link.bits_per_frame)
         self.slot = link.guard.prefix + link.n + link.guard.suffix
+        self.width = as_number(link.pulses.xi)
+        """Of its spectrum at half power, over the symbol rate."""
+        # The receive filter is wider than a compressed pulse, and the distortion that it passes is modelled.
+        self.band_edge = max(self.width, 0.9) * (1 + link.pulses.rolloff) / 2
         count = -(-_PREAMBLE_SYMBOLS // link.n)
         like = torch.zeros(0, dtype=link.dtype, device=link.device)
         self.preamble = known_sequence("preamble", count * link.n, like).reshape(count, link.n)
@@ -54,9 +59,11 @@ class Burst:
         return self.link.modulator.adjoint(data)
 
     def preamble_waveform(self) -> Tensor:
-        """It starts at the middle of the first symbol of the first prefix."""
-        edge = self.link.pulses.span * self.link.pulses.oversampling
-        return self._shaped(self.preamble)[edge:-edge]
+        return self._without_tails(self.preamble)
+
+    def pilot_waveform(self) -> Tensor:
+        """What every data frame has in common."""
+        return self._without_tails(self.link.pilot(self.preamble).reshape(1, -1))
 
     def symbols(self, bits: Tensor) -> Tensor:
         symbols: Tensor = self.link.constellation(self.code(bits.to(self.link.device)))
@@ -76,6 +83,11 @@ class Burst:
             tail, stretch = stretch[-overlap:], self._shaped(self.link.modulate(self.symbols(torch.stack(bits))))
             stretch[:overlap] += tail
         yield self.link.drive() * stretch
+
+    def _without_tails(self, samples: Tensor) -> Tensor:
+        """It starts at the middle of the first symbol of the first prefix."""
+        edge = self.link.pulses.span * self.link.pulses.oversampling
+        return self._shaped(samples)[edge:-edge]
 
     def _shaped(self, samples: Tensor) -> Tensor:
         """Frames ``[B, N]`` one after another, with room for the pulse's tails at both ends."""

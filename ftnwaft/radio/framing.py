@@ -69,13 +69,11 @@ def read_header(first_share: bytes) -> Header:
     return Header(length, digest)
 
 
-def join(shares: list[bytes]) -> bytes:
-    """The payload. Its digest catches what one frame's CRC may let through."""
+def join(shares: list[bytes]) -> bytes | None:
+    """The payload, if its digest holds. That catches frames of another payload, and what a CRC lets through."""
     header = read_header(shares[0])
     payload = b"".join(shares)[_HEADER.size : _HEADER.size + header.length]
-    if _digest(payload) != header.digest:
-        raise InputError("Every frame passed its CRC, but the payload fails its checksum.")
-    return payload
+    return payload if _digest(payload) == header.digest else None
 
 
 def _crc(number: int, share: bytes) -> bytes:

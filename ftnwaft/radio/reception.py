@@ -1,122 +1,127 @@
-"""From a recording to the frames of its first burst."""
+"""Going through a burst frame by frame, and on past the places where samples were lost."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
-
-from ftnwaft.amplifiers.learned import LearnedAmplifier
-from ftnwaft.errors import InputError
-from ftnwaft.formats.iq import IqFile
-from ftnwaft.radio.burst import Burst
+from ftnwaft.radio.decoding import ReceivedFrame, decode
 from ftnwaft.radio.framing import read_header
-from ftnwaft.radio.search import find_preamble
+from ftnwaft.radio.resync import Lock, find_frames, while_in_place
 from ftnwaft.radio.tracking import Track
 from ftnwaft.receivers.base import Receiver
-from ftnwaft.receivers.fronts import Mmse
-from ftnwaft.receivers.full import FullReceiver
-from ftnwaft.receivers.model.messages import Beliefs, Gaussian
-from ftnwaft.receivers.model.transmitter import LearnedTransmitter
-from ftnwaft.tensors import mean_power, power
 
 _SYMBOLS_BETWEEN_TRACKING = 8192
-_FAILURES_IN_A_ROW = 32
-_CLEARLY = 1.4
-_FIRST_POOLING_UPDATES = 16  # later frames start from this fit, so it must have converged
+_FAILURES_IN_A_ROW = 32  # after which only the pilot is looked for
+_FRAMES_OF_UNKNOWN_COUNT = 4  # the same without frame 0, when the burst may simply have ended
+_LEAST_SLIP = 2.5  # symbols. A clock offset or a fading path moves the timing by less
 
 
-class ReceivedFrame(NamedTuple):
-    number: int
-    share: bytes | None  # None if its CRC failed
-    snr_db: float  # signal over all that the model leaves unexplained
-    equalised: Tensor  # [N], by MMSE, which no decision has pulled towards the constellation
+class Slip(NamedTuple):
+    """The frames go on, but not where they should. It counts in samples of the recording."""
+
+    sample: float  # about where
+    lost: float | None  # negative if samples were added; None if these are the frames of another burst
+    resumes_at: int  # the number of the frame
 
 
-def acquire(burst: Burst, recording: IqFile, max_offset: float) -> Track:
-    """Find the preamble, at a carrier offset of up to ``max_offset`` times the symbol rate."""
-    link = burst.link
-    hit = find_preamble(recording, burst.preamble_waveform(), max_offset / link.pulses.oversampling)
-    if hit is None:
-        raise InputError(
-            f"{recording.path}: no burst found. It holds only noise, or starts after the preamble, or its carrier is "
-            f"off by more than max_offset={max_offset:g} of the symbol rate, or it was not sampled at "
-            f"link.oversampling={link.pulses.oversampling} times that rate."
-        )
-    track = Track(burst, recording, hit.sample, hit.frequency)
-    if track.slots_recorded() <= len(burst.preamble):
-        raise InputError(f"{recording.path} is cut off: it ends before the burst's first frame does.")
-    return track.on_preamble()
+class Finished:
+    """The last frame of a burst has passed."""
 
 
-def best_fitting(track: Track, other: Burst) -> Track:
-    """The track for ``other``, a burst with another amplifier, if that explains the preamble clearly better."""
-    rival = replace(track, burst=other).on_preamble()
-    return rival if _CLEARLY * rival.noise_variance < track.noise_variance else track
+Event = ReceivedFrame | Slip | Finished
 
 
-def level_db(track: Track) -> float:
-    """The preamble's mean power after the receive filter, against samples of magnitude 1."""
-    return float(10 * power(track.cut([0]).to(torch.complex128)).mean().log10())
+class Reception:
+    """Frames in turn, failed ones too, up to the sample ``end()``. That is slow to find, and is asked for late."""
 
+    def __init__(self, track: Track, detector: Receiver, end: Callable[[], float]) -> None:
+        self.track, self.detector, self.end = track, detector, end
+        self._slot, self._limit = track.frame_samples, float(track.recording.length)
+        self._count: int | None = None
+        self._settled: Track | None = None  # as of the last frame that passed, or the preamble
+        self._searched = -self._slot / 8  # no frame is left to find ahead of this sample
+        # Failures are held back: the frames may yet be found elsewhere, or lie beyond the end of the burst.
+        self._failed: dict[int, ReceivedFrame] = {}
 
-@torch.no_grad()
-def receive_frames(track: Track, detector: Receiver) -> Iterator[ReceivedFrame]:
-    """Each frame in turn, failed ones too. It raises where the rest of the burst cannot be had."""
-    burst, path = track.burst, track.recording.path
-    (first,), track = _receive_group(track, detector, [0])
-    yield first
-    if first.share is None:
-        raise InputError(
-            f"{path}: a preamble was found, but frame 0, which holds the length, fails its CRC. Either the signal "
-            "is too weak, or the link, code and amplifier settings are not the transmitter's."
-        )
-    count = burst.framing.frame_count(read_header(first.share).length)
-    number, failures = 1, 0
-    while number < count:
-        recorded = track.slots_recorded() - len(burst.preamble)
-        if number >= recorded:
-            raise InputError(f"{path} is cut off: frames {number} to {count - 1} are missing.")
-        if failures >= _FAILURES_IN_A_ROW:
-            raise InputError(f"{path}: the signal is lost at frame {number - failures} of {count}.")
-        end = min(number + max(1, _SYMBOLS_BETWEEN_TRACKING // burst.slot), count, recorded)
-        frames, track = _receive_group(track, detector, list(range(number, end)))
+    def from_the_preamble(self) -> Iterator[Event]:
+        self._settled, self._searched = self.track, self.track.start_of(0) - self._slot / 2
+        return self._from(range(1))
+
+    def from_the_start(self) -> Iterator[Event]:
+        """Of the recording, where the frames of a burst may lie whose preamble came earlier."""
+        return self._from(range(0))
+
+    def _from(self, numbers: range) -> Iterator[Event]:
+        while True:
+            if numbers := range(numbers.start, min(numbers.stop, self.track.frames_before(self._limit))):
+                yield from self._decode(numbers)
+                if not self._failed and numbers.stop == self._count:
+                    yield Finished()
+                    self._count, self._settled, numbers = None, None, range(0)
+            numbers = self._following(numbers)
+            if numbers and not self._failed:
+                continue
+            self._limit = min(self._limit, self.end())
+            expected = bool(numbers) and numbers.start < self.track.frames_before(self._limit)
+            last = self.track.start_of(numbers.start) if expected else self._limit - 7 / 8 * self._slot
+            if lock := find_frames(self.track, self.detector, self._searched, last):
+                numbers = self._adopt(lock)
+            elif expected:
+                self._searched = max(self._searched, last - self._slot / 2)
+            else:
+                yield from self._failures_before(self.track.frames_before(self._limit) if self._count else 1)
+                return
+
+    def _following(self, numbers: range) -> range:
+        """The frames to try next at the same timing, if any."""
+        if not numbers or len(self._failed) >= (_FAILURES_IN_A_ROW if self._count else _FRAMES_OF_UNKNOWN_COUNT):
+            return range(0)
+        group = max(1, _SYMBOLS_BETWEEN_TRACKING // self.track.burst.slot)
+        stop = self._count or numbers.stop + _FRAMES_OF_UNKNOWN_COUNT - len(self._failed)
+        return while_in_place(self.track, range(numbers.stop, min(numbers.stop + group, stop)))
+
+    def _adopt(self, lock: Lock) -> range:
+        """The frames to try at the new timing. One that the slip only grazed may pass now."""
+        self.track, start = lock.track, lock.track.start_of(lock.number)
+        first = max(0, lock.number - min(lock.untried, max(0, round((start - self._searched) / self._slot - 0.25))))
+        if lock.number >= min(self._failed, default=0):
+            first = max(first, min(self._failed, default=0))
+        self._searched = start + self._slot / 2
+        return range(first, lock.number + 1)
+
+    def _decode(self, numbers: range) -> Iterator[Event]:
+        frames, self.track = decode(self.track, self.detector, list(numbers))
+        due = min(self._failed, default=0)
         for frame in frames:
-            failures = failures + 1 if frame.share is None else 0
+            if frame.share is None:
+                self._failed.setdefault(frame.number, frame)
+                continue
+            if frame.number < due:  # the numbers have started again
+                yield from self._failures_before(due + 1)
+                self._count, self._settled = None, None
+            if slip := self._slip(frame.number):
+                yield from self._failures_before(frame.number if self._settled else 0)
+                self._settled = self.track
+                yield slip
+            yield from self._failures_before(frame.number)
             yield frame
-        number = end
+            due, self._searched = 0, max(self._searched, self.track.start_of(frame.number) + self._slot / 2)
+            if frame.number == 0:
+                self._count = self.track.burst.framing.frame_count(read_header(frame.share).length)
+        if any(frame.share is not None for frame in frames):
+            self._settled = self.track
 
+    def _slip(self, number: int) -> Slip | None:
+        ratio = self.track.recording.tuning.ratio
+        if self._settled is None:
+            return Slip(ratio * self.track.start_of(number), None, number)
+        lost = self._settled.sample - self.track.sample
+        if not self._failed or abs(lost) < _LEAST_SLIP * self._slot / self.track.burst.slot:
+            return None
+        # If the first frame that failed passes now, the slip lies at its very start.
+        place = self._settled.start_of(min(self._failed)) + (self._slot / 2 if number > min(self._failed) else 0)
+        return Slip(ratio * place, ratio * lost, number)
 
-def _receive_group(track: Track, detector: Receiver, numbers: list[int]) -> tuple[list[ReceivedFrame], Track]:
-    """Try the narrow bounds of the track first, which is faster, and the widest for frames that fail."""
-    frames = {frame.number: frame for frame in _attempt(track, detector, numbers)}
-    if failed := [number for number in numbers if frames[number].share is None]:
-        frames |= {frame.number: frame for frame in _attempt(track.widened(), detector, failed)}
-    burst = track.burst
-    if good := [(frame.number, frame.share) for frame in frames.values() if frame.share is not None][-2:]:
-        symbols = burst.symbols(torch.stack([burst.framing.pack(*frame) for frame in good]))
-        track = track.followed([len(burst.preamble) + number for number, _ in good], symbols)
-    return list(frames.values()), track
-
-
-def _attempt(track: Track, detector: Receiver, numbers: list[int]) -> list[ReceivedFrame]:
-    burst, link = track.burst, track.burst.link
-    received = track.cut([len(burst.preamble) + number for number in numbers])
-    detection = FullReceiver(detector, track.bounds())(received)
-    shares = [burst.framing.unpack(*frame) for frame in zip(numbers, detection.bits, strict=True)]
-    passed = torch.tensor([[share is not None] for share in shares], device=link.device)
-    # Where the CRC fails, only the pilot can be trusted, and the noise is taken from earlier frames.
-    symbols = burst.symbols(detection.bits) * passed
-    belief = Gaussian(symbols, (~passed).to(received.real.dtype))
-    estimator = track.fitted(received, belief)
-    if isinstance(learned := link.receiver_amplifier, LearnedAmplifier) and passed.any():
-        for _ in range(_FIRST_POOLING_UPDATES if learned.pooled is None else 0):
-            estimator.refine(Beliefs(belief, belief), {})
-        assert isinstance(estimator.transmitter, LearnedTransmitter)
-        learned.pooled = estimator.transmitter.pooled(passed[:, 0])
-    found = estimator.estimate()
-    unexplained = torch.where(passed[:, 0], found.noise_variance, track.noise_variance).clamp_min(1e-30)
-    snr_db = 10 * (mean_power(received)[:, 0] / unexplained - 1).clamp_min(1e-3).log10()
-    equalised = Mmse(link, tolerance=1e-2)(received, *estimator.handed_over(refining=False)).symbols.cpu()
-    return [ReceivedFrame(*parts) for parts in zip(numbers, shares, snr_db.tolist(), equalised, strict=True)]
+    def _failures_before(self, number: int) -> list[ReceivedFrame]:
+        """The rest are forgotten."""
+        failed, self._failed = self._failed, {}
+        return [failed[earlier] for earlier in sorted(failed) if earlier < number]

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ftnwaft.channels.csi import EstimatedCsi
-from ftnwaft.formats.iq import IqFile
 from ftnwaft.radio.burst import Burst
+from ftnwaft.radio.tuner import Tuned
 from ftnwaft.receivers.knowledge.choice import channel_estimator
 from ftnwaft.receivers.knowledge.estimator import Estimator
 from ftnwaft.receivers.model.messages import Gaussian
@@ -23,7 +23,7 @@ class Track:
     """The middle of the paths in delay and frequency, and how far they spread about it."""
 
     burst: Burst
-    recording: IqFile
+    recording: Tuned
     sample: float  # where the burst starts, for the middle delay
     frequency: float  # cycles a sample
     delay_spread: float = math.inf  # symbols to either side
@@ -37,11 +37,20 @@ class Track:
     def bounds(self) -> EstimatedCsi:
         return self.burst.bounds(self.delay_spread, self.doppler_spread)
 
-    def slots_recorded(self) -> int:
-        """How many frames, the preamble's included, end inside the recording."""
+    @property
+    def frame_samples(self) -> int:
+        return self.burst.slot * self.burst.link.pulses.oversampling
+
+    def start_of(self, number: int) -> float:
+        """The sample at which data frame ``number`` begins."""
+        return self.sample + (len(self.burst.preamble) + number) * self.frame_samples
+
+    def frames_before(self, sample: float) -> int:
+        """How many data frames end by then. Their suffix is not needed."""
         link = self.burst.link
-        symbols = (self.recording.length - self.sample) / link.pulses.oversampling + link.guard.suffix
-        return math.floor(symbols / self.burst.slot)
+        return math.floor(
+            (sample + link.guard.suffix * link.pulses.oversampling - self.start_of(0)) / self.frame_samples
+        )
 
     def cut(self, slots: list[int]) -> Tensor:
         """Received samples ``[B, N]``, timed so that the paths fall within :meth:`bounds`."""
@@ -60,6 +69,10 @@ class Track:
         estimator = channel_estimator(transmitter, self.bounds(), received)
         estimator.start(symbols, {})
         return estimator
+
+    def preamble_power(self) -> float:
+        """After the receive filter."""
+        return float(power(self.cut([0]).to(torch.complex128)).mean())
 
     def on_preamble(self) -> "Track":
         return self.followed(list(range(len(self.burst.preamble))), self.burst.preamble_symbols())
