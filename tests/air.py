@@ -30,6 +30,31 @@ def resampled(signal, instants, reach=8):
     return total
 
 
+def turned(samples, cycles_a_sample):
+    return samples * np.exp(2j * np.pi * cycles_a_sample * np.arange(len(samples)))
+
+
+def noise(count, db=0, width=1, seed=0):
+    """Of that power, in a band of ``width`` cycles a sample around 0."""
+    spectrum = np.random.default_rng(seed).standard_normal((count, 2)) @ [1, 1j]
+    samples = np.fft.ifft(spectrum * (np.abs(np.fft.fftfreq(count)) <= width / 2))
+    return samples / samples.std() * 10 ** (db / 20)
+
+
+def by_cable(sent, snr_db=25):
+    """At a power of 1, from sample 5,000 on."""
+    samples = np.pad(sent / sent.std(), (5000, 3000))
+    return samples + noise(len(samples), -snr_db, seed=1)
+
+
+def at_rate(samples, ratio):
+    """As an ideal converter that runs ``ratio`` times as fast would record them."""
+    spectrum, changed = np.fft.fft(samples), np.zeros(round(len(samples) * ratio), complex)
+    half = min(len(samples), len(changed)) // 2
+    changed[:half], changed[-half:] = spectrum[:half], spectrum[-half:]
+    return np.fft.ifft(changed) * ratio
+
+
 def record_16_bit(stem, samples, **metadata):
     """A SigMF pair, as a radio's own software would write it."""
     np.round(32767 * np.stack([samples.real, samples.imag], -1)).astype("<i2").tofile(f"{stem}.sigmf-data")

@@ -10,6 +10,7 @@ from tests.air import over_the_air, record_16_bit
 from tests.helpers import FIXTURES, cli, python, refusal
 
 PAYLOAD = bytes(range(200)) + bytes(100)  # six frames
+HASTY = ("code.iterations=1", "csi.retries=0", "receiver=mmse")  # a frame that must fail then fails sooner
 
 
 @pytest.fixture(scope="module")
@@ -90,6 +91,17 @@ def test_recordings_pass_sigmf_validate(burst, tmp_path):
     python("-W", "error::DeprecationWarning:sigmf", "-m", "sigmf.validate", burst, tmp_path / "a.sigmf")
 
 
+def test_integers_are_scaled_to_fit(burst, tmp_path, capsys):
+    (tmp_path / "file").write_bytes(PAYLOAD)
+    assert "would clip" in refusal(capsys, "transmit", burst, "--output", tmp_path / "b.cs16", "--peak", "2")
+    cli("transmit", tmp_path / "file", "--output", tmp_path / "b.bin", "--format", "cs8")
+    assert "scaled to 0.9" in capsys.readouterr().out
+    stored, sent = np.fromfile(tmp_path / "b.bin", "i1").reshape(-1, 2) @ [1, 1j], samples_of(burst)
+    assert np.abs(stored - 0.9 * 128 * sent / np.abs(sent).max()).max() < 1.7
+    cli("receive", tmp_path / "b.bin", "--format", "cs8", "--output", tmp_path / "back")
+    assert (tmp_path / "back").read_bytes() == PAYLOAD
+
+
 def test_equal_bytes_do_not_make_peaks(burst):
     power = np.abs(samples_of(burst)) ** 2
     assert power.mean() == pytest.approx(10**-0.4, rel=0.03) and power.max() < 20 * power.mean()
@@ -109,7 +121,8 @@ def test_what_the_receiver_assumes_does_not_move_the_frames(burst, tmp_path):
 def test_a_lost_frame_is_named_and_nothing_is_written(burst, tmp_path, capsys):
     samples = samples_of(burst)
     samples[4 * 552 * 4 : 4 * 552 * 5] = 0
-    assert "1 of 6 frames failed their CRC: 3." in failure(capsys, tmp_path, raw(tmp_path, samples))
+    message = failure(capsys, tmp_path, raw(tmp_path, samples), *HASTY)
+    assert "1 of 6 frames failed their CRC: 3." in message and "fades or stops" in message
 
 
 def test_noise_silence_and_cut_off_recordings(burst, tmp_path, capsys):
@@ -135,9 +148,11 @@ def test_wrong_checksum_missing_metadata_and_newer_format(burst, tmp_path, capsy
 def test_mismatched_settings(burst, tmp_path, capsys):
     assert "link.qam=16 (was 4)" in failure(capsys, tmp_path, burst, "link.qam=16")
     recording = raw(tmp_path, samples_of(burst))
-    assert "not the transmitter's" in failure(capsys, tmp_path, recording, "link.alpha=0.5", "code.iterations=1")
-    slow = record_16_bit(tmp_path / "slow", samples_of(burst) / 4, **{"core:sample_rate": 2e6})
-    assert "Resample" in failure(capsys, tmp_path, slow, "--sent", burst)
+    assert "not the transmitter's" in failure(capsys, tmp_path, recording, "link.alpha=0.5", *HASTY)
+    slow = record_16_bit(tmp_path / "slow", samples_of(burst) / 4, **{"core:sample_rate": 8e5})
+    assert "played at 4,000,000 needs 900,000" in failure(capsys, tmp_path, slow, "--sent", burst)
+    assert "add --sample-rate" in failure(capsys, tmp_path, recording, "--burst-rate", "4e6")
+    assert "--sample-rate=-1.0" in failure(capsys, tmp_path, recording, "--sample-rate", "-1")
 
 
 def test_transmit_refuses_what_it_cannot_do(burst, tmp_path, capsys):

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ftnwaft.formats.arrays import Array
 from ftnwaft.radio.reception import Slip
 from ftnwaft.radio.scan import Attempt
 from ftnwaft.radio.spectrum import FREQUENCIES, spectrum_at
@@ -52,6 +53,13 @@ def describe_slip(slip: Slip) -> str:
     )
 
 
+def spectrum_around(attempt: Attempt) -> tuple[Array, Array]:
+    """The power in each bin as the burst begins, and each bin's distance from the carrier over the symbol rate."""
+    tuning, q = attempt.hit.tuning, attempt.track.burst.link.pulses.oversampling
+    distance = np.abs((FREQUENCIES - tuning.carrier + 0.5) % 1 - 0.5) * tuning.ratio * q
+    return spectrum_at(attempt.notched, *_first_frames(attempt)), distance
+
+
 def _lines(attempt: Attempt, level: float, sample_rate: float | None) -> list[str]:
     start, count = _first_frames(attempt)
     strong = [line for line in attempt.notched.lines(start, count) if line.power > _WEAKEST_LINE * level]
@@ -64,9 +72,7 @@ def _lines(attempt: Attempt, level: float, sample_rate: float | None) -> list[st
 
 
 def _neighbour(attempt: Attempt, level: float, sample_rate: float | None) -> list[str]:
-    burst, tuning = attempt.track.burst, attempt.hit.tuning
-    power = spectrum_at(attempt.notched, *_first_frames(attempt))
-    distance = np.abs((FREQUENCIES - tuning.carrier + 0.5) % 1 - 0.5) * tuning.ratio * burst.link.pulses.oversampling
+    burst, (power, distance) = attempt.track.burst, spectrum_around(attempt)
     inside = np.median(power[distance < burst.width / 2])
     # Only what is about as dense as the burst counts, and not the noise, which is filtered without a word.
     beside = power * ((distance > burst.band_edge) & (power > max(inside / 2, 8 * np.quantile(power, 0.2))))

@@ -1,6 +1,5 @@
 """Detecting and decoding the frames that a track points to."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -23,22 +22,23 @@ class ReceivedFrame(NamedTuple):
     share: bytes | None  # None if its CRC failed
     snr_db: float | None  # signal over all that the model leaves unexplained, which only known symbols can tell
     power: float  # after the receive filter
+    bits: Tensor  # [k], as decoded
     equalised: Tensor  # [N], by MMSE, which no decision has pulled towards the constellation
 
 
 @torch.no_grad()
-def identify(track: Track, detector: Receiver, number: int, candidates: Iterable[int]) -> int | None:
-    """Which of ``candidates`` lies where the track expects ``number``. A frame's CRC holds for its own number only."""
-    received = track.widened().cut([len(track.burst.preamble) + number])
-    bits = FullReceiver(detector, track.widened().bounds())(received).bits[0].cpu()
-    return next((other for other in candidates if track.burst.framing.unpack(other, bits) is not None), None)
+def decoded_bits(track: Track, detector: Receiver, number: int) -> Tensor:
+    received = track.cut([len(track.burst.preamble) + number])
+    bits: Tensor = FullReceiver(detector, track.bounds())(received).bits[0].cpu()
+    return bits
 
 
 @torch.no_grad()
 def decode(track: Track, detector: Receiver, numbers: list[int]) -> tuple[list[ReceivedFrame], Track]:
     """Try the narrow bounds of the track first, which is faster, and the widest for frames that fail."""
     frames = {frame.number: frame for frame in _attempt(track, detector, numbers)}
-    if failed := [number for number in numbers if frames[number].share is None]:
+    failed = [number for number in numbers if frames[number].share is None]
+    if failed and track.bounds() != track.widened().bounds():
         frames |= {frame.number: frame for frame in _attempt(track.widened(), detector, failed)}
     burst = track.burst
     if good := [(frame.number, frame.share) for frame in frames.values() if frame.share is not None][-2:]:
@@ -66,4 +66,5 @@ def _attempt(track: Track, detector: Receiver, numbers: list[int]) -> list[Recei
     snr_db = 10 * (powers / estimator.estimate().noise_variance.clamp_min(1e-30) - 1).clamp_min(1e-3).log10()
     known = [None if share is None else value for share, value in zip(shares, snr_db.tolist(), strict=True)]
     equalised = Mmse(link, tolerance=1e-2)(received, *estimator.handed_over(refining=False)).symbols.cpu()
-    return [ReceivedFrame(*parts) for parts in zip(numbers, shares, known, powers.tolist(), equalised, strict=True)]
+    columns = numbers, shares, known, powers.tolist(), detection.bits.cpu(), equalised
+    return [ReceivedFrame(*parts) for parts in zip(*columns, strict=True)]

@@ -6,7 +6,7 @@ from statistics import median
 import numpy as np
 
 from ftnwaft.formats.arrays import Array
-from ftnwaft.radio.corrections import decibels, describe_slip, frequency_text
+from ftnwaft.radio.corrections import decibels, describe_slip, frequency_text, spectrum_around
 from ftnwaft.radio.scan import Attempt, Scan
 from ftnwaft.tensors import power
 
@@ -30,7 +30,7 @@ def diagnose(scan: Scan, settings_known: bool) -> str:
         return f"a preamble was found, but no frame passes its CRC{bursts}.\n{cause}"
     missing, count = scan.repeats.missing() or ([0], None)
     if not missing:
-        return "every frame passed its CRC, but the payload fails its checksum: they come from different payloads."
+        return "every frame passed its CRC, but the payload fails its checksum. Record it again."
     failed = [number for number in missing if any(number in attempt.failed for attempt in scan.attempts)]
     absent = sorted(set(missing) - set(failed))
     losses = [f"{len(failed)} of {count} frames failed their CRC{bursts}: {_listed(failed)}."] if failed else []
@@ -38,18 +38,17 @@ def diagnose(scan: Scan, settings_known: bool) -> str:
         losses = [f"frame 0, which holds the length, does not pass its CRC{bursts}."]
     elif absent:
         losses += [f"{'Also, ' * bool(failed)}{_frames(absent)} missing."]
-    return f"{' '.join(losses)} Nothing was written.\n{' '.join(_why_frames_are_lost(scan, best, missing))}"
+    return f"{' '.join(losses)} Nothing was written.\n{' '.join(_why_frames_are_lost(scan, missing))}"
 
 
 def _stored_wrongly(scan: Scan) -> str:
-    if hint := scan.recording.format_hint().strip():
-        return hint
     samples = _loud_stretch(scan)
-    if np.ptp(samples.real) == np.ptp(samples.imag) == 0:
+    constant = [name for name, part in (("I", samples.real), ("Q", samples.imag)) if not np.ptp(part)]
+    if len(constant) == 2:
         return "All its samples are equal: the radio delivered nothing."
-    if min(spread := (samples.real.std(), samples.imag.std())) < 1e-3 * max(spread):
-        return f"Its {'IQ'[int(np.argmin(spread))]} part is constant: record complex samples, with both I and Q."
-    return ""
+    if constant:
+        return f"Its {constant[0]} part is constant: record complex samples, with both I and Q."
+    return scan.recording.format_hint().strip()
 
 
 def _why_no_preamble(scan: Scan) -> str:
@@ -66,14 +65,14 @@ def _why_no_preamble(scan: Scan) -> str:
         return clipped
     if not (bands := scan.survey.bands()):
         return (
-            "Its spectrum shows only noise, and nothing as wide as a burst. "
+            "Its spectrum shows only noise or tones, so a burst is absent or far too weak. "
             "Check the tuning, the gain, and that the transmitter was on."
         )
     expected = scan.burst.width / scan.burst.link.pulses.oversampling / scan.ratio
     band = min(bands, key=lambda band: abs(math.log(band.width / expected)))
     seen = (
         f"A signal at {frequency_text(band.centre, rate)}, {frequency_text(band.width, rate, '')} wide, "
-        f"stands {band.over_floor_db:.0f} dB over the noise"
+        f"stands {band.over_noise_db:.0f} dB over the noise"
     )
     if abs(math.log(band.width / expected)) < 0.2:
         return (
@@ -91,7 +90,7 @@ def _why_no_frame(scan: Scan, attempt: Attempt, settings_known: bool) -> str:
         return "The recording starts inside the preamble. Start recording first, or loop the transmitter."
     if _level_changes_db(attempt, list(attempt.failed))[-1] < -2 * _LEVEL_CHANGE_DB:
         return "The signal stops after the preamble. Check that the transmitter plays the whole file."
-    if poor := _poor_signal(scan, attempt, _preamble_snr_db(attempt)):
+    if poor := _poor_signal(scan, attempt, _preamble_snr_db(attempt), settings_known):
         return poor
     ample = f"The preamble's SNR of {_preamble_snr_db(attempt):.0f} dB is ample"
     if settings_known:
@@ -99,7 +98,9 @@ def _why_no_frame(scan: Scan, attempt: Attempt, settings_known: bool) -> str:
     return f"{ample}, so the link and code settings are probably not the transmitter's: give --sent, or repeat them."
 
 
-def _why_frames_are_lost(scan: Scan, attempt: Attempt, missing: list[int]) -> list[str]:
+def _why_frames_are_lost(scan: Scan, missing: list[int]) -> list[str]:
+    heard = (attempt for attempt in scan.attempts if attempt.snr_db)
+    attempt = max(heard, key=lambda attempt: (not attempt.failed.keys().isdisjoint(missing), len(attempt.snr_db)))
     gaps = [note for note in scan.recording.notes if "gap" in note][:1]
     causes = [*gaps]
     if slips := [slip for one in scan.attempts for slip in one.slips]:
@@ -114,8 +115,9 @@ def _why_frames_are_lost(scan: Scan, attempt: Attempt, missing: list[int]) -> li
         return ["The transmitter stopped early, or started its next burst. Check that it plays the whole file."]
     change = median(_level_changes_db(attempt, failed))
     if change < -2 * _LEVEL_CHANGE_DB:
-        return [*causes, f"There the level is {-change:.0f} dB below the preamble's: the signal fades or stops."]
-    if poor := _poor_signal(scan, attempt, median(attempt.snr_db.values()) + min(0, change)):
+        drop = f"{-change:.0f}" if change > -60 else "over 60"
+        return [*causes, f"There the level is {drop} dB below the preamble's: the signal fades or stops."]
+    if poor := _poor_signal(scan, attempt, median(attempt.snr_db.values()) + min(0, change), settings_known=True):
         return [*causes, poor]
     if change > _LEVEL_CHANGE_DB:
         return [*causes, f"There the level is {change:.0f} dB above the preamble's: interference, or a change of gain."]
@@ -133,26 +135,36 @@ def _is_cut_off(scan: Scan, number: int) -> bool:
     return number >= last.track.frames_before(last.track.recording.length + lost)
 
 
-def _poor_signal(scan: Scan, attempt: Attempt, snr_db: float) -> str:
-    link, track = scan.burst.link, attempt.track
+def _poor_signal(scan: Scan, attempt: Attempt, snr_db: float, settings_known: bool) -> str:
+    link = scan.burst.link
     needed_db = decibels(2 ** (link.bits_per_frame / link.n) - 1) + _MARGIN_DB
     start = max(0, round(attempt.hit.sample))
-    count = min(round(4 * track.frame_samples * attempt.hit.tuning.ratio), scan.recording.length - start)
-    if snr_db > needed_db + _MARGIN_DB:
-        return ""
-    if clipped := _clipping(scan.recording.read(start, count)):
+    count = min(round(4 * attempt.track.frame_samples * attempt.hit.tuning.ratio), scan.recording.length - start)
+    if snr_db < needed_db + _MARGIN_DB and (clipped := _clipping(scan.recording.read(start, count))):
         return clipped
-    if snr_db > needed_db:
+    if snr_db > needed_db + _MARGIN_DB / 2:
         return ""
-    short = f"The SNR is {snr_db:.0f} dB, and this link.qam and code.rate need about {needed_db:.0f} dB"
-    if track.sample > track.frame_samples:
-        quiet_db = decibels(track.preamble_power() / (float(power(track.cut([-1])[:, : link.n // 2]).mean()) + 1e-30))
-        if quiet_db > max(snr_db, needed_db) + _MARGIN_DB:
-            return (
-                f"{short}. The burst stands {quiet_db:.0f} dB over the noise, so it is distorted, not weak: "
-                "look for an overdriven amplifier, phase noise, or echoes beyond csi.max_delay."
-            )
-    return f"{short}: the signal is too weak against noise and interference. Raise the power, or lower either setting."
+    short = f"The SNR is {round(snr_db)} dB, and this link.qam and code.rate need about {needed_db:.0f} dB"
+    if (over_noise_db := _over_noise_db(scan, attempt)) > max(snr_db, needed_db) + _MARGIN_DB:
+        settings = "" if settings_known else "link settings that are not the transmitter's (give --sent), "
+        return (
+            f"{short}. The burst stands {over_noise_db:.0f} dB over the noise, so it is distorted, not weak: "
+            f"look for {settings}an overdriven amplifier, phase noise, or echoes beyond csi.max_delay."
+        )
+    verdict = "too weak" if snr_db < needed_db else "barely strong enough"
+    return f"{short}: the signal is {verdict} against noise and interference. Raise the power, or lower either setting."
+
+
+def _over_noise_db(scan: Scan, attempt: Attempt) -> float:
+    """Against the silence ahead of the burst or, if there may be none, against the spectrum just beside it."""
+    track = attempt.track
+    if track.sample > track.frame_samples and len(scan.attempts) == 1:
+        silence = track.cut([-1])[:, : scan.burst.link.n // 2]
+        return decibels(track.preamble_power() / (float(power(silence).mean()) + 1e-30))
+    spectrum, distance = spectrum_around(attempt)
+    beside = spectrum[(distance > scan.burst.band_edge) & (distance < 1.5 * scan.burst.band_edge)]
+    inside = np.median(spectrum[distance < scan.burst.width / 2])
+    return decibels(inside / (np.median(beside) + 1e-300)) if len(beside) else -math.inf
 
 
 def _clipping(samples: Array) -> str:

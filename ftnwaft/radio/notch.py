@@ -120,4 +120,4 @@ def _turns(size: int) -> Array:
 
 
 def _hann(size: int) -> Array:
-    return 0.5 - 0.5 * _turns(size).real
+    return np.hanning(size + 1)[:-1]

@@ -63,7 +63,7 @@ class Reception:
             self._limit = min(self._limit, self.end())
             expected = bool(numbers) and numbers.start < self.track.frames_before(self._limit)
             last = self.track.start_of(numbers.start) if expected else self._limit - 7 / 8 * self._slot
-            if lock := find_frames(self.track, self.detector, self._searched, last):
+            if lock := find_frames(self.track, self.detector, self._searched, last, self._failed):
                 numbers = self._adopt(lock)
             elif expected:
                 self._searched = max(self._searched, last - self._slot / 2)
@@ -80,12 +80,11 @@ class Reception:
         return while_in_place(self.track, range(numbers.stop, min(numbers.stop + group, stop)))
 
     def _adopt(self, lock: Lock) -> range:
-        """The frames to try at the new timing. One that the slip only grazed may pass now."""
-        self.track, start = lock.track, lock.track.start_of(lock.number)
-        first = max(0, lock.number - min(lock.untried, max(0, round((start - self._searched) / self._slot - 0.25))))
+        """The frames to try at the new timing."""
+        self.track, first = lock.track, max(0, lock.number - lock.untried)
         if lock.number >= min(self._failed, default=0):
             first = max(first, min(self._failed, default=0))
-        self._searched = start + self._slot / 2
+        self._searched = self.track.start_of(lock.number) + self._slot / 2
         return range(first, lock.number + 1)
 
     def _decode(self, numbers: range) -> Iterator[Event]:
@@ -113,7 +112,7 @@ class Reception:
     def _slip(self, number: int) -> Slip | None:
         ratio = self.track.recording.tuning.ratio
         if self._settled is None:
-            return Slip(ratio * self.track.start_of(number), None, number)
+            return Slip(max(0, ratio * self.track.start_of(number)), None, number)
         lost = self._settled.sample - self.track.sample
         if not self._failed or abs(lost) < _LEAST_SLIP * self._slot / self.track.burst.slot:
             return None

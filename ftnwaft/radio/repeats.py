@@ -32,10 +32,11 @@ class Repeats:
 
     def missing(self) -> tuple[list[int], int] | None:
         """The numbers that the most nearly whole payload lacks, and its frame count. None without any frame 0."""
-        lacking = [
-            ([n for n in range(self._count(header)) if n not in own and n not in self._latest], self._count(header))
-            for header, own in self._by_header.items()
-        ]
+        lacking = []
+        for header, own in self._by_header.items():
+            numbers = [number for number in range(self._count(header)) if number not in own]
+            # If the unclaimed frames fill every gap, the checksum has refused them.
+            lacking.append(([n for n in numbers if n not in self._latest] or numbers, self._count(header)))
         return min(lacking, key=lambda pair: len(pair[0]) / pair[1], default=None)
 
     def _count(self, header: bytes) -> int:

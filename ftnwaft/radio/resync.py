@@ -1,7 +1,7 @@
 """Finding the frames again without a preamble: the pilot shows where one begins, and its CRC which one it is."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 from scipy import fft
 
 from ftnwaft.formats.arrays import Array
-from ftnwaft.radio.decoding import identify
+from ftnwaft.radio.decoding import ReceivedFrame, decoded_bits
 from ftnwaft.radio.tracking import Track
 from ftnwaft.receivers.base import Receiver
 
@@ -27,20 +27,26 @@ class Lock(NamedTuple):
     untried: int  # frames just ahead of it that may pass too
 
 
-def find_frames(track: Track, detector: Receiver, first: float, last: float) -> Lock | None:
-    """The first frame found to pass that begins between those samples."""
-    previous = 0
+def find_frames(
+    track: Track, detector: Receiver, first: float, last: float, failed: Mapping[int, ReceivedFrame]
+) -> Lock | None:
+    """The first frame found to pass that begins between those samples. ``failed`` were tried at the track's timing."""
+    slot = track.frame_samples
+    tried_index, tried_place = -1, first - slot
     for index, place in enumerate(_pilot_places(track, first, last)):
-        if index & (index - 1):  # ever fewer are tried, or a burst that cannot be decoded would cost twice over
+        if index & (index - 1):  # ever fewer are tried, or a burst that cannot be decoded would take very long
             continue
-        expected = round((place - track.start_of(0)) / track.frame_samples)
-        moved = replace(track, sample=track.sample + place - track.start_of(expected))
+        expected = round((place - track.start_of(0)) / slot)
+        late = place - track.start_of(expected)
+        moved = replace(track, sample=track.sample + late).widened()
+        in_place = expected in failed and abs(late) <= _reach(track)  # whole frames may be lost all the same
+        bits = failed[expected].bits if in_place else decoded_bits(moved, detector, expected)
         later = range(max(0, expected), max(0, expected) + _NUMBERS_TRIED)
-        earlier = range(expected - 1, max(-1, expected - _NUMBERS_TRIED), -1)
-        if (number := identify(moved, detector, expected, chain(later, earlier))) is not None:
-            renumbered = replace(moved, sample=moved.start_of(expected) - moved.start_of(number) + moved.sample)
-            return Lock(renumbered.widened(), number, index - previous + 1)
-        previous = index
+        for number in chain(later, range(expected - 1, max(-1, expected - _NUMBERS_TRIED), -1)):
+            if track.burst.framing.unpack(number, bits) is not None:
+                untried = min(index - tried_index + 1, max(0, round((place - tried_place) / slot) - 1))
+                return Lock(replace(moved, sample=moved.sample + (expected - number) * slot), number, untried)
+        tried_index, tried_place = index, place
     return None
 
 
@@ -48,10 +54,15 @@ def while_in_place(track: Track, numbers: range) -> range:
     """Up to the first of two frames in a row whose pilot is not where it should be. Failing is slow."""
     if len(numbers) < 3:
         return numbers
-    reach = round(track.burst.link.pulses.oversampling * ((track.bounds().max_delay or 0) / 2 + 1))
+    reach = _reach(track)
     matches = _pilot_matches(track, round(track.start_of(numbers.start)) - reach, len(numbers))
     absent = matches[..., : 2 * reach].max((0, 2)) < _PRESENT
     return numbers[: int(np.argmax(np.r_[absent[:-1] & absent[1:], True])) + 1]
+
+
+def _reach(track: Track) -> int:
+    """How many samples the strongest path may lie from the middle one."""
+    return round(track.burst.link.pulses.oversampling * ((track.bounds().max_delay or 0) / 2 + 1))
 
 
 def _pilot_places(track: Track, first: float, last: float) -> Iterator[int]:

@@ -22,6 +22,7 @@ from ftnwaft.radio.tuner import Tuned
 from ftnwaft.receivers.base import Receiver
 
 _CLEARLY = 1.4  # times less of the preamble left unexplained, to prefer another amplifier
+_FRUITLESS_BURSTS = 4  # in a row, after which a burst is given up if its frame 0 fails
 _SAMPLES_FOR_GUESSES = 2**21  # each guess of the rate costs a search, so a long recording gets the likeliest only
 
 
@@ -75,7 +76,7 @@ class Scan:
                 if _is_new(hit, search, tried):
                     self.attempts.append(attempt := self._acquired(hit, search))
                     yield attempt
-                    reception = self._reception(attempt, partial(_next_sample, hits))
+                    reception = self._reception(attempt, partial(self._end_of, attempt, hits))
                     yield from self._collected(attempt, reception.from_the_preamble())
                     if self.payload is not None:
                         return
@@ -91,19 +92,26 @@ class Scan:
         notched = Notched(self.recording, q * self.ratio)
         yield Search(notched, self.burst, self.ratio, self.max_offset)
         yield Search(notched, self.burst, self.ratio, None)
-        if any(attempt.snr_db for attempt in self.attempts):
-            return
-        for band in self.survey.bands():
-            self.guesses += guess_ratios(self.recording, self.burst, band, self.recording.sample_rate)
-        # A preamble shows only at nearly its own rate, and a certain guess needs no others.
-        guesses = [guess for guess in self.guesses if guess.certain or not self.attempts]
-        guesses = sorted((guess for guess in guesses if guess.certain), reverse=True)[:2] or guesses
+        self.guesses = guess_ratios(self.recording, self.burst, self.survey.bands(), self.recording.sample_rate)
+        # A preamble shows only near its own rate, so once one has, only a certain guess is worth a search.
+        certain = [guess for guess in self.guesses if guess.certain][:2]
+        guesses = certain if certain or self.attempts else self.guesses
         known = len(self.attempts)
-        for guess in guesses[: max(2, _SAMPLES_FOR_GUESSES // max(1, self.recording.length))]:
-            if q * guess.ratio >= self.burst.width and not math.isclose(guess.ratio, self.ratio, rel_tol=SAME_RATE):
-                yield Search(Notched(self.recording, q * guess.ratio), self.burst, guess.ratio, None)
+        for _, ratio in guesses[: max(2, _SAMPLES_FOR_GUESSES // max(1, self.recording.length))]:
+            if math.isclose(ratio, self.ratio, rel_tol=SAME_RATE):
+                if known:
+                    return
+            elif q * ratio >= self.burst.width:
+                yield Search(Notched(self.recording, q * ratio), self.burst, ratio, None)
                 if len(self.attempts) > known:
                     return
+
+    def _end_of(self, attempt: Attempt, hits: Iterator[Hit]) -> float:
+        """Where the next burst begins. Its hit stays in the ``tee``."""
+        recent = self.attempts[-_FRUITLESS_BURSTS - 1 :]
+        if len(recent) > _FRUITLESS_BURSTS and not any(one.snr_db for one in recent):
+            return attempt.track.start_of(1) * attempt.hit.tuning.ratio
+        return next((hit.sample for hit in copy(hits)), math.inf)
 
     def _acquired(self, hit: Hit, search: Search) -> Attempt:
         tuned = Tuned(search.recording, self.burst, hit.tuning)
@@ -141,8 +149,3 @@ def _is_new(hit: Hit, search: Search, tried: set[tuple[float, bool, int, int]]) 
     new = not any((*kind, time + late, frequency + high) in tried for late in (-1, 0, 1) for high in (-1, 0, 1))
     tried.add((*kind, time, frequency))
     return new
-
-
-def _next_sample(hits: Iterator[Hit]) -> float:
-    """Of the hit that comes next, which stays in the ``tee``."""
-    return next((hit.sample for hit in copy(hits)), math.inf)

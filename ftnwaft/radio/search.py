@@ -132,7 +132,7 @@ class Search:
 def _whitened(spectrum: Array, smoothing: int) -> Array:
     power = np.abs(spectrum) ** 2
     level = ndimage.uniform_filter1d(power, max(1, smoothing), mode="wrap").clip(0)
-    return (spectrum / np.sqrt(level + 1e-7 * power.mean() + 1e-300)).astype(np.complex64)
+    return np.asarray(spectrum / np.sqrt(level + 1e-7 * power.mean() + 1e-300), np.complex64)
 
 
 def _lag_product(samples: Array, lag: int) -> Array:

@@ -11,14 +11,14 @@ from ftnwaft.radio.notch import Samples
 _BINS = 1024
 _AVERAGED = 16  # transforms in one look, short enough for a single burst to show in a long recording
 _STANDS_OUT = 2.0  # times the floor
-_MOST_BANDS = 3
+_MOST_BANDS = 6
 FREQUENCIES = fft.fftshift(fft.fftfreq(_BINS))
 
 
 class Band(NamedTuple):
     centre: float  # cycles a sample
     width: float
-    over_floor_db: float
+    over_noise_db: float
     loudest_at: int  # sample
 
 
@@ -30,23 +30,23 @@ class Survey(NamedTuple):
     highest_at: Array
 
     def bands(self) -> list[Band]:
-        """The signals that are wider than a tone, the strongest first."""
+        """The signals that are wider than a tone, first those that stand on the noise, then those on top of these."""
         level = ndimage.uniform_filter1d(ndimage.median_filter(self.highest, 11, mode="wrap"), 5, mode="wrap")
         order = np.roll(np.arange(_BINS), -int(level.argmin()))  # so that no signal lies across the ends
-        level, found = level[order].clip(1e-9 * level.max() + 1e-300), {}
-        # Where a radio's filter rolls off, the lowest bins lie below its noise. The higher floor sees past that.
-        for floor in np.quantile(level, [0.1, 0.6]):
-            regions, count = ndimage.label(ndimage.binary_closing(level > _STANDS_OUT * floor, np.ones(7, bool)))
-            for bins in (np.flatnonzero(regions == label) for label in range(1, count + 1)):
-                excess = (level[bins] - floor).clip(0)
-                low, high = np.interp([0.05, 0.95], excess.cumsum() / excess.sum(), bins)
+        level = level[order].clip(1e-9 * level.max() + 1e-300)
+        noise, found = np.quantile(level, 0.1), list[Band]()
+        # The lowest bins may lie in the roll-off of a radio's filter, so ever higher floors are tried.
+        for floor in noise * 4.0 ** np.arange(1 + np.log(level.max() / noise) // np.log(4)):
+            labels, count = ndimage.label(ndimage.binary_closing(level > _STANDS_OUT * floor, np.ones(7, bool)))
+            for bins in sorted((np.flatnonzero(labels == label + 1) for label in range(count)), key=len, reverse=True):
+                excess = (level[bins] - floor).clip(0).cumsum()
+                low, high = np.interp([0.05, 0.95], excess / excess[-1], bins)
                 centre, width = FREQUENCIES[order[round((low + high) / 2)]], (high - low) / 0.9 / _BINS
-                known = any(abs(b.centre - centre) + abs(b.width - width) < width / 8 for b in found.values())
-                if len(bins) > 12 and not known:
-                    over_floor_db = 10 * np.log10(level[bins].mean() / floor)
+                if len(bins) > 12 and all(abs(b.centre - centre) + abs(b.width - width) > width / 8 for b in found):
+                    over_noise_db = 10 * np.log10(level[bins].mean() / noise)
                     at = int(np.median(self.highest_at[order[bins]]))
-                    found[excess.sum()] = Band(float(centre), float(width), float(over_floor_db), at)
-        return [found[power] for power in sorted(found, reverse=True)[:_MOST_BANDS]]
+                    found.append(Band(float(centre), float(width), float(over_noise_db), at))
+        return found[:_MOST_BANDS]
 
 
 def survey(recording: Samples) -> Survey:
