@@ -1,7 +1,7 @@
 """An opened I/Q file, whatever its format."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,6 +14,10 @@ from ftnwaft.formats.samples import SampleType, Span, format_hint
 from ftnwaft.limits import MAX_CAPTURE_SAMPLES
 
 RATE_KEY = "core:sample_rate"
+
+
+class NoSuchColumns(InputError):
+    """The columns, arrays or channel that were asked for are not in the file."""
 
 
 class Stored(NamedTuple):
@@ -34,6 +38,15 @@ class IqFile:
     metadata: dict[str, Any] = field(default_factory=dict)  # SigMF's global object
     notes: tuple[str, ...] = ()  # lines for the user, on what the reader mended or assumed
     stored: Stored | None = None
+
+    @classmethod
+    def of_samples(
+        cls, path: Path, rows: Array, rates: Iterable[float | None], convert: Callable[[Array], Array] = np.asarray
+    ) -> "IqFile":
+        """``rates`` are those that loose labels in the file state. They count only if they agree."""
+        stated = set(filter(None, rates))
+        metadata = {RATE_KEY: stated.pop()} if len(stated) == 1 else {}
+        return cls(path, len(rows), lambda start, count: convert(rows[start : start + count]), metadata)
 
     @property
     def sample_rate(self) -> float | None:
@@ -76,4 +89,4 @@ def chosen_channel(path: Path, channels: int, choice: str | None) -> int:
         return 0
     if choice and choice.isdecimal() and 1 <= int(choice) <= channels:
         return int(choice) - 1
-    raise InputError(f"{path} holds {channels} channel(s) of I and Q. Name one by its number, as --columns 1.")
+    raise NoSuchColumns(f"{path} holds {channels} channel(s) of I and Q. Name one by its number, as --columns 1.")
