@@ -127,14 +127,15 @@ def test_frames_of_two_payloads_are_never_joined():
     [
         (lambda sent: by_cable(sent[: 2 * FRAME + 64], snr_db=-8)[:-2900], "too weak against noise"),
         (lambda sent: by_cable(sent) * np.exp(1j * np.cumsum(noise(len(sent) + 8000, -17).real)), "distorted, not"),
-        (lambda sent: by_cable(sent)[8000:], "frames but no preamble"),
+        (lambda sent: by_cable(sent)[12_000:], "may start after the preamble"),
+        (lambda sent: np.tile(sent[32 + FRAME : 32 + 7 * FRAME], 2), "frames but no preamble"),
         (lambda sent: noise(20_000), "only noise"),
         (lambda sent: noise(20_000, -20) + turned(noise(20_000, 0, 0.5, seed=1), 0.2), "a burst would be 22.50%"),
         (lambda sent: noise(20_000).real, "Q part is constant"),
         (lambda sent: noise(20_000).view(float).clip(-1, 1).view(complex), "clipped: 16%"),
         (lambda sent: by_cable(sent)[:14_000], "cut off"),
     ],
-    ids=["weak", "phase noise", "late", "noise", "another signal", "real", "clipped", "cut off"],
+    ids=["weak", "phase noise", "late", "late in a long burst", "noise", "another signal", "real", "clipped", "cut off"],
 )
 def test_the_cause_is_named(spoil, cause, sent, tmp_path, capsys):
     assert cause in failure(capsys, tmp_path, raw(tmp_path, spoil(sent)), *HASTY)

@@ -23,7 +23,7 @@ from ftnwaft.receivers.base import Receiver
 
 _CLEARLY = 1.4  # times less of the preamble left unexplained, to prefer another amplifier
 _FRUITLESS_BURSTS = 4  # in a row, after which a burst is given up if its frame 0 fails
-_SAMPLES_FOR_GUESSES = 2**21  # each guess of the rate costs a search, so a long recording gets the likeliest only
+_SAMPLES_FOR_GUESSES = 2**20  # each guess of the rate costs a search, so a long recording gets the likeliest only
 
 
 @dataclass
