@@ -77,6 +77,11 @@ def test_a_weak_burst_with_echoes_is_found_far_from_the_centre(sent, received):
     assert "at -32.7" in received(turned(over_the_air(sent, snr_db=4), -0.33))
 
 
+def test_the_edge_is_given_up_to_a_neighbour_that_reaches_into_it(sent, received):
+    samples = by_cable(sent)
+    assert median_snr_db(received(samples + turned(noise(len(samples), 40, 0.2), 0.24), *HASTY)) > 20
+
+
 def test_the_prefix_is_not_taken_for_a_preamble_just_out_of_reach(sent, received):
     assert numbers(r"Preamble at sample (\S+),", received(turned(by_cable(sent), 0.00915))) == [5032]
 
@@ -135,10 +140,25 @@ def test_frames_of_two_payloads_are_never_joined():
         (lambda sent: noise(20_000).view(float).clip(-1, 1).view(complex), "clipped: 16%"),
         (lambda sent: by_cable(sent)[:14_000], "cut off"),
     ],
-    ids=["weak", "phase noise", "late", "late in a long burst", "noise", "another signal", "real", "clipped", "cut off"],
+    ids=[
+        "weak",
+        "phase noise",
+        "late",
+        "late in a long burst",
+        "noise",
+        "another signal",
+        "real",
+        "clipped",
+        "cut off",
+    ],
 )
 def test_the_cause_is_named(spoil, cause, sent, tmp_path, capsys):
     assert cause in failure(capsys, tmp_path, raw(tmp_path, spoil(sent)), *HASTY)
+
+
+def test_bytes_of_another_type_are_recognised(sent, tmp_path, capsys):
+    (128 + 30 * by_cable(sent).view(float)).clip(0, 255).astype("u1").tofile(tmp_path / "bytes.cf64")
+    assert "try --format cu8" in failure(capsys, tmp_path, tmp_path / "bytes.cf64")
 
 
 def test_the_search_is_drawn_when_it_fails(tmp_path, capsys):

@@ -20,7 +20,7 @@ def frequency_text(cycles_a_sample: float, sample_rate: float | None, sign: str 
 
 
 def decibels(ratio: float) -> float:
-    return 10 * math.log10(max(ratio, 1e-30))
+    return 10 * math.log10(max(ratio, 1e-300))
 
 
 def describe_burst(attempt: Attempt, sample_rate: float | None, max_offset: float) -> list[str]:

@@ -9,10 +9,12 @@ from ftnwaft.radio.resync import Lock, find_frames, while_in_place
 from ftnwaft.radio.tracking import Track
 from ftnwaft.receivers.base import Receiver
 
-_SYMBOLS_BETWEEN_TRACKING = 8192
+# Between two looks at the timing and the carrier. While both stand still it doubles, since larger batches are faster.
+_FEWEST_SYMBOLS, _MOST_SYMBOLS = 8192, 32768
+_STILL_SYMBOLS, _STILL_CYCLES = 0.5, 0.1  # the second is in a frame
 _FAILURES_IN_A_ROW = 32  # after which only the pilot is looked for
 _FRAMES_OF_UNKNOWN_COUNT = 4  # the same without frame 0, when the burst may simply have ended
-_LEAST_SLIP = 2.5  # symbols. A clock offset or a fading path moves the timing by less
+_LEAST_SLIP = 2.0  # symbols. A clock offset moves the timing by less
 
 
 class Slip(NamedTuple):
@@ -37,6 +39,7 @@ class Reception:
         self.track, self.detector, self.end = track, detector, end
         self._slot, self._limit = track.frame_samples, float(track.recording.length)
         self._count: int | None = None
+        self._symbols_at_once = _FEWEST_SYMBOLS
         self._settled: Track | None = None  # as of the last frame that passed, or the preamble
         self._searched = -self._slot / 8  # no frame is left to find ahead of this sample
         # Failures are held back: the frames may yet be found elsewhere, or lie beyond the end of the burst.
@@ -75,7 +78,7 @@ class Reception:
         """The frames to try next at the same timing, if any."""
         if not numbers or len(self._failed) >= (_FAILURES_IN_A_ROW if self._count else _FRAMES_OF_UNKNOWN_COUNT):
             return range(0)
-        group = max(1, _SYMBOLS_BETWEEN_TRACKING // self.track.burst.slot)
+        group = max(1, self._symbols_at_once // self.track.burst.slot)
         stop = self._count or numbers.stop + _FRAMES_OF_UNKNOWN_COUNT - len(self._failed)
         return while_in_place(self.track, range(numbers.stop, min(numbers.stop + group, stop)))
 
@@ -88,7 +91,10 @@ class Reception:
         return range(first, lock.number + 1)
 
     def _decode(self, numbers: range) -> Iterator[Event]:
-        frames, self.track = decode(self.track, self.detector, list(numbers))
+        frames, moved = decode(self.track, self.detector, list(numbers))
+        still = self._stands_still(moved) and all(frame.share is not None for frame in frames)
+        doubled = 2 * len(frames) * moved.burst.slot if still else 0
+        self.track, self._symbols_at_once = moved, min(max(doubled, _FEWEST_SYMBOLS), _MOST_SYMBOLS)
         due = min(self._failed, default=0)
         for frame in frames:
             if frame.share is None:
@@ -109,12 +115,18 @@ class Reception:
         if any(frame.share is not None for frame in frames):
             self._settled = self.track
 
+    def _stands_still(self, moved: Track) -> bool:
+        symbols = abs(moved.sample - self.track.sample) / moved.burst.link.pulses.oversampling
+        return symbols <= _STILL_SYMBOLS and abs(moved.frequency - self.track.frequency) * self._slot <= _STILL_CYCLES
+
     def _slip(self, number: int) -> Slip | None:
         ratio = self.track.recording.tuning.ratio
         if self._settled is None:
             return Slip(max(0, ratio * self.track.start_of(number)), None, number)
         lost = self._settled.sample - self.track.sample
-        if not self._failed or abs(lost) < _LEAST_SLIP * self._slot / self.track.burst.slot:
+        # Paths that come and go, or noise that is taken for paths, move the middle too.
+        least = _LEAST_SLIP + self._settled.delay_spread + self.track.delay_spread
+        if not self._failed or abs(lost) < least * self.track.burst.link.pulses.oversampling:
             return None
         # If the first frame that failed passes now, the slip lies at its very start.
         place = self._settled.start_of(min(self._failed)) + (self._slot / 2 if number > min(self._failed) else 0)

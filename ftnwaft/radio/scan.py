@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from itertools import tee
 
 from ftnwaft.errors import InputError
+from ftnwaft.formats.arrays import Array
 from ftnwaft.formats.iq import IqFile
 from ftnwaft.radio.burst import Burst
 from ftnwaft.radio.decoding import ReceivedFrame
@@ -47,7 +48,8 @@ class Scan:
     def __init__(
         self, recording: IqFile, detector: Receiver, ratio: float, max_offset: float, bare: Burst | None = None
     ) -> None:
-        self.recording, self.detector, self.ratio, self.max_offset = recording, detector, ratio, max_offset
+        self.recording = replace(recording, fetch=partial(_fetch_sane, recording))
+        self.detector, self.ratio, self.max_offset = detector, ratio, max_offset
         self.burst, self._bare = Burst(detector.link), bare
         q, rate = detector.link.pulses.oversampling, recording.sample_rate or 1
         if not self.burst.width <= q * ratio <= MOST_SAMPLES_A_SYMBOL:
@@ -140,6 +142,14 @@ class Scan:
                 attempt.snr_db[event.number], run[event.number] = event.snr_db, event.share
             yield event
         self.payload = self.repeats.add(run)
+
+
+def _fetch_sane(recording: IqFile, start: int, count: int) -> Array:
+    """Bytes of another type, read as cf64, give numbers that cannot even be squared."""
+    samples = recording.read(start, count)
+    if abs(samples.view(float)).max() > 1e40:
+        raise InputError(f"{recording.path} holds samples above 1e40, which no radio gives.{recording.format_hint()}")
+    return samples
 
 
 def _is_new(hit: Hit, search: Search, tried: set[tuple[float, bool, int, int]]) -> bool:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from ftnwaft.formats.arrays import Array
 from ftnwaft.radio.burst import Burst
@@ -12,6 +12,7 @@ from ftnwaft.radio.notch import Samples
 
 _TRANSITION = 0.05  # of the symbol rate, from the filter's pass band to its stop band
 _MARGIN_SYMBOLS = 128  # read on both sides, for the filter to settle
+_LOUDER = 6  # than the middle of the burst. Echoes do not lift its edges so far
 _QUIET = 0.03  # of the power. With less than this beside the burst, its own skirts are worth more than the filter
 
 
@@ -43,11 +44,18 @@ class Tuned:
         fade = np.sin(np.pi / 2 * (2 * np.minimum(time, size - time) / margin).clip(max=1)) ** 2
         centred = self.source.read(first, size) * fade * np.exp(-2j * np.pi * self.tuning.carrier * (first + time))
         spectrum = fft.fft(centred.conj() if self.tuning.mirrored else centred)
-        beyond = (np.abs(fft.fftfreq(size)) * q * ratio - self.burst.band_edge) / _TRANSITION
-        power = np.abs(spectrum) ** 2
+        distance = np.abs(fft.fftfreq(size)) * q * ratio
+        beyond, power = (distance - self.burst.band_edge) / _TRANSITION, np.abs(spectrum) ** 2
         if ratio != 1 or power[beyond > 1].sum() > _QUIET * power.sum():
-            spectrum *= np.cos(np.pi / 2 * beyond.clip(0, 1)) ** 2
+            spectrum *= np.cos(np.pi / 2 * beyond.clip(0, 1)) ** 2 * _giving_way(power, distance < self.burst.width / 3)
         return _evaluated(spectrum, start * ratio - first, ratio, count)
+
+
+def _giving_way(power: Array, middle: Array) -> Array:
+    """The gain that gives up the burst's edges as far as a stronger neighbour reaches into them."""
+    level = ndimage.uniform_filter1d(power, 1 + int(middle.sum()) // 32, mode="wrap")
+    allowed = _LOUDER * power[middle].mean() + 1e-300
+    return np.where(middle, 1, allowed / level.clip(allowed))
 
 
 def _evaluated(spectrum: Array, first: float, step: float, count: int) -> Array:
