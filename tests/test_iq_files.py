@@ -2,7 +2,7 @@ import h5py
 import numpy as np
 import pytest
 import sigmf
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.io import loadmat, savemat
 
@@ -126,12 +126,14 @@ def test_long_text_is_refused_before_it_is_parsed(tmp_path, monkeypatch):
 
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)
 @given(
-    st.lists(st.tuples(*2 * [st.integers(-(10**7), 10**7)]), min_size=2, max_size=6),
+    st.lists(st.tuples(*2 * [st.integers(1000, 9999) | st.integers(-(10**7), 10**7)]), min_size=2, max_size=4),
     st.sampled_from([",", ";", "\t", "|"]),
     st.sampled_from([".", ".,", ",", ",.", ", ", ".'", ",\u202f"]),
     st.sampled_from([0, 2]),
     st.booleans(),
 )
+@example([(4904, 7761), (1000, 12)], ";", ",.", 0, True)
+@example([(490450, 7761), (100000, 1234567)], ";", ",.", 2, False)
 def test_any_locale_gives_the_numbers_or_names_the_doubt(tmp_path_factory, rows, delimiter, marks, decimals, results):
     def cell(value):
         text = f"{value / 10**decimals:,.{decimals}f}".translate({ord("."): marks[0], ord(","): marks[1:]})
