@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import torch
 
 import ftnwaft as fw
-from ftnwaft.cli.runtime import prepare_torch
+from ftnwaft.experiments.runtime import prepare_torch
 
 S = TypeVar("S", bound=Sequence[Any])
 

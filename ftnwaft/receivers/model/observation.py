@@ -120,7 +120,7 @@ class Observation:
         share, inverse = self._shares(ridge)
         gain, error, product = self.footprint.symbol_means(share, inverse, share * inverse)
         gain = gain.clamp_min(MIN_PRECISION)
-        return torch.relu(error - product / gain) * ridge / gain
+        return torch.div(torch.relu(error - product / gain) * ridge, gain)
 
     def distortion(self, samples: Tensor) -> Tensor:
         """d_eq: the amplifier's distortion for time samples s, as it arrives."""
