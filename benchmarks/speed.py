@@ -15,6 +15,7 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
+import numpy as np
 import torch
 
 import ftnwaft as fw
@@ -110,16 +111,18 @@ def training_and_commands() -> None:
             environment = os.environ | {"PYTHONPATH": str(clone)}
             return subprocess.check_output([sys.executable, *words], cwd=folder, env=environment, text=True)
 
-    training = ["train", f"trainer.max_steps={scaled(16, 2)}", "training.validation_frames=1", f"link.n={N}"]
+    training = ["train", f"trainer.max_steps={scaled(10, 2)}", "training.validation_frames=1", f"link.n={N}"]
     training += [f"trainer.accelerator={OPTIONS.device}", "trainer.enable_progress_bar=false"]
     for name in few(("pa_ic_mlmp", "ep")):
-        found = [python(clone, "-c", _RATES, *training, f"receiver={name}").split()[-2:] for clone in clones]
+        words = "-c", _RATES, *training, f"receiver={name}"
+        rounds = [[python(clone, *words).split()[-2:] for clone in clones] for _ in range(scaled(2, 1))]
+        found = np.array(rounds, float).max(0)  # the better of two turns, since others may share the machine
         say(f"Training steps a second, `{name}`", " | ".join(f"{float(steps):.2f}" for steps, _ in found))
         say("Frames made a second", " | ".join(f"{float(made):,.0f}" for _, made in found))
     tiny = ["-m", "ftnwaft", "evaluate", "link.n=32", "snr_db=10", "stop.max_frames=8"]
     commands = {"`evaluate --help`": [*tiny[:3], "--help"], "Importing torch": ["-c", "import torch"]}
-    for name, words in few([*commands.items(), ("A tiny `evaluate`", tiny)]):
-        say(f"{name}, seconds", " | ".join(f"{seconds(partial(python, clone, *words), 3):.1f}" for clone in clones))
+    for name, command in few([*commands.items(), ("A tiny `evaluate`", tiny)]):
+        say(f"{name}, seconds", " | ".join(f"{seconds(partial(python, clone, *command), 3):.1f}" for clone in clones))
 
 
 if __name__ == "__main__":

@@ -134,6 +134,8 @@ def test_setups_that_will_fail_are_pointed_out(capsys):
         fw.Link(qam=16, alpha=0, csi=fw.EstimatedCsi(), pilot_power="auto")
     with pytest.warns(UserWarning, match="csi.retries=0"):
         fw.load_receiver("ep_blind")
+    with pytest.warns(UserWarning, match="has not learned to estimate"):
+        fw.load_receiver("ep_blind", blind_link(alpha=0.2, csi=fw.EstimatedCsi()))
     turning = {"amplifier": fw.RappAmPmAmplifier(phase_deg=120, phase_knee=0.5)}
     with pytest.warns(UserWarning, match="quarter turn"):
         blind_link(**turning)

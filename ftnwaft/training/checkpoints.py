@@ -16,9 +16,11 @@ from ftnwaft.formats.stored_settings import require_harmless, upgraded
 from ftnwaft.link import Link
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.resources import shipped
+from ftnwaft.tensors import as_number
 
 VERSION = 1
 KEY = "ftnwaft"
+_CHIRPED_ALPHA, _CONCENTRATED = 0.5, 0.6  # the WAFT passes that concentration near α = 0.4
 _SECTIONS = {"link": dict, "amplifier": dict, "channel": dict, "receiver": dict, "snr_reference": str}
 
 
@@ -45,6 +47,12 @@ class Checkpoint:
                 "Use ep_blind, untrained ep, or a model trained with these csi settings.",
                 stacklevel=2,
             )
+        elif link.csi and getattr(receiver, "control", None) and self._is_new_to_single_carriers(link):
+            warnings.warn(
+                f"{self.path.name} has not learned to estimate the channel near a single carrier: expect an error "
+                "floor. Use untrained ep, or train with this waveform.",
+                stacklevel=2,
+            )
         expected = receiver.own_weights()
         weights = self.weights
         if "layers" in changes:
@@ -53,6 +61,13 @@ class Checkpoint:
             raise InputError(f"{self.path}: the weights do not fit the receiver that its settings describe.")
         receiver.load_state_dict(weights, strict=False)
         return receiver.eval()
+
+    def _is_new_to_single_carriers(self, link: Link) -> bool:
+        own = self.settings["link"] | {name: self.settings.get(name) for name in ("csi", "modulator")}
+        cases = [own | case for case in self.settings.get("training", {}).get("cases") or [{}]]
+        chirped = all(abs(case["alpha"]) > _CHIRPED_ALPHA and not case["modulator"] for case in cases if case["csi"])
+        like = torch.zeros(0, dtype=link.dtype)
+        return chirped and as_number(link.modulator.operator(like).concentration) > _CONCENTRATED
 
 
 def load_receiver(checkpoint: str | Path, link: Link | None = None, trust: Collection[str] = ()) -> Receiver:
