@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import pytest
 import torch
@@ -24,6 +25,14 @@ SMALL_TRAINING = [
 def ordinary_floats():
     """Commands flush denormals for their whole process, which Hypothesis will not work with."""
     torch.set_flush_denormal(False)
+
+
+@pytest.fixture(autouse=True)
+def pictures_where_they_are_looked_at(request, monkeypatch):
+    """Every run lays out its plots, but only a test marked `draws` waits for them to be rendered."""
+    if not request.node.get_closest_marker("draws"):
+        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda figure, path, **_: Path(path).touch())
+        monkeypatch.setattr("torch.utils.tensorboard.SummaryWriter.add_figure", lambda *_: None)
 
 
 @pytest.fixture(scope="session")

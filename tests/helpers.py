@@ -87,7 +87,11 @@ def torchrun(script, *words, **options):
 
 def interrupt(words, ready, number=signal.SIGTERM):
     """Start a command, signal it once ``ready()``, and return its exit code."""
+    earlier = signal.signal(
+        signal.SIGINT, signal.default_int_handler
+    )  # a shell's background job would pass on "ignore"
     process = subprocess.Popen([sys.executable, "-m", "ftnwaft", *map(str, words)], stdout=subprocess.DEVNULL)
+    signal.signal(signal.SIGINT, earlier)
     try:
         while process.poll() is None and not ready():
             time.sleep(0.01)

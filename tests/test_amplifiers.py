@@ -114,6 +114,7 @@ def test_measured_amplifiers(name, target):
     assert fw.measure_emissions(fw.Link(amplifier=fit.amplifier, oversampling=6, ibo_db=12)).aclr_db > 29
 
 
+@pytest.mark.draws
 def test_from_a_capture_to_a_checkpoint_that_needs_no_model_file(tmp_path, capsys):
     for name, samples in zip(("in", "out"), capture(), strict=True):
         np.save(tmp_path / f"{name}.npy", samples)
@@ -164,6 +165,7 @@ def test_hard_driven_limiter_has_the_closed_form_emissions():
     assert emissions.evm_percent < 100 * np.sqrt(4 / np.pi - 1)  # all of the distortion, before the filter
 
 
+@pytest.mark.draws
 def test_report(tmp_path):
     cli("report", "link.n=64", "papr_frames=4000", "ibo_db=[8,0]", "cases=[{alpha:1},{alpha:0}]", f"out={tmp_path}")
     aclr = [float(row["aclr_db"]) for row in rows_of(tmp_path / "report.csv")]

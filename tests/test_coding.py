@@ -54,6 +54,7 @@ def test_iterating_with_the_decoder_saves_frames():
     assert lost[1] < 0.8 * lost[0]
 
 
+@pytest.mark.draws
 def test_coded_run_counts_information_bits_and_goodput(tmp_path, capsys):
     words = ["code=ldpc", "sweep.code_rate=[0.5,0.75]", "link.n=64", "receivers=[mmse]", "snr_db=14", "aclr_db=28"]
     cli("evaluate", *words, "stop.max_frames=64", f"out={tmp_path}")

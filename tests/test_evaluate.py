@@ -21,6 +21,7 @@ def unbroken(tmp_path_factory):
     return folder
 
 
+@pytest.mark.draws
 def test_checkpoint_brings_its_link_and_depth_and_overrides_win(trained, tmp_path, capsys):
     words = ["link.xi=0.8", "snr_db=20", "stop.max_frames=100", f"out={tmp_path}"]
     cli("evaluate", f"--checkpoint={trained / 'best.ckpt'}", *words)
@@ -111,6 +112,7 @@ def test_worst_frames_replay_in_detect(unbroken, tmp_path):
     assert (expected != stored["bits"][0]).any()
 
 
+@pytest.mark.draws
 def test_figures_run_alone_and_resume(tmp_path):
     cli("figures", "--quick", "papr", "compression", *SMALL, "papr_frames=2000", f"out={tmp_path}")
     for name in ("papr/papr", "compression/ber", "compression/throughput"):
@@ -122,11 +124,13 @@ def test_figures_run_alone_and_resume(tmp_path):
     assert rows_of(tmp_path / "compression") == before
 
 
+@pytest.mark.draws
 def test_every_figure_config_is_valid(capsys):
     cli("figures", "--cfg")
     assert capsys.readouterr().out.count("kind:") == len(list((ROOT / "conf" / "figure").iterdir()))
 
 
+@pytest.mark.draws
 def test_overlay_keeps_labels_as_text(unbroken, tmp_path):
     labels = ["=1+1", r"_cost $\frac$"]
     cli("plot", unbroken, FIXTURES / "v1" / "evaluate", "--label", labels[0], "--label", labels[1], f"out={tmp_path}")

@@ -161,6 +161,7 @@ def test_bytes_of_another_type_are_recognised(sent, tmp_path, capsys):
     assert "try --format cu8" in failure(capsys, tmp_path, tmp_path / "bytes.cf64")
 
 
+@pytest.mark.draws
 def test_the_search_is_drawn_when_it_fails(tmp_path, capsys):
     recording = raw(tmp_path, noise(9000)).rename(tmp_path / "$\\noise{$.cf32")
     assert "no burst found" in failure(capsys, tmp_path, recording, "--diagnosis", tmp_path / "search.png")

@@ -19,6 +19,7 @@ QUICK = [
 
 
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+@pytest.mark.draws
 def test_each_example_leaves_its_plot(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [str(script), *(QUICK if script.stem == "train_and_compare" else [])])

@@ -36,6 +36,7 @@ def failure(capsys, folder, *words):
     return message
 
 
+@pytest.mark.draws
 def test_20_kb_come_back_byte_for_byte(tmp_path, capsys):
     payload = np.random.default_rng(0).bytes(20_000)
     (tmp_path / "file").write_bytes(payload)
@@ -67,6 +68,7 @@ def test_archives_bring_their_settings(payload, words, tmp_path):
     assert (tmp_path / "back").read_bytes() == payload
 
 
+@pytest.mark.draws
 def test_the_amplifier_is_learned_from_the_burst_unless_one_is_named(tmp_path, capsys):
     (tmp_path / "file").write_bytes(PAYLOAD * 4)
     cli("transmit", tmp_path / "file", "--output", tmp_path / "b.cf32", "link.qam=64", "code.rate=0.8")

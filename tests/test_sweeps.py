@@ -32,6 +32,7 @@ def test_a_launcher_gives_the_counts_of_a_serial_run(launcher, serial, tmp_path)
     assert (tmp_path / ".submitit").exists() == (launcher == "submitit_local")
 
 
+@pytest.mark.draws
 def test_plot_joins_a_sweep(serial, tmp_path):
     cli("plot", serial, f"out={tmp_path}")
     joined = [(row["job"], row["case"], row["ber"]) for row in rows_of(tmp_path)]

@@ -60,6 +60,7 @@ def test_lightnings_own_stops_lose_no_step(stop, tmp_path, capsys):
     assert same_weights(tmp_path / "a" / "last.ckpt", tmp_path / "b" / "last.ckpt")
 
 
+@pytest.mark.draws
 def test_tensorboard_opens_on_the_controlled_receiver_beside_the_papers(trained, tmp_path):
     cli("train", *SMALL_TRAINING, "receiver.learn=[control]", "trainer.max_steps=2", f"out={tmp_path}")
     runs = {name: EventAccumulator(str(tmp_path / name)).Reload() for name in ("", "learned", "fixed")}
