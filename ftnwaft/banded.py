@@ -1,13 +1,16 @@
-"""Cyclic banded matrices, given by their diagonals: (A·x)[m] = Σ_d diagonals[d, m]·x[(m − delays[d]) mod N].
+"""Cyclic banded matrices, given by their diagonals: (A·x)[m] = Σ_d diagonals[d, m]·x[(m + shifts[d]) mod N].
 
-A GPU takes all diagonals in one launch. A CPU takes them in turn and in place, which keeps the work in its cache.
+A GPU takes all diagonals in one launch: where they lie side by side, the shifted copies of x are views of one array.
+A CPU takes them in turn and in place, which keeps the work in its cache.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ftnwaft.tensors import remembered, whole_numbers, wrap_around
 
@@ -19,101 +22,156 @@ def takes_turns(like: Tensor) -> bool:
     return like.is_cpu and not torch.compiler.is_compiling()
 
 
-class Diagonals:
+class Shifts:
     """Where the diagonals of one matrix lie."""
 
-    def __init__(self, delays: Sequence[int], n: int) -> None:
-        self.delays, self.n = tuple(delays), n
-        self.before, self.after = max(0, *self.delays), -min(0, *self.delays)
+    def __init__(self, shifts: Sequence[int], n: int) -> None:
+        self.shifts, self.n = tuple(shifts), n
+        self.first, self.last = min(self.shifts), max(self.shifts)
+        self.is_run = self.shifts == tuple(range(self.first, self.last + 1))
 
-    def index(self, sign: int, device: torch.device) -> Tensor:
-        """(m − sign·delay) mod N, ``[D, N]``."""
-        shifts, n = tuple(sign * delay for delay in self.delays), self.n
+    def windows(self, x: Tensor) -> Tensor:
+        """x[m + shift], ``[..., D, N]``."""
+        if not self._has_views():
+            return x.index_select(-1, self._index(1, x.device).flatten()).reshape(*x.shape[:-1], -1, self.n)
+        if x.requires_grad and torch.is_grad_enabled():
+            windows: Tensor = _Windows.apply(x, self)  # type: ignore[no-untyped-call]
+            return windows
+        return wrap_around(x, -self.first, self.last).unfold(-1, self.n, 1)
+
+    def by_column(self, by_row: Tensor) -> Tensor:
+        """``by_row``[d, j − shift]: the diagonals as each column j meets them."""
+        if not self._has_views():
+            return by_row.gather(-1, self._index(-1, by_row.device).expand_as(by_row))
+        reach = self.last - self.first
+        lines = wrap_around(by_row, self.last, -self.first).flatten(-2)[..., reach:]
+        return lines.unfold(-1, self.n, self.n + reach - 1)
+
+    def each_window(self, x: Tensor) -> Sequence[Tensor]:
+        """The same as :meth:`windows`, as a view for each diagonal."""
+        return self.within(wrap_around(x, -self.first, self.last))
+
+    def within(self, wrapped: Tensor) -> Sequence[Tensor]:
+        if self.is_run:
+            return wrapped.unfold(-1, self.n, 1).unbind(-2)
+        return [wrapped.narrow(-1, shift - self.first, self.n) for shift in self.shifts]
+
+    def _has_views(self) -> bool:
+        """A compiler fuses the indexed form by itself."""
+        return self.is_run and not torch.compiler.is_compiling()
+
+    def _index(self, sign: int, device: torch.device) -> Tensor:
+        shifts, n = tuple(sign * shift for shift in self.shifts), self.n
         return remembered(
             _INDICES,
             (shifts, n, device),
-            lambda: (torch.arange(n, device=device) - whole_numbers(shifts, device)[:, None]) % n,
+            lambda: (torch.arange(n, device=device) + whole_numbers(shifts, device)[:, None]) % n,
         )
 
-    def shifted(self, x: Tensor, sign: int = 1) -> Tensor:
-        """x[m − sign·delay], ``[..., D, N]``."""
-        return x.index_select(-1, self.index(sign, x.device).flatten()).reshape(*x.shape[:-1], -1, self.n)
 
-    def each_shifted(self, x: Tensor, sign: int = 1) -> list[Tensor]:
-        """The same as views."""
-        before, after = (self.before, self.after)[::sign]
-        padded = wrap_around(x, before, after)
-        return [padded.narrow(-1, before - sign * delay, self.n) for delay in self.delays]
+class ShiftedSums:
+    """The transpose of ``each_window``: what is added to its ``places`` goes back to where those views came from."""
 
-    def by_column(self, diagonals: Tensor) -> Tensor:
-        """A[j + delay, j] for each column j."""
-        if takes_turns(diagonals):
-            return torch.stack([row.roll(-d, -1) for row, d in zip(diagonals.unbind(-2), self.delays, strict=True)], -2)
-        return diagonals.gather(-1, self.index(-1, diagonals.device).expand_as(diagonals))
+    def __init__(self, where: Shifts, like: Tensor) -> None:
+        self.where, self.wrapped = where, like.new_zeros(*like.shape[:-1], where.n + where.last - where.first)
+        self.places = where.within(self.wrapped)
 
-    def product(self, diagonals: Tensor, x: Tensor, sign: int = 1) -> Tensor:
-        """A·x. With a ``sign`` of −1 and diagonals :meth:`by_column`, it is Aᵀ·x."""
-        if not takes_turns(x):
-            return (diagonals * self.shifted(x, sign)).sum(-2)
-        if torch.is_grad_enabled() and (diagonals.requires_grad or x.requires_grad):
-            common = torch.promote_types(diagonals.dtype, x.dtype)
-            product: Tensor = _Product.apply(diagonals.to(common), x.to(common), self, sign)  # type: ignore[no-untyped-call]
+    def total(self, shape: Sequence[int] | None = None) -> Tensor:
+        """Summed to this ``shape``, if the windows were broadcast."""
+        wrapped = self.wrapped if shape is None else self.wrapped.sum_to_size(*shape[:-1], self.wrapped.shape[-1])
+        n, start = self.where.n, -self.where.first
+        if start < 0 or self.where.last < 0:
+            wrapped, start = pad(wrapped, (max(0, -start), max(0, -self.where.last))), max(0, start)
+        total = wrapped.narrow(-1, start, n)
+        for stop in range(start, 0, -n):
+            total[..., max(0, n - stop) :].add_(wrapped[..., max(0, stop - n) : stop])
+        for after in range(start + n, wrapped.shape[-1], n):
+            total[..., : wrapped.shape[-1] - after].add_(wrapped[..., after : after + n])
+        return total
+
+
+class Banded:
+    """The matrix of ``diagonals`` ``[..., D, N]``."""
+
+    def __init__(self, diagonals: Tensor, shifts: Sequence[int]) -> None:
+        if shifts[0] > shifts[-1]:  # views can only rise
+            diagonals, shifts = diagonals.flip(-2), shifts[::-1]
+        self.diagonals, self.where = diagonals, Shifts(shifts, diagonals.shape[-1])
+        self._adjoint: Banded | None = None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """A·x."""
+        if not takes_turns(x) or (self.diagonals.requires_grad and torch.is_grad_enabled()):
+            return (self.diagonals * self.where.windows(x)).sum(-2)
+        if x.requires_grad and torch.is_grad_enabled():
+            product: Tensor = _Product.apply(x, self)  # type: ignore[no-untyped-call]
             return product
-        (row, window), *others = zip(diagonals.unbind(-2), self.each_shifted(x, sign), strict=True)
+        (row, window), *others = zip(self._rows, self.where.each_window(x), strict=True)
         total = row * window
         for row, window in others:
             total.addcmul_(row, window)
         return total
 
-    def transposed_product(self, diagonals: Tensor, y: Tensor, sign: int = 1) -> Tensor:
-        """The transpose of :meth:`product`, from the same diagonals."""
-        if not takes_turns(y) or (torch.is_grad_enabled() and (diagonals.requires_grad or y.requires_grad)):
-            turned = Diagonals([sign * delay for delay in self.delays], self.n)
-            return turned.product(turned.by_column(diagonals.expand(*diagonals.shape[:-1], self.n)), y, -1)
-        corner = diagonals[..., 0, :1] * y[..., :1]  # it has the sum's type and leading shape
-        sums = ShiftedSums(self, corner.shape, corner, sign)
-        for row, place in zip(diagonals.unbind(-2), sums.places, strict=True):
-            place.addcmul_(row, y)
-        return sums.total()
+    def __getitem__(self, frames: Tensor) -> "Banded":
+        return Banded(self.diagonals.index_select(0, frames), self.where.shifts)
 
+    def adjoint(self) -> "Banded":
+        if self._adjoint is None or self.diagonals.requires_grad:
+            conjugates = self.where.by_column(self.diagonals.conj().resolve_conj()).contiguous()
+            self._adjoint = Banded(conjugates, [-shift for shift in self.where.shifts])
+        return self._adjoint
 
-class ShiftedSums:
-    """The transpose of ``each_shifted``: what is added to its ``places`` goes back to where those views came from."""
+    @cached_property
+    def _rows(self) -> Sequence[Tensor]:
+        return self.diagonals.unbind(-2)
 
-    def __init__(self, where: Diagonals, shape: Sequence[int], like: Tensor, sign: int) -> None:
-        before, after = (where.before, where.after)[::sign]
-        self.n, self.first = where.n, before
-        self.padded = like.new_zeros(*shape[:-1], before + self.n + after)
-        self.places = [self.padded.narrow(-1, before - sign * delay, self.n) for delay in where.delays]
+    def gram(self) -> "Banded":
+        """AᴴA, of diagonals ``[B, D, N]`` that lie side by side.
 
-    def total(self) -> Tensor:
-        n, first, length = self.n, self.first, self.padded.shape[-1]
-        total = self.padded.narrow(-1, first, n)
-        for stop in range(first, 0, -n):
-            total[..., max(0, n - stop) :] += self.padded[..., max(0, stop - n) : stop]
-        for start in range(first + n, length, n):
-            total[..., : length - start] += self.padded[..., start : start + n]
-        return total.contiguous()
+        The D rows that meet a column are a window on all rows, once each is led by D zeros. So every column takes a
+        small dense product, and none a copy.
+        """
+        frames, count, n = self.diagonals.shape
+        rows = wrap_around(self.diagonals, self.where.last, -self.where.first).mT
+        width = 2 * count - 1
+        line = pad(pad(rows, (count, 0)).flatten(), (-count, count * width))
+        blocks = line.unfold(0, count * width, 2 * count).unflatten(1, (count, width))
+        by_column = torch.bmm(blocks[:, None, :, count - 1].conj().resolve_conj(), blocks)
+        return Banded(by_column.view(frames, -1, width)[:, :n].mT.contiguous(), range(1 - count, count))
 
 
 class _Product(torch.autograd.Function):
+    """A·x for a matrix that needs no gradient."""
+
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(diagonals: Tensor, x: Tensor, where: Diagonals, sign: int) -> Tensor:
-        return where.product(diagonals.detach(), x.detach(), sign)
+    def forward(x: Tensor, matrix: Banded) -> Tensor:
+        return matrix(x.detach())
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor, Diagonals, int], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs[:2])
-        ctx.where, ctx.sign = inputs[2:]
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Banded], output: Tensor) -> None:
+        ctx.matrix, ctx.is_real = inputs[1], not inputs[0].is_complex()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None, None]:
-        (diagonals, x), conjugate, of_diagonals, of_x = ctx.saved_tensors, gradient.conj().resolve_conj(), None, None
-        if ctx.needs_input_grad[0]:
-            products = [conjugate * window for window in ctx.where.each_shifted(x, ctx.sign)]
-            of_diagonals = torch.stack(products, -2).sum_to_size(diagonals.shape).conj()
-        if ctx.needs_input_grad[1]:
-            of_x = ctx.where.transposed_product(diagonals, conjugate, ctx.sign).sum_to_size(x.shape).conj()
-        return of_diagonals, of_x, None, None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        back = ctx.matrix.adjoint()(gradient)
+        return back.real if ctx.is_real else back, None
+
+
+class _Windows(torch.autograd.Function):
+    """Autograd's own way back through overlapping views takes them an element at a time."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, where: Shifts) -> Tensor:
+        return where.windows(x.detach())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Shifts], output: Tensor) -> None:
+        ctx.where = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return ctx.where.by_column(gradient).sum(-2), None

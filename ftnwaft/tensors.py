@@ -60,7 +60,7 @@ def power(x: Tensor) -> Tensor:
     if x.requires_grad and torch.is_grad_enabled():
         squared: Tensor = _Power.apply(x)  # type: ignore[no-untyped-call]
         return squared
-    return torch.addcmul(x.real.square(), x.imag, x.imag)
+    return torch.add(*pairs(x).square().unbind(-1))
 
 
 class _Power(torch.autograd.Function):
@@ -70,7 +70,7 @@ class _Power(torch.autograd.Function):
 
     @staticmethod
     def forward(x: Tensor) -> Tensor:
-        return torch.addcmul(x.real.square(), x.imag, x.imag)
+        return power(x.detach())
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
@@ -78,18 +78,25 @@ class _Power(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        slope: Tensor = 2 * gradient * ctx.saved_tensors[0]
+        slope: Tensor = (gradient + gradient) * ctx.saved_tensors[0]
         return slope
+
+
+def pairs(x: Tensor) -> Tensor:
+    """A view with the real and the imaginary part on a new last axis."""
+    return torch.view_as_real(x.resolve_conj())
 
 
 def planar(x: Tensor) -> Tensor:
     """The real and the imaginary part, on a new first axis."""
-    return torch.stack(torch.view_as_real(x.resolve_conj()).unbind(-1))
+    return torch.stack(pairs(x).unbind(-1))
 
 
 def mean_power(x: Tensor) -> Tensor:
     """Mean of |x|² over the last axis, which is kept."""
-    return power(x).mean(-1, keepdim=True)
+    if not x.is_complex():
+        return x.square().mean(-1, keepdim=True)
+    return pairs(x).flatten(-2).square().sum(-1, keepdim=True) / x.shape[-1]
 
 
 def phasor(cycles: Tensor) -> Tensor:
@@ -107,11 +114,13 @@ def reverse(x: Tensor) -> Tensor:
 
 
 def wrap_around(x: Tensor, before: int, after: int) -> Tensor:
-    """Extend the last axis periodically."""
+    """Extend the last axis periodically. A negative count cuts it instead."""
     n = x.shape[-1]
-    if max(before, after) <= n:
-        return torch.cat([x[..., n - before :], x, x[..., :after]], -1)
-    return x[..., torch.arange(-before, n + after, device=x.device) % n]
+    if max(abs(before), abs(after)) > n:
+        return x[..., torch.arange(-before, n + after, device=x.device) % n]
+    middle = x if min(before, after) >= 0 else x[..., max(0, -before) : n + min(0, after)]
+    ahead = [x.narrow(-1, n - before, before)] if before > 0 else []
+    return torch.cat([*ahead, middle, *([x.narrow(-1, 0, after)] if after > 0 else [])], -1)
 
 
 def complex_dtype(dtype: torch.dtype) -> torch.dtype:

@@ -1,5 +1,7 @@
 """What decides the speed of plain torch, the hand-written backward passes, compiling and exporting."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -7,8 +9,10 @@ from torch.testing import assert_close
 
 import ftnwaft as fw
 from benchmarks import launches
+from ftnwaft.banded import Banded
 from ftnwaft.export.programs import real_inputs
 from ftnwaft.receivers.detectors.projection import Band
+from ftnwaft.receivers.model.fitted_taps import FittedTaps
 from ftnwaft.training.checkpoints import read_checkpoint
 from tests.conftest import SMALL_TRAINING
 from tests.helpers import cli, detect, noise, refusal, rows_of, seeded
@@ -18,7 +22,7 @@ def test_launches_and_waits_off_the_cpu():
     step, ep = launches.training_step(), launches.detection(fw.Ep)
     assert launches.detection(fw.PaIcMlmp).names.total() <= 2000
     assert step.names.total() <= 6000 and step.waits == 0
-    assert launches.detection(fw.Ep, channel=fw.TdlChannel()).names.total() <= ep.names.total() <= 7500
+    assert launches.detection(fw.Ep, channel=fw.TdlChannel()).names.total() <= ep.names.total() <= 6000
 
 
 def test_the_count_sees_a_copy_that_blocks():
@@ -45,19 +49,59 @@ def test_the_form_for_a_gpu_gives_the_same_llrs_and_gradients(receiver, monkeypa
     assert_close(outcome(), expected, atol=1e-5, rtol=1e-5)
 
 
-@pytest.mark.parametrize("delays", [(0, 1, 2), (-7, 0, 3, 9)])
+@pytest.mark.parametrize("delays", [(0, 1, 2), (-7, 0, 3, 9), (2, 3), (-3, -1)])
 def test_hand_written_backward_passes(delays):
-    gains, taps, least = noise(1, len(delays), 5), noise(len(delays)).real, torch.full((1, 1, 1), 0.4).double()
+    channel = Band.of_channel(noise(1, len(delays), 5), delays)
+    band = Band.of_filter(noise(len(delays)).real, delays, 5)
 
-    def through_both_layers(error, total, variance):
-        mean, variance = Band.of_channel(gains, delays).project(error, total, variance, least)
-        band = Band.of_filter(taps, delays, 5)
-        return band.project(mean, band.spread(variance) + 0.1, variance, least)
+    def through_both_layers(error, floor, variance):
+        message = channel.project(error, floor, channel.spread(variance.sum(1, keepdim=True)), variance)
+        return band.project(*message, band.spread(variance), variance)
 
-    inputs = [noise(1, 1, 5, seed=1), 1 + noise(1, 1, 5, seed=2).abs(), noise(1, 2, 5, seed=3).abs()]
+    inputs = [noise(2, 1, 1, 5, seed=1).real, 1 + noise(1, 1, 5, seed=2).abs(), noise(1, 2, 5, seed=3).abs()]
     inputs = [one.requires_grad_() for one in inputs]
     assert torch.autograd.gradcheck(through_both_layers, inputs)
     assert torch.autograd.gradgradcheck(through_both_layers, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("on_cpu", [True, False])
+@pytest.mark.parametrize("shifts", [(-1, 0, 1), (0, -1, -2), (2, 3), (-9, 0, 4), (-2, -1, 0, 1, 2)])
+def test_a_banded_matrix_against_the_dense_one(shifts, on_cpu, monkeypatch):
+    diagonals, x, rows = noise(2, len(shifts), 5), noise(2, 5, seed=1).requires_grad_(), torch.arange(5)
+    dense = torch.zeros(2, 5, 5, dtype=x.dtype)
+    for diagonal, shift in zip(diagonals.unbind(1), shifts, strict=True):
+        dense[:, rows, (rows + shift) % 5] += diagonal
+    monkeypatch.setattr(torch.Tensor, "is_cpu", on_cpu)
+    matrix = Banded(diagonals, shifts)
+    forms = [(matrix, dense), (matrix.adjoint(), dense.mH)]
+    for ours, theirs in forms + ([(matrix.gram(), dense.mH @ dense)] if matrix.where.is_run else []):
+        assert_close(ours(x), (theirs @ x[..., None])[..., 0])
+        assert_close(torch.autograd.grad(ours(x), x, x)[0], (theirs.mH @ x[..., None])[..., 0])
+
+
+@pytest.mark.parametrize("channel", [fw.PaperChannel(), fw.TdlChannel()])
+@pytest.mark.parametrize("kind", [fw.PaIcMlmp, partial(fw.Ep, cg_steps=60, cg_tolerance=1e-12)])
+def test_gradients_reach_the_channel(kind, channel):
+    link = fw.Link(n=32, channel=channel).double()
+    frames, receiver = link.sample(1, 14, seeded()), kind(link, layers=2).double()
+
+    def outcome(turn):
+        taps = frames.channel.scaled(torch.exp(1j * turn))  # the level stays, and no gradient reaches that
+        return receiver(frames.received, taps, frames.noise_variance).llr.tanh().sum()
+
+    assert torch.autograd.gradcheck(outcome, torch.full((1, 1), 0.1).double().requires_grad_(), rtol=1e-5)
+
+
+def test_fitted_taps_keep_their_gradient_after_a_call_without_one():
+    responses, samples = noise(1, 2, 8).requires_grad_(), noise(1, 8, seed=1)
+
+    def adjoint(responses):
+        taps = FittedTaps(noise(2, 8, seed=2).real, responses, (0, 1))
+        with torch.no_grad():
+            taps.adjoint(samples)
+        return taps.adjoint(samples)
+
+    assert torch.autograd.gradcheck(adjoint, responses)
 
 
 def controlled(kind, link):

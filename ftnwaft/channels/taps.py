@@ -1,14 +1,15 @@
 """The channel as receivers take it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
+import torch
 from torch import Tensor
 
-from ftnwaft.banded import Diagonals
+from ftnwaft.banded import Banded
 from ftnwaft.errors import InputError
-from ftnwaft.tensors import complex_dtype, power
+from ftnwaft.tensors import complex_dtype, mean_power, remembered
 
 
 @dataclass(frozen=True)
@@ -52,39 +53,27 @@ class ChannelTaps:
 
     def forward(self, samples: Tensor) -> Tensor:
         """H·u for ``[B, N]``, at every antenna."""
-        return self._where.product(self.gains, samples.unsqueeze(1) if self.gains.ndim == 4 else samples)
+        return self._matrix()(samples.unsqueeze(1) if self.gains.ndim == 4 else samples)
 
     def adjoint(self, samples: Tensor) -> Tensor:
         """Hᴴ·y, ``[B, N]``."""
-        total = self._where.transposed_product(self.gains, samples.conj().resolve_conj())
-        return (total.sum(1) if self.gains.ndim == 4 else total).conj().resolve_conj()
+        total = self._matrix().adjoint()(samples)
+        return total.sum(1) if self.gains.ndim == 4 else total
 
     def mean_power(self) -> Tensor:
         """Σ|h|², averaged over the frame and summed over the antennas: ``[B, 1]``."""
-        return power(self.gains).flatten(1, -2).sum(1).mean(-1, keepdim=True)
+        return mean_power(self.gains).flatten(1).sum(1, keepdim=True)
 
     def _alone(self, rows: Tensor) -> "ChannelTaps":
         return ChannelTaps(self.gains[rows], self.delays)
 
-    def _normal(self) -> Callable[[Tensor], Tensor]:
-        """HᴴH, for many calls without a gradient."""
-        where, gains = self._where, self.gains.detach()
-        if gains.is_cpu:
-            return lambda samples: self.adjoint(where.product(gains, samples))
-        # As batches of dot products, each factor is two launches.
-        factors = [(gains, 1), (where.by_column(gains).conj().resolve_conj(), -1)]
-        steps = [
-            (one.mT.reshape(-1, 1, len(self.delays)), where.index(sign, gains.device).T.flatten())
-            for one, sign in factors
-        ]
-
-        def normal(samples: Tensor) -> Tensor:
-            for rows, index in steps:
-                samples = (rows @ samples.index_select(-1, index).view(len(rows), -1, 1)).view_as(samples)
-            return samples
-
-        return normal
+    def _matrix(self) -> Banded:
+        """It is kept while the gains are known to be the same, unless a gradient has to reach them."""
+        make = partial(Banded, self.gains, [-delay for delay in self.delays])
+        if torch.compiler.is_compiling() or self.gains.requires_grad or self.gains.is_inference():
+            return make()
+        return remembered(self._matrices, (self.gains._version,), make)
 
     @cached_property
-    def _where(self) -> Diagonals:
-        return Diagonals(self.delays, self.gains.shape[-1])
+    def _matrices(self) -> dict[Any, Banded]:
+        return {}

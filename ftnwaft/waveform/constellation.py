@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ftnwaft.limits import checked
-from ftnwaft.tensors import planar
+from ftnwaft.tensors import pairs, planar, power
 
 
 def _odd_level(bits: Tensor) -> Tensor:
@@ -71,14 +71,14 @@ class Qam(nn.Module):
     def posterior(self, mean: Tensor, variance: Tensor, log_prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Mean and variance ``[..., N]`` of a symbol, given the message CN(mean, variance)."""
         if self.order == 4 and log_prior is None:
-            soft = torch.tanh(planar(mean * (2 * self.half_spacing / variance)))
-            return torch.complex(*(soft * self.half_spacing).unbind()), (1 - soft.square()).mean(0)
+            soft = torch.view_as_complex(pairs(mean * (2 * self.half_spacing / variance)).tanh())
+            return soft * self.half_spacing, torch.rsub(power(soft), 1, alpha=0.5)
         return self._moments(self._log_likelihood(mean, variance, log_prior))
 
     def llr(self, mean: Tensor, variance: Tensor, log_prior: Tensor | None = None) -> Tensor:
         """Exact LLRs ``[..., N·log2 M]``, given the message CN(mean, variance) ``[..., N]``."""
         if self.order == 4 and log_prior is None:
-            return _interleave([planar(mean * (-4 * self.half_spacing / variance))])
+            return pairs(mean * (-4 * self.half_spacing / variance)).flatten(-2)
         log_likelihood = self._log_likelihood(mean, variance, log_prior)
         zeros_then_ones = self.labels.to(mean.device).argsort(dim=0, stable=True).T
         sums = [log_likelihood[order].unflatten(0, (2, -1)).logsumexp(1) for order in zeros_then_ones]

@@ -40,7 +40,7 @@ def symmetric_response(taps: Tensor, length: int) -> Tensor:
 class CyclicFilter:
     """A filter between the symbol rate and Q times that rate, on periodic signals."""
 
-    response: Tensor  # [Q, length]: the spectrum, cut into the Q bands that alias onto each other
+    response: Tensor  # [..., Q, length]: the spectrum, cut into the Q bands that alias onto each other
 
     def interpolate(self, samples: Tensor) -> Tensor:
         """``[..., length]`` to ``[..., Q·length]``."""
@@ -50,8 +50,8 @@ class CyclicFilter:
 
     def decimate(self, waveform: Tensor) -> Tensor:
         """Filter, then keep every Q-th sample. For symmetric taps it is the adjoint of :meth:`interpolate`."""
-        bands = torch.fft.fft(waveform).unflatten(-1, self.response.shape) * self.response
-        samples: Tensor = torch.fft.ifft(bands.mean(-2))
+        bands = torch.fft.fft(waveform, norm="forward").unflatten(-1, self.response.shape[-2:]) * self.response
+        samples: Tensor = torch.fft.ifft(bands.sum(-2), norm="forward")
         return samples
 
 
@@ -108,8 +108,7 @@ class Pulses(nn.Module):
         return self._filter(self.receive_taps, length, like)
 
     def late_receive_filter(self, length: int, like: Tensor) -> CyclicFilter:
-        response = torch.fft.fft(fold_taps(self.late_receive_taps(like.device), length * self.oversampling))
-        return CyclicFilter(response.to(complex_dtype(like.dtype)).reshape(self.oversampling, length))
+        return self._filter(self.late_receive_taps, length, like)
 
     def forward(self, samples: Tensor) -> Tensor:
         """Shape a periodic signal: ``[..., length]`` to ``[..., Q·length]``."""
@@ -127,7 +126,7 @@ class Pulses(nn.Module):
 
     def _filter(self, taps: Callable[[torch.device], Tensor], length: int, like: Tensor) -> CyclicFilter:
         def make() -> CyclicFilter:
-            response = symmetric_response(taps(like.device), length * self.oversampling)
+            response = torch.fft.fft(fold_taps(taps(like.device), length * self.oversampling))
             return CyclicFilter(response.to(complex_dtype(like.dtype)).reshape(self.oversampling, length))
 
         return self._remembered(make, taps.__name__, length, like.dtype, like.device)

@@ -147,9 +147,8 @@ class EpLayers(Unrolled):
         self, observation: Observation, cleaned: Tensor, noise: Tensor, prior: Gaussian, start: Tensor
     ) -> tuple[Gaussian, Tensor]:
         """The extrinsic message (z, τ) of the LMMSE step, and its correction e, which the next one starts from."""
-        ridge = noise / prior.variance
-        error = cleaned - observation.forward(observation.modulator.forward(prior.mean))
-        correction = solve_regularised(observation, error, ridge, self.cg_steps, self.cg_tolerance, start)
+        ridge, known = noise / prior.variance, observation.modulator.forward(prior.mean)
+        correction = solve_regularised(observation, cleaned, ridge, self.cg_steps, self.cg_tolerance, start, known)
         gain, missed = observation.symbol_gain_and_error(ridge)
         mean = prior.mean + observation.modulator.adjoint(correction) * gain.reciprocal()
         return Gaussian(mean, prior.variance * missed / gain), correction
@@ -181,6 +180,7 @@ class EpLayers(Unrolled):
         excess = misfit(message, Gaussian(*self.constellation.posterior(*message, log_prior)))
         return Gaussian(message.mean, message.variance * excess.clamp_min(1))
 
+    @torch.no_grad()
     def has_settled(self, observation: Observation, cleaned: Tensor, samples: Gaussian) -> Tensor:
         certain = samples.variance < SETTLED * (2 * self.constellation.half_spacing) ** 2
         unexplained = observation.total_power(cleaned - observation.forward(samples.mean))

@@ -125,7 +125,8 @@ def pass_messages(
     if variance.shape[-1] != rows.length:
         variance = variance.mean(-1, keepdim=True).expand(-1, rows.length)
     variance_z, variance_p = spread_variance(modulator, isi, variance)
-    correction_p = update_channel_layer(channel, rows.split(error), rows.repeated(noise), rows.repeated(variance_p))
+    errors = planar(rows.split(error))
+    correction_p = update_channel_layer(channel, errors, rows.repeated(noise), rows.repeated(variance_p))
     if rows.antennas > 1:
         correction_p = merge_copies(correction_p, lambda parts: torch.stack([*map(rows.summed, parts)]), rows.summed)
     correction_z = update_ftn_layer(isi, correction_p, variance_z, variance_p)
@@ -153,15 +154,13 @@ def spread_variance(modulator: Transform, isi: Band, variance: Tensor) -> tuple[
 
 def update_channel_layer(channel: Band, error: Tensor, noise: Tensor, variance_p: Tensor) -> Gaussian:
     """𝓜(r_k, κ̃H, μ_p,k, ν_p,k, σ²_k) for every branch, with μ_p,k taken off the mean."""
-    noise = noise.unsqueeze(1)
-    total = noise + channel.spread(variance_p.sum(1, keepdim=True))
-    return channel.project(error.unsqueeze(1), total, variance_p, least=noise)
+    spread = channel.spread(variance_p.sum(1, keepdim=True))
+    return channel.project(error.unsqueeze(-2), noise.unsqueeze(1), spread, variance_p)
 
 
 def update_ftn_layer(isi: Band, correction_p: Gaussian, variance_z: Tensor, variance_p: Tensor) -> Gaussian:
     """𝓜(μ_p,k^post, G, μ_z,k, ν_z,k, ν_p,k^post) for every branch, with μ_z,k taken off the mean."""
-    error, noise = correction_p
-    return isi.project(error, noise + variance_p, variance_z, least=noise.amin(-1, keepdim=True))
+    return isi.project(*correction_p, variance_p, variance_z)
 
 
 def fuse_branches(modulator: Transform, correction_z: Gaussian) -> Gaussian:

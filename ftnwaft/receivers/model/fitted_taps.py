@@ -1,6 +1,5 @@
 """A channel that has been fitted as a few fixed filters, each of which fades in its own way."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -44,10 +43,8 @@ class FittedTaps:
     def _alone(self, rows: Tensor) -> "FittedTaps":
         return FittedTaps(self.basis, self.responses[rows], self.delays)
 
-    def _normal(self) -> Callable[[Tensor], Tensor]:
-        return lambda samples: self.adjoint(self.forward(samples))
-
     @cached_property
+    @torch.enable_grad()  # the first call may be one without a gradient
     def _conjugates(self) -> Tensor:
         return self.responses.conj().resolve_conj()
 

@@ -1,80 +1,102 @@
 """The regularised least-squares step under the linear receivers."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ftnwaft.banded import Banded
 from ftnwaft.receivers.model.linear import LinearModel
 from ftnwaft.receivers.model.observation import Observation
-from ftnwaft.tensors import Scalar
+from ftnwaft.tensors import Scalar, pairs
 
 TINY = 1e-30
 """Added to denominators that vanish once a frame is solved."""
 
 _STEPS_BETWEEN_WAITS = 64
 _WORTH_DROPPING = 0.7  # solved frames leave the batch once no more than this share goes on
+_MOST_STEPS_WITH_GRAM = 64  # many more could reach eigenvalues as small as that matrix's rounding errors
 
 
 def solve_regularised(
-    observation: Observation, error: Tensor, ridge: Tensor, steps: int, tolerance: Scalar, start: Tensor | None = None
+    observation: Observation,
+    received: Tensor,
+    ridge: Tensor,
+    steps: int,
+    tolerance: Scalar,
+    start: Tensor | None = None,
+    known: Tensor | None = None,
 ) -> Tensor:
-    """Solve (CᴴC + ridge)·e = Cᴴ·error for C = HG, in at most ``steps`` steps of conjugate gradients.
+    """Solve (CᴴC + ridge)·e = Cᴴ·(received − C·known) for C = HG, in at most ``steps`` steps of conjugate gradients.
 
     A frame stops at a residual of ``tolerance`` times its first. Gradients are those of the exact solution:
     they take one more solve, and no memory for the steps.
     """
     linear, spectral_gain = observation.linear, observation.spectral_gain
 
-    def residual(solution: Tensor) -> Tensor:
-        return linear.adjoint(error - linear.forward(solution)).addcmul(ridge, solution, value=-1)
-
     def inverse(vector: Tensor) -> Tensor:
         return _conjugate_gradients(linear, spectral_gain, ridge.detach(), vector, steps, tolerance)
 
+    given = [one for one in (known, None if start is None else start.detach()) if one is not None]
+    matched = linear.adjoint(received - linear.forward(sum(given[1:], given[0])) if given else received)
     with torch.no_grad():
-        solution = inverse(linear.adjoint(error)) if start is None else start + inverse(residual(start))
-    if torch.is_grad_enabled():
-        solution = solution + _GradientThrough.apply(residual(solution), inverse)  # type: ignore[no-untyped-call]
-    return solution
+        change = inverse(matched if start is None else matched.addcmul(ridge, start, value=-1))
+        solution = change if start is None else start + change
+    if not torch.is_grad_enabled():
+        return solution
+    residual = matched.addcmul(ridge, solution, value=-1)  # only its gradient is used
+    residual = residual - linear.adjoint(linear.forward(change)) if linear.is_trained else residual
+    return solution + _GradientThrough.apply(residual, inverse)  # type: ignore[no-untyped-call,no-any-return]
 
 
 def _conjugate_gradients(
     linear: LinearModel, spectral_gain: Tensor, ridge: Tensor, vector: Tensor, steps: int, tolerance: Scalar
 ) -> Tensor:
-    """In the DFT domain, where the preconditioner is diagonal. It is split between the two sides of the matrix."""
+    """In the DFT domain, where the preconditioner is diagonal. It is split between the two sides of the matrix.
+
+    Vectors are pairs of reals ``[B, N, 2]``, and those that take the same operation are stacked. The direction is
+    the textbook's over the residual's energy, which leaves no quotients of numbers to work out.
+    """
+    gram = linear.gram if steps <= _MOST_STEPS_WITH_GRAM else None
     root, tiny = (spectral_gain + ridge).rsqrt(), ridge.new_full((), TINY)
-    size = torch.view_as_real(vector).abs().amax((1, 2))[:, None] + TINY  # gradients come in any size
-    residual = linear.to_spectrum(vector * size.reciprocal()) * root
+    root = pairs(torch.complex(root, root))
+    outer = root * linear.outer_gain
+    factors = torch.stack([outer, root.new_full((), -1).expand_as(root), ridge.unsqueeze(-1) * root.square()])
+    residual = pairs(linear.to_spectrum(vector)) * root
     # Scaled so that every frame is solved at an energy of 1.
-    unit = _inner(residual, residual, tiny).sqrt() * tolerance
-    unit = unit.clamp_min(TINY**0.5)
-    residual = residual * unit.reciprocal()
-    outer, shift = (root * linear.outer_gain()).to(vector.dtype), (ridge * root.square()).to(vector.dtype)
-    solution, direction, energy = torch.zeros_like(residual), residual, _inner(residual, residual, tiny)
-    unsolved = torch.threshold(energy, 1, 0)
-    solved, frames = solution, None
+    share = tolerance.unsqueeze(-1) if isinstance(tolerance, Tensor) else tolerance
+    scale = (_inner(residual, residual, tiny) * share**2).clamp_min(torch.finfo(root.dtype).tiny ** 0.5).rsqrt()
+    direction, residual = torch.zeros_like(residual), residual * scale
+    state, solved, frames = torch.stack([direction, residual]), direction, None
     may_ask = not (vector.is_meta or torch.compiler.is_compiling())
     for step in range(1, steps + 1):
+        energy = _inner(residual, residual, tiny)
+        direction = direction.addcdiv(residual, energy)
+        brake = energy.pow(-math.inf)  # 0, or infinite for a solved frame, whose steps then have no length
         # Asking a GPU stalls it, so it is asked rarely: never within a layer of the usual length.
         if may_ask and (vector.is_cpu or step % _STEPS_BETWEEN_WAITS == 0):
-            going = unsolved[:, 0].nonzero()[:, 0]
-            if not len(going):
+            if not (left := len(brake) - int(brake.count_nonzero())):
                 break
-            if len(going) <= _WORTH_DROPPING * len(unsolved):
-                solved = solution if frames is None else solved.index_copy(0, frames, solution)
-                frames, linear = going if frames is None else frames[going], linear[going]
-                state = solution, residual, direction, energy, unsolved, outer, shift
-                solution, residual, direction, energy, unsolved, outer, shift = (one[going] for one in state)
-        image = (outer * linear.inner_normal(outer * direction)).addcmul_(shift, direction)
-        length = unsolved / _inner(direction, image, tiny)
-        solution, residual = solution.addcmul(length, direction), residual.addcmul(length, image, value=-1)
-        energy, previous = _inner(residual, residual, tiny), energy
-        unsolved = torch.threshold(energy, 1, 0)
-        direction = residual.addcmul(unsolved / previous, direction)
-    solved = solution if frames is None else solved.index_copy(0, frames, solution)
-    return linear.from_spectrum(solved * (root * unit)) * size
+            if left <= _WORTH_DROPPING * len(brake):
+                going = (brake == 0).nonzero()[:, 0]
+                solved = state[0] if frames is None else solved.index_copy(0, frames, state[0])
+                frames = going if frames is None else frames[going]
+                linear, gram = (linear[going], None) if gram is None else (linear, gram[going])
+                state, factors = state.index_select(1, going), factors.index_select(1, going)
+                direction, brake, outer = direction.index_select(0, going), brake[going], factors[0]
+        scaled = factors * direction  # its last two rows become what a step takes from the solution and the residual
+        image = scaled[2].addcmul_(outer, _echo(linear, gram, scaled[0]))
+        state = state.addcdiv(scaled[1:], _inner(direction, image, brake), value=-1)
+        residual = state[1]
+    solved = state[0] if frames is None else solved.index_copy(0, frames, state[0])
+    return linear.from_spectrum(torch.view_as_complex(solved * root / (scale * linear.block)))
+
+
+def _echo(linear: LinearModel, gram: Banded | None, spectrum: Tensor) -> Tensor:
+    samples = linear.from_spectrum(torch.view_as_complex(spectrum))
+    return torch.view_as_real(linear.to_spectrum(linear.inner_normal(samples) if gram is None else gram(samples)))
 
 
 class _GradientThrough(torch.autograd.Function):
@@ -88,12 +110,12 @@ class _GradientThrough(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return ctx.operator(gradient.resolve_conj()), None
+        size = pairs(gradient).abs().amax((1, 2))[:, None] + TINY  # gradients come in any size, and get squared
+        return ctx.operator(gradient * size.reciprocal()) * size, None
 
 
 def _inner(a: Tensor, b: Tensor, least: Tensor) -> Tensor:
-    """``least`` + Re aᴴb for each frame, ``[B, 1]``."""
-    first, second = (torch.view_as_real(one).flatten(1) for one in (a, b))
+    """``least`` + aᵀb for each frame, ``[B, 1, 1]``."""
     if a.is_cpu:
-        return (first * second).sum(1, keepdim=True).add_(least)
-    return torch.baddbmm(least, first[:, None], second[..., None])[:, 0]
+        return (a * b).sum((1, 2), keepdim=True).add_(least)
+    return torch.baddbmm(least, a.reshape(len(a), 1, -1), b.reshape(len(a), -1, 1))

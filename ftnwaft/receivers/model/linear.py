@@ -1,5 +1,6 @@
 """The linear part of a link, from a frame's N samples to all that its antennas record."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,10 +8,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ftnwaft.banded import Banded
+from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.receivers.model.rows import Rows
 from ftnwaft.receivers.model.transmitter import Taps
 from ftnwaft.tensors import Scalar
-from ftnwaft.waveform.fourier import in_runs
+
+_MOST_TAPS_FOR_GRAM = 16  # on a CPU, where making it takes the square of the taps and saves little
 
 
 @dataclass(frozen=True)
@@ -34,21 +38,26 @@ class LinearModel:
         return self.rows.collect(self._filter(self.rows.summed(self.channel.adjoint(self.rows.split(received)))))
 
     def to_spectrum(self, samples: Tensor) -> Tensor:
-        return in_runs(torch.fft.fft, samples, self.block)
+        """The DFT of each block, unscaled."""
+        return self._in_blocks(torch.fft.fft, samples, "backward")
 
     def from_spectrum(self, spectrum: Tensor) -> Tensor:
-        return in_runs(torch.fft.ifft, spectrum, self.block)
+        """Its adjoint, which is ``block`` times its inverse."""
+        return self._in_blocks(torch.fft.ifft, spectrum, "forward")
 
+    @cached_property
     def outer_gain(self) -> Scalar:
-        """On a spectrum, CᴴC is :meth:`inner_normal` with this real gain on either side."""
-        return self.isi_response.real if self.rows.layout is None else 1.0
+        """On a spectrum in pairs of reals, CᴴC is :meth:`inner_normal` between the DFTs, with this on either side."""
+        if self.rows.layout is not None:
+            return math.sqrt(1 / self.block)
+        gain = self.isi_response.detach().real / math.sqrt(self.block)
+        return torch.stack([gain, gain], -1)
 
-    def inner_normal(self, spectrum: Tensor) -> Tensor:
-        """It has no gradient."""
-        rows, samples = self.rows, self.from_spectrum(spectrum)
+    def inner_normal(self, samples: Tensor) -> Tensor:
+        rows = self.rows
         if rows.layout is not None:
-            return self.to_spectrum(self.adjoint(self.forward(samples)))
-        return self.to_spectrum(rows.summed(self.echo(rows.repeated(samples))))
+            return self.adjoint(self.forward(samples))
+        return rows.summed(self.channel.adjoint(self.channel.forward(rows.repeated(samples))))
 
     def __getitem__(self, frames: Tensor) -> "LinearModel":
         antennas = self.rows.antennas
@@ -56,8 +65,28 @@ class LinearModel:
         return replace(self, channel=self.channel._alone(rows))
 
     @cached_property
-    def echo(self) -> Callable[[Tensor], Tensor]:
-        return self.channel._normal()
+    def gram(self) -> Banded | None:
+        """:meth:`inner_normal` as one matrix without a gradient, where that is quicker."""
+        if self.rows.layout is not None or not isinstance(self.channel, ChannelTaps) or torch.compiler.is_compiling():
+            return None
+        with torch.no_grad():
+            matrix = self.channel._matrix()
+            if not matrix.where.is_run or (matrix.diagonals.is_cpu and len(self.channel.delays) > _MOST_TAPS_FOR_GRAM):
+                return None
+            gram = matrix.gram()
+        return Banded(self.rows.summed(gram.diagonals), gram.where.shifts)
+
+    @property
+    def is_trained(self) -> bool:
+        """Whether a gradient has to reach C itself."""
+        taps = self.channel.gains if isinstance(self.channel, ChannelTaps) else self.channel.responses
+        phases = [] if self.rows.layout is None else [self.rows.layout.phases]
+        return any(part.requires_grad for part in (taps, self.isi_response, *phases))
+
+    def _in_blocks(self, transform: Callable[..., Tensor], values: Tensor, norm: str) -> Tensor:
+        if self.block == values.shape[-1]:
+            return transform(values, norm=norm)
+        return transform(values.unflatten(-1, (-1, self.block)), norm=norm).flatten(-2)
 
     def _filter(self, samples: Tensor) -> Tensor:
         if not self.filters:

@@ -86,7 +86,7 @@ class Observation:
 
     def with_tables(self) -> Self:
         """With all that a linear step looks up made, which a compiled layer cannot do."""
-        _ = self.selectivity, self.spectral_gain, self.linear.echo
+        _ = self.selectivity, self.spectral_gain, self.linear.gram, self.linear.outer_gain
         return self
 
     def no_symbols(self) -> Tensor:

@@ -4,6 +4,7 @@ import copy
 from functools import cached_property
 from typing import Self, cast
 
+import torch
 from torch import Tensor
 
 from ftnwaft.amplifiers.base import Amplifier, MemorylessAmplifier
@@ -68,7 +69,9 @@ class TransmitterModel:
 
     def filtered(self, waveform: Tensor, halves: bool) -> list[Tensor]:
         """The receive filter's output at the symbol instants, and with ``halves`` also delayed by half a symbol."""
-        return [self._receive_filter.decimate(waveform), *([self._late_filter.decimate(waveform)] if halves else [])]
+        if not halves:
+            return [self._receive_filter.decimate(waveform)]
+        return list(self._both_filters.decimate(waveform.unsqueeze(-2)).unbind(-2))
 
     def arrival(self, channel: Taps, waveform: Tensor) -> Tensor:
         """An oversampled waveform, after the channel and the receive filter."""
@@ -78,8 +81,8 @@ class TransmitterModel:
 
     def departure(self, channel: Taps, samples: Tensor) -> Tensor:
         """The adjoint of :meth:`arrival`."""
-        phases = zip(channel.bare or (channel,), (self._receive_filter, self._late_filter), strict=False)
-        first, *others = (CyclicFilter(one.response.conj()).interpolate(taps.adjoint(samples)) for taps, one in phases)
+        phases = zip(channel.bare or (channel,), self._both_filters.response, strict=False)
+        first, *others = (CyclicFilter(one.conj()).interpolate(taps.adjoint(samples)) for taps, one in phases)
         return sum(others, first)
 
     def _with_pilot(self, samples: Tensor) -> Tensor:
@@ -105,8 +108,10 @@ class TransmitterModel:
         return self.pulses.receive_filter(self.n, self._like)
 
     @cached_property
-    def _late_filter(self) -> CyclicFilter:
-        return self.pulses.late_receive_filter(self.n, self._like)
+    def _both_filters(self) -> CyclicFilter:
+        """The receive filter on time, and half a symbol late."""
+        late = self.pulses.late_receive_filter(self.n, self._like)
+        return CyclicFilter(torch.stack([self._receive_filter.response, late.response]))
 
 
 class ToldTransmitter(TransmitterModel):
