@@ -32,11 +32,11 @@ OPTIONS = PARSER.parse_args() if __name__ == "__main__" else PARSER.parse_args([
 
 # It runs in either release, and prints training steps a second and frames made a second.
 _RATES = """
-import sys, time, ftnwaft as fw, ftnwaft.cli
+import time, ftnwaft as fw, ftnwaft.cli
 from ftnwaft.training.module import ReceiverTraining
 times, step = [], ReceiverTraining.training_step
 ReceiverTraining.training_step = lambda *arguments: times.append(time.perf_counter()) or step(*arguments)
-ftnwaft.cli.main(sys.argv[1:])
+ftnwaft.cli.main()
 source, blocks = fw.FrameSource(fw.Link(), 20), [time.perf_counter()]
 blocks += [source.block(0) and time.perf_counter() for _ in times * 3]
 gaps = [sorted(b - a for a, b in zip(one, one[1:])) for one in (times, blocks)]
@@ -108,21 +108,24 @@ def training_and_commands() -> None:
 
     def python(clone: Path, *words: str) -> str:
         with tempfile.TemporaryDirectory() as folder:
-            environment = os.environ | {"PYTHONPATH": str(clone)}
+            environment = os.environ | {"PYTHONPATH": str(clone), "PYTHONDONTWRITEBYTECODE": ""}
             return subprocess.check_output([sys.executable, *words], cwd=folder, env=environment, text=True)
 
     training = ["train", f"trainer.max_steps={scaled(10, 2)}", "training.validation_frames=1", f"link.n={N}"]
     training += [f"trainer.accelerator={OPTIONS.device}", "trainer.enable_progress_bar=false"]
     for name in few(("pa_ic_mlmp", "ep")):
         words = "-c", _RATES, *training, f"receiver={name}"
-        rounds = [[python(clone, *words).split()[-2:] for clone in clones] for _ in range(scaled(2, 1))]
-        found = np.array(rounds, float).max(0)  # the better of two turns, since others may share the machine
+        rounds = [[python(clone, *words).split()[-2:] for clone in clones] for _ in range(scaled(3, 1))]
+        found = np.array(rounds, float).max(0)  # the best of three turns, since others may share the machine
         say(f"Training steps a second, `{name}`", " | ".join(f"{float(steps):.2f}" for steps, _ in found))
         say("Frames made a second", " | ".join(f"{float(made):,.0f}" for _, made in found))
     tiny = ["-m", "ftnwaft", "evaluate", "link.n=32", "snr_db=10", "stop.max_frames=8"]
     commands = {"`evaluate --help`": [*tiny[:3], "--help"], "Importing torch": ["-c", "import torch"]}
-    for name, command in few([*commands.items(), ("A tiny `evaluate`", tiny)]):
-        say(f"{name}, seconds", " | ".join(f"{seconds(partial(python, clone, *command), 3):.1f}" for clone in clones))
+    commands["A tiny `evaluate`"] = tiny
+    runs = {name: [partial(python, clone, *words) for clone in clones] for name, words in few([*commands.items()])}
+    turns = [[[seconds(run, 1) for run in row] for row in runs.values()] for _ in range(scaled(5, 1))]
+    for name, times in zip(runs, np.median(turns, 0), strict=True):
+        say(f"{name}, seconds", " | ".join(f"{one:.1f}" for one in times))
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ftnwaft.tensors import remembered, whole_numbers, wrap_around
+from ftnwaft.tensors import needs_gradient, remembered, whole_numbers, wrap_around
 
 _INDICES: dict[Any, Tensor] = {}
 
@@ -34,7 +34,7 @@ class Shifts:
         """x[m + shift], ``[..., D, N]``."""
         if not self._has_views():
             return x.index_select(-1, self._index(1, x.device).flatten()).reshape(*x.shape[:-1], -1, self.n)
-        if x.requires_grad and torch.is_grad_enabled():
+        if needs_gradient(x):
             windows: Tensor = _Windows.apply(x, self)  # type: ignore[no-untyped-call]
             return windows
         return wrap_around(x, -self.first, self.last).unfold(-1, self.n, 1)
@@ -97,13 +97,13 @@ class Banded:
         if shifts[0] > shifts[-1]:  # views can only rise
             diagonals, shifts = diagonals.flip(-2), shifts[::-1]
         self.diagonals, self.where = diagonals, Shifts(shifts, diagonals.shape[-1])
-        self._adjoint: Banded | None = None
+        self._adjoints: dict[Any, Banded] = {}
 
     def __call__(self, x: Tensor) -> Tensor:
         """A·x."""
-        if not takes_turns(x) or (self.diagonals.requires_grad and torch.is_grad_enabled()):
+        if not takes_turns(x) or needs_gradient(self.diagonals):
             return (self.diagonals * self.where.windows(x)).sum(-2)
-        if x.requires_grad and torch.is_grad_enabled():
+        if needs_gradient(x):
             product: Tensor = _Product.apply(x, self)  # type: ignore[no-untyped-call]
             return product
         (row, window), *others = zip(self._rows, self.where.each_window(x), strict=True)
@@ -116,10 +116,11 @@ class Banded:
         return Banded(self.diagonals.index_select(0, frames), self.where.shifts)
 
     def adjoint(self) -> "Banded":
-        if self._adjoint is None or self.diagonals.requires_grad:
+        def make() -> Banded:
             conjugates = self.where.by_column(self.diagonals.conj().resolve_conj()).contiguous()
-            self._adjoint = Banded(conjugates, [-shift for shift in self.where.shifts])
-        return self._adjoint
+            return Banded(conjugates, [-shift for shift in self.where.shifts])
+
+        return make() if self.diagonals.requires_grad else remembered(self._adjoints, (), make)
 
     @cached_property
     def _rows(self) -> Sequence[Tensor]:

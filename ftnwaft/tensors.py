@@ -32,6 +32,10 @@ def as_number(value: Scalar) -> float:
     return float(value.detach() if isinstance(value, Tensor) else value)
 
 
+def needs_gradient(x: Tensor) -> bool:
+    return x.requires_grad and torch.is_grad_enabled()
+
+
 def remembered(tables: dict[Any, Any], key: tuple[object, ...], make: Callable[[], T]) -> T:
     """A table that follows from ``key`` alone. One that a tensor goes into is made anew, for its gradient."""
     if torch.compiler.is_compiling() or any(isinstance(part, Tensor) for part in key):
@@ -57,7 +61,7 @@ def power(x: Tensor) -> Tensor:
     """|x|², with a gradient that is finite at 0."""
     if not x.is_complex():
         return x.square()
-    if x.requires_grad and torch.is_grad_enabled():
+    if needs_gradient(x):
         squared: Tensor = _Power.apply(x)  # type: ignore[no-untyped-call]
         return squared
     return torch.add(*pairs(x).square().unbind(-1))

@@ -1,7 +1,7 @@
 """The channel as receivers take it."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ftnwaft.banded import Banded
 from ftnwaft.errors import InputError
-from ftnwaft.tensors import complex_dtype, mean_power, remembered
+from ftnwaft.tensors import complex_dtype, mean_power, needs_gradient, remembered
 
 
 @dataclass(frozen=True)
@@ -69,10 +69,10 @@ class ChannelTaps:
 
     def _matrix(self) -> Banded:
         """It is kept while the gains are known to be the same, unless a gradient has to reach them."""
-        make = partial(Banded, self.gains, [-delay for delay in self.delays])
-        if torch.compiler.is_compiling() or self.gains.requires_grad or self.gains.is_inference():
-            return make()
-        return remembered(self._matrices, (self.gains._version,), make)
+        shifts = [-delay for delay in self.delays]
+        if torch.compiler.is_compiling() or needs_gradient(self.gains) or self.gains.is_inference():
+            return Banded(self.gains, shifts)
+        return remembered(self._matrices, (self.gains._version,), lambda: Banded(self.gains.detach(), shifts))
 
     @cached_property
     def _matrices(self) -> dict[Any, Banded]:

@@ -1,6 +1,8 @@
 """The command line. Each command checks its settings before it imports torch."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -27,7 +29,6 @@ COMMANDS = {
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """``ftnwaft COMMAND …``"""
-    arguments = sys.argv[1:] if arguments is None else arguments
     parser = argparse.ArgumentParser(
         prog="ftnwaft",
         description="FTN-WAFT links and their receivers.",
@@ -36,7 +37,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     parser.add_argument("--version", action="version", version=f"ftnwaft {_version()}")
     parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="try: ftnwaft COMMAND --help")
+    if arguments is None:
+        _spare_the_collector()
+        arguments = sys.argv[1:]
     run(parser.parse_args(arguments[:1]).command, arguments[1:])
+
+
+def _spare_the_collector() -> None:
+    """Where the process is ours. Searching torch's objects for garbage, in imports and at exit, takes a second."""
+    young, middle, _ = gc.get_threshold()
+    gc.set_threshold(10 * young, middle, 100)
+    atexit.register(gc.freeze)
 
 
 def _version() -> str:
@@ -50,6 +61,8 @@ def run(command: str, arguments: Sequence[str] | None = None) -> None:
     """Run one command. A user's mistake ends it with a message and the exit code 2."""
     # By default torch's idle threads spin for milliseconds, on the cores that the fused kernels then need.
     os.environ.setdefault("GOMP_SPINCOUNT", "10000")
+    if arguments is None:
+        _spare_the_collector()
     module = importlib.import_module(f"ftnwaft.cli.{command.replace('-', '_')}")
     parser = argparse.ArgumentParser(
         prog=f"ftnwaft {command}",
