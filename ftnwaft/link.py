@@ -190,7 +190,12 @@ class Link(Transmitter):
     def sample(
         self, frames: int, snr_db: Scalar, generator: torch.Generator, fade_powers: Sequence[float] = PLAIN
     ) -> Frames:
-        """Draw bits, channels and noise. Several ``fade_powers`` turn on importance sampling."""
+        """Draw bits, channels and noise.
+
+        Args:
+            fade_powers: For importance sampling, the fractions of the channel's power to draw from, each 1e-12 to 1.
+                One must be 1.
+        """
         bits = random_bits((frames, self.bits_per_frame), generator)
         paths, weights = self._draw(frames, generator, fade_powers)
         sent: Frames = self(bits, snr_db, generator, paths)

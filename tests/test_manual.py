@@ -33,8 +33,19 @@ def test_each_example_leaves_its_plot(script, tmp_path, monkeypatch, capsys):
         assert int(re.search(r"Wrong bits: (\d+)", said)[1]) < 20
 
 
+def undescribed(function, *docstrings):
+    arguments = {key for key, one in inspect.signature(function).parameters.items() if "*" not in str(one)[:1]}
+    return arguments - set(re.findall(r"^ +(\w+): \S", "\n".join(filter(None, docstrings)), re.MULTILINE))
+
+
 def test_every_public_argument_is_described():
+    table = re.findall(r"^\| (`.+?) \|", (ROOT / "docs" / "reference.md").read_text("utf-8"), re.MULTILINE)
+    shared, missing = {"self", *re.findall(r"\w+", " ".join(table))}, {}
     for name in set(fw.__all__) - {"InputError"}:
         value = getattr(fw, name)
-        arguments = {key for key, one in inspect.signature(value).parameters.items() if "*" not in str(one)[:1]}
-        assert arguments <= set(re.findall(r"^ +(\w+): \S", value.__doc__, re.MULTILINE)), name
+        missing[name] = undescribed(value, value.__doc__)
+        for key, method in inspect.getmembers(value, inspect.isfunction) if inspect.isclass(value) else ():
+            if key[0] != "_" and method.__module__.startswith("ftnwaft"):
+                docstrings = (getattr(base, key).__doc__ for base in value.__mro__ if hasattr(base, key))
+                missing[method.__qualname__] = undescribed(method, *docstrings) - shared
+    assert not {name: arguments for name, arguments in missing.items() if arguments}

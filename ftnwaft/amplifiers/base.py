@@ -37,6 +37,7 @@ class MemorylessAmplifier(Amplifier):
     """
 
     def gain(self, input_power: Tensor) -> Tensor:
+        """The output over the input, as a ratio of amplitudes."""
         raise NotImplementedError
 
     def forward(self, waveform: Tensor) -> Tensor:

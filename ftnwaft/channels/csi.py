@@ -44,7 +44,11 @@ class EstimatedCsi:
             checked(f"csi.{name}", value)
 
     def for_channel(self, channel: ChannelModel, n: int) -> "EstimatedCsi":
-        """The same, with no bound left open."""
+        """The same, with every bound that was left open taken from a channel.
+
+        Args:
+            channel: The `ChannelModel`.
+        """
         bounds = ("max_delay", "max_doppler", "fractional")
         filled = {name: getattr(channel if getattr(self, name) is None else self, name) for name in bounds}
         if filled["max_doppler"] is None:
@@ -70,7 +74,12 @@ class EstimatedCsi:
         return round(min(max(odds / (1 + odds), 0.03), 0.5), 3)
 
     def warn_if_starved(self, pilot_energy: float, qam: int = 4) -> None:
-        """The first estimate has the pilot alone to go by, against the data as noise."""
+        """Warn if the pilot is too weak for the first estimate, to which the data are noise.
+
+        Args:
+            pilot_energy: The pilot's share of the power times N, in symbols.
+            qam: Points in the constellation: 4, 16, 64 or 256.
+        """
         if pilot_energy < _LEAST_PILOT_ENERGY[min(qam, 16)] * self.freedom:
             warnings.warn(
                 f"The pilot has the energy of {pilot_energy:.3g} symbols, which is little for {qam}-QAM on a channel "

@@ -35,6 +35,7 @@ class ChannelModel(nn.Module):
         self.path_powers = path_powers
 
     def forward(self, frames: int, generator: torch.Generator) -> Paths:
+        """Draw the paths of each frame."""
         raise NotImplementedError
 
     def at_antennas(self, frames: int, antennas: int, generator: torch.Generator) -> Paths:
@@ -50,7 +51,11 @@ class ChannelModel(nn.Module):
         return MAX_ANTENNAS
 
     def for_link(self, n: int, xi: float) -> Self:
-        """This model for a link's frame length and compression. One in physical units returns a sized copy."""
+        """This model for a link's frame length and compression. One in physical units returns a sized copy.
+
+        Args:
+            xi: The compression ξ: above 0, and 1 at Nyquist.
+        """
         return self
 
     def describe(self) -> str:

@@ -56,7 +56,11 @@ class Paths:
         return self.gains.shape[1] if self.gains.ndim == 3 else 1
 
     def correlated(self, neighbours: float) -> "Paths":
-        """Independent gains mixed so that antennas i and j have the correlation ``neighbours``^|i − j|."""
+        """Independent gains, mixed so that antennas i and j have the correlation ρ^|i − j|.
+
+        Args:
+            neighbours: ρ, 0 to 1.
+        """
         if not neighbours:
             return self
         mixed = [self.gains[:, 0]]
@@ -73,7 +77,9 @@ class Paths:
     def taps(self, n: int, pulses: Pulses | None = None, instants: Tensor | None = None) -> ChannelTaps:
         """The symbol-rate taps of a frame of ``n`` symbols. ``Link.taps`` fills in the arguments.
 
-        Fractional delays need the link's ``pulses``, and a frame with inner guards the ``instants`` of its samples.
+        Args:
+            pulses: The link's `Pulses`, which fractional delays need.
+            instants: Those of the N samples, if guards lie between them.
         """
         if self.gains.ndim == 3:
             return self._by_antenna().taps(n, pulses, instants).grouped(self.antennas)
@@ -89,7 +95,12 @@ class Paths:
         return combined_taps(fading, delays, min(self.delay_grid), max(self.delay_grid), pulses)
 
     def propagate(self, waveform: Tensor, n: int, oversampling: int, origin: int) -> Tensor:
-        """Pass ``[B, samples]`` through the channel. ``origin`` is the symbol position of t = 0."""
+        """Pass a waveform ``[B, samples]`` through the channel.
+
+        Args:
+            oversampling: Its samples a symbol, 1 or more.
+            origin: How many symbols into it t = 0 lies.
+        """
         if self.gains.ndim == 3:
             faded = self._by_antenna().propagate(waveform.repeat_interleave(self.antennas, 0), n, oversampling, origin)
             return torch.unflatten(faded, 0, (-1, self.antennas))

@@ -44,10 +44,19 @@ class ChannelTaps:
         return ChannelTaps(self.gains.unflatten(0, (-1, antennas)), self.delays, bare)
 
     def gains_at(self, times: Tensor) -> Tensor:
+        """The gains at some of the N instants.
+
+        Args:
+            times: Their indices, each 0 to N − 1.
+        """
         return self.gains.index_select(-1, times)
 
     def scaled(self, factor: Tensor) -> "ChannelTaps":
-        """Each frame times its ``factor`` ``[B, 1]``, in that factor's precision."""
+        """Each frame's taps times a number, in that number's precision.
+
+        Args:
+            factor: Amplitude gains `[B, 1]`, real or complex.
+        """
         gains = self.gains.to(complex_dtype(factor.dtype)) * factor.reshape(-1, *[1] * (self.gains.ndim - 1))
         return ChannelTaps(gains, self.delays, tuple(taps.scaled(factor) for taps in self.bare))
 

@@ -16,7 +16,11 @@ class Genie:
     """
 
     def expected_errors(self, link: Link, frames: Frames, generator: torch.Generator) -> Tensor:
-        """An unbiased estimate for each frame ``[B]``, from each label bit of a random symbol."""
+        """An unbiased estimate for each frame ``[B]``, from each label bit of a random symbol.
+
+        Args:
+            frames: `Frames` of this link.
+        """
         count, label_bits = len(frames.bits), link.constellation.bits_per_symbol
         symbol_count = frames.bits.shape[1] // label_bits
         sent = link.propagate(frames.symbols, frames.paths)

@@ -40,11 +40,19 @@ class FrameSource:
 
     @torch.no_grad()
     def block(self, number: int) -> Frames:
-        """The ``block_size`` frames from index ``number·block_size`` on."""
+        """The ``block_size`` frames from index ``number·block_size`` on.
+
+        Args:
+            number: 0 or more.
+        """
         generator = stream_generator(self.seed, Stream.EVALUATION, number)
         return self.link.sample(self.block_size, self.snr_db, generator, self.fade_powers)
 
     def frame(self, index: int) -> Frames:
-        """One frame, as a batch of one."""
+        """One frame, as a batch of one.
+
+        Args:
+            index: Its place in the sequence, 0 or more.
+        """
         number, place = divmod(index, self.block_size)
         return self.block(number)[place : place + 1]

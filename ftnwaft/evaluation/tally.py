@@ -43,7 +43,13 @@ class Tally:
         self._worst: list[list[list[float]]] = [[] for _ in self.names]
 
     def add(self, errors: NDArray[np.float64], weights: NDArray[np.float64], retried: ArrayLike = 0) -> None:
-        """Count the next frames, given their wrong bits ``[receivers, B]`` and weights ``[B]``."""
+        """Count the next frames.
+
+        Args:
+            errors: Their wrong bits `[receivers, B]`, 0 or more.
+            weights: Their weights `[B]`: 1 unless importance sampled.
+            retried: How many of them each receiver detected again.
+        """
         self.retried = self.retried + np.asarray(retried)
         failed = errors >= 0.5  # the genie's errors are expectations
         values = np.concatenate([errors / self.bits_per_frame, failed.astype(np.float64)]) * weights
@@ -63,10 +69,15 @@ class Tally:
         return self._rate(self.names.index(name), worst_case=0.5, rare=self.rare_failures.get(name, 0.0))
 
     def frame_error_rate(self, name: str) -> Interval:
+        """The share of frames with a wrong bit."""
         return self._rate(len(self.names) + self.names.index(name), worst_case=1.0)
 
     def ratio(self, name: str, versus: str) -> Interval:
-        """One receiver's BER over another's. Pairing makes it far tighter than the two BERs."""
+        """One receiver's BER over another's. Pairing makes it far tighter than the two BERs.
+
+        Args:
+            versus: The name of the receiver to divide by.
+        """
         a, b = self.names.index(name), self.names.index(versus)
         totals, products = self.totals.tolist(), self.products.tolist()
         return ratio_interval((totals[a], totals[b]), (products[a][a], products[b][b]), products[a][b])
@@ -84,6 +95,11 @@ class Tally:
         return {"frames": self.frames, "stopped": self.stopped, "worst": self._worst, **arrays}
 
     def restore(self, state: Mapping[str, Any]) -> None:
+        """Go on from earlier counts.
+
+        Args:
+            state: What `state()` returned.
+        """
         self.frames, self.stopped, self._worst = int(state["frames"]), str(state["stopped"]), state["worst"]
         state = {"retried": self.retried + (np.nan if self.frames else 0), **state}  # unknown, if it was not stored
         for name in _ARRAYS:

@@ -29,6 +29,11 @@ class Guard(nn.Module):
         return wrap_around(samples, self.prefix, self.suffix)
 
     def adjoint(self, guarded: Tensor) -> Tensor:
+        """Add each guard onto the samples that it repeats.
+
+        Args:
+            guarded: Samples `[..., prefix + N + suffix]`.
+        """
         n = guarded.shape[-1] - self.prefix - self.suffix
         source = torch.arange(-self.prefix, n + self.suffix, device=guarded.device) % n
         return guarded.new_zeros((*guarded.shape[:-1], n)).index_add(-1, source, guarded)

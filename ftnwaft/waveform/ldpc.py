@@ -37,7 +37,11 @@ class LdpcCode(nn.Module):
         self._blocks: dict[tuple[str, str], Any] = {}  # not submodules: they must stay out of state dicts
 
     def for_link(self, n: int, bits_per_symbol: int) -> Self:
-        """This code, sized for a frame of ``n`` symbols."""
+        """This code, sized for a frame of ``n`` symbols.
+
+        Args:
+            bits_per_symbol: log₂M: 2, 4, 6 or 8.
+        """
         sized, length = copy.copy(self), n * bits_per_symbol
         count = min(max(round(self.rate * length), -(-length // 5)), length * 95 // 100)
         sized.length, sized.information_bits, sized.bits_per_symbol, sized._blocks = length, count, bits_per_symbol, {}

@@ -56,11 +56,19 @@ class Transform:
         return sum(branch.power for branch in self.branches if not branch.spreads)
 
     def adjoint_of_branches(self, branches: Tensor) -> Tensor:
-        """Σ B_kᴴ·z_k, for ``[..., K, N]`` that holds one z_k a branch."""
+        """Σ B_kᴴ·z_k.
+
+        Args:
+            branches: Time samples `[..., K, N]`: one z_k for each branch.
+        """
         return self.adjoint(branches.squeeze(-2))
 
     def footprint(self, n: int, least_frequencies: int, device: torch.device) -> Footprint:
-        """Where the symbols travel, for a channel that ``least_frequencies`` across the band describe."""
+        """Where in time and frequency the symbols travel.
+
+        Args:
+            least_frequencies: How many frequencies across the band describe the channel, 1 or more.
+        """
         times = spread_evenly(n, min(n, TIMES), device)
         plain = Footprint(times, None, tuple(branch.region(n, len(times), device) for branch in self.branches))
         each_time = torch.eye(len(times), dtype=torch.float64, device=device).unsqueeze(-1)

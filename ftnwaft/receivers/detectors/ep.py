@@ -98,7 +98,12 @@ class EpLayers(Unrolled):
         prior_llr: Tensor | None = None,
         observe_again: Callable[[Gaussian, Gaussian], Observation] | None = None,
     ) -> Iterator[LayerOutput]:
-        """``observe_again`` takes the place of the observation's own source of knowledge."""
+        """Yield each layer's output.
+
+        Args:
+            observe_again: Makes the next observation from a layer's prior and posterior. None leaves that to the
+                observation.
+        """
         nothing, schedule = observation.no_symbols(), self._schedule()
         belief, log_prior = self.first_belief(nothing, prior_llr)
         start, output = nothing.new_zeros(len(nothing), observation.n), LayerOutput(belief.mean, belief)
@@ -146,7 +151,14 @@ class EpLayers(Unrolled):
     def linear_step(
         self, observation: Observation, cleaned: Tensor, noise: Tensor, prior: Gaussian, start: Tensor
     ) -> tuple[Gaussian, Tensor]:
-        """The extrinsic message (z, τ) of the LMMSE step, and its correction e, which the next one starts from."""
+        """The extrinsic message (z, τ) of the LMMSE step, and its correction e.
+
+        Args:
+            cleaned: r_c: the observation's `received`, less the expected distortion.
+            noise: σ²_c `[B, 1]`, above 0: the noise, and the distortion that is left.
+            prior: The symbols' means and variances, μ and v.
+            start: The last layer's correction `[B, N]`, which the solver starts from.
+        """
         ridge, known = noise / prior.variance, observation.modulator.forward(prior.mean)
         correction = solve_regularised(observation, cleaned, ridge, self.cg_steps, self.cg_tolerance, start, known)
         gain, missed = observation.symbol_gain_and_error(ridge)
@@ -176,18 +188,33 @@ class EpLayers(Unrolled):
 
         The grid behind g misses isolated nulls of the channel. Unchecked, the receiver would grow sure of
         wrong symbols there, which shows as an error floor.
+
+        Args:
+            message: The linear step's z and τ.
         """
         excess = misfit(message, Gaussian(*self.constellation.posterior(*message, log_prior)))
         return Gaussian(message.mean, message.variance * excess.clamp_min(1))
 
     @torch.no_grad()
     def has_settled(self, observation: Observation, cleaned: Tensor, samples: Gaussian) -> Tensor:
+        """Which frames ``[B, 1]`` are certain, and explain what was received down to the noise.
+
+        Args:
+            cleaned: r_c: the observation's `received`, less the expected distortion.
+            samples: W times the posterior means, with the posterior variance.
+        """
         certain = samples.variance < SETTLED * (2 * self.constellation.half_spacing) ** 2
         unexplained = observation.total_power(cleaned - observation.forward(samples.mean))
         most = observation.rows.antennas * (1 + 4 / math.sqrt(observation.n))
         return certain & (unexplained < observation.noise_variance * most)
 
     def stands_still(self, posterior: Gaussian, before: Gaussian) -> Tensor:
+        """Which frames ``[B, 1]`` no longer change.
+
+        Args:
+            posterior: The symbols' means and variances after this layer.
+            before: The same after the layer before.
+        """
         clear = posterior.variance < CLEAR * (2 * self.constellation.half_spacing) ** 2
         return clear & (mean_power(posterior.mean - before.mean) < STILL * posterior.variance)
 

@@ -96,7 +96,11 @@ class MlmpLayers(Unrolled):
         return State(move, damp(posterior, prior, values["damping"]), message, posterior), values
 
     def cancel_distortion(self, observation: Observation, samples: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
-        """r_c = r − d̂_eq, and σ²_res = σ² + ρ_res·mean|d̂_eq|²."""
+        """r_c = r − d̂_eq, and σ²_res = σ² + ρ_res·mean|d̂_eq|².
+
+        Args:
+            residual: ρ_res, 0 or more: the share of the distortion's power that still counts as noise.
+        """
         distortion = observation.distortion(samples)
         noise = observation.noise_variance.addcmul(residual, observation.total_power(distortion))
         return observation.received - distortion, noise

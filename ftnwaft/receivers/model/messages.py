@@ -86,6 +86,12 @@ class LayerOutput(NamedTuple):
     values: Mapping[str, Tensor] | None = None
 
     def detection(self, constellation: Qam, calibrated: bool = False) -> Detection:
+        """This layer's decisions and LLRs.
+
+        Args:
+            constellation: The link's `Qam`.
+            calibrated: Whether bits are the signs of the LLRs. Otherwise they are those of the nearest point.
+        """
         llr = constellation.llr(*self.message, self.log_prior)
         # The sign of a true LLR errs less often than the point nearest to the mean.
         return Detection(

@@ -77,7 +77,14 @@ class Observation:
     def refined(
         self, prior: Gaussian, posterior: Gaussian, message: Gaussian | None = None, values: Values | None = None
     ) -> "Observation":
-        """The observation for the next layer, given the last one's beliefs. It is this one if all was told."""
+        """The observation for the next layer, given the last one's beliefs. It is this one if all was told.
+
+        Args:
+            prior: The symbols' means and variances that the next layer starts from.
+            posterior: Those that the last layer found.
+            message: The denoiser's input that gave the posterior, if there is one.
+            values: The estimator's per-layer values by name. None leaves their defaults.
+        """
         return self if self._knowledge is None else self._knowledge(Beliefs(prior, posterior, message), values or {})
 
     @property
@@ -98,7 +105,11 @@ class Observation:
         return self.linear.forward(samples)
 
     def adjoint(self, samples: Tensor) -> Tensor:
-        """Gᴴ·Hᴴ·y, ``[B, N]``."""
+        """Gᴴ·Hᴴ·y, ``[B, N]``.
+
+        Args:
+            samples: y, shaped as the observation's `received`.
+        """
         return self.linear.adjoint(samples)
 
     def total_power(self, received: Tensor) -> Tensor:
@@ -127,7 +138,11 @@ class Observation:
         return self.arrival(self.transmitter.distortion(self.rows.repeated(samples)))
 
     def expected_distortion(self, samples: Gaussian) -> tuple[Tensor, Tensor]:
-        """E[d_eq] for uncertain samples, and the share ``[B, 1]`` of the distortion's power that this leaves."""
+        """E[d_eq] for uncertain samples, and the share ``[B, 1]`` of the distortion's power that this leaves.
+
+        Args:
+            samples: A `Gaussian` of time samples `[B, N]`, with one variance `[B, 1]` a frame.
+        """
         expected, left = self.transmitter.expected_distortion(*map(self.rows.repeated, samples))
         return self.arrival(expected), self.rows.averaged(left)
 
@@ -136,7 +151,11 @@ class Observation:
         return self.rows.joined(self.transmitter.arrival(self.channel, waveform))
 
     def disturbance(self, with_distortion: bool) -> Tensor:
-        """σ², plus the mean distortion power for a receiver that does not cancel it."""
+        """What disturbs a receiver that cancels nothing, as a power ``[B, 1]``.
+
+        Args:
+            with_distortion: Whether to add the distortion's mean power to σ².
+        """
         return self.noise_variance + self.distortion_power if with_distortion else self.noise_variance
 
     def isi_band(self) -> tuple[Tensor, tuple[int, ...]]:
