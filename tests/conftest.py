@@ -1,3 +1,5 @@
+import atexit
+import gc
 import os
 from pathlib import Path
 
@@ -11,6 +13,10 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
 
+# Torch, Lightning and Sionna hold a million objects, which every full collection would search.
+gc.set_threshold(50_000, 20, 100)
+atexit.register(gc.freeze)
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -19,6 +25,12 @@ SMALL_TRAINING = [
     *("trainer.max_steps=60", "trainer.val_check_interval=25", "trainer.enable_progress_bar=false"),
     "trainer.accelerator=cpu",
 ]
+
+
+def pytest_collection_modifyitems(items):
+    """The first worker starts on the first half, so it alone compiles the kernels."""
+    uses_kernels = {path: "Fused(" in path.read_text("utf-8") for path in {item.path for item in items}}
+    items.sort(key=lambda item: not uses_kernels[item.path])
 
 
 @pytest.fixture(autouse=True)

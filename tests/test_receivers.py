@@ -139,7 +139,8 @@ class Recorder(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("receiver", RECEIVERS)
-def test_meta_device_sees_no_stray_tensor_and_nothing_quadratic(receiver):
+def test_meta_device_sees_no_stray_tensor_and_nothing_quadratic(receiver, monkeypatch):
+    monkeypatch.setattr("ftnwaft.receivers.detectors.mmse.MAX_STEPS", 130)  # on this device it would run all 4,000
     link = fw.Link(n=8192, qam=16).to("meta")
     frames = link.sample(1, 20, seeded())
     detector = receiver(link).to("meta")

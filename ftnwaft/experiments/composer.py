@@ -31,6 +31,7 @@ from ftnwaft.resources import shipped
 _BORROWED_OPTIONS = {"receiver_amplifier": "amplifier"}
 _LAUNCHED_BY_HYDRA = ("train", "evaluate")
 _NEEDED_BY_TRAINER = ("trainer.max_steps", "trainer.val_check_interval", "trainer.accelerator", "trainer.devices")
+_COMPOSED: dict[str, Settings] = {}  # for all composers, since Hydra takes a quarter of a second
 
 
 class Composer:
@@ -196,26 +197,28 @@ class Composer:
         return min(same_class or [{}], key=len) | dict(node)
 
     def _hydra(self, choices: Settings, values: Settings, words: list[str]) -> Settings:
-        request = repr((choices, values, words))
-        if request not in self._composed:
-            with hydras_errors():
-                for group, choice in choices.items():
-                    self._store(group, choice)
+        with hydras_errors():
+            options = {group: self._node(group, choice) for group, choice in choices.items()}
+            request = repr((self.name, options, values, words))
+            known = self._composed if "${" in request else _COMPOSED  # an interpolation may read the environment
+            if request not in known:
+                for group, (node, package) in options.items():
+                    ConfigStore.instance().store("_chosen", node, group=group, package=package)
                 ConfigStore.instance().store("_job", {"defaults": [self.name, "_self_"], **values})
                 with initialize_config_dir(str(self.folders[0]), version_base="1.3"):
                     config = compose("_job", [f"{group}=_chosen" for group in choices] + words)
                 content: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-            self._composed[request] = content
-        return copy.deepcopy(self._composed[request])
+                known[request] = content
+        return copy.deepcopy(known[request])
 
-    def _store(self, group: str, choice: str | Settings) -> None:
-        """Hydra gets each option from our reader, so that every file is read by the same rules."""
-        node, package = choice, None
-        if isinstance(choice, str):
-            node, package = self.option(group, choice), self.option_file(group, choice).package
-            if group == "link" and package is None:  # it names no class that would have the missing defaults
-                node = self.option("link", "paper") | node
-        ConfigStore.instance().store("_chosen", node, group=group, package=package)
+    def _node(self, group: str, choice: str | Settings) -> tuple[Settings, str | None]:
+        """With its package. Hydra gets each option from our reader, so that every file is read by the same rules."""
+        if not isinstance(choice, str):
+            return choice, None
+        node, package = self.option(group, choice), self.option_file(group, choice).package
+        if group == "link" and package is None:  # it names no class that would have the missing defaults
+            node = self.option("link", "paper") | node
+        return node, package
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from ftnwaft.receivers.fused.vectors import (
     f32,
     filled,
     filtered,
+    inlined,
     inner,
     mix,
     unsigned,
@@ -50,7 +51,7 @@ def received_phases(model: Model, waveform: Array, halves: bool) -> tuple[Array,
     return whole, late
 
 
-@compiled
+@inlined
 def _departure(model: Model, grid: Grid, whole: Taps, half: Taps, samples: Array) -> Array:
     waveform = empty(2, samples.shape[1] * len(model.transmit))
     on_time, late = channel_adjoint(model, whole, samples), channel_adjoint(model, half, samples)
@@ -62,7 +63,7 @@ def _departure(model: Model, grid: Grid, whole: Taps, half: Taps, samples: Array
     return waveform
 
 
-@compiled
+@inlined
 def expected_terms(model: Model, grid: Grid, sent: Array, root: Real) -> Array:
     """``[2, terms, Q·N]``, for samples ``sent`` that include the pilot and hold a share ``root``² of the power."""
     step, share = len(model.transmit), grid.data_share
@@ -96,7 +97,7 @@ def expected_terms(model: Model, grid: Grid, sent: Array, root: Real) -> Array:
     return terms
 
 
-@compiled
+@inlined
 def update_amplifier(
     model: Model,
     grid: Grid,

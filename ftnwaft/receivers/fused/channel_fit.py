@@ -8,7 +8,20 @@ from ftnwaft.receivers.fused.model import Array
 from ftnwaft.receivers.fused.operators import Taps, arrival
 from ftnwaft.receivers.fused.plan import Values
 from ftnwaft.receivers.fused.tiles import join, power, split, times
-from ftnwaft.receivers.fused.vectors import ONE, ZERO, Real, compiled, empty, f32, filled, inner, mix, unsigned, wrapped
+from ftnwaft.receivers.fused.vectors import (
+    ONE,
+    ZERO,
+    Real,
+    compiled,
+    empty,
+    f32,
+    filled,
+    inlined,
+    inner,
+    mix,
+    unsigned,
+    wrapped,
+)
 from ftnwaft.receivers.knowledge.channel_fit import CG_STEPS, LEAKAGE, NEIGHBOURS
 
 
@@ -64,7 +77,7 @@ def _gathered(grid: Grid, phases: tuple[Array, Array], tile_weights: Array, samp
     return flat(result)
 
 
-@compiled
+@inlined
 def _covariance(grid: Grid, powers: Array, information: Array) -> tuple[list[Array], Array, Real]:
     """Also the count of each delay, and the doubt."""
     _, count, size = grid.steering.shape
@@ -90,7 +103,7 @@ def _covariance(grid: Grid, powers: Array, information: Array) -> tuple[list[Arr
     return blocks, counts, max(doubt, ZERO)
 
 
-@compiled
+@inlined
 def update_channel(
     grid: Grid,
     weights: Array,

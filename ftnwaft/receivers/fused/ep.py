@@ -24,6 +24,7 @@ from ftnwaft.receivers.fused.vectors import (
     empty,
     f32,
     filled,
+    inlined,
     inner,
     kernel,
     mix,
@@ -121,7 +122,7 @@ def _mean(model: Model, values: Array) -> Array:
     return means
 
 
-@compiled
+@inlined
 def damped_extrinsic(model: Model, found: Denoised, state: State, feedback: Real, damping: Real) -> tuple[Array, Array]:
     n = found.mean.shape[1]
     mean, echo, variance = empty(2, n), empty(1, n), _mean(model, found.variance)
@@ -137,13 +138,13 @@ def damped_extrinsic(model: Model, found: Denoised, state: State, feedback: Real
     return mean, variance
 
 
-@compiled
+@inlined
 def widen(model: Model, message: Array, precision: Array, log_prior: Array) -> Array:
     mean, variance = informed_posterior(model, message, precision, log_prior)
     return scaled(ONE / max(misfit(Denoised(message, precision, mean, variance)), ONE), precision)
 
 
-@compiled
+@inlined
 def ep_layer(
     model: Model,
     plan: Plan,

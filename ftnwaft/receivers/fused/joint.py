@@ -38,6 +38,7 @@ from ftnwaft.receivers.fused.vectors import (
     f32,
     filled,
     filtered,
+    inlined,
     inner,
     kernel,
     mix,
@@ -71,7 +72,7 @@ class Rebuilt(NamedTuple):
     left: Real
 
 
-@compiled
+@inlined
 def rebuild(model: Model, grid: Grid, samples: Array, variance: Real, halves: bool) -> Rebuilt:
     sent = mix(ONE, samples, ONE, model.pilot)
     known, root = known_share(sent, variance)
@@ -193,7 +194,7 @@ def update(
     return Fit(weights, powers, whole, half, gain, doubt, amplifier, amplifier_doubt, noise, disturbance)
 
 
-@compiled
+@inlined
 def fitted_view(model: Model, grid: Grid, fit: Fit) -> View:
     """What ``Observation`` makes of fitted taps."""
     n, combined = model.pilot.shape[1], product(fit.weights, grid.combining)
@@ -213,7 +214,7 @@ def fitted_view(model: Model, grid: Grid, fit: Fit) -> View:
     return View(fading(grid.basis, combined, model.delays, n * 0, n * 0 + 1), powers, local, spectral)
 
 
-@compiled
+@inlined
 def _regained(fit: Fit, target: Array, found: Denoised, reach: Real) -> tuple[Fit, Array, Real]:
     """The fit and the samples after ``gain_change``, and the factor on their power."""
     n = target.shape[1]

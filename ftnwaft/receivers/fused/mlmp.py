@@ -26,6 +26,7 @@ from ftnwaft.receivers.fused.vectors import (
     f32,
     filled,
     filtered,
+    inlined,
     inner,
     kernel,
     mix,
@@ -61,7 +62,7 @@ def normalised(real: Array, imag: Array, precision: Array) -> Correction:
     return real, imag, precision
 
 
-@compiled
+@inlined
 def update_channel_layer(taps: Taps, error: Array, noise: Real, variance_p: Array) -> Correction:
     n, reach = error.shape[1], taps.reach
     own, total, edge = wrapped(variance_p, reach, reach), filled(1, n, noise), empty(3, n)
@@ -88,7 +89,7 @@ def update_channel_layer(taps: Taps, error: Array, noise: Real, variance_p: Arra
     return normalised(folded(real, reach), folded(imag, reach), folded(precision, reach))
 
 
-@compiled
+@inlined
 def update_ftn_layer(model: Model, correction_p: Correction, variance_z: Array, variance_p: Array) -> Correction:
     n, reach = variance_z.shape[1], model.isi_centre
     error_re, error_im = wrapped(correction_p[0], reach, reach), wrapped(correction_p[1], reach, reach)
@@ -110,7 +111,7 @@ def update_ftn_layer(model: Model, correction_p: Correction, variance_z: Array, 
     return normalised(real, imag, precision)
 
 
-@compiled
+@inlined
 def fuse_branches(model: Model, correction_z: Correction) -> tuple[Array, Array]:
     """The fused correction, and its precision."""
     real, imag, variance = correction_z
@@ -136,7 +137,7 @@ def fuse_branches(model: Model, correction_z: Correction) -> tuple[Array, Array]
     return fused, precision
 
 
-@compiled
+@inlined
 def pass_messages(model: Model, taps: Taps, error: Array, noise: Real, variance: Array) -> tuple[Array, Array]:
     variance_p = by_branch(model.branch_power, filtered(variance, model.isi_power, model.isi_centre))
     correction_p = update_channel_layer(taps, error, noise, variance_p)

@@ -35,6 +35,11 @@ def compiled(function: F) -> F:
     return cast(F, numba.njit(**options)(function))
 
 
+def inlined(function: F) -> F:
+    """A large step with one caller in each kernel. On its own it would be optimised twice, which takes seconds."""
+    return cast(F, numba.njit(inline="always", **_OPTIONS)(function))
+
+
 def kernel(function: F) -> F:
     """An entry point, cached on disk."""
     config: Any = numba.config
