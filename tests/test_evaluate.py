@@ -112,7 +112,7 @@ def test_worst_frames_replay_in_detect(unbroken, tmp_path):
     assert (expected != stored["bits"][0]).any()
 
 
-@pytest.mark.draws
+@pytest.mark.draws(".pdf")
 def test_figures_run_alone_and_resume(tmp_path):
     cli("figures", "--quick", "papr", "compression", *SMALL, "papr_frames=2000", f"out={tmp_path}")
     for name in ("papr/papr", "compression/ber", "compression/throughput"):
@@ -130,7 +130,7 @@ def test_every_figure_config_is_valid(capsys):
     assert capsys.readouterr().out.count("kind:") == len(list((ROOT / "conf" / "figure").iterdir()))
 
 
-@pytest.mark.draws
+@pytest.mark.draws(".pdf")
 def test_overlay_keeps_labels_as_text(unbroken, tmp_path):
     labels = ["=1+1", r"_cost $\frac$"]
     cli("plot", unbroken, FIXTURES / "v1" / "evaluate", "--label", labels[0], "--label", labels[1], f"out={tmp_path}")

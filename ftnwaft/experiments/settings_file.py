@@ -1,8 +1,10 @@
 """Reads a YAML file of settings as its author meant it."""
 
+import copy
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +31,7 @@ class SettingsFile:
     def read(cls, path: Path) -> "SettingsFile":
         text = read_text(path, _MAX_BYTES)
         try:
-            content = OmegaConf.to_container(OmegaConf.create(_plain_numbers(text)))  # it reads 1e-3 as a number
+            content = copy.deepcopy(_parsed(text))
         except (yaml.YAMLError, OmegaConfBaseException, AssertionError) as error:
             raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from None
         if not isinstance(content, dict):
@@ -69,6 +71,11 @@ def _joined(values: list[Any], name: str) -> Settings:
     keys = dict.fromkeys(key for value in values for key in value)
     found = {key: [value[key] for value in values if key in value] for key in keys}
     return {key: same[0] if len(same) == 1 else _joined(same, f"{name}.{key}") for key, same in found.items()}
+
+
+@lru_cache(maxsize=128)
+def _parsed(text: str) -> object:
+    return OmegaConf.to_container(OmegaConf.create(_plain_numbers(text)))  # it reads 1e-3 as a number
 
 
 def _plain_numbers(text: str) -> str:
