@@ -108,10 +108,12 @@ def _edges(
     conjugates: Tensor, powers: Tensor, error: Tensor, total: Tensor, where: Shifts
 ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor, float]]:
     """For each diagonal: |A|², the total, and the parts of A*·error, of which a filter's tap is left as a factor."""
-    errors = where.windows(error)
+    rows = powers.unbind(-2), where.each_window(total)
     if conjugates.ndim == 2:
-        taps = conjugates.flatten().tolist()
-    else:
-        errors, taps = (conjugates[0] * errors[0]).addcmul_(conjugates[1], errors[1]), [1.0] * len(where.shifts)
-    rows = (part.unbind(-2) for part in (powers, where.windows(total), *errors.unbind()))
-    return zip(*rows, taps, strict=True)
+        reals, imags = (where.each_window(part) for part in error.unbind())
+        yield from zip(*rows, reals, imags, conjugates.flatten().tolist(), strict=True)
+        return
+    matched = torch.empty_like(error)
+    for power_row, totals, matrix, errors in zip(*rows, conjugates.unbind(-2), where.each_window(error), strict=True):
+        real, imag = torch.mul(matrix[0], errors[0], out=matched).addcmul_(matrix[1], errors[1]).unbind()
+        yield power_row, totals, real, imag, 1.0
