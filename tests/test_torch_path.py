@@ -1,5 +1,6 @@
 """What decides the speed of plain torch, the hand-written backward passes, compiling and exporting."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -86,7 +87,8 @@ def test_gradients_reach_the_channel(kind, channel):
     frames, receiver = link.sample(1, 14, seeded()), kind(link, layers=2).double()
 
     def outcome(turn):
-        taps = frames.channel.scaled(torch.exp(1j * turn))  # the level stays, and no gradient reaches that
+        turns = torch.exp(1j * turn * torch.arange(len(frames.channel.delays))[:, None])
+        taps = replace(frames.channel, gains=frames.channel.gains * turns)  # the level stays: it has no gradient
         return receiver(frames.received, taps, frames.noise_variance).llr.tanh().sum()
 
     assert torch.autograd.gradcheck(outcome, torch.full((1, 1), 0.1).double().requires_grad_(), rtol=1e-5)
