@@ -31,8 +31,9 @@ def _transformed(signal: Array, gains: Array, size: int, ahead: bool) -> Array:
     for i in range(n):
         gain = ONE if ahead else gains[i]
         buffer[i] = complex(gain * signal[0, i], gain * signal[1, i])
-    blocks = buffer.reshape(n // size, size)
-    c2c(blocks, blocks, np.ones(1, np.int64), ahead, 1 / np.sqrt(size), 1)
+    for first in range(0, n, size):  # as rows of one array, the transform takes twice as long
+        block = buffer[first : first + size]
+        c2c(block, block, np.zeros(1, np.int64), ahead, 1 / np.sqrt(size), 1)
     for i in range(n):
         gain = gains[i] if ahead else ONE
         result[0, i], result[1, i] = gain * buffer[i].real, gain * buffer[i].imag
