@@ -10,10 +10,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from statistics import median
+from typing import Any
 
 import numpy as np
 import torch
@@ -48,30 +48,37 @@ def say(measure: str, result: str) -> None:
     print(f"| {measure} | {result} |", flush=True)
 
 
-def run_peer(detector: Callable[..., torch.Tensor], link: fw.Link, frames: fw.Frames) -> tuple[float, torch.Tensor]:
-    """Frames a second, without the time to form the matrices, and the decisions."""
-    times, decisions = [], []
-    for start in range(0, len(frames.bits), PEER_BATCH):
-        inputs = dense_inputs(link, frames[start : start + PEER_BATCH])
-        began = time.perf_counter()
-        decisions.append(detector(*inputs).flatten(1))
-        times.append(time.perf_counter() - began)
-    return PEER_BATCH / median(times[1:]), torch.cat(decisions)
+def best_of_turns(rates: Sequence[Callable[[], Any]]) -> Any:
+    """Each rate at its best in three turns. Others may share the machine, and a slow minute must not pick a winner."""
+    return np.max([[measure() for measure in rates] for _ in range(scaled(3, 1))], 0)
+
+
+def peer_rate(detector: Callable[..., torch.Tensor], link: fw.Link, frames: fw.Frames) -> float:
+    """Frames a second, without the time to form the matrices."""
+    return PEER_BATCH / seconds(partial(detector, *dense_inputs(link, frames[:PEER_BATCH])), 5)
+
+
+def peer_bits(detector: Callable[..., torch.Tensor], link: fw.Link, frames: fw.Frames) -> torch.Tensor:
+    batches = (frames[start : start + PEER_BATCH] for start in range(0, len(frames.bits), PEER_BATCH))
+    return torch.cat([detector(*dense_inputs(link, batch)).flatten(1) for batch in batches])
 
 
 def detectors() -> None:
     """Frames a second, fused and in plain torch. On a GPU both are plain torch, on a larger batch."""
-    link = fw.Link(n=N).to(OPTIONS.device)
+    link, on_cpu = fw.Link(n=N).to(OPTIONS.device), fw.Link(n=N)
     frames = link.sample(128 if OPTIONS.device == "cpu" else 4096, SNR_DB, torch.Generator().manual_seed(0))
-    for name, kind in (("mmse", fw.Mmse), ("mp", fw.Mp), ("pa_ic_mlmp", fw.PaIcMlmp), ("ep", fw.Ep)):
-        receiver = kind(link).to(link.device)
-        say(f"`{name}`", f"{rate(fw.Fused(receiver), frames):,.0f} | {rate(receiver, frames, 5):,.0f}")
-    link = fw.Link(n=N)
-    shared = fw.FrameSource(link, SNR_DB).block(0)[: scaled(32, 2)]
-    for name, peer, ours in (("LMMSE", sionna_lmmse(link), fw.Mmse(link)), ("EP", sionna_ep(link), fw.Ep(link))):
-        speed, bits = run_peer(peer, link, shared)
-        errors = (int((one != shared.bits).sum()) for one in (bits, detect(fw.Fused(ours), shared).bits))
-        say(f"Sionna's {name}, on the CPU", "| {:.1f}, with {} bit errors against our {}".format(speed, *errors))
+    shared = fw.FrameSource(on_cpu, SNR_DB).block(0)[: scaled(32, 2)]
+    kinds = {"mmse": fw.Mmse, "mp": fw.Mp, "pa_ic_mlmp": fw.PaIcMlmp, "ep": fw.Ep}
+    peers = {"LMMSE": (sionna_lmmse(on_cpu), fw.Mmse(on_cpu)), "EP": (sionna_ep(on_cpu), fw.Ep(on_cpu))}
+    receivers = [kind(link).to(link.device) for kind in kinds.values()]
+    rates = [partial(rate, path, frames, 5) for one in receivers for path in (fw.Fused(one), one)]
+    found = iter(best_of_turns(rates + [partial(peer_rate, peer, on_cpu, shared) for peer, _ in peers.values()]))
+    for name in kinds:
+        say(f"`{name}`", f"{next(found):,.0f} | {next(found):,.0f}")
+    for name, (peer, ours) in peers.items():
+        decisions = peer_bits(peer, on_cpu, shared), detect(fw.Fused(ours), shared).bits
+        theirs, own = (int((bits != shared.bits).sum()) for bits in decisions)
+        say(f"Sionna's {name}, on the CPU", f"| {next(found):.1f}, with {theirs} bit errors against our {own}")
 
 
 def compiled() -> None:
@@ -89,17 +96,19 @@ def compiled() -> None:
 def growth() -> None:
     """The fused path's cost with N, the taps and the antennas."""
 
-    def milliseconds(receiver: fw.Receiver) -> float:
-        return 1e3 / rate(fw.Fused(receiver), fw.FrameSource(receiver.link, SNR_DB).block(0)[:32], 5)
+    def milliseconds(receivers: Sequence[fw.Receiver]) -> Any:
+        cases = ((fw.Fused(one), fw.FrameSource(one.link, SNR_DB).block(0)[:32]) for one in receivers)
+        return 1e3 / best_of_turns([partial(rate, *case, 5) for case in cases])
 
-    short, long = (milliseconds(fw.PaIcMlmp(fw.Link(n=n))) / n for n in (512, scaled(8192, 512)))
+    lengths = 512, scaled(8192, 512)
+    short, long = milliseconds([fw.PaIcMlmp(fw.Link(n=n)) for n in lengths]) / lengths
     say("Time a symbol at N = 8,192 over that at 512", f"{long / short:.1f}")
-    all_steps = partial(fw.Ep, cg_steps=10, cg_tolerance=1e-9, early_stop=False)
-    for spread_ns in few((300, 900, 2100)):
-        link = fw.Link(channel=fw.TdlChannel(delay_spread_ns=spread_ns))
-        say(f"`ep` with {link.channel.max_delay + 17} taps", f"{milliseconds(all_steps(link)):.1f} ms a frame")
-    for antennas in few((1, 2, 4, 8)):
-        say(f"`ep` with {antennas} antennas", f"{milliseconds(all_steps(fw.Link(antennas=antennas))):.1f} ms a frame")
+    spread = (fw.Link(channel=fw.TdlChannel(delay_spread_ns=spread_ns)) for spread_ns in few((300, 900, 2100)))
+    links = {f"{link.channel.max_delay + 17} taps": link for link in spread}
+    links |= {f"{antennas} antennas": fw.Link(antennas=antennas) for antennas in few((1, 2, 4, 8))}
+    all_steps = [fw.Ep(link, cg_steps=10, cg_tolerance=1e-9, early_stop=False) for link in links.values()]
+    for name, taken in zip(links, milliseconds(all_steps), strict=True):
+        say(f"`ep` with {name}", f"{taken:.1f} ms a frame")
 
 
 def training_and_commands() -> None:
@@ -113,12 +122,14 @@ def training_and_commands() -> None:
 
     training = ["train", f"trainer.max_steps={scaled(10, 2)}", "training.validation_frames=1", f"link.n={N}"]
     training += [f"trainer.accelerator={OPTIONS.device}", "trainer.enable_progress_bar=false"]
+
+    def rates(clone: Path, receiver: str) -> list[float]:
+        return [float(word) for word in python(clone, "-c", _RATES, *training, f"receiver={receiver}").split()[-2:]]
+
     for name in few(("pa_ic_mlmp", "ep")):
-        words = "-c", _RATES, *training, f"receiver={name}"
-        rounds = [[python(clone, *words).split()[-2:] for clone in clones] for _ in range(scaled(3, 1))]
-        found = np.array(rounds, float).max(0)  # the best of three turns, since others may share the machine
-        say(f"Training steps a second, `{name}`", " | ".join(f"{float(steps):.2f}" for steps, _ in found))
-        say("Frames made a second", " | ".join(f"{float(made):,.0f}" for _, made in found))
+        found = best_of_turns([partial(rates, clone, name) for clone in clones])
+        say(f"Training steps a second, `{name}`", " | ".join(f"{steps:.2f}" for steps, _ in found))
+        say("Frames made a second", " | ".join(f"{made:,.0f}" for _, made in found))
     tiny = ["-m", "ftnwaft", "evaluate", "link.n=32", "snr_db=10", "stop.max_frames=8"]
     commands = {"`evaluate --help`": [*tiny[:3], "--help"], "Importing torch": ["-c", "import torch"]}
     commands["A tiny `evaluate`"] = tiny
