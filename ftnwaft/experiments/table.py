@@ -55,7 +55,7 @@ class ResultTable:
                     ratio = point.tally.ratio("learned", name)
                     place = f"{point.source.snr_db:g} dB {point.label}".strip()
                     if not math.isnan(ratio.value):
-                        self.say(f"learned/{name} at {place}: {ratio.value:.3f} ({ratio.low:.3f} … {ratio.high:.3f})")
+                        self.say(f"learned/{name} at {place}: {ratio.value:.3g} ({ratio.low:.3g} … {ratio.high:.3g})")
         for row in required:
             if not math.isnan(row["snr_db"]):
                 snr, low, high = (f"{row[k]:.2f}".replace("nan", "?") for k in ("snr_db", "snr_db_low", "snr_db_high"))
