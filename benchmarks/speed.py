@@ -10,10 +10,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -21,6 +21,8 @@ import torch
 import ftnwaft as fw
 from benchmarks.common import TINY, detect, few, rate, run_sections, scaled, seconds
 from benchmarks.peer import dense_inputs, sionna_ep, sionna_lmmse
+
+Key = TypeVar("Key")
 
 SNR_DB, PEER_BATCH = 20, scaled(4, 1)
 N = scaled(512, 64)
@@ -48,9 +50,10 @@ def say(measure: str, result: str) -> None:
     print(f"| {measure} | {result} |", flush=True)
 
 
-def best_of_turns(rates: Sequence[Callable[[], Any]]) -> Any:
+def best_of_turns(rates: Mapping[Key, Callable[[], Any]]) -> dict[Key, Any]:
     """Each rate at its best in three turns. Others may share the machine, and a slow minute must not pick a winner."""
-    return np.max([[measure() for measure in rates] for _ in range(scaled(3, 1))], 0)
+    turns = [[measure() for measure in rates.values()] for _ in range(scaled(3, 1))]
+    return dict(zip(rates, np.max(turns, 0), strict=True))
 
 
 def peer_rate(detector: Callable[..., torch.Tensor], link: fw.Link, frames: fw.Frames) -> float:
@@ -70,15 +73,19 @@ def detectors() -> None:
     shared = fw.FrameSource(on_cpu, SNR_DB).block(0)[: scaled(32, 2)]
     kinds = {"mmse": fw.Mmse, "mp": fw.Mp, "pa_ic_mlmp": fw.PaIcMlmp, "ep": fw.Ep}
     peers = {"LMMSE": (sionna_lmmse(on_cpu), fw.Mmse(on_cpu)), "EP": (sionna_ep(on_cpu), fw.Ep(on_cpu))}
-    receivers = [kind(link).to(link.device) for kind in kinds.values()]
-    rates = [partial(rate, path, frames, 5) for one in receivers for path in (fw.Fused(one), one)]
-    found = iter(best_of_turns(rates + [partial(peer_rate, peer, on_cpu, shared) for peer, _ in peers.values()]))
+    rates = {}
+    for name, kind in kinds.items():
+        receiver = kind(link).to(link.device)
+        rates[name, "fused"] = partial(rate, fw.Fused(receiver), frames, 5)
+        rates[name, "plain"] = partial(rate, receiver, frames, 5)
+    rates |= {(name, "peer"): partial(peer_rate, peer, on_cpu, shared) for name, (peer, _) in peers.items()}
+    best = best_of_turns(rates)
     for name in kinds:
-        say(f"`{name}`", f"{next(found):,.0f} | {next(found):,.0f}")
+        say(f"`{name}`", f"{best[name, 'fused']:,.0f} | {best[name, 'plain']:,.0f}")
     for name, (peer, ours) in peers.items():
         decisions = peer_bits(peer, on_cpu, shared), detect(fw.Fused(ours), shared).bits
         theirs, own = (int((bits != shared.bits).sum()) for bits in decisions)
-        say(f"Sionna's {name}, on the CPU", f"| {next(found):.1f}, with {theirs} bit errors against our {own}")
+        say(f"Sionna's {name}, on the CPU", f"| {best[name, 'peer']:.1f}, with {theirs} bit errors against our {own}")
 
 
 def compiled() -> None:
@@ -96,18 +103,21 @@ def compiled() -> None:
 def growth() -> None:
     """The fused path's cost with N, the taps and the antennas."""
 
-    def milliseconds(receivers: Sequence[fw.Receiver]) -> Any:
-        cases = ((fw.Fused(one), fw.FrameSource(one.link, SNR_DB).block(0)[:32]) for one in receivers)
-        return 1e3 / best_of_turns([partial(rate, *case, 5) for case in cases])
+    def milliseconds(receivers: Mapping[Key, fw.Receiver]) -> dict[Key, float]:
+        rates = {
+            key: partial(rate, fw.Fused(one), fw.FrameSource(one.link, SNR_DB).block(0)[:32], 5)
+            for key, one in receivers.items()
+        }
+        return {key: 1e3 / best for key, best in best_of_turns(rates).items()}
 
-    lengths = 512, scaled(8192, 512)
-    short, long = milliseconds([fw.PaIcMlmp(fw.Link(n=n)) for n in lengths]) / lengths
-    say("Time a symbol at N = 8,192 over that at 512", f"{long / short:.1f}")
+    short, long = 512, scaled(8192, 512)
+    a_frame = milliseconds({n: fw.PaIcMlmp(fw.Link(n=n)) for n in (short, long)})
+    say("Time a symbol at N = 8,192 over that at 512", f"{(a_frame[long] / long) / (a_frame[short] / short):.1f}")
     spread = (fw.Link(channel=fw.TdlChannel(delay_spread_ns=spread_ns)) for spread_ns in few((300, 900, 2100)))
     links = {f"{link.channel.max_delay + 17} taps": link for link in spread}
     links |= {f"{antennas} antennas": fw.Link(antennas=antennas) for antennas in few((1, 2, 4, 8))}
-    all_steps = [fw.Ep(link, cg_steps=10, cg_tolerance=1e-9, early_stop=False) for link in links.values()]
-    for name, taken in zip(links, milliseconds(all_steps), strict=True):
+    all_steps = {name: fw.Ep(link, cg_steps=10, cg_tolerance=1e-9, early_stop=False) for name, link in links.items()}
+    for name, taken in milliseconds(all_steps).items():
         say(f"`ep` with {name}", f"{taken:.1f} ms a frame")
 
 
@@ -127,7 +137,7 @@ def training_and_commands() -> None:
         return [float(word) for word in python(clone, "-c", _RATES, *training, f"receiver={receiver}").split()[-2:]]
 
     for name in few(("pa_ic_mlmp", "ep")):
-        found = best_of_turns([partial(rates, clone, name) for clone in clones])
+        found = best_of_turns({column: partial(rates, clone, name) for column, clone in enumerate(clones)}).values()
         say(f"Training steps a second, `{name}`", " | ".join(f"{steps:.2f}" for steps, _ in found))
         say("Frames made a second", " | ".join(f"{made:,.0f}" for _, made in found))
     tiny = ["-m", "ftnwaft", "evaluate", "link.n=32", "snr_db=10", "stop.max_frames=8"]
