@@ -18,9 +18,9 @@ from ftnwaft.waveform.modulator import Modulator
 from ftnwaft.waveform.pilots import known_sequence
 from ftnwaft.waveform.pulses import Pulses
 
-_CALIBRATION_SYMBOLS = 2**17
 _SYMBOLS_WHILE_LEARNING = 2**12  # for an assumed amplifier whose parameters change in every step
 _RESPONSES_KEPT = 4
+_SPECTRUM_BINS = 64
 
 
 class Response(NamedTuple):
@@ -29,12 +29,14 @@ class Response(NamedTuple):
     gain: Tensor  # κ̃; it may be complex
     distortion_ratio: Tensor  # over the power of the linear part
     output_power: Tensor
+    distortion_spectrum: Tensor  # of mean 1, in equal bins from 0 to 1 cycle a symbol
 
 
 class Transmitter(nn.Module):
     """Constellation, modulator, pilot, guard, pulse, back-off and amplifier."""
 
     guard: Guard
+    _calibration_symbols = 2**17
 
     def __init__(
         self, qam: int, modulator: Modulator, pulses: Pulses, amplifier: Amplifier, ibo_db: Scalar, bussgang: str
@@ -115,7 +117,7 @@ class Transmitter(nn.Module):
 
     def calibration_waveform(self) -> Tensor:
         """x_tx of a fixed set of frames, which the transmitter's averages are measured on."""
-        return self._fixed_waveform(_CALIBRATION_SYMBOLS)
+        return self._fixed_waveform(self._calibration_symbols)
 
     def _response(self, amplifier: Amplifier) -> Response:
         """With ``amplifier`` in place of its own. It is kept until a setting or parameter changes."""
@@ -147,15 +149,22 @@ class Transmitter(nn.Module):
             gain = gaussian_gain(amplifier, as_double(self.drive(), self.device))
         else:
             gain = measured_gain(waveform, amplified)
-        distortion = power(self.pulses.receive(amplified * (1 / gain) - waveform)).mean()
+        distortion = self.pulses.receive(amplified * (1 / gain) - waveform)
         # Dividing by the power of the bits drawn removes most of their sampling error.
-        return Response(gain, distortion, power(self.pulses.receive(amplified)).mean() / power(waveform).mean())
+        output_power = power(self.pulses.receive(amplified)).mean() / power(waveform).mean()
+        return Response(gain, power(distortion).mean(), output_power, _spectrum(distortion.detach()))
 
     def _fixed_waveform(self, symbols: int) -> Tensor:
         shape = (max(1, symbols // self.n), self.modulator.symbol_count * self.constellation.bits_per_symbol)
         return self.waveform(
             self.constellation(random_bits(shape, stream_generator(0, Stream.AUXILIARY)).to(self.device))
         )
+
+
+def _spectrum(frames: Tensor) -> Tensor:
+    periodogram = power(torch.fft.fft(frames)).mean(0, keepdim=True)
+    binned = nn.functional.adaptive_avg_pool1d(periodogram, _SPECTRUM_BINS)[0]
+    return binned / binned.mean().clamp_min(torch.finfo(binned.dtype).tiny)  # a linear amplifier has none
 
 
 def _fingerprint(tensor: Tensor) -> object:

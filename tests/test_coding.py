@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -35,23 +37,37 @@ def test_llrs_with_priors_agree_with_a_sum_over_all_points(width):
     assert np.allclose(ours.reshape(9, width).T, expected)
 
 
-def test_priors_help_ep_alike_on_both_paths():
+@pytest.mark.parametrize("kind", [partial(fw.Ep, cg_tolerance=1e-5), partial(fw.PaIcMlmp, layers=5)])
+def test_priors_help_alike_on_both_paths(kind):
     link = fw.Link(n=128, qam=16)
     frames = link.sample(8, 18, seeded())
     prior = 2 * (2.0 * frames.bits - 1) + 2 * torch.randn(frames.bits.shape, generator=seeded(1))
-    inputs, receiver = (frames.received, frames.channel, frames.noise_variance), fw.Ep(link, cg_tolerance=1e-5)
+    inputs, receiver = (frames.received, frames.channel, frames.noise_variance), kind(link)
     plain, fused = receiver(*inputs, prior), fw.Fused(receiver)(*inputs, prior)
     assert (plain.symbols - fused.symbols).abs().max() < 3e-3
     assert ((plain.llr > prior) != frames.bits).sum() < 0.9 * (receiver(*inputs).bits != frames.bits).sum()
 
 
-def test_iterating_with_the_decoder_saves_frames():
+@pytest.mark.parametrize("kind", [fw.Ep, partial(fw.load_receiver, "pa_ic_mlmp_wide")])
+def test_iterating_with_the_decoder_saves_frames(kind):
     lost = []
     for iterations in (1, 4):
         link = fw.Link(n=128, qam=16, xi=0.7, ibo_db=0, code=fw.LdpcCode(0.5, iterations))
         frames = link.sample(96, 17, seeded())
-        lost.append((detect(fw.FullReceiver(fw.Fused(fw.Ep(link))), frames).bits != frames.bits).any(-1).sum())
+        lost.append((detect(fw.FullReceiver(fw.Fused(kind(link))), frames).bits != frames.bits).any(-1).sum())
     assert lost[1] < 0.8 * lost[0]
+
+
+def test_a_subclass_without_a_place_for_priors_still_makes_its_one_pass():
+    class Own(fw.PaIcMlmp):
+        def iterate(self, observation):
+            yield from super().iterate(observation)
+
+    link = fw.Link(n=64, code=fw.LdpcCode(0.5, 3))
+    frames = link.sample(4, 6, seeded())
+    once = link.code.decode(detect(fw.PaIcMlmp(link), frames).llr)
+    assert torch.equal(detect(fw.FullReceiver(Own(link)), frames).llr, once)
+    assert not torch.equal(detect(fw.FullReceiver(fw.PaIcMlmp(link)), frames).llr, once)
 
 
 @pytest.mark.draws

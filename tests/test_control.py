@@ -66,3 +66,16 @@ def test_its_llrs_predict_its_errors(qam, snr_db):
     frames = link.sample(256, snr_db, seeded())
     detection = detect(fw.Fused(fw.load_receiver("pa_ic_mlmp_wide", link)), frames)
     assert 0.7 < torch.sigmoid(-detection.llr.abs()).sum() / (detection.bits != frames.bits).sum() < 1.5
+
+
+def test_its_llrs_predict_its_errors_on_a_single_carrier():
+    link = fw.Link(qam=16, alpha=0)
+    frames = link.sample(1024, 26, seeded())
+    detection = detect(fw.Fused(fw.load_receiver("pa_ic_mlmp_wide", link)), frames)
+    assert 0.7 < torch.sigmoid(-detection.llr.abs()).sum() / (detection.bits != frames.bits).sum() < 1.4
+
+
+@pytest.mark.parametrize(("kind", "part"), [(fw.PaIcMlmp, "equaliser"), (fw.Ep, "recovery")])
+def test_parts_that_only_a_controller_can_set_ask_for_one(kind, part):
+    with pytest.raises(fw.InputError, match="add control"):
+        kind(fw.Link(n=16), learn=[part])

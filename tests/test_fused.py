@@ -47,18 +47,32 @@ def test_mmse_and_ep_have_kernels_for_every_modulator_and_antenna(receiver, cont
     assert_kernel_follows(receiver, control, settings | {"n": 64})
 
 
-def assert_kernel_follows(receiver, control, settings):
+@pytest.mark.parametrize(("receiver", "part"), [(fw.PaIcMlmp, "equaliser"), (fw.Ep, "recovery")])
+@pytest.mark.parametrize("settings", LINKS[1:])
+def test_kernels_follow_the_wide_models_layers(receiver, part, settings):
+    assert_kernel_follows(receiver, True, settings, part)
+
+
+@pytest.mark.parametrize("modulator", [fw.Otfs(64), fw.Ofdm(64, 2, 2), fw.Ocdm(64)])
+def test_the_kernel_follows_ep_where_distortion_fills_an_empty_band(modulator):
+    settings = {"n": 64, "modulator": modulator, "xi": 0.65, "ibo_db": 0, "qam": 16}
+    assert_kernel_follows(
+        fw.Ep, True, settings | {"channel": fw.ProfileChannel([0, 70], [0, -2])}, "recovery", top_db=32
+    )
+
+
+def assert_kernel_follows(receiver, control, settings, *parts, top_db=20):
     link = fw.Link(**settings)
     options = {} if receiver is fw.Mmse else {"layers": 5, "learn": ["damping", "variance"]}
     if receiver is fw.Ep:
         options |= {"learn": ["damping", "residual", "variance", "prior", "feedback", "extrapolation", "adaptation"]}
         options |= {"cg_tolerance": 1e-5}
     if control:
-        options["learn"].append("control")
+        options["learn"] += ["control", *parts]
     plain = receiver(link, **options)
     for seed, parameter in enumerate(plain.parameters()):
         parameter.data = 0.2 * torch.randn(parameter.shape, generator=seeded(seed))
-    frames = link.sample(9, torch.linspace(0, 20, 9), seeded())
+    frames = link.sample(9, torch.linspace(0, top_db, 9), seeded())
     with torch.no_grad():
         expected, ours = detect(plain, frames), detect(fw.Fused(plain), frames)
     assert not torch.equal(ours.llr, expected.llr), "the kernel did not run"

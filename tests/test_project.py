@@ -13,7 +13,7 @@ from tests.conftest import SMALL_TRAINING
 from tests.helpers import ROOT, cli, python, rows_of
 
 LAYERS = [
-    {"errors", "limits", "tensors", "banded", "randomness", "resources", "sionna_import"},
+    {"errors", "limits", "draws", "tensors", "banded", "randomness", "resources", "sionna_import"},
     {"waveform", "amplifiers", "channels"},
     {"transmitter"},
     {"receivers.model"},

@@ -81,6 +81,7 @@ _RULES: dict[str, Callable[..., Any]] = {
 _BY_PART = {
     *("alias", "cat", "clone", "constant_pad_nd", "expand", "flip", "gather", "index", "index_put", "index_select"),
     *("mean", "neg", "permute", "repeat", "select", "slice", "squeeze", "sum", "unsqueeze", "view", "where"),
+    "diagonal",
 }
 
 

@@ -9,6 +9,9 @@ from ftnwaft.errors import InputError
 
 LINK_SECTIONS = ("link", "modulator", "amplifier", "receiver_amplifier", "channel", "code", "csi", "snr_reference")
 """The settings that describe the frames on the air."""
+CASE_SECTIONS = ("modulator", "amplifier", "receiver_amplifier", "channel", "csi")
+"""What a training case may change, besides the link and the SNR."""
+_REVISED_RECEIVERS = ("ftnwaft.Ep", "ftnwaft.PaIcMlmp", "ftnwaft.Mp")
 
 
 def link_sections(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -17,8 +20,34 @@ def link_sections(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def upgraded(settings: Mapping[str, Any]) -> dict[str, Any]:
     """A stored run's settings, where those that it lacks keep the behaviour that it was started with."""
-    csi = settings.get("csi")
-    return {**settings, "csi": {"estimator": "dense"} | csi} if csi and isinstance(csi, dict) else {**settings}
+    result, csi = dict(settings), settings.get("csi")
+    if csi and isinstance(csi, dict):
+        result["csi"] = {"estimator": "dense"} | csi
+    revision = 1 if _meets_second_revision(settings) else 2
+    if "receiver" in settings:
+        result["receiver"] = _revised(settings["receiver"], revision)
+    if isinstance(options := settings.get("options"), dict):
+        result["options"] = {name: _revised(node, revision) for name, node in options.items()}
+    return result
+
+
+def _revised(node: Any, revision: int) -> Any:
+    return {**node, "revision": node.get("revision", revision)} if _target(node) in _REVISED_RECEIVERS else node
+
+
+def _target(node: Any) -> object:
+    return node.get("_target_") if isinstance(node, dict) else None
+
+
+def _meets_second_revision(value: Any) -> bool:
+    """Whether the revisions may differ on a run: only off the WAFT's own chirp rate, or in passes with a decoder."""
+    if isinstance(value, list):
+        return any(map(_meets_second_revision, value))
+    if not isinstance(value, dict):
+        return False
+    iterates = _target(value) == "ftnwaft.LdpcCode" and value.get("iterations", 1) != 1
+    own = iterates or bool(value.get("modulator")) or value.get("beta") is not None
+    return own or any(map(_meets_second_revision, value.values()))
 
 
 def require_harmless(path: Path, value: object, trust: Collection[str] = ()) -> None:

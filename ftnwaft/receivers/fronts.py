@@ -1,10 +1,12 @@
 """The detectors as receivers for a link. The equations are in the classes that these derive from."""
 
+import inspect
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
+from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
@@ -59,12 +61,15 @@ class OneTap(Receiver):
 class PaIcMlmp(UnrolledReceiver, MlmpLayers):
     """Multilayer message passing with PA interference cancellation. The defaults are the paper's.
 
+    It takes a decoder's LLRs as ``prior_llr``.
+
     Args:
         link: The link whose frames it detects.
         layers: Iterations, 1 to 200.
         damping: λ, the weight of a layer's new belief against the old one: above 0 and at most 1.
         residual: ρ_res, the share of the rebuilt distortion's power that counts as noise: 0 to 4.
-        learn: What training may change: any of `damping`, `residual`, `variance` and `control`.
+        learn: What training may change: any of `damping`, `residual`, `variance`, `control` and `equaliser`.
+        revision: 2, or 1 to go on with a run that was stored without this setting.
 
     Examples:
         >>> import torch
@@ -77,9 +82,29 @@ class PaIcMlmp(UnrolledReceiver, MlmpLayers):
     refines, rare_failure_ber = True, 0.025
 
     def __init__(
-        self, link: Link, *, layers: int = 15, damping: float = 0.6, residual: float = 0.25, learn: Sequence[str] = ()
+        self,
+        link: Link,
+        *,
+        layers: int = 15,
+        damping: float = 0.6,
+        residual: float = 0.25,
+        learn: Sequence[str] = (),
+        revision: int = 2,
     ) -> None:
-        super().__init__(link, layers, damping, residual, learn)
+        super().__init__(link, layers, damping, residual, learn, revision)
+        # A subclass may have a forward or an iterate of its own, with no place for the LLRs.
+        self.takes_prior = revision > 1 and _takes_prior(self.forward) and _takes_prior(self.iterate)
+
+    def forward(
+        self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
+    ) -> Detection:
+        prior = [] if prior_llr is None else [prior_llr]
+        layers = self.iterate(self.observe(received, channel, noise_variance), *prior)
+        return self._detection(deque(layers, maxlen=1)[0])
+
+    def _refines_with(self, csi: EstimatedCsi | None) -> bool:
+        """The dense estimator can follow only extrinsic beliefs, which these are not."""
+        return super()._refines_with(csi) and csi is not None and csi.estimator != "dense"
 
 
 class Mp(PaIcMlmp, MpLayers):
@@ -90,7 +115,8 @@ class Mp(PaIcMlmp, MpLayers):
         layers: Iterations, 1 to 200.
         damping: λ, the weight of a layer's new belief against the old one: above 0 and at most 1.
         distortion_as_noise: Whether the mean distortion power counts as noise.
-        learn: What training may change: any of `damping`, `variance` and `control`.
+        learn: What training may change: any of `damping`, `variance`, `control` and `equaliser`.
+        revision: 2, or 1 to go on with a run that was stored without this setting.
     """
 
     def __init__(
@@ -101,8 +127,9 @@ class Mp(PaIcMlmp, MpLayers):
         damping: float = 0.6,
         distortion_as_noise: bool = True,
         learn: Sequence[str] = (),
+        revision: int = 2,
     ) -> None:
-        super().__init__(link, layers=layers, damping=damping, learn=learn)
+        super().__init__(link, layers=layers, damping=damping, learn=learn, revision=revision)
         self.distortion_as_noise = checked("receiver.distortion_as_noise", distortion_as_noise)
 
 
@@ -118,7 +145,8 @@ class Ep(UnrolledReceiver, EpLayers):
         cg_tolerance: The relative residual that ends them, above 0 and at most 0.1.
         early_stop: Whether a frame ends once it has settled.
         learn: What training may change: any of `damping`, `residual`, `variance`, `prior`, `feedback`, `extrapolation`,
-            `adaptation`, `control` and `estimation`.
+            `adaptation`, `control`, `recovery` and `estimation`.
+        revision: 2, or 1 to go on with a run that was stored without this setting.
     """
 
     takes_prior = refines = True
@@ -134,8 +162,9 @@ class Ep(UnrolledReceiver, EpLayers):
         cg_tolerance: float = 1e-3,
         early_stop: bool = True,
         learn: Sequence[str] = (),
+        revision: int = 2,
     ) -> None:
-        super().__init__(link, layers, damping, residual, cg_steps, cg_tolerance, early_stop, learn)
+        super().__init__(link, layers, damping, residual, cg_steps, cg_tolerance, early_stop, learn, revision)
 
     def forward(
         self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
@@ -149,3 +178,7 @@ class Ep(UnrolledReceiver, EpLayers):
 
     def training_bytes(self) -> int:
         return super().training_bytes() // 2
+
+
+def _takes_prior(method: Callable[..., object]) -> bool:
+    return "prior_llr" in inspect.signature(method).parameters

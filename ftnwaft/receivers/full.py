@@ -84,12 +84,14 @@ class FullReceiver(Receiver):
         """An unrolled detector's output after each layer, ahead of any retry or decoder."""
         return [self._unrolled()._detection(output) for output in self._outputs(received, channel, noise_variance)]
 
-    def _outputs(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> list[LayerOutput]:
+    def _outputs(
+        self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, *prior: Tensor
+    ) -> list[LayerOutput]:
         detector = self._unrolled()
         if self._estimates():
             with torch.set_grad_enabled(torch.is_grad_enabled() and detector._refines_with(self.csi)):
-                channel, noise_variance = self._estimated(received, channel, noise_variance, 0)
-        return list(detector.iterate(detector.observe(received, channel, noise_variance)))
+                channel, noise_variance = self._estimated(received, channel, noise_variance, 0, *prior)
+        return list(detector.iterate(detector.observe(received, channel, noise_variance), *prior))
 
     def _unrolled(self) -> UnrolledReceiver:
         if not isinstance(self.detector, UnrolledReceiver):

@@ -1,5 +1,6 @@
 """A small recurrent network that watches a frame's progress and steers its layers."""
 
+import math
 from typing import TypeVar
 
 import torch
@@ -12,28 +13,33 @@ from ftnwaft.tensors import mean_power
 M = TypeVar("M", bound=nn.Module)
 
 UNITS = 32
+UNITS_FOR_LINKS = 48
 EVIDENCE = 12
 """How many numbers :func:`evidence` gives."""
+LINK_EVIDENCE = 7
+"""How many :func:`link_evidence` gives."""
 LEAST_LEVEL = 1e-4
 """Of the squared distance between points. Any power below it is as good as none, so all such look alike."""
 LEAST_POWER = 1e-9
 MAX_EVIDENCE = 4.0
 """Evidence is limited to this size, so that no frame lies far outside what training saw."""
+_LONGEST = 512  # longer frames behave alike, and are too slow to train on
 
 
 class Controller(nn.Module):
     """One GRU cell, shared by all layers: evidence in, a shift for each of the layer's ``values`` out.
 
-    Untrained, it shifts nothing. No weight depends on N.
+    Untrained, it shifts nothing. No weight depends on N. One that ``sees_link`` also takes :func:`link_evidence`.
     """
 
-    def __init__(self, layers: int, values: int) -> None:
+    def __init__(self, layers: int, values: int, sees_link: bool) -> None:
         super().__init__()
+        seen, units = (EVIDENCE + LINK_EVIDENCE, UNITS_FOR_LINKS) if sees_link else (EVIDENCE, UNITS)
         generator = torch.Generator().manual_seed(0)
-        self.read = _seeded(nn.Linear(EVIDENCE, UNITS, device="meta"), EVIDENCE**-0.5, generator)
-        self.offset = nn.Parameter(torch.zeros(layers, UNITS))  # tells it which layer this is
-        self.cell = _seeded(nn.GRUCell(UNITS, UNITS, device="meta"), UNITS**-0.5, generator)
-        self.write = nn.Parameter(torch.zeros(UNITS, values))
+        self.read = _seeded(nn.Linear(seen, units, device="meta"), seen**-0.5, generator)
+        self.offset = nn.Parameter(torch.zeros(layers, units))  # tells it which layer this is
+        self.cell = _seeded(nn.GRUCell(units, units, device="meta"), units**-0.5, generator)
+        self.write = nn.Parameter(torch.zeros(units, values))
 
     def forward(self, offset: Tensor, seen: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
         """The shifts ``[B, values]`` for a layer's ``offset`` and the evidence ``seen``, and the next memory."""
@@ -66,6 +72,27 @@ def evidence(
         2 * ones * observation.modulator.concentration - 1,
     ]
     return torch.cat([levels, *others], 1).clamp(-MAX_EVIDENCE, MAX_EVIDENCE)
+
+
+@torch.no_grad()
+def link_evidence(observation: Observation, first_variance: Tensor) -> Tensor:
+    """What a controller may see of the link, ``[B, LINK_EVIDENCE]``. It is the same in every layer.
+
+    The channel's motion; how uneven its gain is, by its peaks and by its nulls; the variance that a decoder leaves;
+    and the antennas, the frame's length and the kind of footprint.
+    """
+    spectra, ones = observation._spectra, torch.ones_like(first_variance)
+    gain = spectra.gain / (spectra.gain.mean(-1, keepdim=True) + LEAST_POWER)
+    seen = [
+        (spectra.motion + LEAST_LEVEL).log() / 3 + 1.5,
+        2 * (gain.square().mean(-1, keepdim=True) + LEAST_LEVEL).log() - 1,
+        (gain + LEAST_LEVEL).reciprocal().mean(-1, keepdim=True).log() / 2 - 1,
+        (first_variance + LEAST_LEVEL).log() / 2,
+        ones * math.log(observation.rows.antennas),
+        ones * math.log(min(observation.n, _LONGEST) / 128),
+        ones * (2 * observation.footprint.is_local - 1),
+    ]
+    return torch.cat(seen, 1).clamp(-MAX_EVIDENCE, MAX_EVIDENCE)
 
 
 def _seeded(blank: M, bound: float, generator: torch.Generator) -> M:

@@ -8,13 +8,21 @@ import torch
 from torch import Tensor
 
 from ftnwaft.limits import checked
-from ftnwaft.receivers.detectors.controller import LEAST_POWER, evidence
+from ftnwaft.receivers.detectors.controller import LEAST_POWER, evidence, link_evidence
 from ftnwaft.receivers.detectors.schedule import Schedule
 from ftnwaft.receivers.detectors.unrolled import Unrolled
 from ftnwaft.receivers.model.least_squares import solve_regularised
-from ftnwaft.receivers.model.messages import MIN_VARIANCE, Gaussian, LayerOutput, damp, first_belief, misfit
+from ftnwaft.receivers.model.messages import (
+    MIN_VARIANCE,
+    Gaussian,
+    LayerOutput,
+    damp,
+    first_belief,
+    misfit,
+    neighbourhood,
+)
 from ftnwaft.receivers.model.observation import Observation
-from ftnwaft.tensors import mean_power, wrap_around
+from ftnwaft.tensors import mean_power, power
 from ftnwaft.waveform.constellation import Qam
 
 MAX_FEEDBACK = 0.9
@@ -24,8 +32,6 @@ SETTLED = 1e-7
 STILL, CLEAR = 1e-3, 0.03
 """Or once a layer moves its means by a power below STILL times their variance, and that is below CLEAR."""
 SHORTFALL = 0.35
-NEIGHBOURS = 8
-"""Symbols to either side that share a variance, where symbols keep to a part of the channel."""
 LEAST_SHARE = 1e-3  # of a message's variance; less could be rounding
 
 
@@ -58,6 +64,8 @@ class EpLayers(Unrolled):
     ``variance`` (on τ), ``prior`` (on v), ``feedback`` (on a) and ``extrapolation`` (on the step from the last
     z to the new one). ``control`` adds a controller that sets all these for each frame, and ``adaptation`` its
     simplest form: a slope on the posterior variance. ``estimation`` adds the estimator's values to them.
+    ``recovery`` adds two that free a frame from wrong symbols which seem certain: ``surplus`` raises v by the error
+    that the samples show beyond it, and ``burst`` raises τ where z lies far from the last posterior means.
 
     With ``early_stop`` a frame ends once its symbols are certain and explain the samples down to the noise; beside
     the joint estimator, also once they stand still. A decoder's LLRs may come in as ``prior_llr``.
@@ -74,9 +82,11 @@ class EpLayers(Unrolled):
         cg_tolerance: float,
         early_stop: bool,
         learn: Sequence[str],
+        revision: int,
     ) -> None:
         values = ("damping", "residual", "variance", "prior", "feedback", "extrapolation")
-        super().__init__(layers, learn, (*values, "adaptation", "control", "estimation"))
+        super().__init__(layers, learn, (*values, "adaptation", "control", "estimation", "recovery"))
+        self.revision = checked("receiver.revision", revision)
         self.cg_steps = checked("receiver.cg_steps", cg_steps)
         self.cg_tolerance = checked("receiver.cg_tolerance", cg_tolerance)
         self.early_stop = checked("receiver.early_stop", early_stop)
@@ -86,7 +96,11 @@ class EpLayers(Unrolled):
         self.prior = self._per_layer("prior", 1.0, ceiling=8)
         self.feedback = self._per_layer("feedback", 1.0, ceiling=2)
         self.extrapolation = self._per_layer("extrapolation", 1.0, ceiling=3)
-        self._add_steering()
+        if "recovery" in self.learn:
+            self._require_controller("recovery")
+            self.surplus = self._per_layer("surplus", 0.5, ceiling=64)
+            self.burst = self._per_layer("burst", 0.02, ceiling=8)
+        self._add_steering(sees_link="recovery" in self.learn)
 
     @property
     def constellation(self) -> Qam:
@@ -108,6 +122,7 @@ class EpLayers(Unrolled):
         belief, log_prior = self.first_belief(nothing, prior_llr)
         start, output = nothing.new_zeros(len(nothing), observation.n), LayerOutput(belief.mean, belief)
         state = State(belief, belief, belief, belief, start, nothing, None, belief.variance < 0, output)
+        link = link_evidence(observation, belief.variance) if "recovery" in self.learn else None
         for layer in range(self.layers):
             # Asking a GPU would stall it, and training needs every layer's parameters in the graph.
             may_ask = nothing.is_cpu and not (torch.is_grad_enabled() or torch.compiler.is_compiling())
@@ -118,23 +133,32 @@ class EpLayers(Unrolled):
                 elif layer and observation.can_refine:
                     values = schedule.values(state.posterior.variance)
                     observation = observation.refined(state.prior, state.detailed, state.message, values)
-                state = self._run_layer(layer, schedule, observation.with_tables(), log_prior, state)
+                state = self._run_layer(layer, schedule, observation.with_tables(), link, log_prior, state)
             yield state.output
 
-    def _layer(self, schedule: Schedule, observation: Observation, log_prior: Tensor | None, state: State) -> State:
+    def _layer(
+        self, schedule: Schedule, observation: Observation, link: Tensor | None, log_prior: Tensor | None, state: State
+    ) -> State:
         prior, before, message, detailed, correction, last_step, earlier, settled, output = state
         values, samples = schedule.values(before.variance), observation.modulator.forward(before.mean)
-        cleaned, remaining = cancel_distortion(observation, Gaussian(samples, before.variance))
+        cleaned, remaining, surplus = self._cancel(observation, samples, state)
         if earlier is not None and self.early_stop:
             settled = settled | self.has_settled(observation, cleaned, Gaussian(samples, before.variance))
         belief, remaining = Gaussian(prior.mean, prior.variance * values["prior"]), values["residual"] * remaining
+        if surplus is not None and "surplus" in values:
+            shown = values["surplus"] * surplus / (observation.channel_power + LEAST_POWER)
+            belief = Gaussian(belief.mean, belief.variance + shown)
         fresh, correction = self._step_beside_distortion(observation, cleaned, remaining, belief, correction)
         if self.control is not None:
             step, error = Gaussian(fresh.mean - prior.mean, fresh.variance), cleaned - observation.forward(samples)
-            values = schedule.steer(evidence(observation, error, step, last_step, message, detailed))
+            seen = evidence(observation, error, step, last_step, message, detailed)
+            values = schedule.steer(seen if link is None else torch.cat([seen, link], 1))
             last_step = step.mean
         ahead = fresh.mean if earlier is None else fresh.mean + (values["extrapolation"] - 1) * (fresh.mean - earlier)
         variance = fresh.variance * (values["variance"] * variance_shortfall(observation))
+        if earlier is not None and "burst" in values:
+            misses = neighbourhood(power(fresh.mean - before.mean) / fresh.variance)
+            variance = variance + values["burst"] * misses * fresh.variance
         message = self.widen(Gaussian(ahead, variance), log_prior)
         detailed = Gaussian(*self.constellation.posterior(*message, log_prior))
         posterior = Gaussian(detailed.mean, detailed.variance.mean(-1, keepdim=True))
@@ -165,17 +189,39 @@ class EpLayers(Unrolled):
         mean = prior.mean + observation.modulator.adjoint(correction) * gain.reciprocal()
         return Gaussian(mean, prior.variance * missed / gain), correction
 
+    def _cancel(self, observation: Observation, samples: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor | None]:
+        """r_c, the power of the distortion that remains, and that which the last posterior cannot account for.
+
+        The last shows wrong symbols that seem certain. It is None where nothing needs it.
+        """
+        variance, later = state.posterior.variance, state.earlier is not None
+        coloured = later and self._colours_distortion(observation)
+        if coloured:  # symbols that the pulses do not send stay uncertain, but never reach the amplifier
+            variance = (state.detailed.variance * observation._spectra.sent_shares).sum(-1, keepdim=True)
+        cleaned, remaining = cancel_distortion(observation, Gaussian(samples, variance))
+        if not (coloured or (later and "recovery" in self.learn)):
+            return cleaned, remaining, None
+        unexplained = observation.total_power(cleaned - observation.forward(samples))
+        surplus = (unexplained - most_noise(observation) - variance * observation.channel_power).relu()
+        return cleaned, remaining + surplus if coloured else remaining, surplus
+
+    def _colours_distortion(self, observation: Observation) -> bool:
+        return observation.footprint.is_local and self.revision > 1
+
     def _step_beside_distortion(
         self, observation: Observation, cleaned: Tensor, remaining: Tensor, prior: Gaussian, start: Tensor
     ) -> tuple[Gaussian, Tensor]:
         """The linear step, beside the ``remaining`` distortion.
 
-        Where symbols keep to a part of the channel, that distortion is no white noise: it fades with them. And those
-        in a fade disturb each other more than the frame's one ridge allows for.
+        Where symbols keep to a part of the channel, that distortion is no white noise: it fades with them. Its
+        spectrum is wider than theirs, though, and what lies outside the pulses' band is noise in those bins alone.
+        Symbols in a fade disturb each other more than the frame's one ridge allows for.
         """
         if not observation.footprint.is_local:
             return self.linear_step(observation, cleaned, observation.noise_variance + remaining, prior, start)
         sent, noise = remaining / (observation.channel_power + LEAST_POWER), observation.noise_variance
+        if self._colours_distortion(observation):
+            observation = observation._beside_distortion(sent)
         typical = prior.variance.square().sum(-1, keepdim=True) / prior.variance.sum(-1, keepdim=True)
         message, correction = self.linear_step(observation, cleaned, noise, Gaussian(prior.mean, typical + sent), start)
         beyond = (prior.variance - typical) * observation.interference(noise / (typical + sent))
@@ -205,8 +251,7 @@ class EpLayers(Unrolled):
         """
         certain = samples.variance < SETTLED * (2 * self.constellation.half_spacing) ** 2
         unexplained = observation.total_power(cleaned - observation.forward(samples.mean))
-        most = observation.rows.antennas * (1 + 4 / math.sqrt(observation.n))
-        return certain & (unexplained < observation.noise_variance * most)
+        return certain & (unexplained < most_noise(observation))
 
     def stands_still(self, posterior: Gaussian, before: Gaussian) -> Tensor:
         """Which frames ``[B, 1]`` no longer change.
@@ -217,6 +262,11 @@ class EpLayers(Unrolled):
         """
         clear = posterior.variance < CLEAR * (2 * self.constellation.half_spacing) ** 2
         return clear & (mean_power(posterior.mean - before.mean) < STILL * posterior.variance)
+
+
+def most_noise(observation: Observation) -> Tensor:
+    """The power ``[B, 1]`` that a frame's noise stays below, summed over the antennas: four deviations above σ²."""
+    return observation.noise_variance * (observation.rows.antennas * (1 + 4 / math.sqrt(observation.n)))
 
 
 def variance_shortfall(observation: Observation) -> Tensor:
@@ -242,9 +292,7 @@ def extrinsic(posterior: Gaussian, message: Gaussian, feedback: Tensor, local: b
     """
 
     def mean(values: Tensor) -> Tensor:
-        if not local:
-            return values.mean(-1, keepdim=True)
-        return wrap_around(values, NEIGHBOURS, NEIGHBOURS).unfold(-1, 2 * NEIGHBOURS + 1, 1).mean(-1)
+        return neighbourhood(values) if local else values.mean(-1, keepdim=True)
 
     share = (feedback * mean(posterior.variance / message.variance)).clamp_max(MAX_FEEDBACK)
     scale, rest = (1 - share).reciprocal(), posterior.mean.addcmul(share, message.mean, value=-1)

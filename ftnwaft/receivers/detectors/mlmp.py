@@ -12,13 +12,22 @@ import torch
 from torch import Tensor
 
 from ftnwaft.limits import checked
-from ftnwaft.receivers.detectors.controller import evidence
+from ftnwaft.receivers.detectors.controller import evidence, link_evidence
 from ftnwaft.receivers.detectors.projection import Band
 from ftnwaft.receivers.detectors.schedule import Schedule
+from ftnwaft.receivers.detectors.symbol_messages import equaliser_ridge, match_symbols, own_gain_share
 from ftnwaft.receivers.detectors.unrolled import Unrolled
-from ftnwaft.receivers.model.messages import MIN_PRECISION, MIN_VARIANCE, Gaussian, LayerOutput, damp
+from ftnwaft.receivers.model.messages import (
+    MIN_PRECISION,
+    MIN_VARIANCE,
+    Gaussian,
+    LayerOutput,
+    damp,
+    first_belief,
+    neighbourhood,
+)
 from ftnwaft.receivers.model.observation import Observation
-from ftnwaft.tensors import mean_power, planar, reverse
+from ftnwaft.tensors import mean_power, planar, power, reverse
 from ftnwaft.waveform.modulator import Transform
 
 Sum = Callable[[Tensor], Tensor]
@@ -32,6 +41,15 @@ class State(NamedTuple):
     prior: Gaussian
     message: Gaussian
     posterior: Gaussian
+
+
+class Tables(NamedTuple):
+    """What all layers share while the observation stays the same."""
+
+    bands: tuple[Band, Band]
+    own_gains: Tensor | None  # the share of a message in which each symbol has its own gain
+    link: Tensor | None  # what a controller with an equaliser sees of it
+    log_prior: Tensor | None
 
 
 class MlmpLayers(Unrolled):
@@ -48,13 +66,19 @@ class MlmpLayers(Unrolled):
     paper's correction s = μ_x^pri − μ_x, computed for the variance ``prior``·ν_x:
 
         m ← step·s + momentum·m,    μ_x^pri ← μ_x + m,    ν_x^pri ← variance·ν_x^pri + spread·mean|s|²
+
+    ``equaliser`` adds three. A share ``equalised`` of s passes a one-tap equaliser, whose ridge ``ridge`` scales, and
+    ``burst`` adds to the variance as ``spread`` does, but with the mean over a symbol's neighbours.
+
+    A decoder's LLRs may come in as ``prior_llr``.
     """
 
     cancels_distortion = True
 
-    def __init__(self, layers: int, damping: float, residual: float, learn: Sequence[str]) -> None:
-        learnable = ("damping", *(["residual"] if self.cancels_distortion else []), "variance", "control")
+    def __init__(self, layers: int, damping: float, residual: float, learn: Sequence[str], revision: int) -> None:
+        learnable = ("damping", *(["residual"] if self.cancels_distortion else []), "variance", "control", "equaliser")
         super().__init__(layers, learn, learnable)
+        self.revision = checked("receiver.revision", revision)
         self.damping = self._per_layer("damping", checked("receiver.damping", damping), ceiling=1)
         self.residual = self._per_layer("residual", checked("receiver.residual", residual), ceiling=4)
         self.variance = self._per_layer("variance", 1.0, ceiling=64)
@@ -64,36 +88,51 @@ class MlmpLayers(Unrolled):
             self.step = self._per_layer("step", 1.0, ceiling=6)
             self.momentum = self._per_layer("momentum", 0.5, ceiling=1.5)
             self.spread = self._per_layer("spread", 1.0, ceiling=32)
-        self._add_steering()
+        if "equaliser" in self.learn:
+            self._require_controller("equaliser")
+            self.equalised = self._per_layer("equalised", 0.7, ceiling=1)
+            self.ridge = self._per_layer("ridge", 1.0, ceiling=200)
+            self.burst = self._per_layer("burst", 0.1, ceiling=32)
+        self._add_steering(sees_link="equaliser" in self.learn)
 
-    def iterate(self, observation: Observation) -> Iterator[LayerOutput]:
-        bands, schedule, nothing = bands_of(observation), self._schedule(), observation.no_symbols()
-        state = State(nothing, *[Gaussian(nothing, torch.ones_like(nothing.real))] * 3)
+    def iterate(self, observation: Observation, prior_llr: Tensor | None = None) -> Iterator[LayerOutput]:
+        schedule, nothing = self._schedule(), observation.no_symbols()
+        first, log_prior = first_belief(observation.constellation, nothing, prior_llr)
+        tables = self._tables(observation, first.variance, log_prior)
+        state = State(nothing, *[Gaussian(first.mean, first.variance.expand(nothing.shape))] * 3)
         for layer in range(self.layers):
             beliefs = state.prior, state.posterior, state.message
             if layer and (better := observation.refined(*beliefs, _ESTIMATION)) is not observation:
-                observation, bands = better, bands_of(better)
-            state, values = self._run_layer(layer, schedule.at(layer), observation, bands, state)
-            yield LayerOutput(state.prior.mean, state.message, values=values)
+                observation, tables = better, self._tables(better, first.variance, log_prior)
+            state, values = self._run_layer(layer, schedule.at(layer), observation, tables, state)
+            yield LayerOutput(state.prior.mean, state.message, log_prior, values)
 
     def _layer(
-        self, schedule: Schedule, observation: Observation, bands: tuple[Band, Band], state: State
+        self, schedule: Schedule, observation: Observation, tables: Tables, state: State
     ) -> tuple[State, dict[str, Tensor]]:
-        move, prior, message, posterior = state
-        values, samples = schedule.values(posterior.variance), observation.modulator.forward(prior.mean)
+        prior = state.prior
+        values = schedule.values(state.posterior.variance)
+        samples = observation.modulator.forward(prior.mean)
         cleaned, noise = self.cancel_distortion(observation, samples, values["residual"])
         error = cleaned - observation.forward(samples)
         if self.control is None:
-            move, variance = pass_messages(observation, *bands, error, noise, prior.variance)
+            move, variance = send_back(observation, tables, error, noise, prior.variance)
             variance = variance * values["variance"]
         else:
-            step = pass_messages(observation, *bands, error, noise, prior.variance * values["prior"])
-            values = schedule.steer(evidence(observation, error, step, move, message, posterior))
-            move = values["step"] * step.mean + values["momentum"] * move
-            variance = values["variance"] * step.variance + values["spread"] * mean_power(step.mean) + MIN_VARIANCE
+            step = controlled_step(observation, tables, error, noise, prior.variance, values)
+            (move, variance), values = steered_move(schedule, observation, tables.link, error, step, state)
         message = Gaussian(prior.mean + move, variance)
-        posterior = Gaussian(*observation.constellation.posterior(*message))
+        posterior = Gaussian(*observation.constellation.posterior(*message, tables.log_prior))
         return State(move, damp(posterior, prior, values["damping"]), message, posterior), values
+
+    def _tables(self, observation: Observation, first_variance: Tensor, log_prior: Tensor | None) -> Tables:
+        equalises = "equaliser" in self.learn
+        first, *others = observation.modulator.branches
+        # The WAFT's branches stay the paper's, and one that does not spread has a variance for each symbol already.
+        pooled = first.spreads and not others and self.revision > 1
+        own_gains = own_gain_share(observation) if (pooled or equalises) and observation.footprint.is_local else None
+        link = link_evidence(observation, first_variance) if equalises else None
+        return Tables(bands_of(observation), own_gains, link, log_prior)
 
     def cancel_distortion(self, observation: Observation, samples: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         """r_c = r − d̂_eq, and σ²_res = σ² + ρ_res·mean|d̂_eq|².
@@ -119,6 +158,50 @@ def bands_of(observation: Observation) -> tuple[Band, Band]:
     """κ̃H and G."""
     channel = Band.of_channel(observation.channel.gains, observation.channel.delays)
     return channel, Band.of_filter(*observation.isi_band(), observation.rows.length)
+
+
+def send_back(observation: Observation, tables: Tables, error: Tensor, noise: Tensor, variance: Tensor) -> Gaussian:
+    """The paper's messages, or as far as the symbols' gains differ, those that give each its own."""
+    step = pass_messages(observation, *tables.bands, error, noise, variance)
+    if tables.own_gains is None:
+        return step
+    return damp(match_symbols(observation, error, noise, variance), step, tables.own_gains)
+
+
+def controlled_step(
+    observation: Observation, tables: Tables, error: Tensor, noise: Tensor, variance: Tensor, values: dict[str, Tensor]
+) -> Gaussian:
+    """s and its variance."""
+    assumed = variance * values["prior"]
+    if "equalised" not in values:
+        return send_back(observation, tables, error, noise, assumed)
+    ridge = equaliser_ridge(observation, error, noise, variance, values["ridge"])
+    equalised = match_symbols(observation, error, noise, assumed, ridge)
+    share = values["equalised"]
+    if tables.own_gains is not None:
+        share = share + (1 - share) * tables.own_gains
+    return damp(equalised, pass_messages(observation, *tables.bands, error, noise, assumed), share)
+
+
+def steered_move(
+    schedule: Schedule, observation: Observation, link: Tensor | None, error: Tensor, step: Gaussian, state: State
+) -> tuple[Gaussian, dict[str, Tensor]]:
+    """m and ν_x^pri, with the values that the controller chooses once it has seen the step."""
+    even_step, last_move, message, shape = step, state.move, state.message, None
+    if observation.footprint.is_local and link is not None:
+        # Symbols in a null take huge steps, which would drown the others in any mean.
+        shape = (step.variance * step.variance.reciprocal().mean(-1, keepdim=True)).detach()
+    if shape is not None:
+        scale = shape.rsqrt()
+        even_step, last_move = Gaussian(step.mean * scale, step.variance / shape), last_move * scale
+    seen = evidence(observation, error, even_step, last_move, message, state.posterior)
+    values = schedule.steer(seen if link is None else torch.cat([seen, link], 1))
+    move = values["step"] * step.mean + values["momentum"] * state.move
+    variance = values["variance"] * step.variance + values["spread"] * mean_power(even_step.mean) + MIN_VARIANCE
+    if "burst" in values:
+        nearby = neighbourhood(power(even_step.mean))
+        variance = variance + values["burst"] * (nearby if shape is None else nearby * shape)
+    return Gaussian(move, variance), values
 
 
 def pass_messages(

@@ -10,7 +10,7 @@ from ftnwaft.receivers.detectors.controller import Controller
 from ftnwaft.receivers.model.messages import ESTIMATION
 
 MIDDLE_VARIANCE, VARIANCE_FLOOR = 0.05, 1e-3
-_BEFORE_THE_STEP = ("residual", "prior", *ESTIMATION)
+_BEFORE_THE_STEP = ("residual", "prior", "equalised", "ridge", "surplus", *ESTIMATION)
 
 
 class PerLayer(nn.Module):

@@ -53,13 +53,17 @@ class Unrolled(nn.Module):
         """A controller works about each layer's own value, so with one they are all learned."""
         return PerLayer(self.layers, start, ceiling, learned=name in self.learn or "control" in self.learn)
 
-    def _add_steering(self) -> None:
+    def _require_controller(self, part: str) -> None:
+        if "control" not in self.learn:
+            raise InputError(f"receiver.learn=[{part}] needs a controller to set its values: add control to the list.")
+
+    def _add_steering(self, sees_link: bool = False) -> None:
         """For the per-layer values made so far, and the estimator's where they are learned."""
         for name, (start, ceiling) in ESTIMATION.items() if "estimation" in self.learn else ():
             self.add_module(name, PerLayer(self.layers, start, ceiling, learned=True))
         size = self.layers, len(self.per_layer_parts())
         self.adaptation = Slopes(*size) if "adaptation" in self.learn else None
-        self.control = Controller(*size) if "control" in self.learn else None
+        self.control = Controller(*size, sees_link) if "control" in self.learn else None
 
     def _schedule(self) -> Schedule:
         return Schedule(self.per_layer_parts(), self.adaptation, self.control)

@@ -7,7 +7,7 @@ from ftnwaft.receivers.fused.vectors import ONE, ZERO, Real, compiled, empty, f3
 
 
 @compiled
-def _exp_of_negative(x: Real) -> Real:
+def exp_of_negative(x: Real) -> Real:
     """exp(−x) as a power of a short series: a call of the real one would stop the loop from vectorising."""
     t = min(x, f32(32)) * f32(-1 / 64)
     high = f32(1 / 24) + t * (f32(1 / 120) + t * (f32(1 / 720) + t * f32(1 / 5040)))
@@ -33,7 +33,7 @@ def posterior(model: Model, mean: Array, precision: Array) -> tuple[Array, Array
             for i in range(n):
                 gap = level - nearest[0, i]
                 exponent = gap * (level + nearest[0, i] - f32(2) * mean[axis, i]) * precision[0, i]
-                weight = _exp_of_negative(max(exponent, ZERO))
+                weight = exp_of_negative(max(exponent, ZERO))
                 mass[0, i] += weight
                 first[0, i] += weight * gap
                 second[0, i] += weight * gap * gap
@@ -63,7 +63,7 @@ def informed_posterior(model: Model, mean: Array, precision: Array, log_prior: A
         for index in range(levels):
             level = model.half_spacing * f32(2 * index - levels + 1)
             for i in range(n):
-                gap, weight = level - likeliest[0, i], _exp_of_negative(costs[index, i] - least[0, i])
+                gap, weight = level - likeliest[0, i], exp_of_negative(costs[index, i] - least[0, i])
                 sums[0, i] += weight
                 sums[1, i] += weight * gap
                 sums[2, i] += weight * gap * gap

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ftnwaft.receivers.detectors.controller import LEAST_POWER
-from ftnwaft.receivers.detectors.ep import LEAST_SHARE, MAX_FEEDBACK, NEIGHBOURS, SETTLED
+from ftnwaft.receivers.detectors.ep import LEAST_SHARE, MAX_FEEDBACK, SETTLED
 from ftnwaft.receivers.fused.denoiser import informed_posterior
 from ftnwaft.receivers.fused.least_squares import solve_regularised, symbol_gain_and_error
 from ftnwaft.receivers.fused.model import Array, Model
@@ -28,11 +28,11 @@ from ftnwaft.receivers.fused.vectors import (
     inner,
     kernel,
     mix,
+    neighbourhood,
     planar,
     scaled,
     store,
     store_layer,
-    unsigned,
 )
 from ftnwaft.receivers.model.messages import MIN_VARIANCE
 
@@ -51,6 +51,8 @@ class View(NamedTuple):
     powers: Powers
     local_gain: Array
     spectral_gain: Array
+    stray_distortion: Array  # empty unless the distortion is coloured
+    link_evidence: Array  # empty without recovery
 
 
 class State(NamedTuple):
@@ -70,7 +72,7 @@ class State(NamedTuple):
 def first_state(model: Model, plan: Plan, first_mean: Array, variance: Real) -> State:
     mean, n = planar(first_mean), len(first_mean)
     found, nothing = Denoised(mean, filled(1, n, ONE / variance), mean, filled(1, n, variance)), filled(2, n, ZERO)
-    start, memory = filled(2, model.pilot.shape[1], ZERO), np.zeros(len(plan.read), np.float32)
+    start, memory = filled(2, model.pilot.shape[1], ZERO), np.zeros(len(plan.write), np.float32)
     return State(mean, found.variance, found, variance, start, nothing, nothing, memory)
 
 
@@ -83,11 +85,15 @@ def known_share(sent: Array, variance: Real) -> tuple[Real, Real]:
 
 
 @compiled
-def has_settled(model: Model, view: View, cleaned: Array, samples: Array, variance: Real) -> bool:
-    if variance >= SETTLED * (2 * model.half_spacing) ** 2:
-        return False
+def beyond_noise(model: Model, view: View, cleaned: Array, samples: Array) -> Real:
+    """The power that the samples leave unexplained, less ``most_noise``."""
     n, unexplained = samples.shape[1], mix(ONE, cleaned, -ONE, forward(model, view.taps, samples))
-    return bool(inner(unexplained, unexplained) < view.powers.noise * model.antennas * n * (1 + 4 / np.sqrt(n)))
+    return f32(inner(unexplained, unexplained) / n - view.powers.noise * model.antennas * (1 + 4 / np.sqrt(n)))
+
+
+@compiled
+def has_settled(model: Model, view: View, cleaned: Array, samples: Array, variance: Real) -> bool:
+    return bool(variance < SETTLED * (2 * model.half_spacing) ** 2 and beyond_noise(model, view, cleaned, samples) < 0)
 
 
 @compiled
@@ -110,16 +116,7 @@ def extrinsic_message(
 
 @compiled
 def _mean(model: Model, values: Array) -> Array:
-    n = values.shape[1]
-    if not model.is_local:
-        return filled(1, n, average(values, 0))
-    padded, means = empty(1, n + 2 * NEIGHBOURS), filled(1, n, ZERO)
-    for i in range(padded.shape[1]):
-        padded[0, i] = values[0, (i - NEIGHBOURS) % n] / f32(2 * NEIGHBOURS + 1)
-    for shift in range(2 * NEIGHBOURS + 1):
-        for i in range(n):
-            means[0, i] += padded[0, unsigned(shift + i)]
-    return means
+    return neighbourhood(values) if model.is_local else filled(1, values.shape[1], average(values, 0))
 
 
 @inlined
@@ -138,6 +135,18 @@ def damped_extrinsic(model: Model, found: Denoised, state: State, feedback: Real
     return mean, variance
 
 
+@compiled
+def with_bursts(fresh: Array, last_mean: Array, precision: Array, factor: Real, burst: Real) -> Array:
+    misses = empty(1, fresh.shape[1])
+    for i in range(fresh.shape[1]):
+        re, im = fresh[0, i] - last_mean[0, i], fresh[1, i] - last_mean[1, i]
+        misses[0, i] = (re * re + im * im) * precision[0, i]
+    result = neighbourhood(misses)
+    for i in range(fresh.shape[1]):
+        result[0, i] = precision[0, i] / (factor + burst * result[0, i])
+    return result
+
+
 @inlined
 def widen(model: Model, message: Array, precision: Array, log_prior: Array) -> Array:
     mean, variance = informed_posterior(model, message, precision, log_prior)
@@ -154,31 +163,39 @@ def ep_layer(
     cleaned: Array,
     samples: Array,
     left: Real,
+    surplus: Real,
     log_prior: Array,
     steps: int,
     tolerance: Real,
 ) -> State:
-    """``samples`` are those of the posterior mean, and ``left`` the share of the distortion that is not cancelled."""
-    (taps, power, local_gain, spectral_gain), n = view, f32(state.prior_mean.shape[1])
+    """``samples`` are those of the posterior mean, and ``left`` the power of the distortion that is not cancelled."""
+    (taps, power, local_gain, spectral_gain, stray, link), n = view, f32(state.prior_mean.shape[1])
     prior_mean, prior_variance, found, variance, correction, last_step, earlier, memory = state
     values = layer_values(plan, layer, variance, memory)
-    remaining = values.residual * power.distortion * left
-    sent, belief = (
-        remaining / (power.channel + f32(LEAST_POWER)) if model.is_local else ZERO,
-        scaled(values.prior, prior_variance),
-    )
+    remaining = values.residual * left
+    sent = remaining / (power.channel + f32(LEAST_POWER)) if model.is_local else ZERO
+    belief, shown = scaled(values.prior, prior_variance), values.surplus * surplus / (power.channel + f32(LEAST_POWER))
+    for i in range(belief.shape[1]):
+        belief[0, i] += shown
     typical = inner(belief, belief) / (n * average(belief, 0)) if model.is_local else belief[0, 0]
-    ridge = (power.noise + (ZERO if model.is_local else remaining)) / (typical + sent)
+    white = (power.noise + (ZERO if model.is_local else remaining)) / (typical + sent)
+    ridge = filled(1, correction.shape[1], white)[0]
+    for i in range(len(stray)):
+        ridge[i] += stray[i] * sent / (typical + sent)
     error = mix(ONE, cleaned, -ONE, forward(model, taps, modulate(model, prior_mean, AHEAD)))
     correction = solve_regularised(model, taps, spectral_gain, error, ridge, steps, correction, tolerance)
     shares = symbol_gain_and_error(model, local_gain, ridge)
     fresh, precision = extrinsic_message(prior_mean, belief, typical, modulate(model, correction, BACK), shares, sent)
     if len(memory):
         step, error = mix(ONE, fresh, -ONE, prior_mean), mix(ONE, cleaned, -ONE, forward(model, taps, samples))
-        memory = steer(plan, layer, evidence(model, power, error, step, precision, last_step, found), memory)
+        memory = steer(plan, layer, evidence(model, power, error, step, precision, last_step, found), link, memory)
         values, last_step = layer_values(plan, layer, variance, memory), step
     message = mix(values.extrapolation, fresh, ONE - values.extrapolation, earlier) if layer > 0 else fresh
-    precision = widen(model, message, scaled(ONE / (values.variance * power.shortfall), precision), log_prior)
+    if len(link) and layer > 0:
+        precision = with_bursts(fresh, found.mean, precision, values.variance * power.shortfall, values.burst)
+    else:
+        precision = scaled(ONE / (values.variance * power.shortfall), precision)
+    precision = widen(model, message, precision, log_prior)
     mean, variances = informed_posterior(model, message, precision, log_prior)
     found, variance = Denoised(message, precision, mean, variances), average(variances, 0)
     prior_mean, prior_variance = damped_extrinsic(model, found, state, values.feedback, values.damping)
@@ -200,6 +217,9 @@ def run_frames(
     powers: Array,
     local_gain: Array,
     spectral_gain: Array,
+    stray_distortion: Array,
+    sent_shares: Array,
+    link_evidence: Array,
     symbols: Array,
     message_mean: Array,
     message_variance: Array,
@@ -208,20 +228,25 @@ def run_frames(
         taps, observed, told = active_taps(gains[frame], model.delays), planar(received[frame]), powers[frame]
         whole, half = distortion_taps(model, taps, bare[frame])
         power = Powers(told.noise, told.distortion, told.channel, told.shortfall)
-        view = View(taps, power, local_gain[frame], spectral_gain[frame])
+        view = View(taps, power, local_gain[frame], spectral_gain[frame], stray_distortion[frame], link_evidence[frame])
         state = first_state(model, plan, first_mean[frame], told.first_variance)
         for layer in range(len(plan.logits)):
             cleaned, samples, known = observed, state.correction, ZERO
+            coloured = layer > 0 and sent_shares.size > 0
+            variance = inner(state.found.variance, sent_shares) if coloured else state.variance
             if layer > 0 or model.has_pilot or log_prior.shape[1] > 0:
                 samples = modulate(model, state.found.mean, AHEAD)
                 sent = mix(ONE, samples, ONE, model.pilot)
-                known, root = known_share(sent, model.fill * state.variance)
+                known, root = known_share(sent, model.fill * variance)
                 cleaned = mix(ONE, observed, -root * known, distortion(model, whole, half, scaled(ONE / root, sent)))
             if early_stop and layer > 0 and has_settled(model, view, cleaned, samples, state.variance):
                 break
-            left = ONE - known * known * known
+            surplus = ZERO
+            if coloured or (layer > 0 and link_evidence.size > 0):
+                surplus = max(beyond_noise(model, view, cleaned, samples) - variance * power.channel, ZERO)
+            left = power.distortion * (ONE - known * known * known) + (surplus if coloured else ZERO)
             state = ep_layer(
-                model, plan, layer, view, state, cleaned, samples, left, log_prior[frame], steps, tolerance
+                model, plan, layer, view, state, cleaned, samples, left, surplus, log_prior[frame], steps, tolerance
             )
         store(state.found.mean, symbols[frame])
         store_layer(state.found.message, state.found.precision, message_mean[frame], message_variance[frame])

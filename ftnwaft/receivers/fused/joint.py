@@ -211,7 +211,14 @@ def fitted_view(model: Model, grid: Grid, fit: Fit) -> View:
     for i in range(n):
         spectral[i] = coarse[0, (i * count + n // 2) // n % count] + f32(0.01) * channel
     powers = Powers(fit.disturbance, ZERO, f32(channel), ONE + f32(SHORTFALL) * min(selectivity, ONE))
-    return View(fading(grid.basis, combined, model.delays, n * 0, n * 0 + 1), powers, local, spectral)
+    return View(
+        fading(grid.basis, combined, model.delays, n * 0, n * 0 + 1),
+        powers,
+        local,
+        spectral,
+        spectral[:0],
+        spectral[:0],
+    )
 
 
 @inlined
@@ -263,7 +270,15 @@ def run_frames(
             first_state(model, plan, first_mean[frame], powers[frame].first_variance),
         )
         taps, noise = active_taps(gains[frame], model.delays[: gains.shape[1]]), told.noise
-        view = View(taps, Powers(noise, ZERO, told.channel, told.shortfall), local_gain[frame], spectral_gain[frame])
+        unused = spectral_gain[frame, :0]  # this kernel serves neither a local footprint nor recovery
+        view = View(
+            taps,
+            Powers(noise, ZERO, told.channel, told.shortfall),
+            local_gain[frame],
+            spectral_gain[frame],
+            unused,
+            unused,
+        )
         values = layer_values(plan, len(received) * 0, f32(MIDDLE_VARIANCE - VARIANCE_FLOOR), state.memory)
         weights, delay_powers = (
             zeros(len(grid.basis), grid.steering.shape[1]),
@@ -292,16 +307,16 @@ def run_frames(
                 fit = update(
                     model, grid, fit, target, beliefs(state.found, values.blend), rebuilt, values, layer > 0, noise
                 )
-            taps, known, local, spectral = fitted_view(model, grid, fit) if grid.phases else view
+            taps, known, local, spectral, _, _ = fitted_view(model, grid, fit) if grid.phases else view
             now = Powers(fit.disturbance, known.channel * distortion_ratio(grid, fit), known.channel, known.shortfall)
             bent = arrival(fit.whole, fit.half, distortion(model, grid, fit, rebuilt))
             cleaned = mix(ONE, target, -ONE, mix(ONE, bent, ONE, forward(model, taps, model.pilot)))
-            view = View(taps, now, local, spectral)
+            view = View(taps, now, local, spectral, unused, unused)
             if early_stop and layer > 0 and has_settled(model, view, cleaned, samples, state.variance):
                 break
-            before = state.found.mean
+            before, left = state.found.mean, now.distortion * rebuilt.left
             state = ep_layer(
-                model, plan, layer, view, state, cleaned, samples, rebuilt.left, log_prior[frame], steps, tolerance
+                model, plan, layer, view, state, cleaned, samples, left, ZERO, log_prior[frame], steps, tolerance
             )
             if early_stop and stands_still(model, state.found.mean, state.variance, before):
                 break

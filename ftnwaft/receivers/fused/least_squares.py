@@ -24,7 +24,7 @@ from ftnwaft.receivers.model.messages import MIN_PRECISION
 
 
 @compiled
-def _transformed(signal: Array, gains: Array, size: int, ahead: bool) -> Array:
+def transformed(signal: Array, gains: Array, size: int, ahead: bool) -> Array:
     """The unitary DFT of each block, then times real ``gains``; or, unless ``ahead``, the adjoint of that."""
     n = signal.shape[1]
     buffer, result = np.empty(n, np.complex64), empty(2, n)
@@ -42,15 +42,26 @@ def _transformed(signal: Array, gains: Array, size: int, ahead: bool) -> Array:
 
 @compiled
 def solve_regularised(
-    model: Model, taps: Taps, spectral_gain: Array, error: Array, ridge: Real, steps: int, start: Array, tolerance: Real
+    model: Model,
+    taps: Taps,
+    spectral_gain: Array,
+    error: Array,
+    ridge: Array,
+    steps: int,
+    start: Array,
+    tolerance: Real,
 ) -> Array:
-    """Preconditioned conjugate gradients in the DFT domain, as in ``least_squares``."""
+    """Preconditioned conjugate gradients in the DFT domain, as in ``least_squares``, with a ``ridge`` for each bin."""
     n, response, size = start.shape[1], model.isi_response, model.block
     flat, preconditioner = filled(1, n, ONE)[0], empty(1, n)[0]
     for i in range(n):
-        preconditioner[i] = ONE / (spectral_gain[i] + ridge)
-    first = mix(ONE, adjoint(model, taps, mix(ONE, error, -ONE, forward(model, taps, start))), -ridge, start)
-    solution, residual, direction = filled(2, n, ZERO), _transformed(first, flat, size, AHEAD), filled(2, n, ZERO)
+        preconditioner[i] = ONE / (spectral_gain[i] + ridge[i])
+    matched = adjoint(model, taps, mix(ONE, error, -ONE, forward(model, taps, start)))
+    if model.is_local:
+        residual = mix(ONE, transformed(matched, flat, size, AHEAD), -ONE, transformed(start, ridge, size, AHEAD))
+    else:  # the ridge is the same in every bin, which saves a transform
+        residual = transformed(mix(ONE, matched, -ridge[0], start), flat, size, AHEAD)
+    solution, direction = filled(2, n, ZERO), filled(2, n, ZERO)
     previous, target = ONE, ZERO
     for step in range(steps):
         energy = ZERO
@@ -64,20 +75,23 @@ def solve_regularised(
             for i in range(n):
                 direction[row, i] = preconditioner[i] * residual[row, i] + turn * direction[row, i]
         if len(model.source):
-            echo = adjoint(model, taps, forward(model, taps, _transformed(direction, flat, size, BACK)))
+            echo = adjoint(model, taps, forward(model, taps, transformed(direction, flat, size, BACK)))
         else:
-            echo = channel_adjoint(model, taps, channel_forward(taps, _transformed(direction, response, size, BACK)))
-        image = _transformed(echo, flat if len(model.source) else response, size, AHEAD)
-        length = energy / (inner(direction, image) + ridge * inner(direction, direction) + f32(TINY))
+            echo = channel_adjoint(model, taps, channel_forward(taps, transformed(direction, response, size, BACK)))
+        image = transformed(echo, flat if len(model.source) else response, size, AHEAD)
+        for row in range(2):
+            for i in range(n):
+                image[row, i] += ridge[i] * direction[row, i]
+        length = energy / (inner(direction, image) + f32(TINY))
         for row in range(2):
             for i in range(n):
                 solution[row, i] += length * direction[row, i]
-                residual[row, i] -= length * (image[row, i] + ridge * direction[row, i])
-    return mix(ONE, start, ONE, _transformed(solution, flat, size, BACK))
+                residual[row, i] -= length * image[row, i]
+    return mix(ONE, start, ONE, transformed(solution, flat, size, BACK))
 
 
 @compiled
-def symbol_gain_and_error(model: Model, local_gain: Array, ridge: Real) -> Array:
+def symbol_gain_and_error(model: Model, local_gain: Array, ridges: Array) -> Array:
     """μ and 1 − μ as the rows of ``[2, symbols]``. A local footprint adds a row with the ``interference``."""
     (times, frequencies), count, rows = local_gain.shape, model.places.shape[1], 2 + model.is_local
     columns = frequencies if model.is_local else 1
@@ -85,11 +99,12 @@ def symbol_gain_and_error(model: Model, local_gain: Array, ridge: Real) -> Array
     for time in range(times):
         if model.is_local:
             for i in range(frequencies):
-                inverse, place = ONE / (local_gain[time, i] + ridge), unsigned(time * columns + i)
+                place, ridge = unsigned(time * columns + i), ridges[unsigned(model.cell_bins[time, i])]
+                inverse = ONE / (local_gain[time, i] + ridge)
                 gain, error = local_gain[time, i] * inverse, ridge * inverse
                 local[0, place], local[1, place], local[2, place] = gain, error, gain * error
             continue
-        gain, error = ZERO, ZERO
+        gain, error, ridge = ZERO, ZERO, ridges[0]
         for i in range(frequencies):
             inverse = ONE / (local_gain[time, i] + ridge)
             gain += local_gain[time, i] * inverse

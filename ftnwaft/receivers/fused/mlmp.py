@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ftnwaft.receivers.fused.denoiser import posterior
-from ftnwaft.receivers.fused.model import Array, Model
+from ftnwaft.receivers.fused.denoiser import informed_posterior
+from ftnwaft.receivers.fused.equaliser import equaliser_ridge, match_symbols
+from ftnwaft.receivers.fused.model import Array, Model, Record
 from ftnwaft.receivers.fused.modulators import modulate, waft_adjoint_of_branches
 from ftnwaft.receivers.fused.operators import (
     Taps,
@@ -13,7 +14,7 @@ from ftnwaft.receivers.fused.operators import (
     folded,
     forward,
 )
-from ftnwaft.receivers.fused.plan import Plan
+from ftnwaft.receivers.fused.plan import Plan, Values
 from ftnwaft.receivers.fused.schedule import Denoised, evidence, layer_values, steer
 from ftnwaft.receivers.fused.vectors import (
     AHEAD,
@@ -30,6 +31,7 @@ from ftnwaft.receivers.fused.vectors import (
     inner,
     kernel,
     mix,
+    neighbourhood,
     planar,
     reversed_rows,
     scaled,
@@ -145,6 +147,39 @@ def pass_messages(model: Model, taps: Taps, error: Array, noise: Real, variance:
     return fuse_branches(model, update_ftn_layer(model, correction_p, variance_z, variance_p))
 
 
+@inlined
+def equalised_step(
+    model: Model,
+    taps: Taps,
+    powers: Record,
+    bin_gain: Array,
+    error: Array,
+    noise: Real,
+    variance: Real,
+    values: Values,
+    plain: tuple[Array, Array],
+) -> Array:
+    """The ``plain`` step with its equalised share. Its precision changes in place."""
+    (step, precision), share = plain, values.equalised
+    ridge = equaliser_ridge(powers, error, noise, variance, values.ridge)
+    equalised, spread = match_symbols(model, taps, bin_gain, powers, error, noise, values.prior * variance, ridge)
+    for i in range(step.shape[1]):
+        precision[0, i] = ONE / ((ONE - share) / precision[0, i] + share * spread)
+    return mix(ONE - share, step, share, equalised)
+
+
+@compiled
+def steered_precision(step: Array, precision: Array, values: Values) -> Array:
+    n = step.shape[1]
+    energy, result = empty(1, n), empty(1, n)
+    for i in range(n):
+        energy[0, i] = step[0, i] * step[0, i] + step[1, i] * step[1, i]
+    spread, nearby = values.spread * average(energy, 0) + f32(MIN_VARIANCE), neighbourhood(energy)
+    for i in range(n):
+        result[0, i] = ONE / (values.variance / precision[0, i] + spread + values.burst * nearby[0, i])
+    return result
+
+
 @kernel
 def run_frames(
     model: Model,
@@ -153,39 +188,49 @@ def run_frames(
     received: Array,
     gains: Array,
     bare: Array,
+    first_mean: Array,
+    log_prior: Array,
     powers: Array,
+    bin_gain: Array,
+    link_evidence: Array,
     symbols: Array,
     message_mean: Array,
     message_variance: Array,
 ) -> None:
-    n, controlled = received.shape[1], len(plan.read) > 0
+    """``bin_gain`` and ``link_evidence`` are empty without an equaliser."""
+    n, controlled = received.shape[1], len(plan.write) > 0
     for frame in range(len(received)):
-        taps, observed = active_taps(gains[frame], model.delays), planar(received[frame])
+        taps, observed, told = active_taps(gains[frame], model.delays), planar(received[frame]), powers[frame]
         whole, half = distortion_taps(model, taps, bare[frame])
-        mean, variance, memory = filled(2, n, ZERO), filled(1, n, ONE), np.zeros(len(plan.read), np.float32)
-        move, found = mean, Denoised(mean, variance, mean, variance)
+        mean, variance = planar(first_mean[frame]), filled(1, n, told.first_variance)
+        move, memory = filled(2, n, ZERO), np.zeros(len(plan.write), np.float32)
+        found = Denoised(mean, filled(1, n, ONE / told.first_variance), mean, variance)
         for layer in range(len(plan.logits)):
             values = layer_values(plan, layer, ONE, memory)
-            samples, noise = modulate(model, mean, AHEAD), powers[frame].disturbance
+            samples, noise = modulate(model, mean, AHEAD), told.disturbance
             error = mix(ONE, observed, -ONE, forward(model, taps, samples))
-            if cancels and (layer > 0 or model.has_pilot):
+            if cancels and (layer > 0 or model.has_pilot or log_prior.shape[1] > 0):
                 rebuilt = distortion(model, whole, half, mix(ONE, samples, ONE, model.pilot))
                 error = mix(ONE, error, -ONE, rebuilt)
                 noise += values.residual * inner(rebuilt, rebuilt) / f32(n)
             step, precision = pass_messages(
                 model, taps, error, noise, scaled(values.prior, variance) if controlled else variance
             )
+            if bin_gain.shape[1]:
+                plain, pooled = (step, precision), average(variance, 0)
+                step = equalised_step(model, taps, told, bin_gain[frame], error, noise, pooled, values, plain)
             if controlled:
-                memory = steer(plan, layer, evidence(model, powers[frame], error, step, precision, move, found), memory)
+                seen = evidence(model, told, error, step, precision, move, found)
+                memory = steer(plan, layer, seen, link_evidence[frame], memory)
                 values = layer_values(plan, layer, ONE, memory)
-                move = mix(values.step, step, values.momentum, move)
-                spread = values.spread * inner(step, step) / f32(n) + f32(MIN_VARIANCE)
-                for i in range(n):
-                    precision[0, i] = ONE / (values.variance / precision[0, i] + spread)
+                move, precision = (
+                    mix(values.step, step, values.momentum, move),
+                    steered_precision(step, precision, values),
+                )
             else:
                 move, precision = step, scaled(ONE / values.variance, precision)
             message = mix(ONE, mean, ONE, move)
-            fresh, fresh_variance = posterior(model, message, precision)
+            fresh, fresh_variance = informed_posterior(model, message, precision, log_prior[frame])
             found = Denoised(message, precision, fresh, fresh_variance)
             mean = mix(values.damping, fresh, ONE - values.damping, mean)
             variance = mix(values.damping, fresh_variance, ONE - values.damping, variance)

@@ -24,9 +24,10 @@ def run_frames(
     start = filled(2, model.pilot.shape[1], ZERO)
     for frame in range(len(received)):
         taps, observed, noise = active_taps(gains[frame], model.delays), planar(received[frame]), noise_variance[frame]
-        samples = solve_regularised(model, taps, spectral_gain[frame], observed, noise, steps, start, tolerance * noise)
+        ridge = filled(1, start.shape[1], noise)[0]
+        samples = solve_regularised(model, taps, spectral_gain[frame], observed, ridge, steps, start, tolerance * noise)
         estimate = modulate(model, samples, BACK)
-        shares = symbol_gain_and_error(model, local_gain[frame], noise)
+        shares = symbol_gain_and_error(model, local_gain[frame], ridge)
         for i in range(symbols.shape[1]):
             symbols[frame, i] = message_mean[frame, i] = complex(
                 estimate[0, i] / shares[0, i], estimate[1, i] / shares[0, i]

@@ -46,6 +46,7 @@ class Model(NamedTuple):
     cells: Array  # [regions, 2]
     places: Array  # [regions, symbols]
     is_local: bool
+    cell_bins: Array  # [times, frequencies] of a local footprint, or empty
     antennas: int
     block: int
     source: Array  # of the layout; empty for a cyclic frame
@@ -87,6 +88,7 @@ def model_of(observation: Observation) -> Model:
     transmit, receive = pulses.transmit_taps(cpu), pulses.receive_taps(cpu)
     wider = torch.arange(q)[:, None] + q * (centre + 1 - torch.arange(2 * centre + 3))
     bare, pilot = observation.channel.bare, observation.transmitter.pilot
+    cell_bins = observation._spectra.cell_bins if observation.footprint.is_local else torch.empty(0, 0).long()
     return Model(
         chirp=as_array(chirp),
         weights=as_array(weights),
@@ -98,6 +100,7 @@ def model_of(observation: Observation) -> Model:
         cells=np.array([region.cells for region in regions], np.int64),
         places=torch.stack([region.places for region in regions]).numpy(),
         is_local=observation.footprint.is_local,
+        cell_bins=cell_bins.numpy(),
         antennas=observation.rows.antennas,
         block=observation.linear.block,
         source=layout.source.numpy() if layout else np.empty(0, np.int64),

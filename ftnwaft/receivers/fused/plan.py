@@ -23,6 +23,10 @@ class Values(NamedTuple):
     step: np.float32
     momentum: np.float32
     spread: np.float32
+    equalised: np.float32
+    ridge: np.float32
+    burst: np.float32
+    surplus: np.float32
     blend: np.float32
     shape: np.float32
     caution: np.float32
@@ -41,11 +45,11 @@ class Plan(NamedTuple):
     logits: Array  # [layers, V]
     ceilings: Array  # [V]
     slopes: Array  # [layers, V]
-    read: Array  # [U, evidence]
+    read: Array  # [evidence, U]
     read_bias: Array  # [layers, U]
-    cell: Array  # [2, 3U, U], for the inputs and for the memory
+    cell: Array  # [2, U, 3U], for the inputs and for the memory
     cell_bias: Array  # [2, 3U]
-    write: Array  # [V, U]
+    write: Array  # [U, V]
 
 
 def plan_of(schedule: Schedule, attempt: int = 0) -> Plan:
@@ -53,12 +57,12 @@ def plan_of(schedule: Schedule, attempt: int = 0) -> Plan:
     logits = schedule.logits.float().clamp(-60, 60)
     places = torch.tensor([[float(name == field) for field in Values._fields] for name in schedule.parts])
     slopes = torch.zeros_like(logits) if schedule.slopes is None else schedule.slopes.offset.float()
-    weights = [torch.empty(shape) for shape in ((0, 0), (0, 0), (2, 0, 0), (2, 0), (len(Values._fields), 0))]
+    weights = [torch.empty(shape) for shape in ((0, 0), (0, 0), (2, 0, 0), (2, 0), (0, len(Values._fields)))]
     if (network := schedule.controller) is not None:
         cell = network.cell
-        weights = [network.read.weight, network.read.bias + network.offset]
-        weights += [torch.stack([cell.weight_ih, cell.weight_hh]), torch.stack([cell.bias_ih, cell.bias_hh])]
-        weights += [(network.write.float() @ places).T]
+        weights = [network.read.weight.T, network.read.bias + network.offset]
+        weights += [torch.stack([cell.weight_ih.T, cell.weight_hh.T]), torch.stack([cell.bias_ih, cell.bias_hh])]
+        weights += [network.write.float() @ places]
     ceilings = schedule.ceilings.float() @ places
     for name, (start, _) in ESTIMATION.items():  # a logit of 0 gives half the ceiling
         place = Values._fields.index(name)

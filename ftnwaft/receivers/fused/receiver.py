@@ -44,6 +44,9 @@ class Fused(Receiver):
     def _first_values(self) -> Values:
         return self.receiver._first_values()
 
+    def _refines_with(self, csi: EstimatedCsi | None) -> bool:
+        return self.receiver._refines_with(csi)
+
     @torch.no_grad()
     def forward(
         self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None

@@ -7,9 +7,10 @@ from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from ftnwaft.receivers.detectors.controller import EVIDENCE, LEAST_LEVEL, LEAST_POWER, MAX_EVIDENCE
 from ftnwaft.receivers.detectors.schedule import MIDDLE_VARIANCE, VARIANCE_FLOOR
+from ftnwaft.receivers.fused.denoiser import exp_of_negative
 from ftnwaft.receivers.fused.model import Array, Model, Record
 from ftnwaft.receivers.fused.plan import Plan, Values
-from ftnwaft.receivers.fused.vectors import ONE, ZERO, Real, average, compiled, empty, f32, inner
+from ftnwaft.receivers.fused.vectors import ONE, ZERO, Real, average, compiled, f32, inner
 
 _VALUES = len(Values._fields)
 
@@ -25,24 +26,27 @@ class Denoised(NamedTuple):
 
 @compiled
 def layer_values(plan: Plan, layer: int, variance: Real, memory: Array) -> Values:
-    progress, v = np.log((variance + VARIANCE_FLOOR) / MIDDLE_VARIANCE) / 2, np.empty(len(plan.ceilings), np.float32)
+    progress, v = f32(np.log((variance + VARIANCE_FLOOR) / MIDDLE_VARIANCE) / 2), plan.logits[layer].copy()
+    _add_product(v, memory, plan.write)
     for k in range(len(v)):
-        logit = plan.logits[layer, k] + plan.slopes[layer, k] * progress + _dot(plan.write[k], memory)
-        v[k] = plan.ceilings[k] / (1 + np.exp(-logit))
+        v[k] = plan.ceilings[k] / (ONE + np.exp(-max(v[k] + plan.slopes[layer, k] * progress, f32(-80))))
     return Values(*to_fixed_tuple(v, _VALUES))  # type: ignore[call-arg]
 
 
 @compiled
-def steer(plan: Plan, layer: int, seen: Array, memory: Array) -> Array:
+def steer(plan: Plan, layer: int, seen: Array, link: Array, memory: Array) -> Array:
     """The controller's next memory. Its gates are in torch's order: reset, update, new."""
     units = len(memory)
     inputs, updated = np.empty(units, np.float32), np.empty(units, np.float32)
     for u in range(units):
-        inputs[u] = _tanh(_dot(plan.read[u], seen) + plan.read_bias[layer, u])
-    gates = empty(2, 3 * units)
-    for row in range(3 * units):
-        gates[0, row] = _dot(plan.cell[0, row], inputs) + plan.cell_bias[0, row]
-        gates[1, row] = _dot(plan.cell[1, row], memory) + plan.cell_bias[1, row]
+        inputs[u] = plan.read_bias[layer, u]
+    _add_product(inputs, seen, plan.read)
+    _add_product(inputs, link, plan.read[EVIDENCE:])
+    for u in range(units):
+        inputs[u] = _tanh(inputs[u])
+    gates = plan.cell_bias.copy()
+    _add_product(gates[0], inputs, plan.cell[0])
+    _add_product(gates[1], memory, plan.cell[1])
     for u in range(units):
         reset, kept = _sigmoid(gates[0, u] + gates[1, u]), _sigmoid(gates[0, units + u] + gates[1, units + u])
         new = _tanh(gates[0, 2 * units + u] + reset * gates[1, 2 * units + u])
@@ -92,16 +96,18 @@ def _mean_inverse(precision: Array) -> Real:
 
 
 @compiled
-def _dot(x: Array, y: Array) -> Real:
-    total = ZERO
-    for i in range(len(x)):
-        total += x[i] * y[i]
-    return total
+def _add_product(total: Array, vector: Array, matrix: Array) -> None:
+    """total += vector·matrix, a row at a time: short dot products would not fill the vector lanes."""
+    for row in range(len(vector)):
+        factor = vector[row]
+        for i in range(len(total)):
+            total[i] += factor * matrix[row, i]
 
 
 @compiled
 def _sigmoid(x: Real) -> Real:
-    return ONE / (ONE + np.exp(-max(x, f32(-60))))
+    small = exp_of_negative(abs(x))
+    return (ONE if x > 0 else small) / (ONE + small)
 
 
 @compiled

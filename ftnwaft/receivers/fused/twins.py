@@ -12,6 +12,7 @@ from ftnwaft.amplifiers.learned import LearnedAmplifier
 from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.receivers.base import Receiver
+from ftnwaft.receivers.detectors.controller import link_evidence
 from ftnwaft.receivers.detectors.ep import variance_shortfall
 from ftnwaft.receivers.detectors.mmse import MAX_STEPS
 from ftnwaft.receivers.fronts import Ep, Mmse, Mp, PaIcMlmp
@@ -20,6 +21,7 @@ from ftnwaft.receivers.fused.model import GROUP, Model, as_array, records
 from ftnwaft.receivers.fused.plan import plan_of
 from ftnwaft.receivers.knowledge.joint import FIRST_NOISE, JointEstimator
 from ftnwaft.receivers.model.gains import even_frequencies, local_gain
+from ftnwaft.receivers.model.messages import Gaussian, first_belief
 from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.receivers.model.transmitter import Taps
 from ftnwaft.waveform.fourier import FourierOperator
@@ -44,27 +46,44 @@ def _mmse(receiver: Mmse, observation: Observation) -> Call:
     return Call(shared, {"noise_variance": as_array(noise), **_for_solving(observation)})
 
 
-def _mlmp(receiver: PaIcMlmp, observation: Observation) -> Call:
+def _mlmp(receiver: PaIcMlmp, observation: Observation, prior_llr: Tensor | None = None) -> Call:
+    first, log_prior = first_belief(observation.constellation, observation.no_symbols(), prior_llr)
     noise = observation.disturbance(getattr(receiver, "distortion_as_noise", False))
     shared = {"plan": plan_of(receiver._schedule()), "cancels": receiver.cancels_distortion}
-    return Call(shared, _for_layers(observation, disturbance=noise))
+    gain, link, motion = noise[:, :0], noise[:, :0], noise
+    if "equaliser" in receiver.learn:
+        gain, motion = observation._spectra.gain, observation._spectra.motion
+        link = link_evidence(observation, first.variance)
+    by_frame = _for_layers(observation, first, log_prior, disturbance=noise, motion=motion)
+    return Call(shared, by_frame | {"bin_gain": as_array(gain), "link_evidence": as_array(link)}, log_prior)
 
 
-def _ep(receiver: Ep, observation: Observation, prior_llr: Tensor | None = None, attempt: int = 0) -> Call:
-    (mean, variance), log_prior = receiver.first_belief(observation.no_symbols(), prior_llr)
+def _ep(receiver: Ep, observation: Observation, prior_llr: Tensor | None = None) -> Call:
+    call = _ep_layers(receiver, observation, prior_llr)
+    stray = link = observation.noise_variance[:, :0]
+    shares = torch.empty(1, 0)
+    if receiver._colours_distortion(observation):
+        stray, shares = observation._spectra.stray_distortion, observation._spectra.sent_shares
+        call.by_frame["spectral_gain"] = as_array(observation._exact_spectral_gain)
+    if "recovery" in receiver.learn:
+        link = link_evidence(observation, receiver.first_belief(observation.no_symbols(), prior_llr)[0].variance)
+    by_frame = {"stray_distortion": as_array(stray), "link_evidence": as_array(link)}
+    return Call(call.shared | {"sent_shares": as_array(shares)}, call.by_frame | by_frame, call.log_prior)
+
+
+def _ep_layers(receiver: Ep, observation: Observation, prior_llr: Tensor | None, attempt: int = 0) -> Call:
+    first, log_prior = receiver.first_belief(observation.no_symbols(), prior_llr)
     shared = {"plan": plan_of(receiver._schedule(), attempt), "early_stop": receiver.early_stop}
     shared |= {"steps": receiver.cg_steps, "tolerance": np.float32(receiver.cg_tolerance)}
-    levels = torch.empty(len(mean), 0, 0, 0) if log_prior is None else log_prior.movedim(2, 0)
-    by_frame = _for_layers(observation, shortfall=variance_shortfall(observation), first_variance=variance)
-    by_frame |= {"first_mean": as_array(mean), "log_prior": as_array(levels), **_for_solving(observation)}
-    return Call(shared, by_frame, log_prior)
+    by_frame = _for_layers(observation, first, log_prior, shortfall=variance_shortfall(observation))
+    return Call(shared, by_frame | _for_solving(observation), log_prior)
 
 
 def joint_call(
     receiver: Ep, estimator: JointEstimator, observation: Observation, model: Model, prior_llr: Tensor | None = None
 ) -> Call:
     """For an estimator that has started if the channel is told. If it is to be fitted, the kernel starts it."""
-    call = _ep(receiver, observation, prior_llr, estimator.attempt)
+    call = _ep_layers(receiver, observation, prior_llr, estimator.attempt)
     shared, tiles, frames = {"grid": grid_of(estimator, model)}, estimator.tiles, len(observation.received)
     if estimator.fit:
         received = estimator.received * estimator.level.rsqrt()
@@ -86,13 +105,15 @@ def _for_solving(observation: Observation) -> dict[str, Any]:
     return {"local_gain": as_array(observation.symbol_gain), "spectral_gain": as_array(observation.spectral_gain)}
 
 
-def _for_layers(observation: Observation, **more: Tensor) -> dict[str, Any]:
+def _for_layers(observation: Observation, first: Gaussian, log_prior: Tensor | None, **more: Tensor) -> dict[str, Any]:
     combined, *phases = (
         told_gains(one, observation.rows.antennas) for one in (observation.channel, *observation.channel.bare)
     )
     bare = torch.cat([combined[:, :0], *phases], 1)
     noise, distortion, channel = observation.noise_variance, observation.distortion_power, observation.channel_power
-    return {"bare": as_array(bare), "powers": records(noise=noise, distortion=distortion, channel=channel, **more)}
+    powers = records(noise=noise, distortion=distortion, channel=channel, first_variance=first.variance, **more)
+    levels = torch.empty(len(noise), 0, 0, 0) if log_prior is None else log_prior.movedim(2, 0)
+    return {"bare": as_array(bare), "powers": powers, "first_mean": as_array(first.mean), "log_prior": as_array(levels)}
 
 
 # By exact class: a subclass may have changed any step.
@@ -111,7 +132,10 @@ def kernel_for(receiver: Receiver, csi: EstimatedCsi | None = None) -> str | Non
     operator = modulator.operator(torch.empty(0, device="cpu"))
     if twin is None or not (waft or type(operator) is FourierOperator) or link.n < 2 * link.pulses.span + GROUP:
         return None
-    if twin.module == "mlmp" and not (waft and link.antennas == 1):
+    even_grid = not operator.footprint(link.n, link.n, link.device).is_local
+    if isinstance(receiver, PaIcMlmp) and not (
+        waft and link.antennas == 1 and (even_grid or "equaliser" not in receiver.learn)
+    ):
         return None
     learns = isinstance(amplifier, LearnedAmplifier)
     if twin.rebuilds_distortion and not learns and not isinstance(amplifier, MemorylessAmplifier):
@@ -120,6 +144,6 @@ def kernel_for(receiver: Receiver, csi: EstimatedCsi | None = None) -> str | Non
         return twin.module
     long_enough = link.n >= 2 * (link.pulses.span + GROUP) + (csi.max_delay or 0 if csi else 0)
     joint = (csi is None or csi.estimator == "joint") and getattr(amplifier, "pooled", None) is None
-    even_grid = not operator.footprint(link.n, link.n, link.device).is_local
     plain = even_grid and modulator.is_cyclic and link.antennas == 1
-    return "joint" if twin.module == "ep" and joint and long_enough and plain else None
+    joint_ep = isinstance(receiver, Ep) and "recovery" not in receiver.learn
+    return "joint" if joint_ep and joint and long_enough and plain else None

@@ -12,6 +12,7 @@ import numpy as np
 
 from ftnwaft.receivers.fused.cache import cache_folder
 from ftnwaft.receivers.fused.model import GROUP, Array
+from ftnwaft.receivers.model.messages import NEIGHBOURS
 
 F = TypeVar("F", bound=Callable[..., Any])
 Real = Any  # a float32 inside compiled code
@@ -130,6 +131,22 @@ def wrapped(x: Array, before: int, after: int) -> Array:
         for i in range(after):
             result[row, unsigned(before + n + i)] = x[row, i]
     return result
+
+
+@compiled
+def neighbourhood(values: Array) -> Array:
+    n = values.shape[1]
+    padded, means = empty(1, n + 2 * NEIGHBOURS), empty(1, n)
+    for i in range(NEIGHBOURS):
+        padded[0, i], padded[0, n + NEIGHBOURS + i] = values[0, (i - NEIGHBOURS) % n], values[0, i % n]
+    for i in range(n):
+        padded[0, unsigned(NEIGHBOURS + i)] = values[0, i]
+    for i in range(n):
+        total = ZERO
+        for shift in range(2 * NEIGHBOURS + 1):
+            total += padded[0, unsigned(shift + i)]
+        means[0, i] = total * f32(1 / (2 * NEIGHBOURS + 1))
+    return means
 
 
 @compiled

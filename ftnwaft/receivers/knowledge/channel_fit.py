@@ -73,7 +73,8 @@ class ChannelFit:
             (one * pulse for one, pulse in zip(bare[1:], self.pulse_responses[1:], strict=True)),
             bare[0] * self.pulse_responses[0],
         )
-        return FittedTaps(self.basis, combined, self.delays, tuple(FittedTaps(self.basis, one, ()) for one in bare))
+        reach = tuple(range(self.reach + 1))
+        return FittedTaps(self.basis, combined, self.delays, tuple(FittedTaps(self.basis, one, reach) for one in bare))
 
     def signals(self, filtered: list[Tensor]) -> Tensor:
         """y at each delay of the grid, ``[B, D, N]``, from the amplifier's ``filtered`` output at each phase."""

@@ -32,9 +32,10 @@ def solve_regularised(
     """Solve (CᴴC + ridge)·e = Cᴴ·(received − C·known) for C = HG, in at most ``steps`` steps of conjugate gradients.
 
     A frame stops at a residual of ``tolerance`` times its first. Gradients are those of the exact solution:
-    they take one more solve, and no memory for the steps.
+    they take one more solve, and no memory for the steps. Where the observation's noise is coloured, so is the ridge.
     """
     linear, spectral_gain = observation.linear, observation.spectral_gain
+    ridge = observation._by_bin(ridge)
 
     def inverse(vector: Tensor) -> Tensor:
         return _conjugate_gradients(linear, spectral_gain, ridge.detach(), vector, steps, tolerance)
@@ -42,13 +43,19 @@ def solve_regularised(
     given = [one for one in (known, None if start is None else start.detach()) if one is not None]
     matched = linear.adjoint(received - linear.forward(sum(given[1:], given[0])) if given else received)
     with torch.no_grad():
-        change = inverse(matched if start is None else matched.addcmul(ridge, start, value=-1))
+        change = inverse(matched if start is None else _less_ridge(linear, matched, ridge, start))
         solution = change if start is None else start + change
     if not torch.is_grad_enabled():
         return solution
-    residual = matched.addcmul(ridge, solution, value=-1)  # only its gradient is used
+    residual = _less_ridge(linear, matched, ridge, solution)  # only its gradient is used
     residual = residual - linear.adjoint(linear.forward(change)) if linear.is_trained else residual
     return solution + _GradientThrough.apply(residual, inverse)  # type: ignore[no-untyped-call,no-any-return]
+
+
+def _less_ridge(linear: LinearModel, matched: Tensor, ridge: Tensor, solution: Tensor) -> Tensor:
+    if ridge.shape[-1] == 1:
+        return matched.addcmul(ridge, solution, value=-1)
+    return matched - linear.weighted(solution, ridge)
 
 
 def _conjugate_gradients(

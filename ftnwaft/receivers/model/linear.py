@@ -45,6 +45,12 @@ class LinearModel:
         """Its adjoint, which is ``block`` times its inverse."""
         return self._in_blocks(torch.fft.ifft, spectrum, "forward")
 
+    def weighted(self, samples: Tensor, weights: Tensor) -> Tensor:
+        """Times one weight ``[B, 1]``, or with each DFT bin times its own, ``[B, N]``."""
+        if weights.shape[-1] == 1:
+            return samples * weights
+        return self._in_blocks(torch.fft.ifft, self.to_spectrum(samples) * weights, "backward")
+
     @cached_property
     def outer_gain(self) -> Scalar:
         """On a spectrum in pairs of reals, CᴴC is :meth:`inner_normal` between the DFTs, with this on either side."""

@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from ftnwaft.errors import InputError
-from ftnwaft.tensors import mean_power, power
+from ftnwaft.tensors import mean_power, power, wrap_around
 from ftnwaft.waveform.constellation import Qam
 
 MIN_VARIANCE = 1e-9
 MIN_PRECISION = 1e-12
 """Keeps the variance of a variable finite where no observation reaches it."""
+NEIGHBOURS = 8
+"""Symbols to either side that share a variance, where symbols keep to a part of the channel."""
 _MAX_PRIOR = 50.0
 
 
@@ -116,6 +118,11 @@ def first_belief(
 def predicted_ber(llr: Tensor) -> Tensor:
     """The share of wrong bits ``[B]`` that these LLRs expect of themselves. It carries no gradient."""
     return torch.sigmoid(-llr.detach().abs()).mean(-1)
+
+
+def neighbourhood(values: Tensor) -> Tensor:
+    """The mean ``[B, symbols]`` over each symbol and its neighbours."""
+    return wrap_around(values, NEIGHBOURS, NEIGHBOURS).unfold(-1, 2 * NEIGHBOURS + 1, 1).mean(-1)
 
 
 def damp(new: Gaussian, old: Gaussian, damping: Tensor) -> Gaussian:

@@ -1,5 +1,6 @@
 """A batch of received frames together with the receiver's model of them."""
 
+import copy
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Self
@@ -10,6 +11,7 @@ from torch import Tensor
 from ftnwaft.receivers.model.gains import even_frequencies, gain_grid, local_gain, pulse_response, response
 from ftnwaft.receivers.model.linear import LinearModel
 from ftnwaft.receivers.model.messages import MIN_PRECISION, Beliefs, Gaussian
+from ftnwaft.receivers.model.spectra import Spectra
 from ftnwaft.receivers.model.transmitter import Taps, TransmitterModel
 from ftnwaft.tensors import Scalar, mean_power, power
 from ftnwaft.waveform.footprint import Footprint
@@ -39,6 +41,9 @@ class Observation:
         knowledge: Makes the next observation from a layer's beliefs. None if all was told.
         ends_when_still: Whether a detector may stop once its symbols no longer move.
     """
+
+    _noise_colour: Tensor | None = None
+    """The noise in each DFT bin over the variance that a step is given, ``[B, N]``, unless it is white."""
 
     def __init__(
         self,
@@ -94,6 +99,9 @@ class Observation:
     def with_tables(self) -> Self:
         """With all that a linear step looks up made, which a compiled layer cannot do."""
         _ = self.selectivity, self.spectral_gain, self.linear.gram, self.linear.outer_gain
+        if self.footprint.is_local:
+            _ = self._spectra.stray_distortion, self._spectra.sent_shares, self._spectra.cell_bins
+            _ = self._exact_spectral_gain
         return self
 
     def no_symbols(self) -> Tensor:
@@ -188,7 +196,7 @@ class Observation:
         """The variance of the gain that a symbol meets, over the squared mean gain, up to 1: ``[B, 1]``."""
         variance, mean = torch.var_mean(self.symbol_gain.flatten(1), 1, correction=0, keepdim=True)
         if self.footprint.is_local:  # less the part that lies between the symbols
-            variance = variance - self.footprint.symbol_means(self.symbol_gain)[0].var(1, correction=0, keepdim=True)
+            variance = variance - self._mean_symbol_gain.var(1, correction=0, keepdim=True)
         return (variance / (mean.square() + 1e-12)).clamp(0, 1)
 
     @cached_property
@@ -204,8 +212,38 @@ class Observation:
 
     def _shares(self, ridge: Tensor) -> tuple[Tensor, Tensor]:
         """μ, and (1 − μ)/ridge, which is summed on its own: by subtraction it would vanish at high SNR."""
-        inverse = (self.symbol_gain + ridge.unsqueeze(-1)).reciprocal()
-        return self.symbol_gain * inverse, inverse
+        if self._noise_colour is None:
+            inverse = (self.symbol_gain + ridge.unsqueeze(-1)).reciprocal()
+            return self.symbol_gain * inverse, inverse
+        colour = self._spectra.on_grid(self._noise_colour)
+        inverse = self.symbol_gain.addcmul(colour, ridge.unsqueeze(-1)).reciprocal()
+        return self.symbol_gain * inverse, colour * inverse
+
+    def _beside_distortion(self, sent: Tensor) -> Self:
+        """With the stray part of a distortion of this power ``[B, 1]`` as noise. It needs a local footprint."""
+        colour = 1 + self._spectra.stray_distortion * (sent / self.noise_variance)
+        twin = copy.copy(self)
+        twin._noise_colour, twin.spectral_gain = colour, self._exact_spectral_gain
+        return twin
+
+    def _by_bin(self, ridge: Tensor) -> Tensor:
+        return ridge if self._noise_colour is None else ridge * self._noise_colour
+
+    @cached_property
+    def _exact_spectral_gain(self) -> Tensor:
+        """``spectral_gain`` bin by bin. The coarse one misses how deep an empty band is, which slows the solver."""
+        spectra = self._spectra
+        pulses = spectra.pulse_gain.to(spectra.gain.dtype).repeat(self.n // self.linear.block)
+        gain = (spectra.gain + self.channel_power * (0.01 * pulses + 1e-5)).detach()
+        return gain.where(self.spectral_gain < _EMPTY_BIN, _EMPTY_BIN)
+
+    @cached_property
+    def _mean_symbol_gain(self) -> Tensor:
+        return self.footprint.symbol_means(self.symbol_gain)[0]
+
+    @cached_property
+    def _spectra(self) -> Spectra:
+        return Spectra(self.transmitter, self.channel, self.footprint)
 
     @cached_property
     def _grid(self) -> tuple[Tensor, int]:

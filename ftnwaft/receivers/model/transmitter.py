@@ -26,6 +26,7 @@ class TransmitterModel:
 
     gain: Tensor
     distortion_ratio: Tensor
+    distortion_spectrum: Tensor
     doubt: Scalar = 0.0
     """The power of the error in its distortion."""
 
@@ -123,6 +124,7 @@ class ToldTransmitter(TransmitterModel):
         true = assumed if amplifier is sender.amplifier else sender._response(sender.amplifier)
         self.gain, self.assumed_gain = (one.gain.to(like.device) * share for one in (true, assumed))
         self.drive, self.distortion_ratio = sender.drive() * share, assumed.distortion_ratio / share**2
+        self.distortion_spectrum = assumed.distortion_spectrum
         self._linear_over_gain = self.drive / self.assumed_gain
 
     def _distortion_of(self, waveform: Tensor) -> Tensor:
@@ -141,6 +143,7 @@ class LearnedTransmitter(TransmitterModel):
     ) -> None:
         super().__init__(sender, isi_taps, antennas, like)
         self.gain = self._like.real.new_ones(())
+        self.distortion_spectrum = self._like.real.new_ones(1)  # unknown, so taken to be as wide as it can be
         weights, variances = amplifier.pooled or (self._like.new_zeros(TERMS), self.gain.new_tensor(PRIOR_VARIANCES))
         self.prior_weights, self.prior_variances = (
             one.expand(len(like) * antennas, -1) for one in (weights, variances)
