@@ -9,8 +9,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import ftnwaft as fw
+from ftnwaft.experiments.composer import Composer
+from ftnwaft.experiments.settings import merged
 from ftnwaft.randomness import Stream
-from ftnwaft.training.frames import FrameStream, TrainingCase
+from ftnwaft.training.frames import FrameStream
 from ftnwaft.training.loss import detection_loss
 
 _NO_KERNEL = ("empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view", "lift_fresh")
@@ -56,15 +58,12 @@ def detection(kind: Callable[[fw.Link], fw.Receiver], **settings: Any) -> Launch
 
 def training_step() -> Launches:
     """Frames, layers, loss, backward pass, clipping and Adam, as `train` has them by default."""
-    link = fw.Link().to("meta")
-    receiver = fw.PaIcMlmp(link, learn=["damping", "residual"]).to("meta")
-    stream, optimiser = (
-        FrameStream([TrainingCase(link, (14, 24))], 2, 0, (1.0,), 1.0),
-        torch.optim.Adam(receiver.parameters()),
-    )
+    stream = FrameStream(merged(Composer("train").defaults, {"training": {"batch_size": 2}})).to("meta")
+    receiver = fw.PaIcMlmp(stream.examples[0].link, learn=["damping", "residual"]).to("meta")
+    optimiser = torch.optim.Adam(receiver.parameters())
 
     def step() -> None:
-        _, frames = stream.batch(Stream.TRAINING, 0)
+        frames = stream.batch(Stream.TRAINING, 0).frames
         outputs = fw.FullReceiver(receiver)._outputs(frames.received, frames.channel, frames.noise_variance)
         optimiser.zero_grad()
         detection_loss(outputs, frames, receiver, 0.002, 0.0).backward()

@@ -16,8 +16,11 @@ training:
   snr_db: [14, 24]         # each frame's SNR is uniform in this range
   snr_slope: 1.0           # a frame's weight rises by this many decades for each 10 dB
   focus: 0.0               # and falls as this power of the BER that its LLRs predict
+  calibration: 0.0         # the weight of how well the LLRs predict each frame's number of errors
   earlier_layers: 0.002    # the weight of the later half of the layers in the loss; the last layer has 1 more
   cases: []                # links to take in turn, as [{qam: 16, snr_db: [22, 32]}, {channel: tdl}, ...]
+                           # any value in a case may be drawn for each batch: {range: [0.6, 1]} or {choice: [ofdm, otfs]}
+  prior_share: 0.0         # of the batches that come with a decoder's LLRs, for code.iterations
   batch_size: 32
   learning_rate: 0.08      # a controller's weights take at most 0.02
   half_life: 120           # steps in which the learning rate halves

@@ -1,14 +1,19 @@
-"""What release 70051cf offered, as `tests/surface.py` printed it there."""
+"""What the releases offered, as `tests/surface.py` printed it in each, and what they stored."""
 
 import json
+import shutil
 
 import pytest
 
 import ftnwaft as fw
-from tests.helpers import FIXTURES
+from ftnwaft.formats.stored_settings import upgraded
+from tests.helpers import FIXTURES, cli, refusal, rows_of
 from tests.surface import surface
 
-RELEASED = json.loads((FIXTURES / "released_surface.json").read_text(encoding="utf-8"))
+
+@pytest.fixture(params=["released_surface.json", "56c97fa/surface.json"])
+def released(request):
+    return json.loads((FIXTURES / request.param).read_text(encoding="utf-8"))
 
 
 @pytest.fixture(scope="module")
@@ -16,20 +21,20 @@ def now():
     return surface()
 
 
-def test_calls_keep_their_parameters_and_gain_only_optional_ones(now):
-    for name, old in RELEASED["calls"].items():
+def test_calls_keep_their_parameters_and_gain_only_optional_ones(released, now):
+    for name, old in released["calls"].items():
         new = now["calls"][name]
         assert new[: len(old)] == old, name
         assert all("=" in added or added.startswith("*") for added in new[len(old) :]), name
 
 
-def test_attributes_flags_and_models_are_all_still_there(now):
-    for name, old in RELEASED["members"].items():
+def test_attributes_flags_and_models_are_all_still_there(released, now):
+    for name, old in released["members"].items():
         assert set(old) <= set(now["members"][name]), name
 
 
-def test_settings_keep_their_keys_and_defaults(now):
-    for name, old in RELEASED["settings"].items():
+def test_settings_keep_their_keys_and_defaults(released, now):
+    for name, old in released["settings"].items():
         assert {key: now["settings"][name].get(key, "missing") for key in old} == old, name
 
 
@@ -37,3 +42,36 @@ def test_settings_keep_their_keys_and_defaults(now):
 def test_a_seed_gives_the_errors_that_it_gave(kind, errors):
     link = fw.Link()
     assert fw.measure(fw.FrameSource(link, 16), {"one": kind(link)}, fw.StopRule(32, 32)).bit_errors == [errors]
+
+
+@pytest.fixture
+def half_done(tmp_path):
+    """A run of `evaluate --checkpoint ep_wide` on OTFS, stored by 56c97fa, with its second point still to measure."""
+    folder = shutil.copytree(FIXTURES / "56c97fa" / "evaluate", tmp_path / "run")
+    progress = json.loads((folder / "progress.json").read_text())
+    progress["tallies"][1] = fw.Tally(progress["settings"]["receivers"], 1).state()
+    (folder / "progress.json").write_text(json.dumps(progress))
+    return folder
+
+
+def test_a_stored_run_goes_on_with_the_weights_and_receivers_that_it_began_with(half_done):
+    theirs = [int(row["bit_errors"]) for row in rows_of(half_done)]
+    cli("evaluate", "--resume", half_done)
+    ours = [int(row["bit_errors"]) for row in rows_of(half_done)]
+    assert ours == pytest.approx(theirs, rel=0.1)  # ep diverged there, which makes its count depend on rounding
+
+
+def test_a_stored_run_never_goes_on_with_the_model_that_now_has_that_name(half_done, capsys):
+    before = (half_done / "progress.json").read_bytes()
+    assert "--resume" in refusal(capsys, "evaluate", "--checkpoint=ep_wide", "--resume", half_done)
+    words = ["modulator=otfs", "link.n=64", "link.xi=0.7", "receivers=[pa_ic_mlmp,ep]", "snr_db=[20,50]"]
+    assert "--resume" in refusal(capsys, "evaluate", "--checkpoint=ep_wide", *words, f"out={half_done}")
+    assert (half_done / "progress.json").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("stored", "passes"), [({}, True), ({"code": {"_target_": "ftnwaft.LdpcCode", "iterations": 3}}, False)]
+)
+def test_a_stored_run_in_which_message_passing_made_one_pass_still_does(stored, passes):
+    node = upgraded(stored | {"options": {"mp": {"_target_": "ftnwaft.Mp"}}})["options"]["mp"]
+    assert fw.Mp(fw.Link(n=16), revision=node["revision"]).takes_prior == passes

@@ -57,8 +57,9 @@ class ProfileChannel(ChannelModel):
         if len(powers) != len(delays_ns):
             raise InputError(f"channel.delays_ns has {len(delays_ns)} values and channel.powers_db {len(powers)}.")
         self.powers = tuple(part / sum(powers) for part in powers)
-        speed = checked("channel.speed_kmh", speed_kmh) / _LIGHT_KMH
-        self.doppler_hz = speed * checked("channel.carrier_ghz", carrier_ghz) * 1e9
+        self.speed_kmh = checked("channel.speed_kmh", speed_kmh)
+        self.carrier_ghz = checked("channel.carrier_ghz", carrier_ghz)
+        self.doppler_hz = speed_kmh / _LIGHT_KMH * carrier_ghz * 1e9
         self.symbol_rate_mhz = checked("channel.symbol_rate_mhz", symbol_rate_mhz)
         self.shift_hz = checked("channel.shift_hz", shift_hz)
         rayleigh = checked("channel.k_factor_db", k_factor_db) is None
@@ -129,3 +130,4 @@ class TdlChannel(ProfileChannel):
             symbol_rate_mhz=symbol_rate_mhz,
             k_factor_db=10 * math.log10(table.k_factor) if table.los else None,
         )
+        self.model, self.delay_spread_ns = model, spread

@@ -17,7 +17,8 @@ from ftnwaft.cli.arguments import add_setting_arguments
 from ftnwaft.errors import InputError
 from ftnwaft.experiments.composer import Composer
 from ftnwaft.experiments.overrides import Overrides
-from ftnwaft.experiments.settings import Settings, as_yaml, differences
+from ftnwaft.experiments.settings import Settings, as_yaml
+from ftnwaft.experiments.trained import differs_from_training, trained_settings
 from ftnwaft.experiments.validation import validate
 from ftnwaft.formats.files import require_new
 from ftnwaft.formats.stored_settings import link_sections, require_harmless
@@ -51,7 +52,7 @@ def run(options: argparse.Namespace) -> None:
     frames = read_frames(options.frames)
     require_harmless(options.frames, frames.settings, options.trust)
     checkpoint = read_checkpoint(options.checkpoint, options.trust) if options.checkpoint is not None else None
-    trained = link_sections(checkpoint.settings) | {"receiver": checkpoint.settings["receiver"]} if checkpoint else {}
+    trained = trained_settings(checkpoint) if checkpoint else {}
     *antennas, length = frames.received.shape[1:]
     shape = {"n": length, "antennas": next(iter(antennas), 1)}
     stored = [trained, link_sections(frames.settings), {"link": shape}]
@@ -73,8 +74,8 @@ def run(options: argparse.Namespace) -> None:
                 "unless its frames carry pilots and you add csi=estimated."
             )
         _size_guard_for(frames, settings)
-    if checkpoint and (changed := differences(trained, settings)):
-        print(f"Differs from training: {', '.join(changed.values())}.")
+    if checkpoint and (changes := differs_from_training(checkpoint, settings)):
+        print(changes)
     detect_frames(frames, settings, checkpoint, options.output)
     link = " ".join(
         f"{key}={settings['link'][key]}"

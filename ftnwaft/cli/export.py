@@ -14,10 +14,10 @@ from ftnwaft.cli.arguments import add_setting_arguments
 from ftnwaft.errors import InputError
 from ftnwaft.experiments.composer import Composer
 from ftnwaft.experiments.overrides import Overrides
-from ftnwaft.experiments.settings import as_yaml, differences
+from ftnwaft.experiments.settings import as_yaml
+from ftnwaft.experiments.trained import differs_from_training, trained_settings
 from ftnwaft.experiments.validation import validate
 from ftnwaft.formats.files import require_new
-from ftnwaft.formats.stored_settings import link_sections
 from ftnwaft.limits import Whole, require
 
 
@@ -49,13 +49,13 @@ def run(options: argparse.Namespace) -> None:
     from ftnwaft.training.checkpoints import read_checkpoint
 
     checkpoint = read_checkpoint(options.checkpoint, options.trust)
-    trained = link_sections(checkpoint.settings) | {"receiver": checkpoint.settings["receiver"]}
+    trained = trained_settings(checkpoint)
     settings = validate(Composer("export", options.config_dir).compose(overrides, trained))
     if options.cfg:
         print(as_yaml(settings), end="")
         return
-    if changed := differences(trained, settings):
-        print(f"Differs from training: {', '.join(changed.values())}.")
+    if changes := differs_from_training(checkpoint, settings):
+        print(changes)
     receiver = chosen_receiver(settings | {"device": "cpu"}, checkpoint)
     example = receiver.link.sample(options.frames, 20, torch.Generator().manual_seed(0))
     print("Tracing every layer, which can take minutes.", flush=True)

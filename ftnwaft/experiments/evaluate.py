@@ -29,10 +29,10 @@ from ftnwaft.experiments.folders import CONFIG_FILE, claimed, require_same, requ
 from ftnwaft.experiments.fusing import fusing_pays
 from ftnwaft.experiments.points import build_points
 from ftnwaft.experiments.runtime import choose_device, prepare_torch
-from ftnwaft.experiments.settings import Metrics, Settings, as_yaml, differences
+from ftnwaft.experiments.settings import Metrics, Settings, as_yaml
 from ftnwaft.experiments.table import ResultTable
+from ftnwaft.experiments.trained import differs_from_training
 from ftnwaft.formats.files import replacing, write_text
-from ftnwaft.formats.stored_settings import link_sections
 from ftnwaft.receivers.base import Receiver, UnrolledReceiver
 from ftnwaft.receivers.fused.receiver import Fused, kernel_module, kernels_load
 from ftnwaft.training.checkpoints import Checkpoint
@@ -155,13 +155,9 @@ class _Run:
             save_progress(self.folder, self.settings, self.points)
         write_text(self.folder / CONFIG_FILE, as_yaml(self.settings))
         if job.checkpoint:
-            trained = link_sections(job.checkpoint.settings) | {"receiver": job.checkpoint.settings["receiver"]}
-            changed: dict[str, None] = {}
-            for point in self.points:
-                now = link_sections(point.settings) | {"receiver": self.settings["options"]["learned"]}
-                changed |= dict.fromkeys(differences(trained, now).values())
-            if changed:
-                self.table.say(f"Differs from training: {', '.join(changed)}.")
+            runs = ({**point.settings, "receiver": self.settings["options"]["learned"]} for point in self.points)
+            if changes := differs_from_training(job.checkpoint, *runs):
+                self.table.say(changes)
         if self.settings["sampling"] == "importance" and len(self.points[0].source.fade_powers) == 1:
             self.table.say("This channel has no known density to weight by, so it is sampled plainly.")
 

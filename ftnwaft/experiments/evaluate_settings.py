@@ -58,7 +58,10 @@ def saved_evaluation(folder: Path, trust: Collection[str]) -> "tuple[Settings, C
 def require_same_checkpoint(given: Path, folder: Path) -> None:
     copy = folder / CHECKPOINT_COPY
     if not copy.is_file() or given.read_bytes() != copy.read_bytes():
-        raise InputError(f"--checkpoint {given} is not the one that {folder} was started with.")
+        raise InputError(
+            f"--checkpoint {given} is not the one that {folder} was started with. "
+            f"Choose another folder, or go on with the run's own copy: --resume {folder} without --checkpoint."
+        )
 
 
 def _reconcile_frame_limits(stop: Settings, *given: list[str]) -> None:

@@ -51,6 +51,8 @@ def build_points(settings: Settings, checkpoint: Checkpoint | None, device: torc
             link.ibo_db = round(float(least_ibo(link, settings["aclr_db"], "aclr_db")), 3)
             own = merged(own, {"link": {"ibo_db": link.ibo_db}})
         receivers = {name: _build(name, node, link, checkpoint) for name, node in settings["options"].items()}
+        if checkpoint:
+            checkpoint.warn_outside_training(link, snrs)
         emissions = measure_emissions(link)
         for snr_db in snrs:
             source = FrameSource(link, snr_db, settings["seed"], fade_powers(settings))

@@ -40,7 +40,10 @@ def choose_device(name: str) -> torch.device:
 def chosen_receiver(settings: Mapping[str, Any], checkpoint: Checkpoint | None) -> Receiver:
     """The one receiver of ``detect`` or ``receive``, on its link and device."""
     link, node = build_link(settings).to(choose_device(settings["device"])), settings["receiver"]
-    return checkpoint.receiver(link, **node) if checkpoint else build_receiver(node, link).eval()
+    if checkpoint is None:
+        return build_receiver(node, link).eval()
+    checkpoint.warn_outside_training(link, with_channel="channel" in settings)  # a file's own paths have no model
+    return checkpoint.receiver(link, **node)
 
 
 def fade_powers(settings: Mapping[str, Any]) -> Sequence[float]:

@@ -15,25 +15,25 @@ from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from ftnwaft.channels.importance import usable_fade_powers
+from ftnwaft.draws import extremes
 from ftnwaft.errors import InputError
 from ftnwaft.evaluation import processes
 from ftnwaft.evaluation.emissions import measure_emissions
 from ftnwaft.experiments.ddp import own_processes
 from ftnwaft.experiments.folders import CONFIG_FILE, STATE_FILES, claimed, require_same, require_usable
 from ftnwaft.experiments.ranks import is_follower
-from ftnwaft.experiments.runtime import choose_device, describe, fade_powers, prepare_torch
+from ftnwaft.experiments.runtime import choose_device, describe, prepare_torch
 from ftnwaft.experiments.settings import Metrics, Settings, as_yaml, flatten
-from ftnwaft.experiments.validation import CASE_SECTIONS
 from ftnwaft.factory import build_link, build_receiver
 from ftnwaft.formats.files import write_text
 from ftnwaft.limits import MAX_TRAINING_BYTES
 from ftnwaft.receivers.base import UnrolledReceiver
-from ftnwaft.training.board import StepBar
+from ftnwaft.training.board import StepBar, worst_table
 from ftnwaft.training.checkpoints import read_checkpoint
-from ftnwaft.training.frames import FrameStream, TrainingCase
+from ftnwaft.training.frames import FrameStream
 from ftnwaft.training.module import ReceiverTraining
 from ftnwaft.training.supervisor import Supervisor
+from ftnwaft.training.validation import worst_links
 from ftnwaft.training.waveform import LearnedWaveform
 
 _IDLE_ADVICE = ("many workers", "LeafSpec", "from a checkpoint that ended", "logging interval", "Timer", "`srun`")
@@ -58,7 +58,8 @@ def run(settings: Settings, folder: Path, resume: Path | None = None) -> Metrics
         with claimed(folder) if leads else nullcontext():
             if leads:
                 write_text(folder / CONFIG_FILE, as_yaml(settings))
-                print(describe(module.receiver.link, measure_emissions(module.receiver.link)))
+                if module.stream.cases[0].fixed:
+                    print(describe(module.receiver.link, measure_emissions(module.receiver.link)))
                 if resume:
                     print(f"Going on from {resume}")
             starter.start(trainer, partial(run, settings, folder, resume))
@@ -84,7 +85,7 @@ def _saved_state(settings: Settings, folder: Path, leads: bool) -> Path | None:
             require_usable(folder, "train", settings)
         return None
     # The user has just named these classes, so the stored run may name them too.
-    nodes = (settings, *settings["training"]["cases"])
+    nodes = (settings, *extremes("training.cases", {"choice": settings["training"]["cases"] or [{}]}))
     named = [value for node in nodes for key, value in flatten(node).items() if key.endswith("._target_")]
     require_same(folder, "train", read_checkpoint(last, named).training_settings, settings)
     return last
@@ -100,35 +101,28 @@ def _fit(trainer: Trainer, module: ReceiverTraining, resume: Path | None) -> Non
 
 
 def _build_module(settings: Settings) -> ReceiverTraining:
-    training = settings["training"]
-    cases = []
-    for case in training["cases"] or [{}]:
-        changes = dict(case)
-        snr_db = changes.pop("snr_db", training["snr_db"])
-        sections = {name: changes.pop(name) for name in CASE_SECTIONS if name in changes}
-        cases.append(TrainingCase(build_link(settings | sections, **changes), (min(snr_db), max(snr_db))))
+    training, stream = settings["training"], FrameStream(settings)
+    link = stream.examples[0].link
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(settings["seed"])  # for receivers with randomly initialised layers
-        receiver = build_receiver(settings["receiver"], cases[0].link)
-    waveform = LearnedWaveform(cases[0].link, **settings["waveform"])
+        receiver = build_receiver(settings["receiver"], link)
+    waveform = LearnedWaveform(link, **settings["waveform"])
     learned = [p for p in (*receiver.parameters(), *waveform.parameters()) if p.requires_grad]
     if not isinstance(receiver, UnrolledReceiver) or not learned:
         raise InputError("There is nothing to train: use an unrolled receiver and set receiver.learn=[damping].")
     if settings["compile"]:
         receiver.compile_layers()
-    receivers = [receiver.on(case.link) for case in cases]
-    needed = training["batch_size"] * max(one.training_bytes() for one in receivers)
+    if training["prior_share"] and not receiver.takes_prior:
+        raise InputError("training.prior_share needs a receiver that takes a decoder's LLRs: set it to 0.")
+    needed = training["batch_size"] * max(receiver.on(link).training_bytes() for link in stream.some_links())
     if needed > MAX_TRAINING_BYTES:
         raise InputError(
             f"A step would take about {needed / 2**30:.0f} GiB; the limit is {MAX_TRAINING_BYTES // 2**30}. "
             "Lower training.batch_size, link.n or receiver.layers."
         )
-    mixture = usable_fade_powers(cases[0].link.channel, fade_powers(settings))
-    stream = FrameStream(cases, training["batch_size"], settings["seed"], mixture, training["snr_slope"])
     # A controller's start is not the paper's receiver, which is the one to compare with.
-    plain = settings["receiver"] | {"learn": []}
-    fixed: list[Any] = [build_receiver(plain, case.link) for case in cases if receiver.control is not None]
-    return ReceiverTraining(receivers, waveform, stream, settings, fixed)
+    fixed: Any = None if receiver.control is None else build_receiver(settings["receiver"] | {"learn": []}, link)
+    return ReceiverTraining(receiver, waveform, stream, settings, fixed)
 
 
 def _build_trainer(settings: Settings, folder: Path, supervisor: Supervisor, plugins: list[Any]) -> Trainer:
@@ -166,6 +160,8 @@ def _say_how_it_ended(supervisor: Supervisor, folder: Path, step: int, limits: S
         link = build_link(supervisor.best["settings"], **waveform)
         print("Learned", *(f"link.{name}={value:.3f}" for name, value in waveform.items()))
         print(describe(link, measure_emissions(link)))
+    if worst := worst_links(supervisor.best_errors, supervisor.fixed_errors):
+        print(worst_table(worst))
     print(
         f"Validation BER {supervisor.best_ber:.3e} at step {supervisor.best['step']}; "
         f"fixed receiver {supervisor.fixed_ber[-1]:.3e}.\n"

@@ -7,7 +7,7 @@ from ftnwaft.experiments.idle import warn_of_idle_settings
 from ftnwaft.experiments.overrides import Overrides
 from ftnwaft.experiments.ranks import launched_together
 from ftnwaft.experiments.settings import Settings, require_known
-from ftnwaft.experiments.validation import CASE_SECTIONS, resolve_case_sections, validate, validate_cases
+from ftnwaft.experiments.validation import validate, validate_training_cases
 
 # Lightning's Trainer arguments, less those that the command sets itself. Listed to check them without torch.
 TRAINER_ARGUMENTS = (
@@ -24,9 +24,7 @@ def training_settings(composer: Composer, overrides: Overrides, stored: Settings
     trainer = settings["trainer"]
     require_known([f"trainer.{key}" for key in trainer], dict.fromkeys(TRAINER_ARGUMENTS), prefix="trainer.")
     trainer.setdefault("gradient_clip_val", None)  # if it was removed, a resumed run must not get the default back
-    changeable = settings["link"] | dict.fromkeys(CASE_SECTIONS)
-    validate_cases("training.cases", settings["training"]["cases"], changeable, "training.snr_db")
-    resolve_case_sections(settings, composer)
+    validate_training_cases(settings, composer)
     if settings["waveform"]["learn"] and settings["training"]["cases"]:
         raise InputError("waveform.learn tunes one link: leave training.cases empty.")
     device, accelerator = settings["device"], trainer["accelerator"]

@@ -4,15 +4,15 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from ftnwaft.draws import extremes, holds_draws, is_draw
 from ftnwaft.errors import InputError
 from ftnwaft.experiments.composer import Composer
 from ftnwaft.experiments.overrides import Overrides
-from ftnwaft.experiments.settings import Settings, require_known
+from ftnwaft.experiments.settings import Settings, require_known, section
 from ftnwaft.formats.referenced import resolve_files
+from ftnwaft.formats.stored_settings import CASE_SECTIONS
 from ftnwaft.limits import RULES, ListOf, Rule, require
 
-CASE_SECTIONS = ("modulator", "amplifier", "receiver_amplifier", "channel", "csi")
-"""What a training case may change, besides the link and the SNR."""
 _MAY_BE_OFF = ("modulator", "receiver_amplifier", "csi")  # an empty section is how that is stored
 _COLON_RANGE = re.compile(r"[-+]?[0-9.]+( *: *[-+]?[0-9.]+){1,2}")
 _LISTS = ("snr_db", "receivers", "target_ber", "ibo_db")
@@ -20,10 +20,10 @@ _LISTS = ("snr_db", "receivers", "target_ber", "ibo_db")
 
 def validate(settings: Settings) -> Settings:
     """Return ``settings``, with single values turned into lists where a list is meant."""
-    for section, keys in ((settings, _LISTS), (settings.get("training"), ("snr_db",))):
+    for node, keys in ((settings, _LISTS), (settings.get("training"), ("snr_db",))):
         for key in keys:
-            if isinstance(section, dict) and key in section and not isinstance(section[key], list):
-                section[key] = [section[key]]
+            if isinstance(node, dict) and key in node and not isinstance(node[key], list):
+                node[key] = [node[key]]
     for name in {key.split(".")[0] for key in RULES if "." in key} | {"sweep", "options", "receiver_amplifier"}:
         if not isinstance(settings.get(name, {}), dict):
             raise InputError(f"{name}={settings[name]} is not allowed: it is a section of KEY: VALUE settings.")
@@ -82,19 +82,41 @@ def validate_cases(name: str, cases: Any, link: Mapping[str, Any], snr_rule: str
                 require(f"{name}.{key}", value, _case_rule(key))
 
 
-def resolve_case_sections(settings: Settings, composer: Composer) -> None:
-    """Write out each training case's sections: an option's name, or changes to the run's own."""
-    for case in settings["training"]["cases"]:
-        for group in case.keys() & CASE_SECTIONS:
-            node = case[group]
-            if not isinstance(node, dict):
-                node = composer.option(group, str(node))
-            elif "_target_" not in node and (node or group not in _MAY_BE_OFF):
-                require_known([f"{group}.{key}" for key in node], {group: settings[group]})
-                node = settings[group] | node
-            resolve_files(group, node)
-            validate_section(group, node)
-            case[group] = node
+def validate_training_cases(settings: Settings, composer: Composer) -> None:
+    """Check all that each case can draw, and write out its sections: an option's name, or changes to the run's own."""
+    cases, changeable = settings["training"]["cases"], settings["link"] | dict.fromkeys(CASE_SECTIONS)
+    results = [one for case in cases for one in extremes("training.cases", case)] if isinstance(cases, list) else cases
+    validate_cases("training.cases", results, changeable, "training.snr_db")
+    for case in cases:
+        _resolve_case(case, settings, composer)
+
+
+def _resolve_case(case: Settings, settings: Settings, composer: Composer) -> None:
+    for alternative in case.get("choice", ()):
+        _resolve_case(alternative, settings, composer)
+    for name, value in case.items():
+        if name in CASE_SECTIONS:
+            case[name] = _resolved_section(name, value, settings, composer)
+        elif name == "qam" and "range" in section(case, name):
+            raise InputError(f"training.cases.qam={value} is not allowed: use {{choice:[4,16,64,256]}}.")
+
+
+def _resolved_section(group: str, node: Any, settings: Settings, composer: Composer) -> Settings:
+    if is_draw(node) and "choice" in node:
+        return {"choice": [_resolved_section(group, one, settings, composer) for one in node["choice"]]}
+    if not isinstance(node, dict):
+        node = composer.option(group, str(node))
+    elif "_target_" not in node and (node or group not in _MAY_BE_OFF):
+        require_known([f"{group}.{key}" for key in node], {group: settings[group]})
+        node = settings[group] | node
+    if holds_draws([node.get("path"), node.get("_target_")]):
+        raise InputError(
+            f"A case cannot draw {group}.path or {group}._target_: use a choice of whole {group} sections."
+        )
+    resolve_files(group, node)
+    for result in extremes(group, node):
+        validate_section(group, result)
+    return dict(node)
 
 
 def _refuse_colon_range(key: str, value: object) -> None:

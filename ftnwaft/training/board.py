@@ -1,6 +1,7 @@
 """What the terminal and TensorBoard show of a training run."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from ftnwaft.training.module import ReceiverTraining
-from ftnwaft.training.validation import Validation
+from ftnwaft.training.validation import LinkResult, Validation
 
 # TensorBoard sorts its groups by name and opens the first ones. It draws runs that share a tag on one card.
 _HEADLINE, _LAYERS = "1 Is it learning", "2 Layer by layer"
@@ -40,7 +41,9 @@ def log_start(module: ReceiverTraining, first_ber: float) -> None:
     logger.experiment.add_custom_scalars(layout)
 
 
-def log_validation(module: ReceiverTraining, found: Validation, fixed_ber: list[float]) -> None:
+def log_validation(
+    module: ReceiverTraining, found: Validation, fixed_ber: list[float], worst: Sequence[LinkResult]
+) -> None:
     if not isinstance(logger := module.logger, TensorBoardLogger) or not module.trainer.is_global_zero:
         return
     step, last = module.global_step, {"learned": found.ber[-1], "fixed": fixed_ber[-1]}
@@ -52,6 +55,9 @@ def log_validation(module: ReceiverTraining, found: Validation, fixed_ber: list[
                 writer.add_scalar(f"{_HEADLINE}/validation BER, log10", math.log10(ber), step)
     scalars = {"val/ber": last["learned"], "val/ber_fixed": last["fixed"]}
     scalars |= {f"waveform/{name}": value for name, value in module.waveform.fix().items()}
+    if worst:
+        scalars[f"{_HEADLINE}/worst link, errors over the fixed receiver's"] = worst[0].ratio
+        logger.experiment.add_text("Worst links", textwrap.indent(worst_table(worst), "    "), step)  # not Markdown
     medians = {name: points[1].tolist() for name, points in found.values.items()}
     for name, by_layer in {"ber_by_layer": found.ber, **medians}.items():
         scalars |= {f"{name}/layer_{layer:02d}": value for layer, value in enumerate(by_layer, 1)}
@@ -60,6 +66,11 @@ def log_validation(module: ReceiverTraining, found: Validation, fixed_ber: list[
     draw_layers(figure, found, fixed_ber, module.fixed_values, columns=4)
     logger.experiment.add_figure(f"{_LAYERS}/BER and chosen values", figure, step)
     logger.experiment.flush()
+
+
+def worst_table(worst: Sequence[LinkResult]) -> str:
+    rows = (f"{result.errors:8.0f} {result.fixed_errors:8.0f}  {result.link}" for result in worst)
+    return "\n".join([" learned    fixed  wrong bits, on the validation links where training gains least", *rows])
 
 
 def draw_layers(

@@ -1,7 +1,7 @@
 """Checkpoints: a trained receiver with the settings that it was trained for. Tensors and plain values only."""
 
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ftnwaft.draws import extremes
 from ftnwaft.errors import InputError
 from ftnwaft.factory import build_amplifier, build_link, build_receiver
 from ftnwaft.formats.files import replacing, require_file, require_version
@@ -17,6 +18,7 @@ from ftnwaft.link import Link
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.resources import shipped
 from ftnwaft.tensors import as_number
+from ftnwaft.training.ranges import link_defaults, outside, trained_ranges
 
 VERSION = 1
 KEY = "ftnwaft"
@@ -62,9 +64,19 @@ class Checkpoint:
         receiver.load_state_dict(weights, strict=False)
         return receiver.eval()
 
+    def warn_outside_training(self, link: Link, snrs_db: Sequence[float] = (), with_channel: bool = True) -> None:
+        comparable = snrs_db if link.snr_reference == self.settings["snr_reference"] else ()
+        if unmet := outside(trained_ranges(self.settings), link, comparable, with_channel):
+            warnings.warn(
+                f"{self.path.name} was not trained on {'; '.join(unmet)}. "
+                "There it may do worse than the untrained receiver: compare the two.",
+                stacklevel=3,
+            )
+
     def _is_new_to_single_carriers(self, link: Link) -> bool:
         own = self.settings["link"] | {name: self.settings.get(name) for name in ("csi", "modulator")}
-        cases = [own | case for case in self.settings.get("training", {}).get("cases") or [{}]]
+        listed = self.settings.get("training", {}).get("cases") or [{}]
+        cases = [own | case for case in extremes("training.cases", {"choice": listed})]
         chirped = all(abs(case["alpha"]) > _CHIRPED_ALPHA and not case["modulator"] for case in cases if case["csi"])
         like = torch.zeros(0, dtype=link.dtype)
         return chirped and as_number(link.modulator.operator(like).concentration) > _CONCENTRATED
@@ -75,7 +87,8 @@ def load_receiver(checkpoint: str | Path, link: Link | None = None, trust: Colle
 
     Args:
         checkpoint: A file from `ftnwaft train`, or a shipped model's name.
-        link: The link to use it on. None is the one that it was trained for.
+        link: The link to use it on. None is the one that it was trained for. One outside the ranges that it was trained
+            on brings a warning.
         trust: Classes outside ftnwaft that the file may name.
 
     Examples:
@@ -83,6 +96,8 @@ def load_receiver(checkpoint: str | Path, link: Link | None = None, trust: Colle
         512
     """
     stored = read_checkpoint(checkpoint, trust)
+    if link is not None:
+        stored.warn_outside_training(link)
     return stored.receiver(build_link(stored.settings) if link is None else link)
 
 
@@ -109,7 +124,7 @@ def read_checkpoint(name: str | Path, trust: Collection[str] = ()) -> Checkpoint
         raise InputError(f"{path} is damaged: its waveform is not a set of numbers.")
     return Checkpoint(
         path,
-        settings | {"link": settings["link"] | waveform},
+        settings | {"link": link_defaults() | settings["link"] | waveform},
         settings,
         weights,
         resumable="optimizer_states" in content,

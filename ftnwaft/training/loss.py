@@ -6,20 +6,27 @@ import torch
 from torch import Tensor, nn
 
 from ftnwaft.link import Frames
-from ftnwaft.receivers.base import UnrolledReceiver
+from ftnwaft.receivers.base import UnrolledReceiver, count_errors
 from ftnwaft.receivers.model.messages import LayerOutput, predicted_ber
 from ftnwaft.tensors import power
 
 _FEW_ERRORS = 1e-3  # the predicted BER below which all frames count alike
+_LEAST_COUNT = 0.02  # of predicted errors in a frame; it bounds what one unforeseen error can cost
 
 
 def detection_loss(
-    layers: Sequence[LayerOutput], frames: Frames, receiver: UnrolledReceiver, earlier_layers: float, focus: float
+    layers: Sequence[LayerOutput],
+    frames: Frames,
+    receiver: UnrolledReceiver,
+    earlier_layers: float,
+    focus: float,
+    calibration: float = 0.0,
 ) -> Tensor:
     """The last layer's loss, plus ``earlier_layers`` times the mean over the later half of the layers.
 
     With ``focus``, a frame's weight falls as that power of the BER which its own LLRs predict. Hopeless frames then
     do not drown those that a better receiver could save. Weighting by the errors made would reward overconfidence.
+    ``calibration`` weights how well the last layer's LLRs predict the number of errors.
     """
     later = layers[len(layers) // 2 :]
     parts = zip(*(torch.broadcast_tensors(one.symbols, *one.message) for one in later), strict=True)
@@ -27,6 +34,8 @@ def detection_loss(
     priors = [one.log_prior for one in later if one.log_prior is not None]
     llr = receiver.link.constellation.llr(mean, variance, torch.stack(priors, 2) if priors else None)
     losses = _frame_losses(symbols, llr, frames, receiver)
+    if calibration:
+        losses = torch.cat([losses[:-1], losses[-1:] + calibration * _miscount(layers[-1], frames, receiver)])
     if focus:
         losses = losses * (1 + predicted_ber(llr) / _FEW_ERRORS) ** -focus
     per_frame = losses[-1] + earlier_layers * losses.mean(0)
@@ -46,3 +55,14 @@ def _frame_losses(symbols: Tensor, llr: Tensor, frames: Frames, receiver: Unroll
     # Past a knee the entropy counts by its logarithm, so one overconfident frame cannot steer a whole step.
     knee = 64 if receiver.calibrated else 1
     return knee * (entropy / knee).log1p().mean(-1) + squared_error.mean(-1) / constellation.bits_per_symbol
+
+
+def _miscount(output: LayerOutput, frames: Frames, receiver: UnrolledReceiver) -> Tensor:
+    """Poisson's deviance of each frame's errors from those predicted, for each bit. It acts on the variance alone.
+
+    Wrong symbols can support each other and look certain, which the cross-entropy of single bits hardly weighs.
+    """
+    llr = receiver.link.constellation.llr(output.message.mean.detach(), output.message.variance, output.log_prior)
+    predicted = torch.sigmoid(-llr.abs()).sum(-1) + _LEAST_COUNT
+    counted = count_errors(llr > 0, frames.bits) + _LEAST_COUNT
+    return (predicted - counted + counted * (counted / predicted).log()) / llr.shape[-1]

@@ -1,8 +1,8 @@
 """The Lightning module that trains an unrolled receiver."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, cast
 
 import torch
 from lightning import LightningModule
@@ -23,38 +23,39 @@ MAX_CONTROLLER_RATE = 0.02
 
 
 class ReceiverTraining(LightningModule):
-    """Trains ``receivers``, one for each case of ``stream``, which all share their parameters.
+    """Trains ``receiver`` on the links of ``stream``.
 
-    ``fixed`` are the receivers to compare with, where the untrained ones are not that already.
+    ``fixed`` is the receiver to compare with, where the untrained one is not that already.
     """
 
     def __init__(
         self,
-        receivers: Sequence[UnrolledReceiver],
+        receiver: UnrolledReceiver,
         waveform: LearnedWaveform,
         stream: FrameStream,
         settings: Mapping[str, Any],
-        fixed: Sequence[UnrolledReceiver] = (),
+        fixed: UnrolledReceiver | None = None,
     ) -> None:
         super().__init__()
-        self.receivers, self.stream, self.settings = list(receivers), stream, settings
-        self.trained = nn.ModuleList(receivers)  # so that Lightning finds their parameters
+        self.stream, self.settings = stream, settings
+        self.trained = nn.ModuleList([receiver])  # a list, as stored runs name its weights
         self.strict_loading = False  # runs stored without trained_amplifier hold its weights under their link
-        self.waveform, self.fixed = waveform, list(fixed)
-        self.fixed_values = {name: v.detach().cpu() for name, v in (fixed or receivers)[0].layer_values().items()}
+        self.waveform = waveform
+        self.fixed = [fixed] if fixed else []  # in a plain list, so that Lightning does not train it
+        self.fixed_values = {name: v.detach().cpu() for name, v in (fixed or receiver).layer_values().items()}
 
     @property
     def receiver(self) -> UnrolledReceiver:
-        return self.receivers[0]
+        return cast(UnrolledReceiver, self.trained[0])
 
     def training_step(self, _: object, batch_index: int) -> Tensor:
         self.waveform.apply_to_link()
         accumulated = self.trainer.accumulate_grad_batches
         index = self.global_step * accumulated + batch_index % accumulated
-        case, frames = self.stream.batch(Stream.TRAINING, index, self.global_rank)
-        weighting = (self.settings["training"][name] for name in ("earlier_layers", "focus"))
-        receiver = self.receivers[case]
-        outputs = FullReceiver(receiver)._outputs(frames.received, frames.channel, frames.noise_variance)
+        source, frames, prior = self.stream.batch(Stream.TRAINING, index, self.global_rank)
+        weighting = (self.settings["training"][name] for name in ("earlier_layers", "focus", "calibration"))
+        receiver = self.receiver.on(source.link)
+        outputs = FullReceiver(receiver)._outputs(frames.received, frames.channel, frames.noise_variance, *prior)
         loss = detection_loss(outputs, frames, receiver, *weighting)
         self.log("train/loss", loss, batch_size=len(frames.bits))
         return loss
@@ -62,8 +63,8 @@ class ReceiverTraining(LightningModule):
     def validation(self, fixed: bool = False) -> Validation:
         """Of the receiver as it is now, or of the fixed one."""
         self.waveform.fix()
-        receivers = [one.to(self.device) for one in self.fixed] if fixed else self.receivers
-        return validate(receivers, self.stream, self.settings["training"]["validation_frames"], self.trainer)
+        receiver = self.fixed[0].to(self.device) if fixed else self.receiver
+        return validate(receiver, self.stream, self.settings["training"]["validation_frames"], self.trainer)
 
     def on_train_batch_start(self, batch: object, batch_idx: int) -> None:
         # A function of the step alone: a run that is resumed or extended follows the same course.

@@ -9,6 +9,9 @@ from lightning import Callback, LightningModule, Trainer
 from ftnwaft.training.board import log_start, log_validation
 from ftnwaft.training.checkpoints import write_checkpoint
 from ftnwaft.training.module import ReceiverTraining
+from ftnwaft.training.validation import worst_links
+
+_STATE = ("fixed_ber", "best_ber", "best", "fixed_errors", "best_errors")
 
 
 class Supervisor(Callback):
@@ -21,16 +24,19 @@ class Supervisor(Callback):
     def __init__(self, module: ReceiverTraining, folder: Path, interval: int) -> None:
         self.module, self.folder, self.interval = module, folder, interval
         self.fixed_ber: list[float] = []  # by layer, of the receiver that is not trained
+        self.fixed_errors: dict[str, float] = {}  # its wrong bits on each validation link
+        self.best_errors: dict[str, float] = {}
         self.best_ber = float("inf")
         self.best: dict[str, Any] = {}
         self.received_signal = 0
         self._last_step = self._validated_step = 0
 
     def state_dict(self) -> dict[str, Any]:
-        return {"fixed_ber": self.fixed_ber, "best_ber": self.best_ber, "best": self.best}
+        return {name: getattr(self, name) for name in _STATE}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.fixed_ber, self.best_ber, self.best = (state_dict[k] for k in ("fixed_ber", "best_ber", "best"))
+        for name in state_dict.keys() & _STATE:  # a run may have been stored without the errors of each link
+            setattr(self, name, state_dict[name])
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         for number in (signal.SIGINT, signal.SIGTERM):
@@ -68,11 +74,13 @@ class Supervisor(Callback):
         found, self._validated_step = self.module.validation(), trainer.global_step
         ber = found.ber
         if not self.fixed_ber:
-            self.fixed_ber = self.module.validation(fixed=True).ber if self.module.fixed else ber
+            fixed = self.module.validation(fixed=True) if self.module.fixed else found
+            self.fixed_ber, self.fixed_errors = fixed.ber, dict(fixed.errors)
             log_start(self.module, ber[-1])
         if ber[-1] < self.best_ber:
             self.best_ber, self.best = ber[-1], self.module.checkpoint_entry()
-        log_validation(self.module, found, self.fixed_ber)
+            self.best_errors = dict(found.errors)
+        log_validation(self.module, found, self.fixed_ber, worst_links(found.errors, self.fixed_errors))
         trainer.progress_bar_metrics["vs_fixed"] = ber[-1] / (self.fixed_ber[-1] or 1)
 
     def _save(self, trainer: Trainer) -> None:

@@ -1,7 +1,7 @@
 """How a receiver does on the validation frames, which are the same every time."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -15,31 +15,58 @@ from ftnwaft.receivers.model.messages import LayerOutput
 from ftnwaft.training.frames import FrameStream
 
 _QUANTILES = (0.1, 0.5, 0.9)
+_FEW_ERRORS = 5  # fewer say little about a link
+_WORST_SHOWN = 5
 
 
 class Validation(NamedTuple):
     ber: list[float]  # after each layer
     values: dict[str, Tensor]  # [3, layers]: the 10%, 50% and 90% points over the frames
+    errors: Mapping[str, float] = {}  # the last layer's wrong bits on each link, by its settings
+
+
+class LinkResult(NamedTuple):
+    link: str
+    errors: float
+    fixed_errors: float
+
+    @property
+    def ratio(self) -> float:
+        return (self.errors + _FEW_ERRORS) / (self.fixed_errors + _FEW_ERRORS)
 
 
 @torch.no_grad()
-def validate(receivers: Sequence[UnrolledReceiver], stream: FrameStream, count: int, trainer: Trainer) -> Validation:
-    """On ``count`` frames. Several cases are combined by their geometric mean, so that none outweighs the others."""
-    cases, rank = len(stream.cases), trainer.global_rank
-    sums = torch.zeros(cases, receivers[0].layers + 1, dtype=torch.float64, device=trainer.strategy.root_device)
+def validate(receiver: UnrolledReceiver, stream: FrameStream, count: int, trainer: Trainer) -> Validation:
+    """On ``count`` frames. Several links are combined by their geometric mean, so that none outweighs the others."""
+    batches = max(len(stream.cases), -(-count // stream.batch_size))
+    sums = torch.zeros(batches, receiver.layers + 1, dtype=torch.float64, device=trainer.strategy.root_device)
     chosen = []
-    for index in range(rank, max(cases, -(-count // stream.batch_size)), trainer.world_size):
-        case, frames = stream.batch(Stream.VALIDATION, index)
-        outputs = FullReceiver(receivers[case])._outputs(frames.received, frames.channel, frames.noise_variance)
-        errors = torch.stack([count_errors(receivers[case]._detection(one).bits, frames.bits) for one in outputs])
-        sums[case, :-1] += errors.double() @ frames.weights
-        sums[case, -1] += frames.bits.numel()
+    for index in range(trainer.global_rank, batches, trainer.world_size):
+        source, frames, _ = stream.batch(Stream.VALIDATION, index)
+        detector = receiver.on(source.link)
+        outputs = FullReceiver(detector)._outputs(frames.received, frames.channel, frames.noise_variance)
+        errors = torch.stack([count_errors(detector._detection(one).bits, frames.bits) for one in outputs])
+        sums[index, :-1] = errors.double() @ frames.weights
+        sums[index, -1] = frames.bits.numel()
         chosen.append(values_by_frame(outputs))
-    sums = trainer.strategy.reduce(sums, reduce_op="sum")
-    # A case with no errors must not hide those of the others.
-    ber = (sums[:, :-1].clamp_min(1e-3 * (cases > 1)) / sums[:, -1:]).log().mean(0).exp()
-    plain = {name: values.cpu().expand(3, -1) for name, values in receivers[0].layer_values().items()}
-    return Validation(ber.tolist(), plain | value_quantiles(chosen))
+    by_link: dict[str, Tensor] = {}
+    for index, counts in enumerate(trainer.strategy.reduce(sums, reduce_op="sum").cpu()):
+        name = stream.validation_link(index)
+        by_link[name] = by_link.get(name, 0) + counts
+    sums = torch.stack(list(by_link.values()))
+    # A link with no errors must not hide those of the others. One that was drawn has a single batch to show any.
+    least = 1e-3 * (len(by_link) > 1) if all(case.fixed for case in stream.cases) else _FEW_ERRORS
+    ber = (sums[:, :-1].clamp_min(least) / sums[:, -1:]).log().mean(0).exp()
+    plain = {name: values.cpu().expand(3, -1) for name, values in receiver.layer_values().items()}
+    return Validation(
+        ber.tolist(), plain | value_quantiles(chosen), dict(zip(by_link, sums[:, -2].tolist(), strict=True))
+    )
+
+
+def worst_links(errors: Mapping[str, float], fixed_errors: Mapping[str, float]) -> list[LinkResult]:
+    """Those on which training has gained least, worst first. None if there is only one link."""
+    results = [LinkResult(link, count, fixed_errors[link]) for link, count in errors.items() if link in fixed_errors]
+    return sorted(results, key=lambda result: -result.ratio)[:_WORST_SHOWN] if len(results) > 1 else []
 
 
 def values_by_frame(outputs: Sequence[LayerOutput]) -> dict[str, Tensor]:
