@@ -1,0 +1,120 @@
+"""Links drawn at random from what the settings allow. Every setting of a link has its place in this draw."""
+
+import random
+import warnings
+from collections.abc import Sequence
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import ftnwaft as fw
+from ftnwaft.experiments.composer import Composer
+from ftnwaft.experiments.settings import Settings, merged
+from ftnwaft.experiments.settings_file import nested
+from ftnwaft.experiments.validation import validate
+from ftnwaft.factory import build_link
+
+Overrides = dict[str, Any]
+"""Settings by their names on the command line."""
+
+SNR_RANGES_DB = ((0, 24), (24, 42), (42, 60))
+
+
+def random_link(seed: int, number: int, fitted: Sequence[Path] = (), longest: int = 512) -> tuple[Overrides, fw.Link]:
+    """A seed's link of this number, with its SNRs. ``fitted`` are files of ``ftnwaft fit-pa`` to draw from too."""
+    for attempt in count():
+        dice = random.Random(f"{seed} {number} {attempt}")
+        overrides = _frame(dice, longest) | _modulator(dice) | _amplifier(dice, fitted) | _channel(dice)
+        overrides["snr_db"] = [dice.randint(low + 1, high) for low, high in SNR_RANGES_DB]
+        overrides["seed"] = dice.randrange(10**6)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return overrides, build_link(_settings(overrides))
+        except fw.InputError:  # such as a delay that is longer than the frame
+            continue
+    raise AssertionError
+
+
+def as_words(overrides: Overrides) -> list[str]:
+    return [
+        f"{key}={str(value).replace(' ', '') if isinstance(value, list) else value}" for key, value in overrides.items()
+    ]
+
+
+def _frame(dice: random.Random, longest: int) -> Overrides:
+    return {
+        "link.n": dice.choice([n for n in (64, 96, 128, 200, 256, 256, 512) if n <= longest]),
+        "link.qam": dice.choice([4, 16, 64, 256]),
+        "link.xi": dice.choice([1, _between(dice, 0.6, 1), _between(dice, 0.6, 1), _between(dice, 0.6, 1)]),
+        "link.rolloff": dice.choice([0.3, _between(dice, 0.1, 0.5)]),
+        "link.oversampling": dice.choice([4, 4, 4, 3, 6]),
+        "link.span": dice.choice([8, 8, 8, 6, 12]),
+        "link.bussgang": dice.choice(["gaussian", "gaussian", "measured"]),
+        "link.pilot_power": dice.choice([0, 0, 0, 0.1]),
+        "snr_reference": dice.choice(["saturation", "saturation", "saturation", "received", "ebn0", "density"]),
+    }
+
+
+def _modulator(dice: random.Random) -> Overrides:
+    name = dice.choice(["waft", "waft", "waft", "afdm", "ocdm", "ofdm", "dft_s_ofdm", "otfs"])
+    subcarriers = {"modulator.symbols": dice.choice([1, 1, 2, 4]), "modulator.empty": dice.choice([0, 0, 4])}
+    own: dict[str, Overrides] = {
+        "waft": {"link.alpha": dice.choice([0, 1, *(_between(dice, 0, 1) for _ in range(4))])},
+        "afdm": dice.choice([{}, {"modulator.c1": _between(dice, 0, 0.1), "modulator.c2": _between(dice, 0, 1)}]),
+        "ofdm": subcarriers,
+        "dft_s_ofdm": subcarriers,
+        "otfs": dice.choice([{}, {"modulator.doppler_bins": dice.choice([4, 8])}]),
+    }
+    own["waft"] |= dice.choice([{}] * 7 + [{"link.beta": dice.choice([0, 0.002, 0.05])}])
+    return {"modulator": name} | own.get(name, {})
+
+
+def _amplifier(dice: random.Random, fitted: Sequence[Path]) -> Overrides:
+    name = dice.choice(["rapp", "rapp", "rapp_ampm", "saleh", "limiter", "linear", "table", "fitted"])
+    chosen: Overrides = {"amplifier": name, "link.ibo_db": _between(dice, 0, 12)}
+    if name in ("rapp", "rapp_ampm"):
+        chosen["amplifier.smoothness"] = dice.choice([2, _between(dice, 1, 4)])
+    if name == "fitted":
+        chosen |= dice.choice([_memory_polynomial(dice), *({"amplifier.path": str(path)} for path in fitted)])
+    return chosen
+
+
+def _memory_polynomial(dice: random.Random) -> Overrides:
+    """Invented: third-order compression with AM/PM, and a little linear and nonlinear memory."""
+    memory = [[_between(dice, -0.05, 0.05), _between(dice, -0.05, 0.05)] for _ in range(3)]
+    compression = [_between(dice, -0.3, -0.1), _between(dice, -0.1, 0.1)]
+    return {
+        "amplifier.terms": [[0, 0, 0], [0, 0, 2], [1, 0, 0], [2, 0, 0], [1, 0, 2]],
+        "amplifier.coefficients": [[1, 0], compression, *memory],
+    }
+
+
+def _channel(dice: random.Random) -> Overrides:
+    name = dice.choice(["paper", "paper", "paper", "tdl", "tdl", "eva", "leo", "awgn"])
+    speed = {"channel.speed_kmh": dice.choice([3, 120, 500, 500])}
+    scatter = {
+        "channel.paths": dice.randint(1, 5),
+        "channel.max_delay": dice.randint(4, 8),
+        "channel.max_doppler": _between(dice, 0, 2),
+    }
+    own: dict[str, Overrides] = {
+        "paper": dice.choice([{}, scatter]),
+        "tdl": speed | {"channel.model": dice.choice("ABCDE"), "channel.delay_spread_ns": dice.choice([30, 100, 300])},
+        "eva": speed,
+    }
+    antennas: Overrides = {"link.antennas": dice.choice([1, 1, 1, 1, 2, 2, 4, dice.randint(3, 8)])}
+    if antennas["link.antennas"] > 1 and name != "awgn":
+        antennas["link.antenna_correlation"] = dice.choice([0, _between(dice, 0, 0.9)])
+    return {"channel": name} | own.get(name, {}) | antennas
+
+
+def _between(dice: random.Random, low: float, high: float) -> float:
+    return round(dice.uniform(low, high), 2)
+
+
+def _settings(overrides: Overrides) -> Settings:
+    """What ``evaluate`` makes of them, without the quarter of a second that Hydra takes."""
+    composer = Composer("evaluate")
+    options = {group: composer.option(group, overrides[group]) for group in composer.groups if group in overrides}
+    values = nested({key: value for key, value in overrides.items() if key not in options})
+    return validate(merged(composer.defaults | options, values))
