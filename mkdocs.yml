@@ -47,6 +47,7 @@ nav:
   - Measuring:
       - evaluation.md
       - results.md
+      - survey.md
       - performance.md
   - Using it:
       - commands.md

@@ -11,14 +11,13 @@ from pathlib import Path
 
 os.environ["FTNWAFT_TINY"] = "1"
 FOLDER = Path(__file__).resolve().parent
+HELPERS = {"__main__", "common", "peer", "random_links"}
 sys.path.insert(0, str(FOLDER.parent))
 
 with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
     from ftnwaft.cli import main as command
 
-    for name in sorted(
-        {module.name for module in pkgutil.iter_modules([str(FOLDER)])} - {"__main__", "common", "peer"}
-    ):
+    for name in sorted({module.name for module in pkgutil.iter_modules([str(FOLDER)])} - HELPERS):
         start = time.perf_counter()
         runpy.run_module(f"benchmarks.{name}", run_name="__main__")
         print(f"benchmarks.{name} ran in {time.perf_counter() - start:.0f} s", flush=True)

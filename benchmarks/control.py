@@ -1,12 +1,13 @@
 """The checks of the controlled PA-IC-MLMP that docs/training.md reports: python -m benchmarks.control [SECTION …]"""
 
-import itertools
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 
 import ftnwaft as fw
-from benchmarks.common import OUTPUT, PLAIN, compare, few, rate, run_sections, scaled, shown, some_blocks
+from benchmarks.common import OUTPUT, PLAIN, compare, detect, few, run_sections, scaled, shown, some_blocks
 from benchmarks.ep import Case, predicted_over_counted
 from ftnwaft.evaluation.style import saved_figure
 from ftnwaft.formats.tables import write_table
@@ -36,7 +37,7 @@ def figure() -> None:
     learned = trained()
     paper = fw.PaIcMlmp(learned.link)
     found, fixed = by_layer(learned, 32, 16), by_layer(paper, 32, 16)
-    with saved_figure(OUTPUT / "layers", width=7.2, height=3.6) as drawn:
+    with saved_figure(OUTPUT / "layers", width=7.2, height=5.2) as drawn:
         draw_layers(drawn, found, fixed.ber, paper.layer_values(), columns=4)
     medians = {name: points[1].tolist() for name, points in found.values.items()}
     table: dict[str, Any] = {
@@ -67,31 +68,6 @@ def ablation() -> None:
         print(settings, *(f"| {name} | {shown(tally.ratio(name, 'all'), '.2f')} |" for name in medians), sep="\n")
 
 
-def against_the_paper() -> None:
-    """A random 240 of the grid's points, on 32,768 symbols each."""
-    axes = (
-        (64, 128, 512, 2048),
-        (0, 0.1, 0.3, 0.6, 0.9, 1),
-        (0.6, 0.8, 1),
-        (0, 4, 10),
-        (4, 16, 64, 256),
-        range(0, 61, 6),
-    )
-    grid, worse, ratios = list(itertools.product(*axes)), 0, []
-    for place in torch.randperm(len(grid), generator=torch.Generator().manual_seed(0))[: scaled(240, 1)]:
-        n, alpha, xi, ibo_db, qam, snr_db = grid[place]
-        link = fw.Link(n=n, alpha=alpha, xi=xi, ibo_db=ibo_db, qam=qam)
-        receivers = {"paper": fw.PaIcMlmp(link), "learned": fw.load_receiver(MODEL, link)}
-        tally = compare(link, snr_db, receivers, 2**15 // n, PLAIN)
-        ratio = tally.ratio("learned", "paper")
-        ratios += [ratio.value] if tally.bit_errors[0] >= 100 else []
-        if ratio.low > 1 or tally.ber("learned").low > tally.ber("paper").high:
-            worse += 1
-            print(f"worse at {n=} {alpha=} {xi=} {ibo_db=} {qam=} {snr_db=}: {shown(ratio)}")
-    print(f"Worse beyond the paired interval at {worse} points.")
-    print(f"The largest ratio with 100 errors or more: {max(ratios, default=0):.3f}")
-
-
 def calibration() -> None:
     cases: list[tuple[dict[str, Any], float, int]] = [
         ({}, 10, 8),
@@ -101,19 +77,36 @@ def calibration() -> None:
         ({"qam": 16}, 36, 256),
     ]
     cases += [({"qam": 16, "ibo_db": 0}, 30, 32), ({"alpha": 0.6, "xi": 0.6}, 24, 32), ({"qam": 64}, 44, 64)]
-    cases += [({"qam": 16, "alpha": 0.0}, 28, 16), ({"qam": 16, "channel": fw.TdlChannel()}, 30, 16)]
+    cases += [({"qam": qam, "alpha": 0.0}, snr_db, 64) for qam, snr_db in ((4, 18), (16, 28), (16, 32), (64, 36))]
+    cases += [({"qam": 16, "channel": fw.TdlChannel()}, 30, 16)]
     for settings, snr_db, blocks in few(cases):
         receiver = fw.load_receiver(MODEL, fw.Link(**settings))
         print(f"| {settings} | {snr_db} | {predicted_over_counted(receiver, snr_db, blocks, PLAIN):.2f} |", flush=True)
 
 
-def speed() -> None:
-    for qam in few((4, 16)):
-        link = fw.Link(qam=qam)
-        frames = fw.FrameSource(link, 30).block(0)
-        fixed, learned = (rate(fw.Fused(one), frames, 31) for one in (fw.PaIcMlmp(link), fw.load_receiver(MODEL, link)))
-        print(f"{qam}-QAM: {learned:,.0f} frames a second, {learned / fixed:.0%} of the fixed receiver's")
+def with_the_decoder() -> None:
+    """The SNR for a BLER of 0.1 at 16-QAM and rate 3/4. The intervals are from resampling the frames."""
+    snrs_db, lost = np.arange(21.0, 24.5), {}
+    for passes in few((3, 1)):
+        link = fw.Link(qam=16, code=fw.LdpcCode(0.75, passes))
+        for name, receiver in {"ep": fw.Ep(link), MODEL: trained(link)}.items():
+            lost[name, passes] = np.stack([lost_frames(receiver, snr_db) for snr_db in snrs_db])
+
+    def required(frames: NDArray[np.bool_]) -> float:
+        return float(np.interp(np.log(0.1), np.log(frames.mean(1) + 1e-9)[::-1], snrs_db[::-1], np.nan, np.nan))
+
+    count = lost["ep", 3].shape[1]
+    picks = [np.arange(count), *np.random.default_rng(0).integers(count, size=(scaled(2000), count))]
+    found = {key: np.array([required(frames[:, pick]) for pick in picks]) for key, frames in lost.items()}
+    for (name, passes), values in found.items():
+        both = (fw.Interval(one[0], *np.quantile(one[1:], [0.025, 0.975])) for one in (values, values - found["ep", 3]))
+        print(f"| {name} | {passes} |", *(f"{shown(one, '.2f')} |" for one in both))
+
+
+def lost_frames(receiver: fw.Receiver, snr_db: float) -> NDArray[np.bool_]:
+    full, blocks = fw.FullReceiver(fw.Fused(receiver)), some_blocks(fw.FrameSource(receiver.link, snr_db), 16)
+    return torch.cat([(detect(full, frames).bits != frames.bits).any(-1) for frames in blocks]).numpy()
 
 
 if __name__ == "__main__":
-    run_sections(figure, ablation, against_the_paper, calibration, speed)
+    run_sections(figure, ablation, calibration, with_the_decoder)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 import ftnwaft as fw
-from benchmarks.common import DEEP_FADES, PLAIN, compare, detect, few, run_sections, scaled, shown, some_blocks
+from benchmarks.common import DEEP_FADES, compare, detect, few, run_sections, scaled, shown, some_blocks
 from benchmarks.peer import dense_inputs, sionna_ep
 
 Case = tuple[dict[str, Any], float]  # a link's settings, and an SNR
@@ -49,18 +49,6 @@ def range_of_the_wide_model() -> None:
         link = fw.Link(**settings)
         tally = compare(link, snr_db, {"ep": fw.Ep(link), "wide": fw.load_receiver("ep_wide", link)}, 2**19 // link.n)
         print(f"| {settings} | {snr_db} | {shown(tally.ber('wide'), '.2e')} | {shown(tally.ratio('wide', 'ep'))} |")
-
-
-def against_mmse() -> None:
-    grid = list(itertools.product((0, 0.5, 1), (0.6, 0.8, 1), (0, 6, 20), (4, 16, 64, 256), (0, 20, 40, 60)))
-    worse = 0
-    for alpha, xi, ibo_db, qam, snr_db in few(grid):
-        link = fw.Link(alpha=alpha, xi=xi, ibo_db=ibo_db, qam=qam)
-        tally = compare(link, snr_db, {"ep": fw.Ep(link), "mmse": fw.Mmse(link)}, 64, PLAIN)
-        if tally.ratio("ep", "mmse").low > 1 or tally.ber("ep").low > tally.ber("mmse").high:
-            worse += 1
-            print(f"worse at {alpha=} {xi=} {ibo_db=} {qam=} {snr_db=}: {shown(tally.ratio('ep', 'mmse'))}")
-    print(f"ep is worse than mmse beyond the paired interval at {worse} of {len(grid)} points")
 
 
 def calibration() -> None:
@@ -117,7 +105,6 @@ if __name__ == "__main__":
     run_sections(
         few_layers,
         range_of_the_wide_model,
-        against_mmse,
         calibration,
         against_sionna,
         against_maximum_likelihood,

@@ -1,6 +1,6 @@
 """The figures of docs/performance.md: python -m benchmarks.speed [SECTION …] [--device cuda] [--against CLONE]
 
-`--against` names a clone of another release, which `training_and_commands` then runs in turn with this one.
+`--against` names a clone of another release, which `receivers` and `training_and_commands` run in turn with this.
 """
 
 import argparse
@@ -31,6 +31,7 @@ PARSER.add_argument("sections", nargs="*")
 PARSER.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
 PARSER.add_argument("--against", type=Path)
 OPTIONS = PARSER.parse_args() if __name__ == "__main__" else PARSER.parse_args([])
+CLONES = [Path(__file__).resolve().parent.parent, *([OPTIONS.against.resolve()] if OPTIONS.against else [])]
 
 # It runs in either release, and prints training steps a second and frames made a second.
 _RATES = """
@@ -43,6 +44,17 @@ source, blocks = fw.FrameSource(fw.Link(), 20), [time.perf_counter()]
 blocks += [source.block(0) and time.perf_counter() for _ in times * 3]
 gaps = [sorted(b - a for a, b in zip(one, one[1:])) for one in (times, blocks)]
 print(*(count / one[len(one) // 2] for count, one in zip((1, source.block_size), gaps)))
+"""
+# It runs in either release too, and prints frames a second, fused and in plain torch.
+_RECEIVER_RATES = """
+import sys, torch, ftnwaft as fw
+from benchmarks.common import prepare_torch, rate
+prepare_torch()
+link = fw.Link(n=int(sys.argv[1]))
+frames = fw.FrameSource(link, float(sys.argv[2])).block(0)
+receivers = [getattr(fw, name)(link) if hasattr(fw, name) else fw.load_receiver(name, link) for name in sys.argv[3:]]
+with torch.no_grad():
+    print(*(rate(one, frames) for receiver in receivers for one in (fw.Fused(receiver), receiver)))
 """
 
 
@@ -121,15 +133,26 @@ def growth() -> None:
         say(f"`ep` with {name}", f"{taken:.1f} ms a frame")
 
 
+def python(clone: Path, *words: str) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"PYTHONPATH": str(clone), "PYTHONDONTWRITEBYTECODE": ""}
+        return subprocess.check_output([sys.executable, *words], cwd=folder, env=environment, text=True)
+
+
+def receivers() -> None:
+    """Frames a second, fused and in plain torch: in this release, and in the one that `--against` names."""
+    names = few(("Mmse", "Mp", "PaIcMlmp", "Ep", "pa_ic_mlmp_wide", "ep_wide"))
+
+    def rates(clone: Path) -> list[float]:
+        return [float(word) for word in python(clone, "-c", _RECEIVER_RATES, str(N), str(SNR_DB), *names).split()]
+
+    found = best_of_turns({column: partial(rates, clone) for column, clone in enumerate(CLONES)})
+    for name, row in zip(names, np.hstack([one.reshape(-1, 2) for one in found.values()]), strict=True):
+        say(f"`{name}`", " | ".join(f"{one:,.0f}" for one in row))
+
+
 def training_and_commands() -> None:
     """In this release, and in the one that `--against` names."""
-    clones = [Path(fw.__file__).parent.parent, *([OPTIONS.against.resolve()] if OPTIONS.against else [])]
-
-    def python(clone: Path, *words: str) -> str:
-        with tempfile.TemporaryDirectory() as folder:
-            environment = os.environ | {"PYTHONPATH": str(clone), "PYTHONDONTWRITEBYTECODE": ""}
-            return subprocess.check_output([sys.executable, *words], cwd=folder, env=environment, text=True)
-
     training = ["train", f"trainer.max_steps={scaled(10, 2)}", "training.validation_frames=1", f"link.n={N}"]
     training += [f"trainer.accelerator={OPTIONS.device}", "trainer.enable_progress_bar=false"]
 
@@ -137,13 +160,13 @@ def training_and_commands() -> None:
         return [float(word) for word in python(clone, "-c", _RATES, *training, f"receiver={receiver}").split()[-2:]]
 
     for name in few(("pa_ic_mlmp", "ep")):
-        found = best_of_turns({column: partial(rates, clone, name) for column, clone in enumerate(clones)}).values()
+        found = best_of_turns({column: partial(rates, clone, name) for column, clone in enumerate(CLONES)}).values()
         say(f"Training steps a second, `{name}`", " | ".join(f"{steps:.2f}" for steps, _ in found))
         say("Frames made a second", " | ".join(f"{made:,.0f}" for _, made in found))
     tiny = ["-m", "ftnwaft", "evaluate", "link.n=32", "snr_db=10", "stop.max_frames=8"]
     commands = {"`evaluate --help`": [*tiny[:3], "--help"], "Importing torch": ["-c", "import torch"]}
     commands["A tiny `evaluate`"] = tiny
-    runs = {name: [partial(python, clone, *words) for clone in clones] for name, words in few([*commands.items()])}
+    runs = {name: [partial(python, clone, *words) for clone in CLONES] for name, words in few([*commands.items()])}
     turns = [[[seconds(run, 1) for run in row] for row in runs.values()] for _ in range(scaled(5, 1))]
     for name, times in zip(runs, np.median(turns, 0), strict=True):
         say(f"{name}, seconds", " | ".join(f"{one:.1f}" for one in times))
@@ -154,4 +177,4 @@ if __name__ == "__main__":
         PARSER.error("--device cuda, but torch finds no GPU.")
     where = torch.cuda.get_device_name() if OPTIONS.device == "cuda" else f"{torch.get_num_threads()} threads"
     print(f"{platform.machine()}, {where}, torch {torch.__version__}")
-    run_sections(detectors, growth, training_and_commands, compiled)
+    run_sections(detectors, receivers, growth, training_and_commands, compiled)

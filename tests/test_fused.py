@@ -92,6 +92,17 @@ def test_early_stop_ends_the_same_frames_on_both_paths_and_costs_no_errors():
     assert torch.allclose(fused.llr.abs().mean(-1), plain.llr.abs().mean(-1), rtol=0.02)
 
 
+def test_the_wide_mlmp_ends_the_same_frames_on_both_paths_and_none_in_training():
+    link = fw.Link(n=256, qam=16)
+    frames, receiver = link.sample(48, 34, seeded()), fw.load_receiver("pa_ic_mlmp_wide", link)
+    with torch.no_grad():
+        plain, fused = detect(receiver, frames), detect(fw.Fused(receiver), frames)
+        full = detect(receiver.train(), frames)
+    assert torch.equal(plain.bits, full.bits)
+    assert (plain.llr != full.llr).any(-1).sum() > 12
+    assert torch.allclose(fused.llr.abs().mean(-1), plain.llr.abs().mean(-1), rtol=0.02)
+
+
 @pytest.mark.parametrize("receiver", RECEIVERS)
 def test_threads_and_batches_change_no_bit(receiver):
     link = fw.Link(n=64)

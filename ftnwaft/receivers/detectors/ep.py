@@ -1,6 +1,5 @@
 """Expectation propagation with PA cancellation."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from ftnwaft.limits import checked
 from ftnwaft.receivers.detectors.controller import LEAST_POWER, evidence, link_evidence
+from ftnwaft.receivers.detectors.early_stop import all_settled, is_settled, keep_where, most_noise
 from ftnwaft.receivers.detectors.schedule import Schedule
 from ftnwaft.receivers.detectors.unrolled import Unrolled
 from ftnwaft.receivers.model.least_squares import solve_regularised
@@ -27,10 +27,8 @@ from ftnwaft.waveform.constellation import Qam
 
 MAX_FEEDBACK = 0.9
 """The most of its own input that is taken out of the denoiser's output. At 1 the variance is infinite."""
-SETTLED = 1e-7
-"""A frame may stop early below this mean variance, in units of the squared distance between points."""
 STILL, CLEAR = 1e-3, 0.03
-"""Or once a layer moves its means by a power below STILL times their variance, and that is below CLEAR."""
+"""A frame stands still if its means move by a power below STILL times their variance, and that is below CLEAR."""
 SHORTFALL = 0.35
 LEAST_SHARE = 1e-3  # of a message's variance; less could be rounding
 
@@ -124,9 +122,7 @@ class EpLayers(Unrolled):
         state = State(belief, belief, belief, belief, start, nothing, None, belief.variance < 0, output)
         link = link_evidence(observation, belief.variance) if "recovery" in self.learn else None
         for layer in range(self.layers):
-            # Asking a GPU would stall it, and training needs every layer's parameters in the graph.
-            may_ask = nothing.is_cpu and not (torch.is_grad_enabled() or torch.compiler.is_compiling())
-            if not (may_ask and state.settled.all()):
+            if not all_settled(state.settled):
                 schedule.at(layer)
                 if layer and observe_again:
                     observation = observe_again(state.prior, state.posterior)
@@ -163,7 +159,7 @@ class EpLayers(Unrolled):
         detailed = Gaussian(*self.constellation.posterior(*message, log_prior))
         posterior = Gaussian(detailed.mean, detailed.variance.mean(-1, keepdim=True))
         fed_back = extrinsic(detailed, message, values["feedback"], observation.footprint.is_local)
-        output = _keep_where(settled, output, LayerOutput(posterior.mean, message, log_prior, values))
+        output = keep_where(settled, output, LayerOutput(posterior.mean, message, log_prior, values))
         if self.early_stop and observation.ends_when_still:
             settled = settled | self.stands_still(posterior, before)
         prior = damp(fed_back, prior, values["damping"])
@@ -249,9 +245,7 @@ class EpLayers(Unrolled):
             cleaned: r_c: the observation's `received`, less the expected distortion.
             samples: W times the posterior means, with the posterior variance.
         """
-        certain = samples.variance < SETTLED * (2 * self.constellation.half_spacing) ** 2
-        unexplained = observation.total_power(cleaned - observation.forward(samples.mean))
-        return certain & (unexplained < most_noise(observation))
+        return is_settled(observation, cleaned - observation.forward(samples.mean), samples.variance)
 
     def stands_still(self, posterior: Gaussian, before: Gaussian) -> Tensor:
         """Which frames ``[B, 1]`` no longer change.
@@ -262,11 +256,6 @@ class EpLayers(Unrolled):
         """
         clear = posterior.variance < CLEAR * (2 * self.constellation.half_spacing) ** 2
         return clear & (mean_power(posterior.mean - before.mean) < STILL * posterior.variance)
-
-
-def most_noise(observation: Observation) -> Tensor:
-    """The power ``[B, 1]`` that a frame's noise stays below, summed over the antennas: four deviations above σ²."""
-    return observation.noise_variance * (observation.rows.antennas * (1 + 4 / math.sqrt(observation.n)))
 
 
 def variance_shortfall(observation: Observation) -> Tensor:
@@ -297,8 +286,3 @@ def extrinsic(posterior: Gaussian, message: Gaussian, feedback: Tensor, local: b
     share = (feedback * mean(posterior.variance / message.variance)).clamp_max(MAX_FEEDBACK)
     scale, rest = (1 - share).reciprocal(), posterior.mean.addcmul(share, message.mean, value=-1)
     return Gaussian(rest * scale, mean(posterior.variance) * scale + MIN_VARIANCE)
-
-
-def _keep_where(settled: Tensor, old: LayerOutput, new: LayerOutput) -> LayerOutput:
-    message = (torch.where(settled, kept, fresh) for kept, fresh in zip(old.message, new.message, strict=True))
-    return new._replace(symbols=torch.where(settled, old.symbols, new.symbols), message=Gaussian(*message))

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ftnwaft.limits import checked
 from ftnwaft.receivers.detectors.controller import evidence, link_evidence
+from ftnwaft.receivers.detectors.early_stop import all_settled, is_settled, keep_where
 from ftnwaft.receivers.detectors.projection import Band
 from ftnwaft.receivers.detectors.schedule import Schedule
 from ftnwaft.receivers.detectors.symbol_messages import equaliser_ridge, match_symbols, own_gain_share
@@ -41,6 +42,8 @@ class State(NamedTuple):
     prior: Gaussian
     message: Gaussian
     posterior: Gaussian
+    settled: Tensor
+    output: LayerOutput
 
 
 class Tables(NamedTuple):
@@ -68,7 +71,8 @@ class MlmpLayers(Unrolled):
         m ← step·s + momentum·m,    μ_x^pri ← μ_x + m,    ν_x^pri ← variance·ν_x^pri + spread·mean|s|²
 
     ``equaliser`` adds three. A share ``equalised`` of s passes a one-tap equaliser, whose ridge ``ridge`` scales, and
-    ``burst`` adds to the variance as ``spread`` does, but with the mean over a symbol's neighbours.
+    ``burst`` adds to the variance as ``spread`` does, but with the mean over a symbol's neighbours. Out of training,
+    such a receiver also ends a frame that is certain and explains its samples down to the noise.
 
     A decoder's LLRs may come in as ``prior_llr``.
     """
@@ -99,17 +103,20 @@ class MlmpLayers(Unrolled):
         schedule, nothing = self._schedule(), observation.no_symbols()
         first, log_prior = first_belief(observation.constellation, nothing, prior_llr)
         tables = self._tables(observation, first.variance, log_prior)
-        state = State(nothing, *[Gaussian(first.mean, first.variance.expand(nothing.shape))] * 3)
+        belief = Gaussian(first.mean, first.variance.expand(nothing.shape))
+        state = State(nothing, belief, belief, belief, first.variance < 0, LayerOutput(first.mean, belief, log_prior))
         for layer in range(self.layers):
-            beliefs = state.prior, state.posterior, state.message
-            if layer and (better := observation.refined(*beliefs, _ESTIMATION)) is not observation:
-                observation, tables = better, self._tables(better, first.variance, log_prior)
-            state, values = self._run_layer(layer, schedule.at(layer), observation, tables, state)
-            yield LayerOutput(state.prior.mean, state.message, log_prior, values)
+            if not (self._stops_early() and all_settled(state.settled)):
+                beliefs = state.prior, state.posterior, state.message
+                if layer and (better := observation.refined(*beliefs, _ESTIMATION)) is not observation:
+                    observation, tables = better, self._tables(better, first.variance, log_prior)
+                state = self._run_layer(layer, schedule.at(layer), observation, tables, state)
+            yield state.output
 
-    def _layer(
-        self, schedule: Schedule, observation: Observation, tables: Tables, state: State
-    ) -> tuple[State, dict[str, Tensor]]:
+    def _stops_early(self) -> bool:
+        return "equaliser" in self.learn and not self.training
+
+    def _layer(self, schedule: Schedule, observation: Observation, tables: Tables, state: State) -> State:
         prior = state.prior
         values = schedule.values(state.posterior.variance)
         samples = observation.modulator.forward(prior.mean)
@@ -123,7 +130,12 @@ class MlmpLayers(Unrolled):
             (move, variance), values = steered_move(schedule, observation, tables.link, error, step, state)
         message = Gaussian(prior.mean + move, variance)
         posterior = Gaussian(*observation.constellation.posterior(*message, tables.log_prior))
-        return State(move, damp(posterior, prior, values["damping"]), message, posterior), values
+        damped, settled = damp(posterior, prior, values["damping"]), state.settled
+        output = LayerOutput(damped.mean, message, tables.log_prior, values)
+        if self._stops_early() and state.output.values is not None:  # from the second layer on
+            settled = settled | is_settled(observation, error, state.posterior.variance)
+            output = keep_where(settled, state.output, output)
+        return State(move, damped, message, posterior, settled, output)
 
     def _tables(self, observation: Observation, first_variance: Tensor, log_prior: Tensor | None) -> Tables:
         equalises = "equaliser" in self.learn

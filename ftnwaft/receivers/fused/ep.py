@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ftnwaft.receivers.detectors.controller import LEAST_POWER
-from ftnwaft.receivers.detectors.ep import LEAST_SHARE, MAX_FEEDBACK, SETTLED
+from ftnwaft.receivers.detectors.ep import LEAST_SHARE, MAX_FEEDBACK
 from ftnwaft.receivers.fused.denoiser import informed_posterior
+from ftnwaft.receivers.fused.early_stop import beyond_noise, is_certain
 from ftnwaft.receivers.fused.least_squares import solve_regularised, symbol_gain_and_error
 from ftnwaft.receivers.fused.model import Array, Model
 from ftnwaft.receivers.fused.modulators import modulate
@@ -85,15 +86,13 @@ def known_share(sent: Array, variance: Real) -> tuple[Real, Real]:
 
 
 @compiled
-def beyond_noise(model: Model, view: View, cleaned: Array, samples: Array) -> Real:
-    """The power that the samples leave unexplained, less ``most_noise``."""
-    n, unexplained = samples.shape[1], mix(ONE, cleaned, -ONE, forward(model, view.taps, samples))
-    return f32(inner(unexplained, unexplained) / n - view.powers.noise * model.antennas * (1 + 4 / np.sqrt(n)))
+def unexplained(model: Model, view: View, cleaned: Array, samples: Array) -> Real:
+    return beyond_noise(model, mix(ONE, cleaned, -ONE, forward(model, view.taps, samples)), view.powers.noise)
 
 
 @compiled
 def has_settled(model: Model, view: View, cleaned: Array, samples: Array, variance: Real) -> bool:
-    return bool(variance < SETTLED * (2 * model.half_spacing) ** 2 and beyond_noise(model, view, cleaned, samples) < 0)
+    return bool(is_certain(model, variance) and unexplained(model, view, cleaned, samples) < 0)
 
 
 @compiled
@@ -243,7 +242,7 @@ def run_frames(
                 break
             surplus = ZERO
             if coloured or (layer > 0 and link_evidence.size > 0):
-                surplus = max(beyond_noise(model, view, cleaned, samples) - variance * power.channel, ZERO)
+                surplus = max(unexplained(model, view, cleaned, samples) - variance * power.channel, ZERO)
             left = power.distortion * (ONE - known * known * known) + (surplus if coloured else ZERO)
             state = ep_layer(
                 model, plan, layer, view, state, cleaned, samples, left, surplus, log_prior[frame], steps, tolerance

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ftnwaft.receivers.fused.denoiser import informed_posterior
+from ftnwaft.receivers.fused.early_stop import beyond_noise, is_certain
 from ftnwaft.receivers.fused.equaliser import equaliser_ridge, match_symbols
 from ftnwaft.receivers.fused.model import Array, Model, Record
 from ftnwaft.receivers.fused.modulators import modulate, waft_adjoint_of_branches
@@ -185,6 +186,7 @@ def run_frames(
     model: Model,
     plan: Plan,
     cancels: bool,
+    early_stop: bool,
     received: Array,
     gains: Array,
     bare: Array,
@@ -213,6 +215,9 @@ def run_frames(
                 rebuilt = distortion(model, whole, half, mix(ONE, samples, ONE, model.pilot))
                 error = mix(ONE, error, -ONE, rebuilt)
                 noise += values.residual * inner(rebuilt, rebuilt) / f32(n)
+            certain = early_stop and layer > 0 and is_certain(model, average(found.variance, 0))
+            if certain and beyond_noise(model, error, told.noise) < 0:
+                break
             step, precision = pass_messages(
                 model, taps, error, noise, scaled(values.prior, variance) if controlled else variance
             )

@@ -50,6 +50,7 @@ def _mlmp(receiver: PaIcMlmp, observation: Observation, prior_llr: Tensor | None
     first, log_prior = first_belief(observation.constellation, observation.no_symbols(), prior_llr)
     noise = observation.disturbance(getattr(receiver, "distortion_as_noise", False))
     shared = {"plan": plan_of(receiver._schedule()), "cancels": receiver.cancels_distortion}
+    shared["early_stop"] = receiver._stops_early()
     gain, link, motion = noise[:, :0], noise[:, :0], noise
     if "equaliser" in receiver.learn:
         gain, motion = observation._spectra.gain, observation._spectra.motion
