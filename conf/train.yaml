@@ -18,6 +18,7 @@ training:
   focus: 0.0               # and falls as this power of the BER that its LLRs predict
   calibration: 0.0         # the weight of how well the LLRs predict each frame's number of errors
   earlier_layers: 0.002    # the weight of the later half of the layers in the loss; the last layer has 1 more
+  first_layers: 0.0        # and of the first half, so that easy frames settle and stop early
   cases: []                # links to take in turn, as [{qam: 16, snr_db: [22, 32]}, {channel: tdl}, ...]
                            # any value in a case may be drawn for each batch: {range: [0.6, 1]} or {choice: [ofdm, otfs]}
   prior_share: 0.0         # of the batches that come with a decoder's LLRs, for code.iterations

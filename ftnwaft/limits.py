@@ -206,6 +206,7 @@ RULES: dict[str, Rule] = {
     "training.snr_slope": Number(0, 4),
     "training.prior_share": Number(0, 1),
     "training.calibration": Number(0, 100),
+    "training.first_layers": Number(0, 100),
     "training.focus": Number(0, 1),
     "training.earlier_layers": Number(0, 100),
     "training.batch_size": Whole(1, 65536),

@@ -12,6 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import ftnwaft as fw
 from ftnwaft.randomness import Stream
 from ftnwaft.training.frames import FrameStream, decoder_llrs
+from ftnwaft.training.loss import detection_loss
 from tests.conftest import SMALL_TRAINING
 from tests.helpers import FIXTURES, cli, refusal, seeded, settings
 from tests.test_train import same_weights
@@ -48,6 +49,16 @@ def test_the_decoders_llrs_of_training_are_true_probabilities():
     bits = torch.randint(2, (512, 512), generator=seeded())
     llr = decoder_llrs(bits, seeded(1))
     assert torch.sigmoid(-llr.abs()).sum() / ((llr > 0) != bits).sum() == pytest.approx(1, abs=0.02)
+
+
+@torch.no_grad()
+def test_the_loss_weights_each_half_of_the_layers_as_it_is_told():
+    receiver = fw.Ep(fw.Link(n=32, qam=16), layers=5)
+    frames = receiver.link.sample(8, 22, seeded())
+    layers = list(receiver.iterate(receiver.observe(frames.received, frames.channel, frames.noise_variance)))
+    alone = [detection_loss([one], frames, receiver, earlier_layers=0, focus=0.5) for one in layers]
+    expected = alone[-1] + 0.2 * sum(alone[2:]) / 3 + 0.7 * sum(alone[:2]) / 2
+    assert detection_loss(layers, frames, receiver, 0.2, 0.5, first_layers=0.7) == pytest.approx(expected, rel=1e-5)
 
 
 def test_it_resumes_to_the_same_weights_and_shows_its_worst_links(run, tmp_path, capsys):

@@ -21,24 +21,29 @@ def detection_loss(
     earlier_layers: float,
     focus: float,
     calibration: float = 0.0,
+    first_layers: float = 0.0,
 ) -> Tensor:
     """The last layer's loss, plus ``earlier_layers`` times the mean over the later half of the layers.
 
+    ``first_layers`` weights the mean over the first half. Without it nothing hurries a frame to its early stop.
     With ``focus``, a frame's weight falls as that power of the BER which its own LLRs predict. Hopeless frames then
     do not drown those that a better receiver could save. Weighting by the errors made would reward overconfidence.
     ``calibration`` weights how well the last layer's LLRs predict the number of errors.
     """
-    later = layers[len(layers) // 2 :]
-    parts = zip(*(torch.broadcast_tensors(one.symbols, *one.message) for one in later), strict=True)
+    half = len(layers) // 2
+    scored = layers if first_layers else layers[half:]
+    parts = zip(*(torch.broadcast_tensors(one.symbols, *one.message) for one in scored), strict=True)
     symbols, mean, variance = map(torch.stack, parts)
-    priors = [one.log_prior for one in later if one.log_prior is not None]
+    priors = [one.log_prior for one in scored if one.log_prior is not None]
     llr = receiver.link.constellation.llr(mean, variance, torch.stack(priors, 2) if priors else None)
     losses = _frame_losses(symbols, llr, frames, receiver)
     if calibration:
         losses = torch.cat([losses[:-1], losses[-1:] + calibration * _miscount(layers[-1], frames, receiver)])
     if focus:
         losses = losses * (1 + predicted_ber(llr) / _FEW_ERRORS) ** -focus
-    per_frame = losses[-1] + earlier_layers * losses.mean(0)
+    per_frame = losses[-1] + earlier_layers * losses[half - len(layers) :].mean(0)
+    if first_layers and half:
+        per_frame = per_frame + first_layers * losses[:half].mean(0)
     return (per_frame * frames.weights.to(per_frame.dtype)).mean()
 
 

@@ -53,7 +53,8 @@ class ReceiverTraining(LightningModule):
         accumulated = self.trainer.accumulate_grad_batches
         index = self.global_step * accumulated + batch_index % accumulated
         source, frames, prior = self.stream.batch(Stream.TRAINING, index, self.global_rank)
-        weighting = (self.settings["training"][name] for name in ("earlier_layers", "focus", "calibration"))
+        names = ("earlier_layers", "focus", "calibration", "first_layers")
+        weighting = (self.settings["training"][name] for name in names)
         receiver = self.receiver.on(source.link)
         outputs = FullReceiver(receiver)._outputs(frames.received, frames.channel, frames.noise_variance, *prior)
         loss = detection_loss(outputs, frames, receiver, *weighting)
