@@ -15,7 +15,7 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 demo: install
 	$(BIN)/python train.py experiment=demo out=$(DEMO)/train
 	$(BIN)/python evaluate.py --checkpoint $(DEMO)/train/best.ckpt 'receivers=[mmse,pa_ic_mlmp]' \
-		link.n=128 'snr_db=[20,24,28,32,36]' stop.max_frames=2048 out=$(DEMO)/evaluate
+		link.n=128 'snr_db=[22,26,30,34,38]' stop.max_frames=2048 out=$(DEMO)/evaluate
 	@echo "Open $(DEMO)/evaluate/ber.png"
 
 test: install

@@ -56,9 +56,10 @@ def test_the_loss_weights_each_half_of_the_layers_as_it_is_told():
     receiver = fw.Ep(fw.Link(n=32, qam=16), layers=5)
     frames = receiver.link.sample(8, 22, seeded())
     layers = list(receiver.iterate(receiver.observe(frames.received, frames.channel, frames.noise_variance)))
-    alone = [detection_loss([one], frames, receiver, earlier_layers=0, focus=0.5) for one in layers]
+    alone = [float(detection_loss([one], frames, receiver, earlier_layers=0, focus=0.5)) for one in layers]
     expected = alone[-1] + 0.2 * sum(alone[2:]) / 3 + 0.7 * sum(alone[:2]) / 2
-    assert detection_loss(layers, frames, receiver, 0.2, 0.5, first_layers=0.7) == pytest.approx(expected, rel=1e-5)
+    found = detection_loss(layers, frames, receiver, earlier_layers=0.2, focus=0.5, first_layers=0.7)
+    assert float(found) == pytest.approx(expected, rel=1e-5)
 
 
 def test_it_resumes_to_the_same_weights_and_shows_its_worst_links(run, tmp_path, capsys):
@@ -127,7 +128,7 @@ def test_load_receiver_warns_outside_the_ranges_alone(run, changes, words):
 
 def test_evaluate_and_detect_warn_too(run, tmp_path, capsys):
     words = [f"--checkpoint={run / 'best.ckpt'}", "link.alpha=0.2", "link.xi=0.8", "link.antennas=3"]
-    briefly = ["receivers=[learned]", "snr_db=[15,30]", "stop.max_frames=8", "save_worst=1", f"out={tmp_path / 'a'}"]
+    briefly = ["receivers=[learned]", "snr_db=[10,30]", "stop.max_frames=64", "save_worst=1", f"out={tmp_path / 'a'}"]
     said = said_by(lambda: cli("evaluate", *words, *briefly))
     assert "trained on link.antennas=3 (only 1 to 2); snr_db=30 (only 10 to 20)." in said
     assert "Differs" not in capsys.readouterr().out, "ξ and α lie in the ranges"

@@ -82,7 +82,7 @@ def draw_layers(
     first.plot(layers, fixed_ber, "--", color=_FIXED, label="fixed")
     first.plot(layers, found.ber, ".-", color=_LEARNED, label="learned")
     first.set(title="BER", yscale="log" if max(found.ber) > 0 else "linear")
-    first.legend()
+    first.legend(handlelength=1.2, handletextpad=0.4, borderaxespad=0.1)
     for axes, (name, (low, median, high)) in zip(others, found.values.items(), strict=True):
         if name in fixed_values:
             axes.plot(layers, fixed_values[name], "--", color=_FIXED)
