@@ -78,10 +78,11 @@ def calibration() -> None:
     ]
     cases += [({"qam": 16, "ibo_db": 0}, 30, 32), ({"alpha": 0.6, "xi": 0.6}, 24, 32), ({"qam": 64}, 44, 64)]
     cases += [({"qam": qam, "alpha": 0.0}, snr_db, 64) for qam, snr_db in ((4, 18), (16, 28), (16, 32), (64, 36))]
-    cases += [({"qam": 16, "channel": fw.TdlChannel()}, 30, 16)]
+    cases += [({"qam": 16, "channel": fw.TdlChannel()}, 30, 64)]
     for settings, snr_db, blocks in few(cases):
         receiver = fw.load_receiver(MODEL, fw.Link(**settings))
-        print(f"| {settings} | {snr_db} | {predicted_over_counted(receiver, snr_db, blocks, PLAIN):.2f} |", flush=True)
+        ratio = predicted_over_counted(receiver, snr_db, blocks, PLAIN)
+        print(f"| {settings} | {snr_db} | {shown(ratio, '.2f')} |", flush=True)
 
 
 def with_the_decoder() -> None:

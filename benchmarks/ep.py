@@ -17,14 +17,20 @@ Case = tuple[dict[str, Any], float]  # a link's settings, and an SNR
 
 def predicted_over_counted(
     receiver: fw.Receiver, snr_db: float, blocks: int, fade_powers: Sequence[float] = DEEP_FADES
-) -> float:
-    """The errors that the LLRs predict, over those made."""
-    predicted = counted = 0.0
+) -> fw.Interval:
+    """The errors that the LLRs predict, over those made. The interval is from resampling the frames."""
+    parts = []
     for frames in some_blocks(fw.FrameSource(receiver.link, snr_db, 0, fade_powers), blocks):
         detection = detect(fw.Fused(receiver), frames)
-        predicted += float(torch.sigmoid(-detection.llr.abs()).sum(-1).double() @ frames.weights)
-        counted += float((detection.bits != frames.bits).sum(-1).double() @ frames.weights)
-    return predicted / counted if counted else math.nan
+        predicted = torch.sigmoid(-detection.llr.abs()).sum(-1)
+        counted = (detection.bits != frames.bits).sum(-1)
+        parts.append(torch.stack([predicted, counted]) * frames.weights)
+    by_frame = torch.cat(parts, 1).numpy()
+    count, dice = by_frame.shape[1], np.random.default_rng(0)
+    picks = [np.arange(count), *(dice.integers(count, size=count) for _ in range(scaled(500)))]
+    sums = np.array([by_frame[:, pick].sum(1) for pick in picks])
+    ratios = sums[:, 0] / np.where(sums[:, 1] > 0, sums[:, 1], math.nan)
+    return fw.Interval(ratios[0], *np.quantile(ratios[1:], [0.025, 0.975]))
 
 
 def few_layers() -> None:
@@ -56,7 +62,7 @@ def calibration() -> None:
     cases += [({"qam": 64}, 44), ({"alpha": 0.6, "xi": 0.6}, 32)]
     for settings, snr_db in few(cases):
         link = fw.Link(**settings)
-        print(f"| {settings} | {snr_db} | {predicted_over_counted(fw.Ep(link), snr_db, 16):.2f} |")
+        print(f"| {settings} | {snr_db} | {shown(predicted_over_counted(fw.Ep(link), snr_db, 16), '.2f')} |")
 
 
 def against_sionna() -> None:
