@@ -2,4 +2,4 @@
 experiment: any_link
 receiver: {_target_: ftnwaft.Ep, layers: 12, learn: [control, recovery]}
 training: {half_life: 1200, calibration: 1.0, first_layers: 0.1}
-trainer: {max_steps: 5000, val_check_interval: 1000}
+trainer: {max_steps: 8000, val_check_interval: 1000}
