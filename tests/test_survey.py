@@ -80,3 +80,10 @@ def test_subcarriers_that_the_pulse_does_not_send_add_no_distortion():
         for one in (link, linear)
     )
     assert not survey.is_worse(ours, bound)
+
+
+def test_the_equaliser_does_not_amplify_the_seam_of_a_chirp_periodic_frame():
+    link = fw.Link(n=128, qam=16, xi=0.66, ibo_db=8, modulator=fw.Afdm(128, c1=0.02), channel=fw.AwgnChannel())
+    receivers = {"wide": fw.load_receiver("pa_ic_mlmp_wide", link), "mmse": fw.Mmse(link)}
+    wide, mmse = fw.measure(fw.FrameSource(link, 45), receivers, fw.StopRule(16, 16)).bit_errors
+    assert wide < mmse

@@ -25,6 +25,8 @@ class Layout:
         self.phases = torch.nn.functional.pad(modulator.continuation(within).repeat(modulator.blocks), silence).to(like)
         self.recorded = (block * len(within) + guard.prefix + torch.arange(size, device=device)).flatten()
         """The places of the N samples that a receiver keeps."""
+        self.has_seam = modulator.blocks == 1 and not modulator.is_cyclic
+        """Whether the guard is no plain copy, so that a DFT of the frame sees a jump where it wraps around."""
 
     def extend(self, samples: Tensor) -> Tensor:
         """``[..., N]`` to ``[..., length]``."""

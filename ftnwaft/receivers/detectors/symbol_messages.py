@@ -8,6 +8,8 @@ from ftnwaft.receivers.model.observation import Observation
 
 MOTION_RIDGE = 0.3
 """Of the gain's variance in time. One filter for a whole block cannot follow that, so it inverts less deeply."""
+SEAM_RIDGE = 0.5
+"""Of the channel's power. A seam leaks into the empty bins, which must not be raised. A quarter to all of it served."""
 TELLING_SHARE = 0.15
 """Of the gain's variance over the frame. If so much lies between the symbols, they need gains of their own."""
 LEAST_RIDGE = 1e-6  # of the received power; below it the bins' gains are rounding errors
@@ -49,7 +51,9 @@ def equaliser_ridge(observation: Observation, error: Tensor, noise: Tensor, vari
     unexplained = (observation.total_power(error) - observation.rows.antennas * noise).relu()
     uncertain = variance.mean(-1, keepdim=True) + unexplained / (channel + MIN_PRECISION) + LEAST_RIDGE
     unequalised = observation.distortion_power + MOTION_RIDGE * observation._spectra.motion * channel
-    return factor * (noise / uncertain + unequalised).detach() + LEAST_RIDGE
+    ridge = factor * (noise / uncertain + unequalised).detach() + LEAST_RIDGE
+    layout = observation.rows.layout
+    return ridge + SEAM_RIDGE * channel.detach() if layout is not None and layout.has_seam else ridge
 
 
 def _through_own_footprint(
