@@ -27,7 +27,7 @@ def predicted_over_counted(
         parts.append(torch.stack([predicted, counted]) * frames.weights)
     by_frame = torch.cat(parts, 1).numpy()
     count, dice = by_frame.shape[1], np.random.default_rng(0)
-    picks = [np.arange(count), *(dice.integers(count, size=count) for _ in range(scaled(500)))]
+    picks = np.vstack([np.arange(count), dice.integers(count, size=(scaled(500), count))])
     sums = np.array([by_frame[:, pick].sum(1) for pick in picks])
     ratios = sums[:, 0] / np.where(sums[:, 1] > 0, sums[:, 1], math.nan)
     return fw.Interval(ratios[0], *np.quantile(ratios[1:], [0.025, 0.975]))
