@@ -8,7 +8,9 @@ from pathlib import Path
 from statistics import median
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 
 import ftnwaft as fw
 from ftnwaft.experiments.runtime import prepare_torch
@@ -30,6 +32,16 @@ def few(cases: S, tiny: int = 1) -> S:
 
 def shown(interval: fw.Interval, form: str = ".3f") -> str:
     return "{:{form}} ({:{form}} … {:{form}})".format(*interval, form=form)
+
+
+def bootstrap_picks(frames: int, resamples: int) -> NDArray[np.int64]:
+    """Rows of frame numbers: first the frames as they are, then each resampling of them."""
+    return np.vstack([np.arange(frames), np.random.default_rng(0).integers(frames, size=(scaled(resamples), frames))])
+
+
+def bootstrap_interval(values: NDArray[np.float64]) -> fw.Interval:
+    """The 95% interval of a figure, from its value on each row of :func:`bootstrap_picks`."""
+    return fw.Interval(values[0], *np.quantile(values[1:], [0.025, 0.975]))
 
 
 def compare(

@@ -7,7 +7,18 @@ import torch
 from numpy.typing import NDArray
 
 import ftnwaft as fw
-from benchmarks.common import OUTPUT, PLAIN, compare, detect, few, run_sections, scaled, shown, some_blocks
+from benchmarks.common import (
+    OUTPUT,
+    PLAIN,
+    bootstrap_interval,
+    bootstrap_picks,
+    compare,
+    detect,
+    few,
+    run_sections,
+    shown,
+    some_blocks,
+)
 from benchmarks.ep import Case, predicted_over_counted
 from ftnwaft.evaluation.style import saved_figure
 from ftnwaft.formats.tables import write_table
@@ -96,11 +107,10 @@ def with_the_decoder() -> None:
     def required(frames: NDArray[np.bool_]) -> float:
         return float(np.interp(np.log(0.1), np.log(frames.mean(1) + 1e-9)[::-1], snrs_db[::-1], np.nan, np.nan))
 
-    count = lost["ep", 3].shape[1]
-    picks = [np.arange(count), *np.random.default_rng(0).integers(count, size=(scaled(2000), count))]
+    picks = bootstrap_picks(lost["ep", 3].shape[1], 2000)
     found = {key: np.array([required(frames[:, pick]) for pick in picks]) for key, frames in lost.items()}
     for (name, passes), values in found.items():
-        both = (fw.Interval(one[0], *np.quantile(one[1:], [0.025, 0.975])) for one in (values, values - found["ep", 3]))
+        both = (bootstrap_interval(one) for one in (values, values - found["ep", 3]))
         print(f"| {name} | {passes} |", *(f"{shown(one, '.2f')} |" for one in both))
 
 

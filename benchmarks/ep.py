@@ -9,7 +9,18 @@ import numpy as np
 import torch
 
 import ftnwaft as fw
-from benchmarks.common import DEEP_FADES, compare, detect, few, run_sections, scaled, shown, some_blocks
+from benchmarks.common import (
+    DEEP_FADES,
+    bootstrap_interval,
+    bootstrap_picks,
+    compare,
+    detect,
+    few,
+    run_sections,
+    scaled,
+    shown,
+    some_blocks,
+)
 from benchmarks.peer import dense_inputs, sionna_ep
 
 Case = tuple[dict[str, Any], float]  # a link's settings, and an SNR
@@ -26,11 +37,8 @@ def predicted_over_counted(
         counted = (detection.bits != frames.bits).sum(-1)
         parts.append(torch.stack([predicted, counted]) * frames.weights)
     by_frame = torch.cat(parts, 1).numpy()
-    count, dice = by_frame.shape[1], np.random.default_rng(0)
-    picks = np.vstack([np.arange(count), dice.integers(count, size=(scaled(500), count))])
-    sums = np.array([by_frame[:, pick].sum(1) for pick in picks])
-    ratios = sums[:, 0] / np.where(sums[:, 1] > 0, sums[:, 1], math.nan)
-    return fw.Interval(ratios[0], *np.quantile(ratios[1:], [0.025, 0.975]))
+    sums = np.array([by_frame[:, pick].sum(1) for pick in bootstrap_picks(by_frame.shape[1], 500)])
+    return bootstrap_interval(sums[:, 0] / np.where(sums[:, 1] > 0, sums[:, 1], math.nan))
 
 
 def few_layers() -> None:

@@ -30,8 +30,8 @@ def detection_loss(
     do not drown those that a better receiver could save. Weighting by the errors made would reward overconfidence.
     ``calibration`` weights how well the last layer's LLRs predict the number of errors.
     """
-    half = len(layers) // 2
-    scored = layers if first_layers else layers[half:]
+    first, later = layers[: len(layers) // 2], layers[len(layers) // 2 :]
+    scored = layers if first_layers else later
     parts = zip(*(torch.broadcast_tensors(one.symbols, *one.message) for one in scored), strict=True)
     symbols, mean, variance = map(torch.stack, parts)
     priors = [one.log_prior for one in scored if one.log_prior is not None]
@@ -41,9 +41,9 @@ def detection_loss(
         losses = torch.cat([losses[:-1], losses[-1:] + calibration * _miscount(layers[-1], frames, receiver)])
     if focus:
         losses = losses * (1 + predicted_ber(llr) / _FEW_ERRORS) ** -focus
-    per_frame = losses[-1] + earlier_layers * losses[half - len(layers) :].mean(0)
-    if first_layers and half:
-        per_frame = per_frame + first_layers * losses[:half].mean(0)
+    per_frame = losses[-1] + earlier_layers * losses[-len(later) :].mean(0)
+    if first_layers and first:
+        per_frame = per_frame + first_layers * losses[: len(first)].mean(0)
     return (per_frame * frames.weights.to(per_frame.dtype)).mean()
 
 
