@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ftnwaft.amplifiers.analytic import RappAmplifier
 from ftnwaft.amplifiers.base import Amplifier
 from ftnwaft.amplifiers.learned import LearnedAmplifier
-from ftnwaft.channels.csi import NEEDS_JOINT, EstimatedCsi
+from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.channels.importance import PLAIN, draw_faded
 from ftnwaft.channels.models import ChannelModel, PaperChannel
 from ftnwaft.channels.paths import Paths
@@ -26,12 +26,14 @@ from ftnwaft.waveform.guard import Guard
 from ftnwaft.waveform.layout import fast_fft_length
 from ftnwaft.waveform.ldpc import LdpcCode
 from ftnwaft.waveform.modulator import Modulator
+from ftnwaft.waveform.pilot_symbols import PilotSize
 from ftnwaft.waveform.pulses import Pulses
 from ftnwaft.waveform.waft import Waft
 
 _PARTS = {"modulator": Modulator, "amplifier": Amplifier, "assumed_amplifier": Amplifier, "channel": ChannelModel}
 _ALPHA, _PILOT_POWER = 0.9, 0.08
 _MAX_BLIND_DEGREES = 35
+_PULSE_TAIL = 2  # symbols; it matters unless Nyquist pulses arrive at whole delays
 
 
 @dataclass(frozen=True)
@@ -89,8 +91,8 @@ class Link(Transmitter):
         suffix: Guard after each block in symbols, 0 to 4,096. None covers the pulses.
         bussgang: How the amplifier's linear gain is found: `gaussian`, the paper's integral, or `measured` on the
             waveform.
-        pilot_power: The share of the power, 0 to 0.9, in a known sequence laid over the data. With `csi`, None is 0.08
-            and `auto` suits the channel.
+        pilot_power: The share of the power, 0 to 0.9, in the pilot. With `csi`, None is 0.08 and `auto` suits the
+            channel. For pilot symbols, None is their share of the symbols, guard included.
         amplifier: The true amplifier. None is the paper's Rapp model.
         receiver_amplifier: The one that receivers assume. None is the true one.
         channel: None is the paper's.
@@ -101,6 +103,11 @@ class Link(Transmitter):
         antennas: Receive antennas, 1 to 8. The SNR is that of one.
         antenna_correlation: The correlation of neighbouring antennas' gains, 0 to 1. It falls geometrically with the
             distance.
+        pilot: `superimposed`, a known sequence over the data, or `symbols`, the waveform's usual pilot symbols.
+        pilot_spacing: From pilot to pilot, 2 to 4,096: subcarriers of OFDM, or OFDM symbols of DFT-s-OFDM.
+            None follows from the bounds on delay and Doppler.
+        pilot_guard: The empty cells to either side of the pilot of OTFS or AFDM, as [symbols of delay, Doppler bins].
+            None follows from those bounds.
 
     Examples:
         >>> frames = Link(n=64).sample(3, snr_db=20, generator=torch.Generator().manual_seed(0))
@@ -134,6 +141,9 @@ class Link(Transmitter):
         modulator: Modulator | None = None,
         antennas: int = 1,
         antenna_correlation: float = 0.0,
+        pilot: str = "superimposed",
+        pilot_spacing: int | None = None,
+        pilot_guard: Sequence[int] | None = None,
     ) -> None:
         if modulator is not None and (isinstance(alpha, Tensor) or alpha != _ALPHA or beta is not None):
             raise InputError(f"link.alpha and link.beta belong to modulator=waft: leave them at {_ALPHA} and null.")
@@ -158,16 +168,16 @@ class Link(Transmitter):
         self._require_parts_to_fit(csi)
         self.isi_taps = span if isi_taps is None else min(span, checked("link.isi_taps", isi_taps))
         self.snr_reference = checked("snr_reference", snr_reference)
-        self.code = None if code is None else code.for_link(modulator.symbol_count, self.constellation.bits_per_symbol)
         self.csi = None if csi is None else csi.for_channel(self.channel, n)
-        self.pilot_power = _pilot_share(checked("link.pilot_power", pilot_power), self.csi, n)
+        self._reserve_pilots(checked("link.pilot", pilot), pilot_spacing, pilot_guard)
+        modulator = self.modulator
+        self.code = None if code is None else code.for_link(modulator.symbol_count, self.constellation.bits_per_symbol)
+        self.pilot_power = _pilot_share(checked("link.pilot_power", pilot_power), self.csi, modulator)
         learns = isinstance(receiver_amplifier, LearnedAmplifier)
         if self.csi:
-            if learns and self.csi.estimator == "dense":
-                raise InputError(NEEDS_JOINT)
-            concentrated = as_number(modulator.operator(torch.zeros(0, dtype=self.dtype)).concentration) > 0.8
-            self.csi.warn_if_starved(n * self.pilot_power, qam)
-            self.csi._warn_if_too_dense(qam, concentrated)
+            self.csi._require_to_suit(learns, modulator._pilots is not None)
+            self.csi._warn_if_too_narrow(self.channel)
+            self._warn_if_estimate_may_lock(self.csi)
         elif learns and not self.pilot_power:
             self._warn_if_phase_is_ambiguous()
         modulator.warn_if_unfit(self.channel.max_doppler or 0)
@@ -262,6 +272,26 @@ class Link(Transmitter):
         paths, weights = draw_faded(self.channel, frames, generator, fade_powers, self.antennas)
         return paths.correlated(self.antenna_correlation), weights
 
+    def _reserve_pilots(self, kind: str, spacing: int | None, guard: Sequence[int] | None) -> None:
+        spacing, guard = checked("link.pilot_spacing", spacing), checked("link.pilot_guard", guard)
+        if kind == "superimposed":
+            if spacing or guard:
+                raise InputError("link.pilot_spacing and link.pilot_guard need link.pilot=symbols.")
+            return
+        bounds, xi = self.csi or self.channel, self.pulses.xi
+        if bounds.max_doppler is None:
+            raise InputError("The channel model states no largest Doppler: set csi=estimated and csi.max_doppler.")
+        tail = _PULSE_TAIL if bounds.fractional or isinstance(xi, Tensor) or xi < 1 else 0
+        self.waft = self.modulator._with_pilots(
+            PilotSize(bounds.max_delay or 0, bounds.max_doppler, tail, spacing, guard)
+        )
+
+    def _warn_if_estimate_may_lock(self, csi: EstimatedCsi) -> None:
+        qam = self.constellation.order
+        if self.modulator._pilots is None:
+            csi.warn_if_starved(self.n * as_number(self.pilot_power), qam)
+            csi._warn_if_too_dense(qam, False)
+
     def _require_parts_to_fit(self, csi: EstimatedCsi | None) -> None:
         channel, cyclic = self.channel, self.modulator.is_cyclic
         if self.antennas > channel.max_antennas:
@@ -284,12 +314,20 @@ class Link(Transmitter):
             )
 
 
-def _pilot_share(given: float | str | None, csi: EstimatedCsi | None, n: int) -> float:
-    if csi is None:
+def _pilot_share(given: float | str | None, csi: EstimatedCsi | None, modulator: Modulator) -> float:
+    pilots = modulator._pilots
+    if csi is None and pilots is None:
         return 0.0 if given is None or isinstance(given, str) else given
     if given == 0:
-        raise InputError("csi=estimated needs pilots: set link.pilot_power above 0, or to null.")
-    return _PILOT_POWER if given is None else csi._ample_pilot(n) if isinstance(given, str) else given
+        needs = "csi=estimated needs pilots" if csi else "link.pilot=symbols needs power"
+        raise InputError(f"{needs}: set link.pilot_power above 0, or to null.")
+    if given is None:
+        return pilots.share if pilots else _PILOT_POWER
+    if not isinstance(given, str):
+        return given
+    # An embedded pilot has the energy of its guard already, and more would only drive the amplifier harder.
+    ample = csi._ample_pilot(modulator.n) if csi and not (pilots and pilots.echoes) else 0.0
+    return max(ample, pilots.share) if pilots else ample
 
 
 def _size_guard(prefix: int | None, suffix: int | None, max_delay: int, span: int) -> Guard:

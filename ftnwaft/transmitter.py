@@ -10,7 +10,7 @@ from ftnwaft.amplifiers.base import Amplifier, MemorylessAmplifier
 from ftnwaft.amplifiers.bussgang import gaussian_gain, measured_gain
 from ftnwaft.limits import checked
 from ftnwaft.randomness import Stream, random_bits, stream_generator
-from ftnwaft.tensors import Scalar, as_double, complex_dtype, power
+from ftnwaft.tensors import Scalar, as_double, complex_dtype, moved, power
 from ftnwaft.waveform.constellation import Qam
 from ftnwaft.waveform.guard import Guard
 from ftnwaft.waveform.layout import Layout
@@ -73,6 +73,9 @@ class Transmitter(nn.Module):
         """The known part ``[N]`` of every frame's time samples."""
         if not self.has_pilot:
             return like.new_zeros(self.n)
+        if pilots := self.modulator._pilots:
+            values = moved(pilots.values, like.device, like.dtype)
+            return (self.pilot_power * self.n) ** 0.5 * self.modulator._pilot_operator(like).forward(values)
         sequence = known_sequence("pilot", self.modulator.symbol_count, like)
         if self.fill < 1:  # the empty subcarriers stay empty
             sequence = self.modulator(sequence) * self.fill**-0.5
@@ -93,7 +96,7 @@ class Transmitter(nn.Module):
         return None if self.modulator.is_cyclic else Layout(self.modulator, self.guard, like)
 
     def modulate(self, symbols: Tensor) -> Tensor:
-        """s ``[B, N]``: the modulated symbols, with the pilot laid over them."""
+        """s ``[B, N]``: the modulated symbols, with the pilot over or between them."""
         samples: Tensor = self.modulator(symbols)
         return self.data_scale() * samples + self.pilot(samples) if self.has_pilot or self.fill < 1 else samples
 

@@ -11,6 +11,9 @@ isi_taps: null      # ISI taps on each side that receivers model; null is all
 prefix: null        # guard in symbols; null covers the channel and the pulses
 suffix: null
 bussgang: gaussian  # or measured, on the real waveform
-pilot_power: null   # share of the power in a known sequence; with csi=estimated, null is 0.08 and auto suits the channel
+pilot_power: null   # share of the power in the pilot; with csi=estimated, null is 0.08 and auto suits the channel
 antennas: 1         # at the receiver; the SNR is that of one
 antenna_correlation: 0.0  # of neighbouring antennas' gains
+pilot: superimposed # a known sequence over the data, or symbols: the waveform's usual pilot symbols
+pilot_spacing: null # of those, in subcarriers (ofdm) or OFDM symbols (dft_s_ofdm); null suits the channel
+pilot_guard: null   # to either side of the pilot of otfs or afdm: [symbols of delay, Doppler bins]; null suits it too

@@ -13,8 +13,8 @@ from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
 
 _MAX_UNKNOWNS = 1024
-NEEDS_JOINT = "csi.estimator=dense cannot learn the amplifier: set csi.estimator=joint, or name a receiver_amplifier."
 _AMPLE_PILOT = 4.6  # its energy over the data's, times N, for each degree of freedom of the channel
+_PILOT_FOR_PHASE = 30.0  # the same, to tell even one tap's phase from those at which 16-QAM looks nearly alike
 _LEAST_PILOT_ENERGY = {4: 1.3, 16: 2.2}  # symbols for each degree of freedom, by QAM order
 _LEAST_SHARE = 1e-6  # of a tap's power, for a basis function to be kept
 
@@ -29,7 +29,9 @@ class EstimatedCsi:
         fractional: Whether delays may lie between symbols. The grid is then one of half symbols.
         rounds: Turns of estimator and detector, 1 to 50, for a receiver that does not estimate in every layer.
         retries: Fresh starts for a frame that a layered receiver leaves in doubt, 0 to 2.
-        estimator: `joint`, or `dense`, which `ep_estimated` was trained with.
+        estimator: `joint`; `textbook`, the baseline for pilot symbols; or `dense`, which `ep_estimated` was trained
+            with.
+        revision: 2, or 1 to go on with a run that was stored without this setting.
     """
 
     max_delay: int | None = None
@@ -38,6 +40,7 @@ class EstimatedCsi:
     rounds: int = 6
     retries: int = 2
     estimator: str = "joint"
+    revision: int = 2
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -70,8 +73,31 @@ class EstimatedCsi:
 
     def _ample_pilot(self, n: int) -> float:
         """The pilot's share for ``pilot_power="auto"``."""
-        odds = _AMPLE_PILOT * self.freedom / n
+        energy = _AMPLE_PILOT * self.freedom
+        odds = (energy if self.revision == 1 else math.hypot(energy, _PILOT_FOR_PHASE)) / n
         return round(min(max(odds / (1 + odds), 0.03), 0.5), 3)
+
+    def _require_to_suit(self, learns_amplifier: bool, has_pilot_symbols: bool) -> None:
+        if learns_amplifier and self.estimator != "joint":
+            raise InputError(
+                f"csi.estimator={self.estimator} cannot learn the amplifier: set csi.estimator=joint, or name a "
+                "receiver_amplifier."
+            )
+        if self.estimator == "textbook" and not has_pilot_symbols:
+            raise InputError("csi.estimator=textbook needs link.pilot=symbols.")
+        if self.estimator == "dense" and has_pilot_symbols:
+            raise InputError("csi.estimator=dense needs link.pilot=superimposed.")
+
+    def _warn_if_too_narrow(self, channel: ChannelModel) -> None:
+        for name in ("max_delay", "max_doppler", "fractional"):
+            own, true = getattr(self, name), getattr(channel, name)
+            if true is not None and own < true - 1e-9:
+                shown = [str(one).lower() if isinstance(one, bool) else f"{one:.3g}" for one in (own, true)]
+                warnings.warn(
+                    f"csi.{name}={shown[0]}, but the channel needs {shown[1]}. Paths beyond the bound cannot be "
+                    "estimated: expect an error floor, or set it to null.",
+                    stacklevel=3,
+                )
 
     def warn_if_starved(self, pilot_energy: float, qam: int = 4) -> None:
         """Warn if the pilot is too weak for the first estimate, to which the data are noise.

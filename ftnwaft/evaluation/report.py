@@ -131,13 +131,14 @@ def _link_columns(point: Point) -> Row:
         "csi": "perfect" if link.csi is None else "estimated",
         "estimator": link.csi.estimator if link.csi else "none",
         "retries": link.csi.retries if link.csi else 0,
+        "pilot": "symbols" if link.modulator._pilots else "superimposed" if link.has_pilot else "none",
         "pilot_power": as_number(link.pilot_power),
         **{name: value for name, value in point.case.items() if name not in ("ibo_db", "code_rate", "pilot_power")},
     }
 
 
 def _peak_throughput(link: Link) -> float:
-    """The paper's log2 M / (ξ·(1 + roll-off)), in bit/s/Hz, times the code rate. Pilots take no symbols."""
+    """The paper's log2 M / (ξ·(1 + roll-off)), in bit/s/Hz, times the code rate and the share of data symbols."""
     return link.bits_per_frame / (link.n * as_number(link.pulses.xi) * (1 + link.pulses.rolloff))
 
 

@@ -71,6 +71,10 @@ def _build(name: str, node: Settings, link: Link, checkpoint: Checkpoint | None)
 def _papr_reduction(settings: Settings) -> float:
     """Δ_PAPR at CCDF 1e-3, against the AFDM/Nyquist benchmark (α, ξ) = (1, 1)."""
     link = settings["link"] | {"pilot_power": build_link(settings).pilot_power, "antenna_correlation": 0.0}
+    if link.get("pilot") == "symbols":
+        raise InputError(
+            "adaptive_ibo compares waveforms with a superimposed pilot: set link.ibo_db or aclr_db instead."
+        )
     waveform = {"link": link, "amplifier": {"_target_": "ftnwaft.LinearAmplifier"}}
     levels = [
         _papr_level(json.dumps(merged(waveform, changes)), settings["papr_frames"], settings["seed"])

@@ -20,15 +20,31 @@ def link_sections(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def upgraded(settings: Mapping[str, Any]) -> dict[str, Any]:
     """A stored run's settings, where those that it lacks keep the behaviour that it was started with."""
-    result, csi = dict(settings), settings.get("csi")
-    if csi and isinstance(csi, dict):
-        result["csi"] = {"estimator": "dense"} | csi
+    result = dict(settings)
+    if "csi" in settings:
+        result["csi"] = _upgraded_csi(settings["csi"])
+    if isinstance(training := settings.get("training"), dict) and "cases" in training:
+        result["training"] = training | {"cases": _with_first_revision(training["cases"])}
     revision = 1 if _meets_second_revision(settings) else 2
     if "receiver" in settings:
         result["receiver"] = _revised(settings["receiver"], revision)
     if isinstance(options := settings.get("options"), dict):
         result["options"] = {name: _revised(node, revision) for name, node in options.items()}
     return result
+
+
+def _upgraded_csi(node: Any) -> Any:
+    return {"estimator": "dense", "revision": 1} | node if node and isinstance(node, dict) else node
+
+
+def _with_first_revision(value: Any) -> Any:
+    """In each csi section of a run's cases, however deep in their choices."""
+    if isinstance(value, list):
+        return [_with_first_revision(one) for one in value]
+    if not isinstance(value, dict):
+        return value
+    inner = {name: _with_first_revision(one) for name, one in value.items()}
+    return {"revision": 1} | inner if _target(value) == "ftnwaft.EstimatedCsi" else inner
 
 
 def _revised(node: Any, revision: int) -> Any:

@@ -27,6 +27,10 @@ class Burst:
             raise InputError(f"link.n={link.n} is not allowed in a burst: use {_SHORTEST} to {_LONGEST}.")
         if link.antennas > 1:
             raise InputError(f"link.antennas={link.antennas} is not allowed in a burst: a recording has one channel.")
+        if link.modulator._pilots:
+            raise InputError(
+                "link.pilot=symbols is not allowed in a burst, whose receiver tracks the superimposed pilot."
+            )
         self.link, self.code, self.csi = link, link.code, link.csi
         self.framing = Framing(link.bits_per_frame)
         self.slot = link.guard.prefix + link.n + link.guard.suffix

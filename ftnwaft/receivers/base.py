@@ -91,7 +91,11 @@ class Receiver(nn.Module):
 
     def _refines_with(self, csi: EstimatedCsi | None) -> bool:
         """The dense estimator can follow only extrinsic beliefs, as a receiver that takes priors has them."""
-        return csi is not None and self.refines and (csi.estimator != "dense" or self.takes_prior)
+        return (
+            csi is not None
+            and self.refines
+            and (csi.estimator == "joint" or (csi.estimator == "dense" and self.takes_prior))
+        )
 
     def _first_values(self) -> Values:
         """Those that training has set for the estimator's start."""

@@ -68,7 +68,8 @@ class PaIcMlmp(UnrolledReceiver, MlmpLayers):
         layers: Iterations, 1 to 200.
         damping: λ, the weight of a layer's new belief against the old one: above 0 and at most 1.
         residual: ρ_res, the share of the rebuilt distortion's power that counts as noise: 0 to 4.
-        learn: What training may change: any of `damping`, `residual`, `variance`, `control` and `equaliser`.
+        learn: What training may change: any of `damping`, `residual`, `variance`, `control`, `equaliser` and
+            `estimation`.
         revision: 2, or 1 to go on with a run that was stored without this setting.
 
     Examples:
@@ -115,7 +116,7 @@ class Mp(PaIcMlmp, MpLayers):
         layers: Iterations, 1 to 200.
         damping: λ, the weight of a layer's new belief against the old one: above 0 and at most 1.
         distortion_as_noise: Whether the mean distortion power counts as noise.
-        learn: What training may change: any of `damping`, `variance`, `control` and `equaliser`.
+        learn: What training may change: any of `damping`, `variance`, `control`, `equaliser` and `estimation`.
         revision: 2, or 1 to go on with a run that was stored without this setting.
     """
 

@@ -5,7 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ftnwaft.channels.csi import NEEDS_JOINT, EstimatedCsi
+from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.errors import InputError
 from ftnwaft.link import Link
@@ -27,8 +27,8 @@ _MIN_MISFIT_RATIO = 1.15  # two detections that are equally good differ by less
 class FullReceiver(Receiver):
     """Samples in, the link's own bits out. Every detection is made by ``detector``.
 
-    With ``link.csi`` it estimates the channel and noise, and ignores any that it is given; ``csi`` sets other
-    bounds than the link's. With ``link.code`` its ``bits`` and ``llr`` are those of the information bits, and a
+    With ``link.csi`` it estimates the channel and noise, and ignores any that it is given; only the textbook
+    estimator takes the noise. With ``link.code`` its ``bits`` and ``llr`` are those of the information bits, and a
     detector that takes priors iterates with the decoder. On a plain link it is the detector itself.
 
     Args:
@@ -102,8 +102,8 @@ class FullReceiver(Receiver):
         csi = self.link.csi if self._own_csi is None else self._own_csi.for_channel(self.link.channel, self.link.n)
         if csi and not self.link.has_pilot:
             raise InputError("Estimating the channel needs pilots: build the link with csi or pilot_power.")
-        if csi and csi.estimator == "dense" and self.detector._learns_amplifier():
-            raise InputError(NEEDS_JOINT)
+        if csi:
+            csi._require_to_suit(self.detector._learns_amplifier(), self.link.modulator._pilots is not None)
         return csi
 
     def _estimates(self) -> bool:
@@ -161,7 +161,7 @@ class FullReceiver(Receiver):
     ) -> Estimator:
         transmitter = self.detector._transmitter(received)
         if self.csi is not None:
-            return channel_estimator(transmitter, self.csi, received, attempt)
+            return channel_estimator(transmitter, self.csi, received, attempt, noise)
         assert channel is not None and noise is not None
         return JointEstimator(transmitter, (channel, noise), received)
 
@@ -173,7 +173,7 @@ class FullReceiver(Receiver):
         constellation = self.link.constellation
         belief, _ = first_belief(constellation, estimator.transmitter.no_symbols(received), *prior)
         estimator.start(belief, self.detector._first_values())
-        for _ in range(0 if refining else (self.csi or EstimatedCsi).rounds - 1):
+        for _ in range(0 if refining or not estimator.uses_symbols else (self.csi or EstimatedCsi).rounds - 1):
             mean, variance = constellation.moments(self.detector(received, *estimator.handed_over(False), *prior).llr)
             belief = Gaussian(mean, variance.mean(-1, keepdim=True))
             estimator.refine(Beliefs(belief, belief), _BETWEEN_TURNS)
@@ -189,6 +189,7 @@ class FullReceiver(Receiver):
     def _part(
         self, channel: ChannelTaps | None, noise: Scalar | None, frames: Tensor | slice
     ) -> tuple[ChannelTaps | None, Scalar | None]:
+        own_noise = noise[frames] if isinstance(noise, Tensor) and noise.numel() > 1 else noise
         if self.csi is not None or channel is None:
-            return None, None
-        return channel[frames], noise[frames] if isinstance(noise, Tensor) and noise.numel() > 1 else noise
+            return None, own_noise if self.csi and self.csi.estimator == "textbook" else None
+        return channel[frames], own_noise

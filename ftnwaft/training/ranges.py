@@ -32,7 +32,7 @@ def trained_ranges(settings: Mapping[str, Any]) -> Ranges:
     for case in training.get("cases") or [{}]:
         for result in extremes("training.cases", case):
             found["snr_db", ""] += result.get("snr_db", training.get("snr_db", []))
-            for name, value in settings["link"].items():
+            for name, value in ({"pilot": "superimposed"} | settings["link"]).items():
                 found[f"link.{name}", ""].append(result.get(name, value))
             for part in _PARTS:
                 node = dict(result.get(part, settings.get(part)) or {})
@@ -61,6 +61,7 @@ def _link_facts(link: Link, ranges: Ranges) -> Iterator[tuple[tuple[str, str], A
     values = {"n": link.n, "qam": link.constellation.order, "ibo_db": link.ibo_db, "isi_taps": link.isi_taps}
     values |= {"xi": pulses.xi, "rolloff": pulses.rolloff, "oversampling": pulses.oversampling, "span": pulses.span}
     values |= {"antennas": link.antennas, "antenna_correlation": link.antenna_correlation}
+    values |= {"pilot": "symbols" if waft._pilots else "superimposed"}
     values |= {} if link.csi else {"pilot_power": link.pilot_power}  # with csi, it may have been chosen by a rule
     values |= {"alpha": waft.alpha, "beta": waft.beta} if isinstance(waft, Waft) else {}
     unset = {"isi_taps": pulses.span, "pilot_power": 0, "beta": 7 / (2 * link.n)}

@@ -8,6 +8,7 @@ from ftnwaft.tensors import complex_dtype, phasor
 from ftnwaft.waveform.footprint import Footprint, along_chirps, chirp_grid
 from ftnwaft.waveform.fourier import FourierModulator, FourierOperator
 from ftnwaft.waveform.modulator import Transform, warn_if_chirp_is_slow
+from ftnwaft.waveform.pilot_symbols import PilotSize, PilotSymbols, embedded_in_chirps
 
 
 class Afdm(FourierModulator):
@@ -30,7 +31,7 @@ class Afdm(FourierModulator):
         self.c2 = float(checked("modulator.c2", c2))
         self.is_cyclic = all(abs(turns - round(turns)) < 1e-9 for turns in (2 * n * self.c1, n * n * self.c1))
 
-    def operator(self, like: Tensor) -> FourierOperator:
+    def _grid_operator(self, like: Tensor) -> FourierOperator:
         squares = torch.arange(self.n, dtype=torch.float64, device=like.device).square()
         first, last = (phasor(rate * squares).to(complex_dtype(like.dtype)) for rate in (self.c2, self.c1))
         return FourierOperator(self.n, self._footprint, symbol_phases=first, size=self.n, sample_phases=last)
@@ -40,6 +41,9 @@ class Afdm(FourierModulator):
 
     def warn_if_unfit(self, doppler: float) -> None:
         warn_if_chirp_is_slow("modulator.c1", self.c1, self.n, doppler)
+
+    def _usual_pilots(self, size: PilotSize) -> PilotSymbols:
+        return embedded_in_chirps(self.n, self.c1, size)
 
     def _footprint(self, least_frequencies: int, device: torch.device) -> Footprint:
         if (grid := chirp_grid(self.n, self.c1, least_frequencies, device)) is None:

@@ -1,13 +1,17 @@
 """The form that AFDM, OCDM, OFDM, DFT-s-OFDM and OTFS share: FFTs between phase factors and reorderings."""
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from ftnwaft.tensors import moved
 from ftnwaft.waveform.footprint import Footprint
 from ftnwaft.waveform.modulator import Branch, Modulator, Transform
+from ftnwaft.waveform.pilot_symbols import PilotSize, PilotSymbols
 
 
 @dataclass(frozen=True)
@@ -50,11 +54,40 @@ class FourierOperator(Transform):
     def footprint(self, n: int, least_frequencies: int, device: torch.device) -> Footprint:
         return self.where(least_frequencies, device)
 
+    def keeping(self, symbols: Tensor) -> "FourierOperator":
+        """With these of its symbols only, and zeros for the rest. It must keep or drop a spread run as a whole."""
+
+        def where(least_frequencies: int, device: torch.device) -> Footprint:
+            whole = self.where(least_frequencies, device)
+            regions = tuple(one._replace(places=one.places[symbols]) for one in whole.regions)
+            return replace(whole, regions=regions, matrix=None if whole.matrix is None else whole.matrix[:, symbols])
+
+        phases = None if self.symbol_phases is None else self.symbol_phases[symbols]
+        places = symbols if self.places is None else self.places[symbols]
+        return replace(self, where=where, symbol_phases=phases, places=places)
+
 
 class FourierModulator(Modulator):
-    """Subclasses write ``operator``. The compiled receivers serve all of this form."""
+    """Subclasses write ``_grid_operator``, for all the cells of their grid. The compiled receivers serve this form."""
 
     def operator(self, like: Tensor) -> FourierOperator:
+        whole, pilots = self._grid_operator(like), self._pilots
+        return whole if pilots is None else whole.keeping(moved(pilots.data, like.device))
+
+    def _grid_operator(self, like: Tensor) -> FourierOperator:
+        raise NotImplementedError
+
+    def _pilot_operator(self, like: Tensor) -> FourierOperator:
+        assert self._pilots is not None
+        return replace(self._grid_operator(like), spreading=0).keeping(moved(self._pilots.heard, like.device))
+
+    def _with_pilots(self, size: PilotSize) -> Self:
+        twin = copy.copy(self)
+        twin._pilots = self._usual_pilots(size)
+        twin.symbol_count = len(twin._pilots.data)
+        return twin
+
+    def _usual_pilots(self, size: PilotSize) -> PilotSymbols:
         raise NotImplementedError
 
     def forward(self, symbols: Tensor) -> Tensor:

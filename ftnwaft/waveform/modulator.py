@@ -8,9 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
 from ftnwaft.tensors import reverse
 from ftnwaft.waveform.footprint import TIMES, Footprint, Region, spread_evenly
+from ftnwaft.waveform.pilot_symbols import PilotSize, PilotSymbols
 
 
 class Branch(NamedTuple):
@@ -86,6 +88,7 @@ class Modulator(Transform, nn.Module):
     """How many equal parts of the frame have a guard of their own."""
     is_cyclic = True
     """Whether the frame has one guard, which repeats its samples unchanged."""
+    _pilots: PilotSymbols | None = None
 
     def __init__(self, n: int) -> None:
         super().__init__()
@@ -105,6 +108,14 @@ class Modulator(Transform, nn.Module):
 
     def warn_if_unfit(self, doppler: float) -> None:
         """For a channel whose Doppler reaches so many cycles a frame."""
+
+    def _with_pilots(self, size: PilotSize) -> "Modulator":
+        """A copy that keeps the cells of its usual pilots free, and so takes fewer symbols."""
+        raise InputError(f"{type(self).__name__} has no pilot symbols: use link.pilot=superimposed.")
+
+    def _pilot_operator(self, like: Tensor) -> Transform:
+        """From the cells in which those are heard."""
+        raise NotImplementedError
 
 
 def warn_if_chirp_is_slow(setting: str, rate: float, n: int, doppler: float) -> None:

@@ -9,6 +9,7 @@ from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
 from ftnwaft.waveform.footprint import TIMES, Footprint, Region, spread_evenly
 from ftnwaft.waveform.fourier import FourierModulator, FourierOperator
+from ftnwaft.waveform.pilot_symbols import PilotSize, PilotSymbols, comb, reference_symbols
 
 _LEAST_TIMES = 4  # in each OFDM symbol
 
@@ -46,13 +47,16 @@ class Ofdm(FourierModulator):
             return None
         return torch.zeros(self.size, dtype=torch.bool, device=device).index_fill(0, self.subcarriers(device), True)
 
-    def operator(self, like: Tensor) -> FourierOperator:
+    def _grid_operator(self, like: Tensor) -> FourierOperator:
         places = torch.arange(0, self.n, self.size, device=like.device)[:, None] + self.subcarriers(like.device)
         return FourierOperator(self.n, self._footprint, places=places.flatten() if self.empty else None, size=self.size)
 
     def _footprint(self, least_frequencies: int, device: torch.device) -> Footprint:
-        region = Region(1.0, (self.blocks, self.used), torch.arange(self.symbol_count, device=device))
+        region = Region(1.0, (self.blocks, self.used), torch.arange(self.blocks * self.used, device=device))
         return Footprint(self._times(device), self.subcarriers(device).double() / self.size, (region,))
+
+    def _usual_pilots(self, size: PilotSize) -> PilotSymbols:
+        return comb(self.blocks, self.used, self.size, size)
 
     def _times(self, device: torch.device) -> Tensor:
         return spread_evenly(self.n, self.blocks * min(self.size, max(_LEAST_TIMES, TIMES // self.blocks)), device)
@@ -67,11 +71,14 @@ class DftSpreadOfdm(Ofdm):
         empty: Subcarriers left empty at each edge of the band.
     """
 
-    def operator(self, like: Tensor) -> FourierOperator:
-        return replace(super().operator(like), spreading=self.used)
+    def _grid_operator(self, like: Tensor) -> FourierOperator:
+        return replace(super()._grid_operator(like), spreading=self.used)
 
     def _footprint(self, least_frequencies: int, device: torch.device) -> Footprint:
         plain = super()._footprint(least_frequencies, device)
-        times = plain.times
-        places = torch.arange(self.symbol_count, device=device) * len(times) // self.symbol_count
+        times, cells = plain.times, self.blocks * self.used
+        places = torch.arange(cells, device=device) * len(times) // cells
         return replace(plain, regions=(Region(1.0, (len(times), 1), places),))
+
+    def _usual_pilots(self, size: PilotSize) -> PilotSymbols:
+        return reference_symbols(self.blocks, self.used, size)

@@ -9,6 +9,7 @@ from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
 from ftnwaft.waveform.footprint import TIMES, Footprint, Region, spread_evenly
 from ftnwaft.waveform.fourier import FourierModulator, FourierOperator
+from ftnwaft.waveform.pilot_symbols import PilotSize, PilotSymbols, embedded_in_grid
 
 
 class Otfs(FourierModulator):
@@ -16,18 +17,18 @@ class Otfs(FourierModulator):
 
     Args:
         n: Symbols in a frame, M·K, 4 to 65,536.
-        doppler_bins: K, which divides ``n``. None is the largest divisor up to √n.
+        doppler_bins: K, which divides ``n``. None is the largest divisor up to √n that leaves room for a pilot's guard.
     """
 
     def __init__(self, n: int, doppler_bins: int | None = None) -> None:
         super().__init__(n)
-        squarest = max(k for k in range(1, math.isqrt(n) + 1) if n % k == 0)
-        self.doppler_bins = checked("modulator.doppler_bins", doppler_bins) or squarest
+        self._chooses_bins = doppler_bins is None
+        self.doppler_bins = checked("modulator.doppler_bins", doppler_bins) or _largest_divisor(n, math.isqrt(n))
         if n % self.doppler_bins:
             raise InputError(f"modulator.doppler_bins={doppler_bins} must divide link.n={n}.")
         self.delay_bins = n // self.doppler_bins
 
-    def operator(self, like: Tensor) -> FourierOperator:
+    def _grid_operator(self, like: Tensor) -> FourierOperator:
         across = torch.arange(self.n, device=like.device).view(self.delay_bins, self.doppler_bins).T.flatten()
         return FourierOperator(self.n, self._footprint, places=across, size=self.doppler_bins, order=across)
 
@@ -39,3 +40,16 @@ class Otfs(FourierModulator):
         places = index % period * groups // period * bins + index // period
         frequencies = index.view(period, bins).T.flatten().double() / self.n
         return Footprint(times.flatten(), frequencies, (Region(1.0, (groups, bins), places),))
+
+    def _with_pilots(self, size: PilotSize) -> "Otfs":
+        most = self.n // (2 * size.guard_widths()[0] + 2)
+        if self._chooses_bins and 2 <= most < self.doppler_bins:
+            return Otfs(self.n, _largest_divisor(self.n, most))._with_pilots(size)
+        return super()._with_pilots(size)
+
+    def _usual_pilots(self, size: PilotSize) -> PilotSymbols:
+        return embedded_in_grid(self.delay_bins, self.doppler_bins, size)
+
+
+def _largest_divisor(n: int, most: int) -> int:
+    return max(k for k in range(1, most + 1) if n % k == 0)

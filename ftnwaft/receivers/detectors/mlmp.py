@@ -74,13 +74,14 @@ class MlmpLayers(Unrolled):
     ``burst`` adds to the variance as ``spread`` does, but with the mean over a symbol's neighbours. Out of training,
     such a receiver also ends a frame that is certain and explains its samples down to the noise.
 
-    A decoder's LLRs may come in as ``prior_llr``.
+    ``estimation`` adds the estimator's values. A decoder's LLRs may come in as ``prior_llr``.
     """
 
     cancels_distortion = True
 
     def __init__(self, layers: int, damping: float, residual: float, learn: Sequence[str], revision: int) -> None:
-        learnable = ("damping", *(["residual"] if self.cancels_distortion else []), "variance", "control", "equaliser")
+        residuals = ["residual"] if self.cancels_distortion else []
+        learnable = ("damping", *residuals, "variance", "control", "equaliser", "estimation")
         super().__init__(layers, learn, learnable)
         self.revision = checked("receiver.revision", revision)
         self.damping = self._per_layer("damping", checked("receiver.damping", damping), ceiling=1)
@@ -97,7 +98,7 @@ class MlmpLayers(Unrolled):
             self.equalised = self._per_layer("equalised", 0.7, ceiling=1)
             self.ridge = self._per_layer("ridge", 1.0, ceiling=200)
             self.burst = self._per_layer("burst", 0.1, ceiling=32)
-        self._add_steering(sees_link="equaliser" in self.learn)
+        self._add_steering(sees_link="equaliser" in self.learn, estimation=_ESTIMATION)
 
     def iterate(self, observation: Observation, prior_llr: Tensor | None = None) -> Iterator[LayerOutput]:
         schedule, nothing = self._schedule(), observation.no_symbols()
@@ -107,10 +108,12 @@ class MlmpLayers(Unrolled):
         state = State(nothing, belief, belief, belief, first.variance < 0, LayerOutput(first.mean, belief, log_prior))
         for layer in range(self.layers):
             if not (self._stops_early() and all_settled(state.settled)):
-                beliefs = state.prior, state.posterior, state.message
-                if layer and (better := observation.refined(*beliefs, _ESTIMATION)) is not observation:
-                    observation, tables = better, self._tables(better, first.variance, log_prior)
-                state = self._run_layer(layer, schedule.at(layer), observation, tables, state)
+                schedule.at(layer)
+                if layer and observation.can_refine:
+                    values = _ESTIMATION | schedule.values(state.posterior.variance)
+                    observation = observation.refined(state.prior, state.posterior, state.message, values)
+                    tables = self._tables(observation, first.variance, log_prior)
+                state = self._run_layer(layer, schedule, observation, tables, state)
             yield state.output
 
     def _stops_early(self) -> bool:

@@ -1,6 +1,6 @@
 """What iterative detectors share: layers, and per-layer values that are fixed or learned."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -57,10 +57,10 @@ class Unrolled(nn.Module):
         if "control" not in self.learn:
             raise InputError(f"receiver.learn=[{part}] needs a controller to set its values: add control to the list.")
 
-    def _add_steering(self, sees_link: bool = False) -> None:
-        """For the per-layer values made so far, and the estimator's where they are learned."""
+    def _add_steering(self, sees_link: bool = False, estimation: Mapping[str, float] | None = None) -> None:
+        """For the per-layer values made so far, and the estimator's where they are learned, with any other starts."""
         for name, (start, ceiling) in ESTIMATION.items() if "estimation" in self.learn else ():
-            self.add_module(name, PerLayer(self.layers, start, ceiling, learned=True))
+            self.add_module(name, PerLayer(self.layers, (estimation or {}).get(name, start), ceiling, learned=True))
         size = self.layers, len(self.per_layer_parts())
         self.adaptation = Slopes(*size) if "adaptation" in self.learn else None
         self.control = Controller(*size, sees_link) if "control" in self.learn else None

@@ -26,7 +26,7 @@ from ftnwaft.receivers.fused.operators import (
 )
 from ftnwaft.receivers.fused.plan import Plan, Values
 from ftnwaft.receivers.fused.schedule import Denoised, layer_values
-from ftnwaft.receivers.fused.tiles import power, split, total
+from ftnwaft.receivers.fused.tiles import join, power, split, total
 from ftnwaft.receivers.fused.vectors import (
     AHEAD,
     ONE,
@@ -47,7 +47,15 @@ from ftnwaft.receivers.fused.vectors import (
     store,
     store_layer,
 )
-from ftnwaft.receivers.knowledge.joint import CURVATURE, FIRST_UPDATES, LEAKAGE, LEAST_NOISE_SHARE, MAX_SURPRISE
+from ftnwaft.receivers.knowledge.joint import (
+    CURVATURE,
+    FIRST_UPDATES,
+    LEAKAGE,
+    LEAST_NOISE_SHARE,
+    MAX_LEVERAGE,
+    MAX_SURPRISE,
+    MEASURED_UPDATES,
+)
 from ftnwaft.receivers.model.amplifier_terms import IN_BAND, ORDER, TERMS
 
 
@@ -62,6 +70,8 @@ class Fit(NamedTuple):
     amplifier_doubt: Real
     noise: Real
     disturbance: Real
+    error: Array  # what the fit leaves, in tiles
+    fitted: Real  # how many weights the samples determine
 
 
 class Rebuilt(NamedTuple):
@@ -141,9 +151,10 @@ def update(
     values: Values,
     with_amplifier: bool,
     told_noise: Real,
+    measured: Array,
 ) -> Fit:
     n, (mean, variance) = f32(target.shape[1]), symbols
-    weights, powers, whole, half, gain, doubt, amplifier, amplifier_doubt, noise, _ = fit
+    weights, powers, whole, half, gain, doubt, amplifier, amplifier_doubt, noise, _, _, _ = fit
     sent, (bent, bent_late) = (
         mix(ONE, modulate(model, mean, AHEAD), ONE, model.pilot),
         distortion(model, grid, fit, rebuilt),
@@ -158,7 +169,7 @@ def update(
     expected, surprise = _through(grid, n, unknown, gain, values.caution * doubt), power(error)
     count = gain.shape[1]
     for i in range(count):
-        expected[0, i] += noise
+        expected[0, i] = measured[0, i] if measured.shape[1] else expected[0, i] + noise
         surprise[0, i] /= grid.samples[0, i] * expected[0, i]
     scale, tile_weights, fitted = total(grid, surprise) / n + f32(1e-6), empty(1, count), ZERO
     for i in range(count):
@@ -191,7 +202,15 @@ def update(
         grid.data_share * grid.data_share
     )
     disturbance = values.noise * noise + values.doubt * own_error
-    return Fit(weights, powers, whole, half, gain, doubt, amplifier, amplifier_doubt, noise, disturbance)
+    return Fit(
+        weights, powers, whole, half, gain, doubt, amplifier, amplifier_doubt, noise, disturbance, error, f32(fitted)
+    )
+
+
+@compiled
+def absorbed(grid: Grid, fit: Fit, n: int) -> Array:
+    leverage = min(fit.fitted / f32(n), f32(MAX_LEVERAGE))
+    return join(grid, filled(1, fit.error.shape[1], leverage / (ONE - leverage)), fit.error, n)
 
 
 @inlined
@@ -229,7 +248,7 @@ def _regained(fit: Fit, target: Array, found: Denoised, reach: Real) -> tuple[Fi
     energy = inner(found.mean, found.mean) + f32(n) * (average(found.variance, 0) + f32(1e-12))
     inverse, factor = 1 / (1 + reach * (complex(match[0, 0], match[1, 0]) / energy - 1)), zeros(1, 1)
     factor[0, 0, 0], factor[1, 0, 0], size = inverse.real, inverse.imag, f32(abs(inverse) ** 2)
-    regained = Fit(*fit[:8], fit.noise * size, fit.disturbance)
+    regained = Fit(*fit[:8], fit.noise * size, fit.disturbance, fit.error, fit.fitted)
     return regained, flat(product(factor, target.reshape(2, 1, n))), size
 
 
@@ -256,13 +275,17 @@ def run_frames(
     log_prior: Array,
     powers: Array,
     tile_gain: Array,
+    measured: Array,
     local_gain: Array,
     spectral_gain: Array,
     symbols: Array,
     message_mean: Array,
     message_variance: Array,
 ) -> None:
-    """``received`` still holds the pilot. The taps and gains are empty where the channel is to be fitted."""
+    """``received`` still holds the pilot. The taps and gains are empty where the channel is to be fitted.
+
+    ``measured`` is empty unless that fit is a revised one.
+    """
     for frame in range(len(received)):
         target, told, state = (
             planar(received[frame]),
@@ -291,26 +314,29 @@ def run_frames(
             scaled(ONE / delay_powers.sum(), delay_powers.reshape(1, len(delay_powers)))[0],
             f32(grid.phases > 0),
         )
+        amplifier, gain, unmeasured = zeros(1, TERMS), tile_gain[frame], empty(1, 0)
         fit = Fit(
-            weights, delay_powers, whole, half, tile_gain[frame], doubt, zeros(1, TERMS), grid.first_doubt, noise, noise
+            weights, delay_powers, whole, half, gain, doubt, amplifier, grid.first_doubt, noise, noise, gain, ZERO
         )
         for layer in range(len(plan.logits)):
             samples, belief = modulate(model, state.found.mean, AHEAD), (state.found.mean, state.variance)
             rebuilt = rebuild(model, grid, samples, state.variance, len(half.delays) > 0)
             for turn in range(FIRST_UPDATES if grid.phases and not layer else 0):
-                fit = update(model, grid, fit, target, belief, rebuilt, values, turn >= FIRST_UPDATES // 2, noise)
+                seen = measured[frame] if turn < MEASURED_UPDATES else unmeasured
+                fit = update(model, grid, fit, target, belief, rebuilt, values, turn >= FIRST_UPDATES // 2, noise, seen)
             values = layer_values(plan, layer, state.variance, state.memory)
             if layer and not grid.phases:
                 fit, target, size = _regained(fit, target, state.found, values.reach)
                 noise *= size
             if layer:
-                fit = update(
-                    model, grid, fit, target, beliefs(state.found, values.blend), rebuilt, values, layer > 0, noise
-                )
+                belief = beliefs(state.found, values.blend)
+                fit = update(model, grid, fit, target, belief, rebuilt, values, layer > 0, noise, unmeasured)
             taps, known, local, spectral, _, _ = fitted_view(model, grid, fit) if grid.phases else view
             now = Powers(fit.disturbance, known.channel * distortion_ratio(grid, fit), known.channel, known.shortfall)
             bent = arrival(fit.whole, fit.half, distortion(model, grid, fit, rebuilt))
             cleaned = mix(ONE, target, -ONE, mix(ONE, bent, ONE, forward(model, taps, model.pilot)))
+            if measured.shape[2]:
+                cleaned = mix(ONE, cleaned, ONE, absorbed(grid, fit, target.shape[1]))
             view = View(taps, now, local, spectral, unused, unused)
             if early_stop and layer > 0 and has_settled(model, view, cleaned, samples, state.variance):
                 break

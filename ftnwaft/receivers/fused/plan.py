@@ -1,5 +1,6 @@
 """A receiver's schedule as the plain arrays that kernels take."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,6 @@ import torch
 
 from ftnwaft.receivers.detectors.schedule import Schedule
 from ftnwaft.receivers.fused.model import Array, as_array
-from ftnwaft.receivers.knowledge.joint import RETRIES
 from ftnwaft.receivers.model.messages import ESTIMATION
 
 
@@ -52,7 +52,8 @@ class Plan(NamedTuple):
     write: Array  # [U, V]
 
 
-def plan_of(schedule: Schedule, attempt: int = 0) -> Plan:
+def plan_of(schedule: Schedule, factors: Mapping[str, float] | None = None) -> Plan:
+    """``factors`` are those of an estimator on its values."""
     # Finite, since the kernels are compiled not to expect infinities.
     logits = schedule.logits.float().clamp(-60, 60)
     places = torch.tensor([[float(name == field) for field in Values._fields] for name in schedule.parts])
@@ -66,5 +67,5 @@ def plan_of(schedule: Schedule, attempt: int = 0) -> Plan:
     ceilings = schedule.ceilings.float() @ places
     for name, (start, _) in ESTIMATION.items():  # a logit of 0 gives half the ceiling
         place = Values._fields.index(name)
-        ceilings[place] = RETRIES[attempt].get(name, 1) * (ceilings[place] if name in schedule.parts else 2 * start)
+        ceilings[place] = (factors[name] if factors else 1) * (ceilings[place] if name in schedule.parts else 2 * start)
     return Plan(*map(as_array, (logits @ places, ceilings, slopes @ places, *weights)))

@@ -1,6 +1,6 @@
 """Which kernel stands in for which receiver, what it supports, and its arguments by name. Nothing here needs Numba."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,9 +72,11 @@ def _ep(receiver: Ep, observation: Observation, prior_llr: Tensor | None = None)
     return Call(call.shared | {"sent_shares": as_array(shares)}, call.by_frame | by_frame, call.log_prior)
 
 
-def _ep_layers(receiver: Ep, observation: Observation, prior_llr: Tensor | None, attempt: int = 0) -> Call:
+def _ep_layers(
+    receiver: Ep, observation: Observation, prior_llr: Tensor | None, factors: Mapping[str, float] | None = None
+) -> Call:
     first, log_prior = receiver.first_belief(observation.no_symbols(), prior_llr)
-    shared = {"plan": plan_of(receiver._schedule(), attempt), "early_stop": receiver.early_stop}
+    shared = {"plan": plan_of(receiver._schedule(), factors), "early_stop": receiver.early_stop}
     shared |= {"steps": receiver.cg_steps, "tolerance": np.float32(receiver.cg_tolerance)}
     by_frame = _for_layers(observation, first, log_prior, shortfall=variance_shortfall(observation))
     return Call(shared, by_frame | _for_solving(observation), log_prior)
@@ -84,7 +86,7 @@ def joint_call(
     receiver: Ep, estimator: JointEstimator, observation: Observation, model: Model, prior_llr: Tensor | None = None
 ) -> Call:
     """For an estimator that has started if the channel is told. If it is to be fitted, the kernel starts it."""
-    call = _ep_layers(receiver, observation, prior_llr, estimator.attempt)
+    call = _ep_layers(receiver, observation, prior_llr, estimator.factors)
     shared, tiles, frames = {"grid": grid_of(estimator, model)}, estimator.tiles, len(observation.received)
     if estimator.fit:
         received = estimator.received * estimator.level.rsqrt()
@@ -92,7 +94,11 @@ def joint_call(
     else:
         received = observation.received + observation.forward(observation.transmitter.pilot.expand(frames, -1))
     gain = local_gain(observation.channel, observation.isi, tiles.times, even_frequencies(tiles.size, received.device))
+    measured = estimator.measured_spectrum()
     by_frame = {"received": as_array(received), "tile_gain": as_array(gain.reshape(frames, 1, -1))}
+    by_frame["measured"] = as_array(
+        gain.new_empty(frames, 1, 0) if measured is None else measured.reshape(frames, 1, -1)
+    )
     return Call(call.shared | shared, call.by_frame | by_frame, call.log_prior)
 
 
@@ -132,6 +138,8 @@ def kernel_for(receiver: Receiver, csi: EstimatedCsi | None = None) -> str | Non
     modulator, waft = link.modulator, type(link.modulator) is Waft
     operator = modulator.operator(torch.empty(0, device="cpu"))
     if twin is None or not (waft or type(operator) is FourierOperator) or link.n < 2 * link.pulses.span + GROUP:
+        return None
+    if modulator._pilots is not None:
         return None
     even_grid = not operator.footprint(link.n, link.n, link.device).is_local
     if isinstance(receiver, PaIcMlmp) and not (

@@ -1,5 +1,7 @@
 """Fitting the weights of the amplifier's terms, and with a known channel its linear gain."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -29,11 +31,13 @@ def fit_amplifier_terms(
     weights: Tensor,
     information: Tensor,
     stride: Scalar,
+    pool: Callable[[Tensor], Tensor],
 ) -> tuple[LearnedTransmitter, Tensor, Tensor]:
     """One Newton step on the weighted ``error``, in which a signal of unit power would bring this ``information``.
 
     The error travels back through the channel once, in place of each term travelling forward. The Gram matrix is
     that of the terms at the amplifier, which is only near the true one, so the step's length is found exactly.
+    ``pool`` may average over a frame's antennas, which all see one amplifier and the same errors in its input.
     It returns the new model, what is left of the error, and how many weights the samples determine.
     """
     precision = term_precision(transmitter.prior_variances, beside_a_fit=isinstance(channel, FittedTaps))
@@ -43,14 +47,16 @@ def fit_amplifier_terms(
     )
     in_band = torch.where(linear, 1.0, IN_BAND**0.5).to(weights.dtype)
     back = transmitter.departure(channel, tiles.join(weights * error))
-    slope = (terms @ back.conj().unsqueeze(-1)).squeeze(-1).conj() - precision * offset
+    slope = pool((terms @ back.conj().unsqueeze(-1)).squeeze(-1).conj()) - precision * offset
+    information = pool(information)
     with torch.no_grad():
         gram = (terms.conj() @ terms.mT) * (information / terms.shape[-1]).unsqueeze(-1) * (in_band[:, None] * in_band)
         covariance = torch.linalg.inv_ex(gram.to(torch.complex128) + precision.diag_embed()).inverse.to(gram.dtype)
         variances = covariance.diagonal(0, 1, 2).real.clamp_min(0)
     direction = (covariance @ slope.unsqueeze(-1)).squeeze(-1)
     change = tiles.split(transmitter.arrival(channel, (direction.unsqueeze(1) @ terms).squeeze(1)))
-    bend = (weights * power(change)).sum((1, 2)).unsqueeze(-1) + (precision * power(direction)).sum(-1, keepdim=True)
+    bend = pool((weights * power(change)).sum((1, 2)).unsqueeze(-1))
+    bend = bend + (precision * power(direction)).sum(-1, keepdim=True)
     length = stride * (slope.conj() * direction).real.sum(-1, keepdim=True) / (bend + 1e-12)
     fitted = (1 - variances * precision.detach()).clamp(0, 1).sum(-1, keepdim=True)
     return (

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ftnwaft.channels.csi import EstimatedCsi
+from ftnwaft.receivers.knowledge.heard import HeardPilots
 from ftnwaft.receivers.knowledge.tiles import Tiles
 from ftnwaft.receivers.model.fitted_taps import FittedTaps
 from ftnwaft.receivers.model.transmitter import TransmitterModel
@@ -20,12 +21,21 @@ NEIGHBOURS = (1, 2, 3, 4, 3, 2, 1)
 LEAKAGE = 1e-3  # of the signal's power, put outside its band by the amplifier; it also keeps the inverse tame
 
 
+class PilotEvidence(NamedTuple):
+    """What the cells of pilot symbols say besides."""
+
+    pilots: HeardPilots
+    weight: Tensor  # one over the disturbance in those cells, [B, 1]
+    information: Tensor  # on each basis function, were that of power 1: [B, Q]
+
+
 class Evidence(NamedTuple):
     """What the samples say of the channel, tile by tile: ``[B, times, frequencies]``."""
 
     weights: Tensor  # one over the disturbance
     slope: Tensor  # of the log-likelihood of the disturbance's own power, against H(t, f)
     curvature: Tensor  # the same likelihood's Fisher information
+    heard: PilotEvidence | None = None
 
 
 class ChannelFit:
@@ -91,13 +101,16 @@ class ChannelFit:
 
         It returns what is left of ``error``, which is in tiles.
         """
-        tiles, at_tiles = self.tiles, self.basis[:, self.tiles.times]
+        tiles, at_tiles, heard = self.tiles, self.basis[:, self.tiles.times], evidence.heard
 
         def gathered(samples: Tensor, on_tiles: Tensor) -> Tensor:
-            direct = (tiles.join(evidence.weights * samples).conj().unsqueeze(1) * self.basis) @ signals.mT
+            weighted = tiles.join(evidence.weights * samples)
+            if heard:
+                weighted = weighted + heard.pilots.spread(heard.weight * heard.pilots.heard(tiles.join(samples)))
+            direct = (weighted.conj().unsqueeze(1) * self.basis) @ signals.mT
             return direct.conj() + (at_tiles @ (on_tiles * tiles.samples)) @ self.steering.mH
 
-        covariance = self._covariance(known.unsqueeze(-1) * evidence.weights + evidence.curvature)
+        covariance = self._covariance(known.unsqueeze(-1) * evidence.weights + evidence.curvature, heard)
         residual = gathered(error, evidence.slope) - self.weights / self.powers
         direction, energy = torch.zeros_like(residual), torch.ones_like(self.powers[..., :1])
         for step in range(CG_STEPS):
@@ -108,6 +121,8 @@ class ChannelFit:
             bend = (evidence.weights * power(change) + evidence.curvature * tiles.samples * power(response)).sum(
                 (1, 2), keepdim=True
             )
+            if heard:
+                bend = bend + (heard.weight * power(heard.pilots.heard(tiles.join(change)))).sum(-1)[:, None, None]
             length = energy / (bend + _inner(direction, direction / self.powers) + 1e-20)
             self.weights, error = self.weights + length * direction, error - length * change
             if step < CG_STEPS - 1:
@@ -134,7 +149,7 @@ class ChannelFit:
         self.powers = (powers.clamp_max(4) + revival * torch.exp(-decay * self.places) + 1e-12).unsqueeze(1)
 
     @torch.no_grad()
-    def _covariance(self, information: Tensor) -> Tensor:
+    def _covariance(self, information: Tensor, heard: PilotEvidence | None) -> Tensor:
         """Nearly that of the weights, ``[B, Q, D, D]``.
 
         The signal is close to white and the b_q are orthogonal, so the Gram matrix is close to one D × D block for
@@ -146,10 +161,12 @@ class ChannelFit:
         spread = self.powers.sqrt()
         outer = (spread.mT * spread).unsqueeze(1)
         scaled = (gram + LEAKAGE * by_frequency.sum(-1, keepdim=True) * identity).unsqueeze(1) * outer
+        flat = self.steering @ self.steering.mH / self.tiles.size
+        if heard:
+            scaled = scaled + heard.information[..., None, None] * (flat.conj() + LEAKAGE * identity) * outer
         inverse: Tensor = torch.linalg.inv_ex(scaled * self.shares[:, None, None] + identity).inverse
         self.counts = (1 - inverse.diagonal(0, -2, -1).real).clamp(1e-6, 1).sum(1)
         self.fitted, covariance = self.counts.sum(-1, keepdim=True), inverse * outer
-        flat = self.steering @ self.steering.mH / self.tiles.size
         self.doubt = ((covariance * flat).real.sum((-2, -1)) @ self.shares).unsqueeze(-1).clamp_min(0)
         return covariance
 

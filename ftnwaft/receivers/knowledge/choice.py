@@ -3,13 +3,20 @@
 from torch import Tensor
 
 from ftnwaft.channels.csi import EstimatedCsi
+from ftnwaft.errors import InputError
 from ftnwaft.receivers.knowledge.dense import DenseEstimator
 from ftnwaft.receivers.knowledge.estimator import Estimator
 from ftnwaft.receivers.knowledge.joint import JointEstimator
+from ftnwaft.receivers.knowledge.textbook import TextbookEstimator
 from ftnwaft.receivers.model.transmitter import TransmitterModel
+from ftnwaft.tensors import Scalar
 
 
 def channel_estimator(
-    transmitter: TransmitterModel, csi: EstimatedCsi, received: Tensor, attempt: int = 0
+    transmitter: TransmitterModel, csi: EstimatedCsi, received: Tensor, attempt: int = 0, noise: Scalar | None = None
 ) -> Estimator:
-    return {"joint": JointEstimator, "dense": DenseEstimator}[csi.estimator](transmitter, csi, received, attempt)
+    if csi.estimator != "textbook":
+        return {"joint": JointEstimator, "dense": DenseEstimator}[csi.estimator](transmitter, csi, received, attempt)
+    if noise is None:
+        raise InputError("csi.estimator=textbook must be told the noise variance: give it, or set csi.estimator=joint.")
+    return TextbookEstimator(transmitter, csi, received, noise)

@@ -23,8 +23,12 @@ class Estimate(NamedTuple):
 class Estimator:
     """For one batch of frames. Each call goes on from the last. ``attempt`` counts the starts before this one."""
 
+    uses_symbols = True
+    """Whether beliefs about the data improve its estimate, so that :meth:`refine` may be called."""
     ends_when_still = False
     """Whether its estimate has converged once the symbols have, so that a detector may stop there."""
+    absorbed: Tensor | None = None
+    """What the fit has taken out of the samples by matching the symbols' errors. A detector must see it."""
 
     def __init__(self, transmitter: TransmitterModel, received: Tensor, attempt: int) -> None:
         self.transmitter, self.attempt, self.rows = transmitter, attempt, transmitter.rows
@@ -47,7 +51,10 @@ class Estimator:
         return found.channel, found.disturbance
 
     def observation(self) -> Observation:
-        return Observation(self.transmitter, self.received, *self.operators(), self.observe, self.ends_when_still)
+        return Observation(self.transmitter, self.restored(), *self.operators(), self.observe, self.ends_when_still)
+
+    def restored(self) -> Tensor:
+        return self.received if self.absorbed is None else self.received + self.absorbed
 
     def observe(self, beliefs: Beliefs, values: Values) -> Observation:
         self.refine(beliefs, values)
@@ -75,6 +82,5 @@ class EstimatedTaps(ChannelTaps):
     def observation(self, received: Tensor, noise_variance: Scalar) -> Observation:
         estimator = self.estimator.given(received)
         knowledge = (estimator.observe, estimator.ends_when_still) if self.refining else (None, False)
-        return Observation(
-            estimator.transmitter, estimator.received, estimator.operators()[0], noise_variance, *knowledge
-        )
+        samples = estimator.restored() if self.refining else estimator.received
+        return Observation(estimator.transmitter, samples, estimator.operators()[0], noise_variance, *knowledge)

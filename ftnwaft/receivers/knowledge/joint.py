@@ -3,9 +3,14 @@
 With the symbols believed to be CN(μ, v), a tile of the frame holds H·μ and a disturbance of power Σ = σ² + v·|H|².
 Each update climbs the likelihood of that. The fit to H·μ finds the phase, and the match of Σ to the power that is
 seen finds |H| long before any symbol is known.
+
+Three things would lock a frame on a wrong estimate. A fit that weights the tiles by its own first guess confirms that
+guess, so the first updates go by the measured spectrum. A fit absorbs a part of the symbols' errors, which then look
+like no errors, so the detector gets that part back. And symbols in a fade must not count as known: see ``local``.
 """
 
 import copy
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -15,8 +20,10 @@ from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.channels.fractional import grid_taps
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.receivers.knowledge.amplifier_fit import blind_gain, fit_amplifier_terms, gain_change
-from ftnwaft.receivers.knowledge.channel_fit import ChannelFit, Evidence
+from ftnwaft.receivers.knowledge.channel_fit import ChannelFit, Evidence, PilotEvidence
 from ftnwaft.receivers.knowledge.estimator import Estimate, Estimator
+from ftnwaft.receivers.knowledge.heard import HeardPilots
+from ftnwaft.receivers.knowledge.local import local_cavity, power_on_tiles, uneven_variance
 from ftnwaft.receivers.knowledge.tiles import Tiles
 from ftnwaft.receivers.model.gains import even_frequencies, local_gain
 from ftnwaft.receivers.model.messages import ESTIMATION, Beliefs, Gaussian, cavity
@@ -25,6 +32,11 @@ from ftnwaft.receivers.model.transmitter import LearnedTransmitter, Taps, Transm
 from ftnwaft.tensors import Scalar, mean_power, power
 
 FIRST_UPDATES = 6
+MEASURED_UPDATES = 4  # so many of those weight the tiles by the measured spectrum
+MEASURED_LAGS = 3  # times the longest delay: the spectrum's detail that is kept
+MEASURED_FLOOR = 0.01  # of the received power
+MAX_LEVERAGE = 0.6
+_BAND_PROBES = 64
 FIRST_NOISE = 0.1  # of the received power
 _STEADY_PILOT = 4.5  # its energy over that of a symbol, for each degree of freedom of the channel
 LEAKAGE = 0.01  # of a tile's power, spread by its window over all the others
@@ -32,8 +44,9 @@ LEAST_NOISE_SHARE = 0.003  # of the residual: below that, noise cannot be told f
 MAX_SURPRISE = 8.0  # of a tile's power over the expected one
 _TOLD_SPREAD = 5, 1  # the delay and Doppler that size the tiles where the channel is told
 CURVATURE = 1.5  # the power's Fisher information lies between 0 along the phase of H and 2 along its size
-RETRIES: tuple[dict[str, float], ...] = ({}, {"caution": 4.0, "shape": 0.5}, {"shape": 0.0})
+_ATTEMPTS: tuple[dict[str, float], ...] = ({}, {"caution": 4.0, "shape": 0.5}, {"shape": 0.0})
 """Factors on the values of each attempt. The later ones commit to |H| more slowly, or not at all."""
+_REVISED = {"shape": 0.5, "blend": 2.0}  # at full weight, the pattern holds a fit at a mirror image of the channel
 
 
 class JointEstimator(Estimator):
@@ -54,6 +67,11 @@ class JointEstimator(Estimator):
         self.level = torch.where(level > 0, level, 1.0)
         self.sent_power = transmitter.fill + mean_power(transmitter.pilot)
         self.fit: ChannelFit | None = None
+        self.revised = isinstance(channel, EstimatedCsi) and channel.revision > 1
+        self.factors = {
+            name: _ATTEMPTS[attempt].get(name, 1) * (_REVISED.get(name, 1) if self.revised else 1)
+            for name in ESTIMATION
+        }
         if isinstance(channel, EstimatedCsi):
             self.tiles = Tiles(n, channel.max_delay or 0, channel.max_doppler or 0, self.received, rows.layout)
             self.fit, self.noise = ChannelFit(transmitter, channel, self.tiles, self.received), FIRST_NOISE + 0 * level
@@ -74,7 +92,14 @@ class JointEstimator(Estimator):
         self.disturbance, occupied = self.noise, transmitter.occupied_bins
         nearest = torch.arange(self.tiles.size, device=level.device) * transmitter.block // self.tiles.size
         self.band: Scalar = 1.0 if occupied is None else occupied[nearest].to(level.dtype)
-        """Which of the tiles' frequencies carry symbols."""
+        """Which of the tiles carry symbols."""
+        self.pilots: HeardPilots | None = None
+        if transmitter.pilot_symbols:
+            every = torch.ones_like(transmitter.no_symbols(level[:1]).real)
+            self.band = power_on_tiles(transmitter, self.tiles, every, _BAND_PROBES) / self.tiles.samples
+            self.pilots = HeardPilots(transmitter, channel) if isinstance(channel, EstimatedCsi) else None
+        self.unknown_band = self.band
+        """Where the symbols' variance lies, over its mean."""
 
     def start(self, symbols: Gaussian, values: Values) -> None:
         if not self.fit:
@@ -82,15 +107,17 @@ class JointEstimator(Estimator):
             self.gain = self.gain * self.rows.repeated(blind_gain(self.observation()))
             return
         self.fit.expect(values.get("decay", ESTIMATION["decay"].start))
+        measured = self.measured_spectrum()
         for update in range(FIRST_UPDATES):
             # Until the channel's scale is found, the amplifier's terms would try to stand in for it.
-            self._update(symbols, symbols, values, with_amplifier=update >= FIRST_UPDATES // 2)
+            with_amplifier = update >= FIRST_UPDATES // 2
+            self._update(symbols, symbols, values, with_amplifier, measured if update < MEASURED_UPDATES else None)
 
     def refine(self, beliefs: Beliefs, values: Values) -> None:
         posterior = Gaussian(beliefs.posterior.mean, beliefs.posterior.variance.mean(-1, keepdim=True))
-        outside = posterior if beliefs.message is None else cavity(beliefs.message, beliefs.posterior)
+        outside = posterior if beliefs.message is None else self._cavity(beliefs.message, beliefs.posterior)
         # The posterior has been fitted to the last estimate. It is safe only once it is nearly certain.
-        blend = values.get("blend", ESTIMATION["blend"].start) * (1 - outside.variance) ** 4
+        blend = self.factors["blend"] * values.get("blend", ESTIMATION["blend"].start) * (1 - outside.variance) ** 4
         symbols = Gaussian(*(a + blend * (b - a) for a, b in zip(outside, posterior, strict=True)))
         if not self.fit and beliefs.message is None:
             self._turn_towards(posterior.mean)
@@ -117,6 +144,25 @@ class JointEstimator(Estimator):
         twin.fit = copy.copy(self.fit)
         return twin
 
+    def measured_spectrum(self) -> Tensor | None:
+        """The received power in each tile, for the first updates of a revised fit."""
+        if not (self.fit and self.revised):
+            return None
+        target = self.received * self.level.rsqrt()
+        return self.tiles.spectrum(target, MEASURED_LAGS * (self.fit.reach + 1)) + MEASURED_FLOOR
+
+    def _cavity(self, message: Gaussian, posterior: Gaussian) -> Gaussian:
+        """With one variance a frame. How that is spread goes into ``unknown_band``."""
+        if not (self.revised and self._symbols_are_local):
+            return cavity(message, posterior)
+        mean, variance = local_cavity(message, posterior, self.transmitter.constellation)
+        self.unknown_band = self.band * self.rows.repeated(uneven_variance(self.transmitter, self.tiles, variance))
+        return Gaussian(mean, variance.mean(-1, keepdim=True))
+
+    @cached_property
+    def _symbols_are_local(self) -> bool:
+        return self.transmitter.modulator.footprint(self.rows.n, 1, self.received.device).is_local
+
     def _turn_towards(self, symbols: Tensor) -> None:
         """Give the gain the phase in which these symbols and the pilot arrive."""
         waveform = self.rows.repeated(self.transmitter.shaped(self.transmitter.modulator.forward(symbols)))
@@ -133,11 +179,20 @@ class JointEstimator(Estimator):
     def _taps(self) -> Taps:
         return self.fit.taps() if self.fit else self.told.scaled(self.gain)
 
-    def _update(self, symbols: Gaussian, posterior: Gaussian, chosen: Values, with_amplifier: bool) -> None:
-        """``symbols`` must owe nothing to this frame's noise. The distortion is rebuilt from the ``posterior``."""
-        factors = RETRIES[self.attempt]
+    def _update(
+        self,
+        symbols: Gaussian,
+        posterior: Gaussian,
+        chosen: Values,
+        with_amplifier: bool,
+        measured: Tensor | None = None,
+    ) -> None:
+        """``symbols`` must owe nothing to this frame's noise. The distortion is rebuilt from the ``posterior``.
+
+        A ``measured`` spectrum takes the place of the disturbance that the last estimate expects.
+        """
         values = {
-            name: self._by_row(chosen.get(name, one.start)) * factors.get(name, 1) for name, one in ESTIMATION.items()
+            name: self._by_row(chosen.get(name, one.start)) * self.factors[name] for name, one in ESTIMATION.items()
         }
         transmitter, tiles, fit = self.transmitter, self.tiles, self.fit
         symbols, posterior = (Gaussian(*map(self.rows.repeated, one)) for one in (symbols, posterior))
@@ -156,33 +211,49 @@ class JointEstimator(Estimator):
             error = tiles.split(target - transmitter.arrival(self._taps(), output))
             gain = self.told_gain * _tiled(power(self.gain))
         doubt = values["caution"] * fit.doubt if fit else 0.0
-        expected = self._through(unknown, gain, doubt) + _tiled(self.noise)
+        expected = self._through(unknown, gain, doubt) + _tiled(self.noise) if measured is None else measured
         surprise = power(error) / (tiles.samples * expected)
         # A detector may be too sure of its symbols, so only the pattern of the disturbance is taken on trust.
         weights = 1 / (expected * _tiled(tiles.total(surprise) / tiles.n + 1e-6))
-        share, excess = _tiled(unknown) * self.band / expected, surprise.clamp_max(MAX_SURPRISE) - 1
-        fitted = torch.zeros_like(known)
+        share, excess = _tiled(unknown) * self.unknown_band / expected, surprise.clamp_max(MAX_SURPRISE) - 1
+        fitted, from_data = torch.zeros_like(known), torch.ones_like(known)
         if fit:
             shape = _tiled(values["shape"] * self.steadiness) * share
-            evidence = Evidence(weights, shape * excess * response, CURVATURE * shape * share * gain)
+            heard = self._heard(gain + _tiled(fit.doubt), symbols.variance, transmitter.distortion_ratio * left)
+            evidence = Evidence(weights, shape * excess * response, CURVATURE * shape * share * gain, heard)
             error = fit.update(signals, error, known, evidence)
             visible = 1 / (tiles.total(weights) * known + 1e-6)
+            if heard:
+                from_data = 1 / (1 + visible * heard.information[:, :1])
+                visible = visible * from_data
             pooling = (values["pooling"] * (symbols.variance + 1e-9).sqrt()).clamp_max(1)
             fit.learn_powers(pooling, values["revival"] * visible, values["decay"])
             gain, fitted = power(fit.on_tiles(fit.weights)), fit.fitted
         if with_amplifier and isinstance(transmitter, LearnedTransmitter):
+            information, pool = tiles.total(weights * gain), self._shared if self.revised else _apart
             self.transmitter, error, more = fit_amplifier_terms(
-                transmitter, terms, self._taps(), tiles, error, weights, tiles.total(weights * gain), values["stride"]
+                transmitter, terms, self._taps(), tiles, error, weights, information, values["stride"], pool
             )
             fitted = fitted + more
         self.noise = self._noise(error, weights, fitted, self._through(unknown, gain, 0.0))
         own_error = self.transmitter.doubt * (1 - left) * tiles.total(gain) / tiles.n + (fit.doubt if fit else 0)
         self.disturbance = values["noise"] * self.noise + values["doubt"] * own_error * self.sent_power
+        if self.revised:
+            # A residual is 1 − leverage of what it would be, had its own sample been left out of the fit.
+            leverage = (fitted * from_data / tiles.n).detach().clamp_max(MAX_LEVERAGE)
+            self.absorbed = tiles.join(error) * (self.level.sqrt() * leverage / (1 - leverage))
+
+    def _heard(self, gain: Tensor, variance: Tensor, distortion: Tensor) -> PilotEvidence | None:
+        if self.pilots is None:
+            return None
+        stray = (variance * self.pilots.leakage + distortion) * self.tiles.total(gain) / self.tiles.n
+        weight = 1 / (self.noise + stray)
+        return PilotEvidence(self.pilots, weight, weight * self.pilots.energies)
 
     def _through(self, unknown: Tensor, gain: Tensor, doubt: Scalar) -> Tensor:
         """The power in each tile of an ``unknown`` signal, for a channel of this ``gain`` and error power."""
         spread = LEAKAGE * self.tiles.total(gain) / self.tiles.n + doubt
-        return _tiled(unknown) * ((1 - LEAKAGE) * self.band * gain + _tiled(spread))
+        return _tiled(unknown) * ((1 - LEAKAGE) * self.unknown_band * gain + _tiled(spread))
 
     def _noise(self, error: Tensor, weights: Tensor, fitted: Tensor, through: Tensor) -> Tensor:
         """What the unknown signal does not account for. It shows best where the channel fades."""
@@ -192,6 +263,10 @@ class JointEstimator(Estimator):
         # Less its own scatter: noise that is not there would hold the detector back.
         found = found - tiles.total(through * sharp) / tiles.total(sharp) ** 1.5
         return found.maximum(LEAST_NOISE_SHARE * residual + 1e-8 if self.fit else self.told_noise)
+
+
+def _apart(by_row: Tensor) -> Tensor:
+    return by_row
 
 
 def _tiled(value: Scalar) -> Tensor:

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from ftnwaft.tensors import power
 from ftnwaft.waveform.layout import Layout
 
 _SHORTEST = 16
@@ -48,6 +49,13 @@ class Tiles:
     def total(self, values: Tensor) -> Tensor:
         """The sum ``[B, 1]`` over the frame's N samples of what is given for each tile."""
         return (values * self.samples).sum((1, 2)).unsqueeze(-1)
+
+    def spectrum(self, signal: Tensor, lags: int) -> Tensor:
+        """The signal's power in each tile, smoothed over frequency by a triangle on so many ``lags``."""
+        lag = torch.fft.fftfreq(self.size, 1 / self.size, dtype=self.window.dtype, device=self.window.device)
+        correlation = torch.fft.ifft(power(self.split(signal))) * (1 - lag.abs() / lags).relu()
+        smooth: Tensor = torch.fft.fft(correlation).real
+        return smooth.relu() / self.samples
 
     def _windowed(self, signal: Tensor) -> Tensor:
         padded = nn.functional.pad(signal, (self.hop, self.count * self.hop - self.length))

@@ -34,7 +34,7 @@ def solve_regularised(
     A frame stops at a residual of ``tolerance`` times its first. Gradients are those of the exact solution:
     they take one more solve, and no memory for the steps. Where the observation's noise is coloured, so is the ridge.
     """
-    linear, spectral_gain = observation.linear, observation.spectral_gain
+    linear, spectral_gain = observation._model_to_solve(), observation.spectral_gain
     ridge = observation._by_bin(ridge)
 
     def inverse(vector: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.receivers.model.rows import Rows
 from ftnwaft.receivers.model.transmitter import Taps
 from ftnwaft.tensors import Scalar
+from ftnwaft.waveform.modulator import Transform
 
 _MOST_TAPS_FOR_GRAM = 16  # on a CPU, where making it takes the square of the taps and saves little
 
@@ -54,18 +56,18 @@ class LinearModel:
     @cached_property
     def outer_gain(self) -> Scalar:
         """On a spectrum in pairs of reals, CᴴC is :meth:`inner_normal` between the DFTs, with this on either side."""
-        if self.rows.layout is not None:
+        if not self._filters_outside:
             return math.sqrt(1 / self.block)
         gain = self.isi_response.detach().real / math.sqrt(self.block)
         return torch.stack([gain, gain], -1)
 
     def inner_normal(self, samples: Tensor) -> Tensor:
         rows = self.rows
-        if rows.layout is not None:
+        if not self._filters_outside:
             return self.adjoint(self.forward(samples))
         return rows.summed(self.channel.adjoint(self.channel.forward(rows.repeated(samples))))
 
-    def __getitem__(self, frames: Tensor) -> "LinearModel":
+    def __getitem__(self, frames: Tensor) -> Self:
         antennas = self.rows.antennas
         rows = (frames[:, None] * antennas + torch.arange(antennas, device=frames.device)).flatten()
         return replace(self, channel=self.channel._alone(rows))
@@ -73,7 +75,7 @@ class LinearModel:
     @cached_property
     def gram(self) -> Banded | None:
         """:meth:`inner_normal` as one matrix without a gradient, where that is quicker."""
-        if self.rows.layout is not None or not isinstance(self.channel, ChannelTaps) or torch.compiler.is_compiling():
+        if not self._filters_outside or not isinstance(self.channel, ChannelTaps) or torch.compiler.is_compiling():
             return None
         with torch.no_grad():
             matrix = self.channel._matrix()
@@ -89,6 +91,10 @@ class LinearModel:
         phases = [] if self.rows.layout is None else [self.rows.layout.phases]
         return any(part.requires_grad for part in (taps, self.isi_response, *phases))
 
+    @property
+    def _filters_outside(self) -> bool:
+        return self.rows.layout is None
+
     def _in_blocks(self, transform: Callable[..., Tensor], values: Tensor, norm: str) -> Tensor:
         if self.block == values.shape[-1]:
             return transform(values, norm=norm)
@@ -99,3 +105,32 @@ class LinearModel:
             return samples
         filtered: Tensor = torch.fft.ifft(torch.fft.fft(samples) * self.isi_response)
         return filtered
+
+
+@dataclass(frozen=True)
+class DataModel(LinearModel):
+    """C on the samples that data can make. A solver must not spend the frame's errors on pilots, which are known."""
+
+    modulator: Transform
+    spectral_gain: Tensor
+
+    def forward(self, samples: Tensor) -> Tensor:
+        return super().forward(self._data_part(samples))
+
+    def adjoint(self, received: Tensor) -> Tensor:
+        return self._data_part(super().adjoint(received))
+
+    def inner_normal(self, samples: Tensor) -> Tensor:
+        """The rest gets the gain that the preconditioner expects. That leaves the solution as it is."""
+        rest = self.weighted(samples - self._data_part(samples), self.spectral_gain)
+        return super().inner_normal(samples) + rest - self._data_part(rest)
+
+    def __getitem__(self, frames: Tensor) -> Self:
+        return replace(super().__getitem__(frames), spectral_gain=self.spectral_gain[frames])
+
+    @property
+    def _filters_outside(self) -> bool:
+        return False
+
+    def _data_part(self, samples: Tensor) -> Tensor:
+        return self.modulator.forward(self.modulator.adjoint(samples))

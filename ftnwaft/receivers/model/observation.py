@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
+from dataclasses import fields
 from functools import cached_property
 from typing import Self
 
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ftnwaft.receivers.model.gains import even_frequencies, gain_grid, local_gain, pulse_response, response
-from ftnwaft.receivers.model.linear import LinearModel
+from ftnwaft.receivers.model.linear import DataModel, LinearModel
 from ftnwaft.receivers.model.messages import MIN_PRECISION, Beliefs, Gaussian
 from ftnwaft.receivers.model.spectra import Spectra
 from ftnwaft.receivers.model.transmitter import Taps, TransmitterModel
@@ -225,6 +226,12 @@ class Observation:
         twin = copy.copy(self)
         twin._noise_colour, twin.spectral_gain = colour, self._exact_spectral_gain
         return twin
+
+    def _model_to_solve(self) -> LinearModel:
+        if self.transmitter.pilot_symbols is None:
+            return self.linear
+        linear, gain = self.linear, self.spectral_gain.where(self.spectral_gain < _EMPTY_BIN, 0)
+        return DataModel(*(getattr(linear, one.name) for one in fields(linear)), self.modulator, gain)
 
     def _by_bin(self, ridge: Tensor) -> Tensor:
         return ridge if self._noise_colour is None else ridge * self._noise_colour

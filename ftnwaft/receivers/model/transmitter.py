@@ -40,6 +40,8 @@ class TransmitterModel:
         dropped = self.pulses.span - isi_taps
         self.isi = self.pulses.isi(like.device)[dropped : 2 * self.pulses.span + 1 - dropped]
         self.pilot, self.has_pilot = sender.pilot(like) * (1 / self.data_share), sender.has_pilot
+        self.pilot_symbols = modulator._pilots
+        self.pilot_cells = modulator._pilot_operator(like) if self.pilot_symbols else None
 
     def no_symbols(self, frames: Tensor) -> Tensor:
         return self._like.new_zeros(len(frames), self.symbol_count)
