@@ -18,6 +18,13 @@ Overrides = dict[str, Any]
 """Settings by their names on the command line."""
 
 SNR_RANGES_DB = ((0, 24), (24, 42), (42, 60))
+ESTIMATION_SNRS_DB = {4: 30, 16: 38}  # by QAM order
+UNKNOWN: dict[str, Overrides] = {
+    "channel": {"csi": "estimated"},
+    "amplifier": {"receiver_amplifier": "learned"},
+    "both": {"csi": "estimated", "receiver_amplifier": "learned"},
+}
+_PILOT_ATTEMPTS = 20  # before another link takes the place of one that no pilot suits
 
 
 def random_link(seed: int, number: int, fitted: Sequence[Path] = (), longest: int = 512) -> tuple[Overrides, fw.Link]:
@@ -28,11 +35,31 @@ def random_link(seed: int, number: int, fitted: Sequence[Path] = (), longest: in
         overrides["snr_db"] = [dice.randint(low + 1, high) for low, high in SNR_RANGES_DB]
         overrides["seed"] = dice.randrange(10**6)
         try:
-            with warnings.catch_warnings(action="ignore"):
-                return overrides, build_link(_settings(overrides))
+            return overrides, link_of(overrides)
         except fw.InputError:  # such as a delay that is longer than the frame
             continue
     raise AssertionError
+
+
+def estimated_link(seed: int, number: int, unknown: Sequence[str] = tuple(UNKNOWN)) -> tuple[Overrides, bool]:
+    """The same link at 4- or 16-QAM, with either kind of pilot and something ``unknown``; and whether it warns."""
+    for attempt in count():
+        dice = random.Random(f"estimated {seed} {number} {attempt}")
+        qam, hidden = dice.choice(list(ESTIMATION_SNRS_DB)), UNKNOWN[dice.choice(unknown)]
+        overrides = random_link(seed, number + attempt // _PILOT_ATTEMPTS * 10**6)[0] | hidden | _pilot(dice)
+        overrides |= {"link.qam": qam, "snr_db": [ESTIMATION_SNRS_DB[qam]], "link.pilot_power": "auto"}
+        try:
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                build_link(_settings(overrides))
+        except fw.InputError:  # such as pilot symbols on a waveform that has none
+            continue
+        return overrides, any("error floor" in str(one.message) or "quarter turn" in str(one.message) for one in caught)
+    raise AssertionError
+
+
+def link_of(overrides: Overrides) -> fw.Link:
+    with warnings.catch_warnings(action="ignore"):
+        return build_link(_settings(overrides))
 
 
 def as_words(overrides: Overrides) -> list[str]:
@@ -53,6 +80,13 @@ def _frame(dice: random.Random, longest: int) -> Overrides:
         "link.pilot_power": dice.choice([0, 0, 0, 0.1]),
         "snr_reference": dice.choice(["saturation", "saturation", "saturation", "received", "ebn0", "density"]),
     }
+
+
+def _pilot(dice: random.Random) -> Overrides:
+    """Sizes that are set are the densest comb, and a guard that covers most channels."""
+    sizes: list[Overrides] = [{}, {}, {}, {}, {}, {}, {"link.pilot_spacing": 2}, {"link.pilot_guard": [12, 6]}]
+    size = dice.choice(sizes)
+    return dice.choice([{"link.pilot": "superimposed"}, {"link.pilot": "symbols"} | size])
 
 
 def _modulator(dice: random.Random) -> Overrides:

@@ -157,7 +157,8 @@ class Link(Transmitter):
                 raise InputError(f"The {name} must be a subclass of ftnwaft.{base.__name__}.")
         if modulator.n != n:
             raise InputError(f"The modulator takes {modulator.n} symbols a frame, not link.n={n}.")
-        self.channel = self.channel.for_link(n, 1.0 if isinstance(xi, Tensor) and xi.is_meta else as_number(xi))
+        compression = 1.0 if isinstance(xi, Tensor) and xi.is_meta else as_number(xi)
+        self.channel = self.channel.for_link(n, compression)
         if self.channel.max_delay >= n:
             raise InputError(f"link.n={n} must exceed the channel's longest delay, {self.channel.max_delay}.")
         self.guard = _size_guard(
@@ -177,7 +178,9 @@ class Link(Transmitter):
         if self.csi:
             self.csi._require_to_suit(learns, modulator._pilots is not None)
             self.csi._warn_if_too_narrow(self.channel)
-            self._warn_if_estimate_may_lock(self.csi)
+            if modulator._pilots is None:
+                self.csi.warn_if_starved(n * self.pilot_power, qam)
+                self.csi._warn_if_crowded(n, qam, compression)
         elif learns and not self.pilot_power:
             self._warn_if_phase_is_ambiguous()
         modulator.warn_if_unfit(self.channel.max_doppler or 0)
@@ -285,12 +288,6 @@ class Link(Transmitter):
         self.waft = self.modulator._with_pilots(
             PilotSize(bounds.max_delay or 0, bounds.max_doppler, tail, spacing, guard)
         )
-
-    def _warn_if_estimate_may_lock(self, csi: EstimatedCsi) -> None:
-        qam = self.constellation.order
-        if self.modulator._pilots is None:
-            csi.warn_if_starved(self.n * as_number(self.pilot_power), qam)
-            csi._warn_if_too_dense(qam, False)
 
     def _require_parts_to_fit(self, csi: EstimatedCsi | None) -> None:
         channel, cyclic = self.channel, self.modulator.is_cyclic

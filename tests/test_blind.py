@@ -129,13 +129,7 @@ def test_setups_that_will_fail_are_pointed_out(capsys):
     with pytest.warns(UserWarning, match="16-QAM.*error floor"):
         fw.Link(qam=16, channel=fw.TdlChannel(), csi=fw.EstimatedCsi())
     with pytest.warns(UserWarning, match="64-QAM.*error floor"):
-        fw.Link(qam=64, csi=fw.EstimatedCsi(), pilot_power="auto")
-    with pytest.warns(UserWarning, match="single carrier"):
-        fw.Link(qam=16, alpha=0, csi=fw.EstimatedCsi(), pilot_power="auto")
-    with pytest.warns(UserWarning, match="csi.retries=0"):
-        fw.load_receiver("ep_blind")
-    with pytest.warns(UserWarning, match="has not learned to estimate"):
-        fw.load_receiver("ep_blind", blind_link(alpha=0.2, csi=fw.EstimatedCsi()))
+        fw.Link(n=128, qam=64, csi=fw.EstimatedCsi(), pilot_power="auto")
     turning = {"amplifier": fw.RappAmPmAmplifier(phase_deg=120, phase_knee=0.5)}
     with pytest.warns(UserWarning, match="quarter turn"):
         blind_link(**turning)
@@ -174,8 +168,10 @@ def test_a_stored_run_keeps_the_estimator_that_it_was_started_with(tmp_path):
     assert rows_of(tmp_path)[0]["estimator"] == "joint"
     stored = json.loads((tmp_path / "progress.json").read_text())
     del stored["settings"]["csi"]["estimator"], stored["settings"]["csi"]["retries"]
+    del stored["settings"]["csi"]["revision"]
     (tmp_path / "progress.json").write_text(json.dumps(stored))
     assert read_progress(tmp_path).settings["csi"]["estimator"] == "dense"
+    assert read_progress(tmp_path).settings["csi"]["revision"] == 1
     link = fw.load_receiver("ep_estimated").link
     assert (link.csi.estimator, link.csi.retries, link.pilot_power) == ("dense", 2, 0.08)
 

@@ -62,17 +62,47 @@ def test_no_frame_diverges_at_high_snr(settings, count):
 
 
 def test_a_frame_whose_pilot_misleads_at_first_is_rescued():
-    link = fw.Link(csi=fw.EstimatedCsi(estimator="dense"))
+    link = fw.Link(csi=fw.EstimatedCsi())
     assert errors(fw.Ep(link), fw.FrameSource(link, 45).frame(10799)) == 0
 
 
 def test_a_frame_that_locks_on_a_wrong_estimate_is_rescued():
-    link = fw.Link(qam=16, csi=fw.EstimatedCsi(estimator="dense"))
+    link = fw.Link(qam=16, csi=fw.EstimatedCsi())
     frame = fw.FrameSource(link, 34, 0, (1, 0.3, 0.1, 0.03)).frame(326)
-    receiver = fw.Ep(link, layers=24)
+    first_revision = fw.FullReceiver(fw.Ep(link), fw.EstimatedCsi(retries=0, revision=1))
     with torch.no_grad():
-        assert (fw.FullReceiver(receiver).by_layer(frame.received, None, None)[-1].bits != frame.bits).sum() > 300
-    assert errors(receiver, frame) == 0
+        assert (first_revision(frame.received).bits != frame.bits).sum() > 300
+    assert errors(fw.Ep(link), frame) == 0
+
+
+def lost_frames(link, count, snr_db):
+    frames = link.sample(count, snr_db, seeded())
+    with torch.no_grad():
+        return int(((fw.FullReceiver(fw.Ep(link))(frames.received).bits != frames.bits).float().mean(-1) > 0.05).sum())
+
+
+@pytest.mark.parametrize(
+    ("settings", "count"),
+    [
+        ({"modulator": fw.Ofdm(512), "xi": 1, "channel": fw.TdlChannel()}, 16),
+        ({"n": 128, "channel": fw.AwgnChannel()}, 64),
+        ({"n": 96, "qam": 4, "xi": 0.67, "modulator": fw.Ocdm(96), "channel": fw.PaperChannel(3, 7, 1.0)}, 16),
+    ],
+    ids=["faded subcarriers", "one tap", "a fit that absorbs the errors"],
+)
+@pytest.mark.filterwarnings("ignore:.*symbols are few")
+def test_frames_that_the_first_revision_loses_are_kept_without_retries(settings, count):
+    before, now = (
+        fw.Link(**{"qam": 16} | settings, pilot_power="auto", csi=fw.EstimatedCsi(retries=0, revision=revision))
+        for revision in (1, 2)
+    )
+    assert lost_frames(before, count, 44) > 0 == lost_frames(now, count, 44)
+
+
+@pytest.mark.parametrize("bound", [{"max_delay": 3}, {"max_doppler": 0.05}, {"fractional": False}], ids=str)
+def test_bounds_below_the_channels_are_pointed_out(bound):
+    with pytest.warns(UserWarning, match=f"csi.{next(iter(bound))}=.*the channel needs"):
+        fw.Link(channel=fw.TdlChannel(), csi=fw.EstimatedCsi(**bound))
 
 
 @pytest.mark.parametrize("receiver", RECEIVERS)

@@ -5,8 +5,8 @@ import shlex
 import pytest
 
 import ftnwaft as fw
-from benchmarks import survey
-from benchmarks.random_links import random_link
+from benchmarks import estimation_survey, survey
+from benchmarks.random_links import estimated_link, random_link
 from ftnwaft.experiments.composer import Composer
 from tests.helpers import cli, rows_of
 
@@ -20,6 +20,12 @@ def test_no_rule_is_broken_on_a_random_link(number):
     if number == 6 and [(one.receiver, one.rival) for one in found] == [("ep_wide", "ep")]:
         pytest.xfail(f"Not cured: its learned extrapolation locks one frame on wrong symbols. {found[0].words}")
     assert not found
+
+
+@pytest.mark.parametrize("number", range(6))
+def test_estimation_keeps_its_rules_on_a_random_link(number):
+    overrides, warns = estimated_link(0, number)
+    assert not estimation_survey.breaches(*estimation_survey.frame_errors(overrides, ["ep_blind"])) or warns
 
 
 @pytest.mark.parametrize(
@@ -49,6 +55,7 @@ def test_the_printed_command_counts_the_same_errors(tmp_path):
 
 def test_every_setting_and_option_of_a_link_is_in_the_draw():
     draws, composer = [random_link(2, number, longest=64)[0] for number in range(150)], Composer("evaluate")
+    draws += [estimated_link(2, number)[0] for number in range(60)]
     told_wrongly = {"isi_taps", "prefix", "suffix"}  # with these, a receiver does not know the channel
     assert {f"link.{name}" for name in composer.defaults["link"].keys() - told_wrongly} <= set().union(*draws)
     for group in ("modulator", "amplifier", "channel"):

@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ftnwaft.draws import extremes
 from ftnwaft.errors import InputError
 from ftnwaft.factory import build_amplifier, build_link, build_receiver
 from ftnwaft.formats.files import replacing, require_file, require_version
@@ -17,12 +16,10 @@ from ftnwaft.formats.stored_settings import require_harmless, upgraded
 from ftnwaft.link import Link
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.resources import shipped
-from ftnwaft.tensors import as_number
 from ftnwaft.training.ranges import link_defaults, outside, trained_ranges
 
 VERSION = 1
 KEY = "ftnwaft"
-_CHIRPED_ALPHA, _CONCENTRATED = 0.5, 0.6  # the WAFT passes that concentration near α = 0.4
 _SECTIONS = {"link": dict, "amplifier": dict, "channel": dict, "receiver": dict, "snr_reference": str}
 
 
@@ -49,12 +46,6 @@ class Checkpoint:
                 "Use ep_blind, untrained ep, or a model trained with these csi settings.",
                 stacklevel=2,
             )
-        elif link.csi and getattr(receiver, "control", None) and self._is_new_to_single_carriers(link):
-            warnings.warn(
-                f"{self.path.name} has not learned to estimate the channel near a single carrier: expect an error "
-                "floor. Use untrained ep, or train with this waveform.",
-                stacklevel=2,
-            )
         expected = receiver.own_weights()
         weights = self.weights
         if "layers" in changes:
@@ -72,14 +63,6 @@ class Checkpoint:
                 "There it may do worse than the untrained receiver: compare the two.",
                 stacklevel=3,
             )
-
-    def _is_new_to_single_carriers(self, link: Link) -> bool:
-        own = self.settings["link"] | {name: self.settings.get(name) for name in ("csi", "modulator")}
-        listed = self.settings.get("training", {}).get("cases") or [{}]
-        cases = [own | case for case in extremes("training.cases", {"choice": listed})]
-        chirped = all(abs(case["alpha"]) > _CHIRPED_ALPHA and not case["modulator"] for case in cases if case["csi"])
-        like = torch.zeros(0, dtype=link.dtype)
-        return chirped and as_number(link.modulator.operator(like).concentration) > _CONCENTRATED
 
 
 def load_receiver(checkpoint: str | Path, link: Link | None = None, trust: Collection[str] = ()) -> Receiver:

@@ -61,10 +61,10 @@ def _link_facts(link: Link, ranges: Ranges) -> Iterator[tuple[tuple[str, str], A
     values = {"n": link.n, "qam": link.constellation.order, "ibo_db": link.ibo_db, "isi_taps": link.isi_taps}
     values |= {"xi": pulses.xi, "rolloff": pulses.rolloff, "oversampling": pulses.oversampling, "span": pulses.span}
     values |= {"antennas": link.antennas, "antenna_correlation": link.antenna_correlation}
-    values |= {"pilot": "symbols" if waft._pilots else "superimposed"}
     values |= {} if link.csi else {"pilot_power": link.pilot_power}  # with csi, it may have been chosen by a rule
     values |= {"alpha": waft.alpha, "beta": waft.beta} if isinstance(waft, Waft) else {}
     unset = {"isi_taps": pulses.span, "pilot_power": 0, "beta": 7 / (2 * link.n)}
+    yield ("link.pilot", ""), "symbols" if waft._pilots else "superimposed"
     for name, given in values.items():
         key, value = (f"link.{name}", ""), _plain(given)
         if value != unset.get(name) or not {None, "auto"} & set(ranges.get(key, ())):

@@ -45,7 +45,7 @@ class FourierOperator(Transform):
 
     @property
     def branches(self) -> tuple[Branch, ...]:
-        return (Branch(1.0, spreads=self.spreading != self.size),)
+        return (Branch(1.0, spreads=self.spreading != self.size or self.places is not None),)
 
     @property
     def concentration(self) -> float:

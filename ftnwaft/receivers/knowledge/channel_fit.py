@@ -17,6 +17,7 @@ from ftnwaft.receivers.model.transmitter import TransmitterModel
 from ftnwaft.tensors import Scalar, phasor, power
 
 CG_STEPS = 2
+_CG_STEPS_WITH_PILOT_CELLS = 12  # pilots at a few instants couple the basis functions, which the preconditioner omits
 NEIGHBOURS = (1, 2, 3, 4, 3, 2, 1)
 LEAKAGE = 1e-3  # of the signal's power, put outside its band by the amplifier; it also keeps the inverse tame
 
@@ -113,7 +114,8 @@ class ChannelFit:
         covariance = self._covariance(known.unsqueeze(-1) * evidence.weights + evidence.curvature, heard)
         residual = gathered(error, evidence.slope) - self.weights / self.powers
         direction, energy = torch.zeros_like(residual), torch.ones_like(self.powers[..., :1])
-        for step in range(CG_STEPS):
+        steps = _CG_STEPS_WITH_PILOT_CELLS if heard else CG_STEPS
+        for step in range(steps):
             descent = (covariance @ residual.unsqueeze(-1)).squeeze(-1)
             energy, previous = _inner(residual, descent), energy
             direction = descent + energy / (previous + 1e-20) * direction
@@ -125,7 +127,7 @@ class ChannelFit:
                 bend = bend + (heard.weight * power(heard.pilots.heard(tiles.join(change)))).sum(-1)[:, None, None]
             length = energy / (bend + _inner(direction, direction / self.powers) + 1e-20)
             self.weights, error = self.weights + length * direction, error - length * change
-            if step < CG_STEPS - 1:
+            if step < steps - 1:
                 residual = residual - length * (
                     gathered(change, evidence.curvature * response) + direction / self.powers
                 )

@@ -44,9 +44,12 @@ LEAST_NOISE_SHARE = 0.003  # of the residual: below that, noise cannot be told f
 MAX_SURPRISE = 8.0  # of a tile's power over the expected one
 _TOLD_SPREAD = 5, 1  # the delay and Doppler that size the tiles where the channel is told
 CURVATURE = 1.5  # the power's Fisher information lies between 0 along the phase of H and 2 along its size
-_ATTEMPTS: tuple[dict[str, float], ...] = ({}, {"caution": 4.0, "shape": 0.5}, {"shape": 0.0})
-"""Factors on the values of each attempt. The later ones commit to |H| more slowly, or not at all."""
-_REVISED = {"shape": 0.5, "blend": 2.0}  # at full weight, the pattern holds a fit at a mirror image of the channel
+_ATTEMPTS: dict[bool, tuple[dict[str, float], ...]] = {
+    False: ({}, {"caution": 4.0, "shape": 0.5}, {"shape": 0.0}),
+    True: ({"shape": 0.5, "blend": 2.0}, {"shape": 2.0, "caution": 0.25, "blend": 2.0}, {"shape": 0.0, "blend": 2.0}),
+}
+"""Factors on the values of each attempt, by whether the estimator is revised. They differ in how firmly the power's
+pattern holds the fit: too little leaves it to a weak pilot, and too much can hold it at the channel's mirror image."""
 
 
 class JointEstimator(Estimator):
@@ -68,10 +71,7 @@ class JointEstimator(Estimator):
         self.sent_power = transmitter.fill + mean_power(transmitter.pilot)
         self.fit: ChannelFit | None = None
         self.revised = isinstance(channel, EstimatedCsi) and channel.revision > 1
-        self.factors = {
-            name: _ATTEMPTS[attempt].get(name, 1) * (_REVISED.get(name, 1) if self.revised else 1)
-            for name in ESTIMATION
-        }
+        self.factors = dict.fromkeys(ESTIMATION, 1.0) | _ATTEMPTS[self.revised][attempt]
         if isinstance(channel, EstimatedCsi):
             self.tiles = Tiles(n, channel.max_delay or 0, channel.max_doppler or 0, self.received, rows.layout)
             self.fit, self.noise = ChannelFit(transmitter, channel, self.tiles, self.received), FIRST_NOISE + 0 * level

@@ -47,7 +47,7 @@ def power_on_tiles(transmitter: TransmitterModel, tiles: Tiles, variance: Tensor
     """Where symbols of this ``variance`` ``[B, symbols]`` send their power. Probing serves any modulator."""
     signs = known_sequence("probes", probes * variance.shape[-1], transmitter.pilot).view(probes, -1)
     samples = transmitter.modulator.forward((variance.sqrt().unsqueeze(1) * signs).flatten(0, 1))
-    return power(tiles.split(transmitter.rows.extend(samples))).unflatten(0, (-1, probes)).mean(1)
+    return torch.unflatten(power(tiles.split(transmitter.rows.embed(samples))), 0, (-1, probes)).mean(1)
 
 
 def _echo(order: int, variance: Tensor) -> Tensor:

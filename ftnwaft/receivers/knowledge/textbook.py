@@ -55,7 +55,7 @@ class TextbookEstimator(Estimator):
         return self.rows.of_channel(found.channel, len(found.disturbance)), found.disturbance
 
     def _through_amplifier(self) -> tuple[Tensor, Tensor]:
-        """The pilots' gain over the data's, and the distortion in their cells. OTFS's pulses are compressed far more."""
+        """The pilots' gain over the data's, and the distortion in their cells. OTFS's pulses are clipped."""
         transmitter, pilots, count = self.transmitter, self.pilots, self.transmitter.symbol_count
         data = transmitter.modulator.forward(
             known_sequence("probes", _PROBES * count, transmitter.pilot).view(-1, count)
@@ -67,8 +67,10 @@ class TextbookEstimator(Estimator):
         return 1 + change, power(bent - change * clean).mean()
 
     def _interpolated(self, heard: Tensor) -> tuple[ChannelTaps, Tensor]:
-        """The taps, and the power of their error. With pilots of equal size, LMMSE on what is heard is the same as
-        LMMSE interpolation of the least-squares estimates."""
+        """The taps, and the power of their error.
+
+        With pilots of equal size, LMMSE on what is heard equals LMMSE interpolation of the least-squares estimates.
+        """
         pilots, delays = self.pilots, len(self.bounds.delays)
         left, sizes, right = torch.linalg.svd(pilots.columns.flatten(0, 1).T / delays**0.5, full_matrices=False)
         gains = sizes / (sizes.square() + self.disturbance / self.gain)

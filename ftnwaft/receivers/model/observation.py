@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from dataclasses import fields
 from functools import cached_property
 from typing import Self
 
@@ -231,7 +230,7 @@ class Observation:
         if self.transmitter.pilot_symbols is None:
             return self.linear
         linear, gain = self.linear, self.spectral_gain.where(self.spectral_gain < _EMPTY_BIN, 0)
-        return DataModel(*(getattr(linear, one.name) for one in fields(linear)), self.modulator, gain)
+        return DataModel(self.rows, self.channel, self.isi_response, linear.filters, linear.block, self.modulator, gain)
 
     def _by_bin(self, ridge: Tensor) -> Tensor:
         return ridge if self._noise_colour is None else ridge * self._noise_colour
