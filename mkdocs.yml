@@ -43,6 +43,7 @@ nav:
       - training.md
       - ep.md
       - estimation.md
+      - pilots.md
       - Trained models: models.md
   - Measuring:
       - evaluation.md

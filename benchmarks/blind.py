@@ -13,6 +13,7 @@ import torch
 
 import ftnwaft as fw
 from benchmarks.common import PLAIN, compare, few, rate, run_sections, scaled, shown
+from benchmarks.estimation_survey import LOST_ABOVE
 
 Settings = dict[str, Any]
 SEED, FADES = 2, (1.0, 0.3, 0.1)
@@ -110,6 +111,33 @@ def both_unknown() -> None:
         floor(name, BOTH | changes, snr_db, frames)
 
 
+def lost_frames() -> None:
+    """With the default settings of csi=estimated, and without retries."""
+    for qam, count in few([(4, 10_000), (16, 4096)]):
+        source = fw.FrameSource(fw.Link(qam=qam, csi=fw.EstimatedCsi()), 45, SEED)
+        detector, lost = fw.Fused(fw.Ep(source.link)), torch.zeros(2, dtype=torch.long)
+        for first in range(0, scaled(count), source.block_size):
+            frames = source.block(first // source.block_size)[: scaled(count) - first]
+            for place, csi in enumerate((None, fw.EstimatedCsi(retries=0))):
+                wrong = fw.FullReceiver(detector, csi)(frames.received).bits != frames.bits
+                lost[place] += (wrong.float().mean(-1) > LOST_ABOVE).sum()
+        print(f"| {qam}-QAM | {count} | {lost[0]} | {lost[1]} |", flush=True)
+
+
+def message_passing() -> None:
+    """Both unknown, against the untrained receiver with as many layers."""
+    cases: list[tuple[str, Settings, float]] = [
+        ("Paper's channel, 4-QAM", {}, 24),
+        ("Paper's channel, 16-QAM", {"qam": 16}, 34),
+        ("TDL-C, 16-QAM", {"qam": 16, "channel": fw.TdlChannel()}, 34),
+    ]
+    for name, settings, snr_db in few(cases):
+        link = fw.Link(**BOTH, **settings, receiver_amplifier=fw.LearnedAmplifier())
+        receivers = {"trained": fw.load_receiver("pa_ic_mlmp_blind", link), "untrained": fw.PaIcMlmp(link, layers=20)}
+        tally = compare(link, snr_db, receivers, 128, PLAIN, SEED)
+        print(f"| {name} | {snr_db} |", *(f"{shown(tally.ber(key), '.1e')} |" for key in receivers), flush=True)
+
+
 def speed() -> None:
     """At 4-QAM and 20 dB, against the dense estimator that is told the amplifier."""
     for name, channel in few((("Paper's channel", fw.PaperChannel()), ("TDL-C", fw.TdlChannel()))):
@@ -127,4 +155,4 @@ def speed() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_sections(amplifier_unknown, amplifier_floors, measured, both_unknown, speed)
+    run_sections(amplifier_unknown, amplifier_floors, measured, both_unknown, lost_frames, message_passing, speed)

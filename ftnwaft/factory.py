@@ -29,6 +29,9 @@ _RATE_TOLERANCE = 0.15
 def build_link(settings: Mapping[str, Any], **changes: Any) -> Link:
     """The link that ``settings`` describe, with ``changes`` to its ``link`` section."""
     arguments = {**settings["link"], **changes}
+    sized = "channel" in settings or arguments.get("pilot_spacing") or arguments.get("pilot_guard")
+    if arguments.get("pilot") == "symbols" and not sized:
+        raise InputError("No channel sizes link.pilot=symbols here: set link.pilot_spacing or link.pilot_guard.")
     link = Link(
         **arguments,
         modulator=instantiate(node, Modulator, arguments["n"]) if (node := settings.get("modulator")) else None,

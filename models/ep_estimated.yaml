@@ -1,6 +1,6 @@
 # ftnwaft train --config models/ep_estimated.yaml
 receiver: {_target_: ftnwaft.Ep, layers: 12, cg_steps: 12}
-csi: {_target_: ftnwaft.EstimatedCsi, estimator: dense}
+csi: {_target_: ftnwaft.EstimatedCsi, estimator: dense, revision: 1}
 sampling: importance
 fade_powers: [1.0, 0.5, 0.25, 0.1]
 training:

@@ -150,3 +150,17 @@ def test_the_waft_has_afdms_pilot_at_order_one():
 )
 def test_pilots_that_make_no_sense_are_refused(words, named, capsys):
     assert named in refusal(capsys, "evaluate", *words.split())
+
+
+def test_a_command_without_a_channel_asks_for_the_pilots_size(capsys):
+    assert "link.pilot_spacing" in refusal(capsys, "report", "modulator=ofdm", "link.pilot=symbols")
+
+
+@pytest.mark.parametrize("csi", [[], ["csi=estimated", "csi.estimator=textbook"]], ids=["known", "textbook"])
+def test_detect_finds_the_pilots_where_evaluate_put_them(csi, tmp_path):
+    words = ["modulator=otfs", "link.n=256", "link.pilot=symbols", "receivers=[mmse]", "snr_db=12", *csi]
+    cli("evaluate", *words, "stop.max_frames=1", "save_worst=1", f"out={tmp_path / 'run'}")
+    (stored,) = (tmp_path / "run" / "worst").iterdir()
+    cli("detect", stored, "--output", tmp_path / "out.npz", "receiver=mmse")
+    wrong = np.load(tmp_path / "out.npz")["bits"] != np.load(stored)["bits"]
+    assert wrong.sum() == int(rows_of(tmp_path / "run")[0]["bit_errors"]) > 0

@@ -67,4 +67,4 @@ def test_the_saved_settings_of_a_run_with_cases_give_the_same_run(tmp_path, caps
     first = settings(capsys, "train", "--config", ROOT / "models" / "ep_blind.yaml")
     (tmp_path / "saved.yaml").write_text(yaml.safe_dump(first))
     assert settings(capsys, "train", "--config", tmp_path / "saved.yaml") == first
-    assert {"csi": {}}.items() <= first["training"]["cases"][2].items()
+    assert first["training"]["cases"][3]["choice"][0]["csi"] == {}

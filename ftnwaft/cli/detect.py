@@ -66,7 +66,8 @@ def run(options: argparse.Namespace) -> None:
         print(as_yaml(settings), end="")
         return
     if not settings["csi"]:
-        del settings["channel"]  # the paths come from the file
+        if settings["link"]["pilot"] != "symbols":  # the paths come from the file, but the model sizes the pilots
+            del settings["channel"]
         settings["link"]["antenna_correlation"] = 0.0
         if frames.paths is None:
             raise InputError(

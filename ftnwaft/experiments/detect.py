@@ -33,7 +33,8 @@ def detect_frames(frames: FramesFile, settings: Settings, checkpoint: Checkpoint
             known = None
             if link.csi is None and frames.paths is not None and frames.noise_variance is not None:
                 known = link.taps(frames.paths[part].to(received)), frames.noise_variance[part]
-            detection = receiver(received, *(known or ()))
+            noise = None if frames.noise_variance is None else frames.noise_variance[part]
+            detection = receiver(received, *(known or (None, noise)))
             if not start and (doubt := explain_mismatch(link, received, known, detection)):
                 warnings.warn(f"The settings do not explain these frames: {doubt}", stacklevel=1)
             blocks.append([output.cpu() for output in detection])
