@@ -6,10 +6,10 @@ link: {qam: 16, pilot_power: auto}
 training:
   cases:
     - &any
-      n: {choice: [96, 128, 128, 192, 256, 256]}
+      n: {choice: [128, 128, 192, 256, 256]}
       qam: 16
       snr_db: {choice: [[12, 42], [26, 50]]}
-      xi: {choice: [1, 0.9, {range: [0.6, 1]}, {range: [0.75, 1]}]}
+      xi: {choice: [1, 0.9, {range: [0.6, 1]}, {range: [0.8, 1]}, {range: [0.8, 1]}]}
       rolloff: {choice: [0.3, {range: [0.1, 0.5]}]}
       oversampling: {choice: [3, 4, 4, 4, 4, 6]}
       span: {choice: [6, 8, 8, 8, 12]}
@@ -69,7 +69,7 @@ training:
   snr_slope: 0.0
   focus: 0.5
   earlier_layers: 0.5
-  learning_rate: 0.01
-  half_life: 600
-  validation_frames: 768
-trainer: {max_steps: 2000, val_check_interval: 500, gradient_clip_val: 0.001}
+  learning_rate: 0.003  # frames that lock have wild gradients
+  half_life: 400
+  validation_frames: 576
+trainer: {max_steps: 1000, val_check_interval: 200, gradient_clip_val: 0.001}

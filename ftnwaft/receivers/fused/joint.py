@@ -116,7 +116,7 @@ def beliefs(found: Denoised, blend: Real) -> tuple[Array, Real]:
     energy = inner(rest, rest) / n
     scale = (ONE - weight) / (ONE - share) + weight * max(inner(rest, found.message) / n / (energy + f32(1e-12)), ZERO)
     left = (ONE - weight) * min(variance / (ONE - share), ONE) + weight * max(ONE - scale * scale * energy, variance)
-    blend *= (ONE - min(left, ONE)) ** 4
+    blend = min(f32(blend * (ONE - min(left, ONE)) ** 4), ONE)
     return mix((ONE - blend) * scale, rest, blend, found.mean), f32((ONE - blend) * min(left, ONE) + blend * variance)
 
 

@@ -17,7 +17,6 @@ from ftnwaft.receivers.model.transmitter import TransmitterModel
 from ftnwaft.tensors import Scalar, phasor, power
 
 CG_STEPS = 2
-_CG_STEPS_WITH_PILOT_CELLS = 12  # pilots at a few instants couple the basis functions, which the preconditioner omits
 NEIGHBOURS = (1, 2, 3, 4, 3, 2, 1)
 LEAKAGE = 1e-3  # of the signal's power, put outside its band by the amplifier; it also keeps the inverse tame
 
@@ -97,7 +96,7 @@ class ChannelFit:
     def arrival(self, weights: Tensor, signals: Tensor) -> Tensor:
         return ((weights @ signals) * self.basis).sum(1)
 
-    def update(self, signals: Tensor, error: Tensor, known: Tensor, evidence: Evidence) -> Tensor:
+    def update(self, signals: Tensor, error: Tensor, known: Tensor, evidence: Evidence, steps: int) -> Tensor:
         """A Newton step by a few conjugate gradients, for ``signals`` of the power ``known``.
 
         It returns what is left of ``error``, which is in tiles.
@@ -114,7 +113,6 @@ class ChannelFit:
         covariance = self._covariance(known.unsqueeze(-1) * evidence.weights + evidence.curvature, heard)
         residual = gathered(error, evidence.slope) - self.weights / self.powers
         direction, energy = torch.zeros_like(residual), torch.ones_like(self.powers[..., :1])
-        steps = _CG_STEPS_WITH_PILOT_CELLS if heard else CG_STEPS
         for step in range(steps):
             descent = (covariance @ residual.unsqueeze(-1)).squeeze(-1)
             energy, previous = _inner(residual, descent), energy

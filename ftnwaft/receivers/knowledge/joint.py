@@ -20,7 +20,7 @@ from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.channels.fractional import grid_taps
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.receivers.knowledge.amplifier_fit import blind_gain, fit_amplifier_terms, gain_change
-from ftnwaft.receivers.knowledge.channel_fit import ChannelFit, Evidence, PilotEvidence
+from ftnwaft.receivers.knowledge.channel_fit import CG_STEPS, ChannelFit, Evidence, PilotEvidence
 from ftnwaft.receivers.knowledge.estimator import Estimate, Estimator
 from ftnwaft.receivers.knowledge.heard import HeardPilots
 from ftnwaft.receivers.knowledge.local import local_cavity, power_on_tiles, uneven_variance
@@ -37,6 +37,7 @@ MEASURED_LAGS = 3  # times the longest delay: the spectrum's detail that is kept
 MEASURED_FLOOR = 0.01  # of the received power
 MAX_LEVERAGE = 0.6
 _BAND_PROBES = 64
+_FIRST_STEPS_ON_PILOT_CELLS = 12  # pilots at a few instants couple the basis functions, which the preconditioner omits
 FIRST_NOISE = 0.1  # of the received power
 _STEADY_PILOT = 4.5  # its energy over that of a symbol, for each degree of freedom of the channel
 LEAKAGE = 0.01  # of a tile's power, spread by its window over all the others
@@ -107,17 +108,20 @@ class JointEstimator(Estimator):
             self.gain = self.gain * self.rows.repeated(blind_gain(self.observation()))
             return
         self.fit.expect(values.get("decay", ESTIMATION["decay"].start))
-        measured = self.measured_spectrum()
+        measured, steps = self.measured_spectrum(), _FIRST_STEPS_ON_PILOT_CELLS if self.pilots else CG_STEPS
         for update in range(FIRST_UPDATES):
             # Until the channel's scale is found, the amplifier's terms would try to stand in for it.
             with_amplifier = update >= FIRST_UPDATES // 2
-            self._update(symbols, symbols, values, with_amplifier, measured if update < MEASURED_UPDATES else None)
+            self._update(
+                symbols, symbols, values, with_amplifier, measured if update < MEASURED_UPDATES else None, steps
+            )
 
     def refine(self, beliefs: Beliefs, values: Values) -> None:
         posterior = Gaussian(beliefs.posterior.mean, beliefs.posterior.variance.mean(-1, keepdim=True))
         outside = posterior if beliefs.message is None else self._cavity(beliefs.message, beliefs.posterior)
         # The posterior has been fitted to the last estimate. It is safe only once it is nearly certain.
         blend = self.factors["blend"] * values.get("blend", ESTIMATION["blend"].start) * (1 - outside.variance) ** 4
+        blend = blend.clamp_max(1)
         symbols = Gaussian(*(a + blend * (b - a) for a, b in zip(outside, posterior, strict=True)))
         if not self.fit and beliefs.message is None:
             self._turn_towards(posterior.mean)
@@ -186,6 +190,7 @@ class JointEstimator(Estimator):
         chosen: Values,
         with_amplifier: bool,
         measured: Tensor | None = None,
+        steps: int = CG_STEPS,
     ) -> None:
         """``symbols`` must owe nothing to this frame's noise. The distortion is rebuilt from the ``posterior``.
 
@@ -221,7 +226,7 @@ class JointEstimator(Estimator):
             shape = _tiled(values["shape"] * self.steadiness) * share
             heard = self._heard(gain + _tiled(fit.doubt), symbols.variance, transmitter.distortion_ratio * left)
             evidence = Evidence(weights, shape * excess * response, CURVATURE * shape * share * gain, heard)
-            error = fit.update(signals, error, known, evidence)
+            error = fit.update(signals, error, known, evidence, steps)
             visible = 1 / (tiles.total(weights) * known + 1e-6)
             if heard:
                 from_data = 1 / (1 + visible * heard.information[:, :1])
