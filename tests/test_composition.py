@@ -58,10 +58,11 @@ def test_the_receiver_that_is_named_is_the_one_that_is_measured():
 
     link = fw.Link(csi=fw.EstimatedCsi())
     receivers = {"ep": fw.Ep(link), "unchanged": Unchanged(link), "one": fw.Ep(link, layers=1)}
+    receivers["two"] = fw.Ep(link, layers=2)
     tally = fw.measure(fw.FrameSource(link, 30), receivers | {"silent": Silent(link, layers=2)}, fw.StopRule(8, 8))
-    ep, unchanged, one_layer, silent = tally.bit_errors
-    assert ep == unchanged == 0 and one_layer > 200 and silent > 0.45 * 8 * 1024
-    assert tally.retried.tolist() == [0, 0, 8, 8]
+    ep, unchanged, one_layer, two_layers, silent = tally.bit_errors
+    assert ep == unchanged == 0 and one_layer > 2 * two_layers and silent > 0.45 * 8 * 1024
+    assert tally.retried[[0, 1, 2, 4]].tolist() == [0, 0, 8, 8]
 
 
 @pytest.mark.parametrize("retries", [0, 1])

@@ -75,3 +75,13 @@ def test_a_stored_run_never_goes_on_with_the_model_that_now_has_that_name(half_d
 def test_a_stored_run_in_which_message_passing_made_one_pass_still_does(stored, passes):
     node = upgraded(stored | {"options": {"mp": {"_target_": "ftnwaft.Mp"}}})["options"]["mp"]
     assert fw.Mp(fw.Link(n=16), revision=node["revision"]).takes_prior == passes
+
+
+@pytest.mark.filterwarnings("ignore:.*symbols are few")
+def test_a_stored_run_estimates_as_it_did():
+    """The counts are those of 56c97fa."""
+    stored = upgraded({"csi": {"_target_": "ftnwaft.EstimatedCsi", "estimator": "joint"}})["csi"]
+    csi = fw.EstimatedCsi(estimator=stored["estimator"], revision=stored["revision"])
+    link = fw.Link(n=128, qam=16, csi=csi, pilot_power="auto", receiver_amplifier=fw.LearnedAmplifier(), antennas=2)
+    receivers = {"ep": fw.Ep(link, layers=3), "pa_ic_mlmp": fw.PaIcMlmp(link, layers=3)}
+    assert fw.measure(fw.FrameSource(link, 20), receivers, fw.StopRule(4, 4)).bit_errors.tolist() == [142, 232]
