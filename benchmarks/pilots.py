@@ -33,7 +33,8 @@ def needed_snrs(link: fw.Link, picks: NDArray[np.int64]) -> NDArray[np.float64]:
         found = fw.FullReceiver(fw.Ep(link))(frames.received, frames.channel, frames.noise_variance)
         excess = np.log((found.bits != frames.bits).double().mean(-1).numpy()[picks].mean(1) / TARGET + 1e-3)
         crossed = np.isinf(needed) & (excess < 0)
-        needed[crossed] = math.nan if above is None else (snr_db + SNRS_DB.step * excess / (above - excess))[crossed]
+        before, now = math.nan if above is None else above[crossed], excess[crossed]
+        needed[crossed] = snr_db + SNRS_DB.step * now / (before - now)
         above = excess
         if not np.isinf(needed).any():
             break

@@ -84,7 +84,7 @@ def lost_frames(link, count, snr_db):
 @pytest.mark.parametrize(
     ("settings", "count"),
     [
-        ({"modulator": fw.Ofdm(512), "xi": 1, "channel": fw.TdlChannel()}, 16),
+        ({"modulator": fw.Ofdm(512), "xi": 1, "channel": fw.TdlChannel()}, 32),
         ({"n": 128, "channel": fw.AwgnChannel()}, 64),
         ({"n": 96, "qam": 4, "xi": 0.67, "modulator": fw.Ocdm(96), "channel": fw.PaperChannel(3, 7, 1.0)}, 16),
     ],
