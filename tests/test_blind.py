@@ -79,9 +79,14 @@ def test_16_qam_on_tdl_c_with_nothing_known():
     assert errors_on_tdl_c(16, 36) == (0, 0)
 
 
-def test_training_saves_frames_on_which_the_untrained_estimate_locks():
-    trained, untrained = errors_on_tdl_c(64, 44)
-    assert 3 * trained < untrained
+def test_64_qam_on_tdl_c_with_nothing_known():
+    assert errors_on_tdl_c(64, 44) == (0, 0)
+
+
+def test_training_saves_most_of_message_passings_errors():
+    link = blind_link(n=256, qam=16, csi=fw.EstimatedCsi(retries=0), pilot_power="auto")
+    frames, trained = link.sample(16, 36, seeded()), fw.load_receiver("pa_ic_mlmp_blind", link)
+    assert 3 * errors(trained, frames) < errors(fw.PaIcMlmp(link, layers=trained.layers), frames)
 
 
 def test_the_curves_terms_are_orthonormal_and_hold_no_gain():

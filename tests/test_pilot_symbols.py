@@ -164,3 +164,8 @@ def test_detect_finds_the_pilots_where_evaluate_put_them(csi, tmp_path):
     cli("detect", stored, "--output", tmp_path / "out.npz", "receiver=mmse")
     wrong = np.load(tmp_path / "out.npz")["bits"] != np.load(stored)["bits"]
     assert wrong.sum() == int(rows_of(tmp_path / "run")[0]["bit_errors"]) > 0
+
+
+def test_a_chirp_that_mixes_up_delay_and_doppler_is_pointed_out():
+    with pytest.warns(UserWarning, match="delay from its Doppler"):
+        piloted(fw.Ocdm(256), csi=fw.EstimatedCsi())

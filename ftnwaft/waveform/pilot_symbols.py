@@ -4,6 +4,7 @@ A *cell* is one place on the modulator's grid: a subcarrier of an OFDM symbol, a
 """
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from ftnwaft.tensors import phasor
 from ftnwaft.waveform.pilots import known_sequence
 
 _WIDEST_COMB = 16  # subcarriers; a few pilots would leave the estimate noisy
+_FAINT_DOPPLER = 0.25  # cycles a frame; less leaves most of a path's power in its own cell
 _OVERSAMPLING = 2  # of the channel by the pilots, as standards have it
 
 
@@ -116,6 +118,12 @@ def embedded_in_chirps(n: int, c1: float, wanted: PilotSize) -> PilotSymbols:
     width = math.ceil(abs(step) * delays - 1e-9) + dopplers
     if abs(step) < 1 - 1e-9 and delays:
         raise InputError(f"An embedded pilot cannot tell delays apart at modulator.c1={c1:.3g}: use 1/(2N) or more.")
+    if delays and wanted.max_doppler > _FAINT_DOPPLER and abs(step) < 2 * wanted.max_doppler + 1 - 1e-9:
+        warnings.warn(
+            "On so slow a chirp, an embedded pilot cannot tell a path's delay from its Doppler: with csi=estimated, "
+            "expect an error floor. Use a faster chirp, or link.pilot=superimposed.",
+            stacklevel=2,
+        )
     echoes = [
         (round(k - step * d) % n, d, k) for k in _slowest_first(dopplers // 2) for d in wanted.echo_delays(delays)
     ]
