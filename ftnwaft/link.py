@@ -181,6 +181,8 @@ class Link(Transmitter):
             if modulator._pilots is None:
                 self.csi.warn_if_starved(n * self.pilot_power, qam)
                 self.csi._warn_if_crowded(n, qam, compression)
+                concentrated = as_number(modulator.operator(torch.zeros(0, dtype=self.dtype)).concentration) > 0.8
+                self.csi._warn_if_too_dense(qam, concentrated)
         elif learns and not self.pilot_power:
             self._warn_if_phase_is_ambiguous()
         modulator.warn_if_unfit(self.channel.max_doppler or 0)

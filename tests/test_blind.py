@@ -136,7 +136,11 @@ def test_setups_that_will_fail_are_pointed_out(capsys):
     with pytest.warns(UserWarning, match="16-QAM.*error floor"):
         fw.Link(qam=16, channel=fw.TdlChannel(), csi=fw.EstimatedCsi())
     with pytest.warns(UserWarning, match="64-QAM.*error floor"):
-        fw.Link(n=128, qam=64, csi=fw.EstimatedCsi(), pilot_power="auto")
+        fw.Link(qam=64, csi=fw.EstimatedCsi(), pilot_power="auto")
+    with pytest.warns(UserWarning, match="single carrier"):
+        fw.Link(qam=16, alpha=0, csi=fw.EstimatedCsi(), pilot_power="auto")
+    with pytest.warns(UserWarning, match="symbols are few"):
+        fw.Link(n=64, qam=16, csi=fw.EstimatedCsi(), pilot_power="auto")
     turning = {"amplifier": fw.RappAmPmAmplifier(phase_deg=120, phase_knee=0.5)}
     with pytest.warns(UserWarning, match="quarter turn"):
         blind_link(**turning)

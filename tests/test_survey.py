@@ -24,8 +24,8 @@ def test_no_rule_is_broken_on_a_random_link(number):
 
 @pytest.mark.parametrize("number", range(6))
 def test_estimation_keeps_its_rules_on_a_random_link(number):
-    overrides, warns = estimated_link(0, number)
-    assert not estimation_survey.breaches(*estimation_survey.frame_errors(overrides, ["ep_blind"])) or warns
+    overrides, _ = estimated_link(0, number)
+    assert not estimation_survey.breaches(*estimation_survey.frame_errors(overrides, ["ep_blind"]))
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ _MAX_UNKNOWNS = 1024
 _AMPLE_PILOT = 4.6  # its energy over the data's, times N, for each degree of freedom of the channel
 _PILOT_FOR_PHASE = 30.0  # the same, to tell even one tap's phase from those at which 16-QAM looks nearly alike
 _LEAST_PILOT_ENERGY = {4: 1.3, 16: 2.2}  # symbols for each degree of freedom, by QAM order
-_MOST_HIDDEN = {4: 0.3, 16: 0.2, 64: 0.1}  # of the symbols, by QAM order; docs/estimation.md has the evidence
+_MOST_HIDDEN = {4: 0.3, 16: 0.2}  # of the symbols, by QAM order; docs/estimation.md has the evidence
 _LEAST_SHARE = 1e-6  # of a tap's power, for a basis function to be kept
 
 
@@ -115,9 +115,18 @@ class EstimatedCsi:
                 stacklevel=3,
             )
 
+    def _warn_if_too_dense(self, qam: int, concentrated: bool) -> None:
+        """A ``concentrated`` waveform sends most of a symbol at one instant, and so is far from Gaussian."""
+        if qam >= (16 if concentrated else 64) and self.freedom > 1:
+            where = " near a single carrier" if concentrated else ""
+            warnings.warn(
+                f"At {qam}-QAM{where} the channel estimate does not lock on some frames: expect an error floor.",
+                stacklevel=3,
+            )
+
     def _warn_if_crowded(self, n: int, qam: int, xi: float) -> None:
         """Under a superimposed pilot of any power, each degree of freedom hides a symbol, as does a compressed band."""
-        if self.freedom > 1 and self.freedom / n + (1 - xi) / 2 > _MOST_HIDDEN[min(qam, 64)]:
+        if self.freedom > 1 and self.freedom / n + (1 - xi) / 2 > _MOST_HIDDEN[min(qam, 16)]:
             warnings.warn(
                 f"At {qam}-QAM and link.xi={xi:.3g}, {n} symbols are few for a channel with {self.freedom:.0f} degrees "
                 "of freedom: expect an error floor. Raise link.n or link.xi, or use link.pilot=symbols.",
