@@ -6,7 +6,6 @@ from torch import Tensor
 from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.receivers.model.transmitter import TransmitterModel
 from ftnwaft.tensors import mean_power, power
-from ftnwaft.waveform.pilots import known_sequence
 
 
 class HeardPilots:
@@ -22,9 +21,10 @@ class HeardPilots:
         """What is heard of the pilots through each delay and Doppler basis function, ``[delays, Q, cells]``."""
         self.energies = power(self.columns).sum(-1).mean(0) / mean_power(self.basis)[:, 0]
         """Their energy for each basis function, were that of power 1."""
-        self.probe = transmitter.modulator.forward(known_sequence("probes", transmitter.symbol_count, pilot))
+        self.probe = transmitter.modulator.forward(transmitter.probes(1)[0])
         """The samples of some data."""
-        self.leakage = power(self.heard(self.arrivals(self.probe))).sum(1).mean()
+        self.probed = self.arrivals(self.probe)
+        self.leakage = power(self.heard(self.probed)).sum(1).mean()
         """The mean power that data put into a cell."""
 
     def heard(self, rows: Tensor) -> Tensor:

@@ -224,7 +224,7 @@ class JointEstimator(Estimator):
         fitted, from_data = torch.zeros_like(known), torch.ones_like(known)
         if fit:
             shape = _tiled(values["shape"] * self.steadiness) * share
-            heard = self._heard(gain + _tiled(fit.doubt), symbols.variance, transmitter.distortion_ratio * left)
+            heard = self._heard(gain, fit.doubt, symbols.variance, left)
             evidence = Evidence(weights, shape * excess * response, CURVATURE * shape * share * gain, heard)
             error = fit.update(signals, error, known, evidence, steps)
             visible = 1 / (tiles.total(weights) * known + 1e-6)
@@ -248,10 +248,11 @@ class JointEstimator(Estimator):
             leverage = (fitted * from_data / tiles.n).detach().clamp_max(MAX_LEVERAGE)
             self.absorbed = tiles.join(error) * (self.level.sqrt() * leverage / (1 - leverage))
 
-    def _heard(self, gain: Tensor, variance: Tensor, distortion: Tensor) -> PilotEvidence | None:
+    def _heard(self, gain: Tensor, doubt: Tensor, variance: Tensor, left: Tensor) -> PilotEvidence | None:
         if self.pilots is None:
             return None
-        stray = (variance * self.pilots.leakage + distortion) * self.tiles.total(gain) / self.tiles.n
+        unknown = variance * self.pilots.leakage + self.transmitter.distortion_ratio * left
+        stray = unknown * self.tiles.total(gain + _tiled(doubt)) / self.tiles.n
         weight = 1 / (self.noise + stray)
         return PilotEvidence(self.pilots, weight, weight * self.pilots.energies)
 

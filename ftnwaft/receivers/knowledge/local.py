@@ -11,7 +11,6 @@ from ftnwaft.receivers.model.messages import Gaussian
 from ftnwaft.receivers.model.transmitter import TransmitterModel
 from ftnwaft.tensors import mean_power, moved, power
 from ftnwaft.waveform.constellation import Qam
-from ftnwaft.waveform.pilots import known_sequence
 
 _LEAST_DECADE, _DECADES, _STEPS_A_DECADE = -4, 6, 10  # of the variances in the table
 _PROBES = 4
@@ -45,8 +44,7 @@ def uneven_variance(transmitter: TransmitterModel, tiles: Tiles, variance: Tenso
 
 def power_on_tiles(transmitter: TransmitterModel, tiles: Tiles, variance: Tensor, probes: int) -> Tensor:
     """Where symbols of this ``variance`` ``[B, symbols]`` send their power. Probing serves any modulator."""
-    signs = known_sequence("probes", probes * variance.shape[-1], transmitter.pilot).view(probes, -1)
-    samples = transmitter.modulator.forward((variance.sqrt().unsqueeze(1) * signs).flatten(0, 1))
+    samples = transmitter.modulator.forward((variance.sqrt().unsqueeze(1) * transmitter.probes(probes)).flatten(0, 1))
     return torch.unflatten(power(tiles.split(transmitter.rows.embed(samples))), 0, (-1, probes)).mean(1)
 
 

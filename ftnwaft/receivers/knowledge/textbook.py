@@ -14,7 +14,6 @@ from ftnwaft.receivers.model.messages import Gaussian
 from ftnwaft.receivers.model.observation import Values
 from ftnwaft.receivers.model.transmitter import TransmitterModel
 from ftnwaft.tensors import Scalar, mean_power, phasor, power
-from ftnwaft.waveform.pilots import known_sequence
 
 THRESHOLD = 3.0  # standard deviations of the noise, as Raviteja, Phan and Hong (2019) recommend
 _PROBES = 32  # frames of data
@@ -31,13 +30,9 @@ class TextbookEstimator(Estimator):
         self.noise = rows.repeated(rows.noise_column(self.received, noise))
         level = rows.over_recorded(mean_power(self.received))
         self.sent_power = transmitter.fill + mean_power(transmitter.pilot)
-        self.gain = (level - self.noise).maximum(0.01 * level + 1e-20) / self.sent_power
         self.pilot_gain, distortion = self._through_amplifier()
-        self.gain = (
-            self.gain
-            * self.sent_power
-            / (self.sent_power - mean_power(transmitter.pilot) * (1 - power(self.pilot_gain)))
-        )
+        amplified_power = transmitter.fill + mean_power(transmitter.pilot) * power(self.pilot_gain)
+        self.gain = (level - self.noise).maximum(0.01 * level + 1e-20) / amplified_power
         self.disturbance = (self.noise + self.gain * (self.pilots.leakage + distortion)) / power(self.pilot_gain)
         """In the pilots' cells."""
 
@@ -56,10 +51,8 @@ class TextbookEstimator(Estimator):
 
     def _through_amplifier(self) -> tuple[Tensor, Tensor]:
         """The pilots' gain over the data's, and the distortion in their cells. OTFS's pulses are clipped."""
-        transmitter, pilots, count = self.transmitter, self.pilots, self.transmitter.symbol_count
-        data = transmitter.modulator.forward(
-            known_sequence("probes", _PROBES * count, transmitter.pilot).view(-1, count)
-        )
+        transmitter, pilots = self.transmitter, self.pilots
+        data = transmitter.modulator.forward(transmitter.probes(_PROBES))
         bent = transmitter.filtered(transmitter.distortion(data), halves=False)[0]
         clean = transmitter.filtered(transmitter.shaped(0 * data[:1]), halves=False)[0]
         bent, clean = (pilots.heard(one) for one in (bent, clean))
@@ -76,7 +69,7 @@ class TextbookEstimator(Estimator):
         gains = sizes / (sizes.square() + self.disturbance / self.gain)
         weights = (heard @ left.conj() * gains) @ right.conj() / delays**0.5
         fading = weights.unflatten(1, (delays, -1)) @ pilots.basis
-        probed = pilots.arrivals(pilots.probe).flatten(0, 1) / delays**0.5
+        probed = pilots.probed.flatten(0, 1) / delays**0.5
         missed = self._power(probed).sum() - (gains * sizes) @ self._power(right.conj() @ probed)
         return grid_taps(fading, bool(self.bounds.fractional), self.transmitter.pulses), self.gain * missed.relu()
 
@@ -87,7 +80,7 @@ class TextbookEstimator(Estimator):
         energy = power(self.transmitter.pilot).sum()
         error = (self.disturbance * kept.sum(-1, keepdim=True) + dropped) / energy
         # Even without noise, a path between the bins is not a sum of those on them.
-        probed = pilots.arrivals(pilots.probe)
+        probed = pilots.probed
         modelled = (
             self._paths(one).forward(self.rows.extend(pilots.probe).expand_as(probed[0])) for one in pilots.columns
         )

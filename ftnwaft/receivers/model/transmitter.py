@@ -15,6 +15,7 @@ from ftnwaft.receivers.model.fitted_taps import FittedTaps
 from ftnwaft.receivers.model.rows import Rows
 from ftnwaft.tensors import Scalar, complex_dtype, mean_power, power
 from ftnwaft.transmitter import Transmitter
+from ftnwaft.waveform.pilots import known_sequence
 from ftnwaft.waveform.pulses import CyclicFilter
 
 Taps = ChannelTaps | FittedTaps
@@ -45,6 +46,10 @@ class TransmitterModel:
 
     def no_symbols(self, frames: Tensor) -> Tensor:
         return self._like.new_zeros(len(frames), self.symbol_count)
+
+    def probes(self, count: int) -> Tensor:
+        """Fixed symbols ``[count, symbols]`` that stand in for data, to measure where it goes."""
+        return known_sequence("probes", count * self.symbol_count, self._like).view(count, -1)
 
     def by_frame(self, value: Tensor) -> Tensor:
         """A number for all, or for each antenna's own fit of the amplifier, as one that suits ``[B, 1]``."""
