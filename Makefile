@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 DEMO := outputs/demo-$(shell date +%Y%m%d-%H%M%S)
 
-.PHONY: install demo test lint docs benchmarks-run
+.PHONY: install demo test test-lowest lint docs benchmarks-run
 
 install: $(VENV)/.installed
 
@@ -20,6 +20,14 @@ demo: install
 
 test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+# The tests again, in an environment that has the lowest version which pyproject.toml allows of each package.
+test-lowest:
+	$(PYTHON) -m venv $(VENV)-lowest
+	sed -n '/^dependencies/,/^docs/p' pyproject.toml | grep -oE '[a-z0-9-]+>=[0-9.]+' | sed 's/>=/==/' \
+		> $(VENV)-lowest/lowest.txt
+	$(VENV)-lowest/bin/python -m pip install --constraint $(VENV)-lowest/lowest.txt --editable ".[dev]"
+	$(VENV)-lowest/bin/python -m pytest --numprocesses 2 --dist worksteal
 
 docs: install
 	$(BIN)/mkdocs build --strict

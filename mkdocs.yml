@@ -54,6 +54,7 @@ nav:
       - commands.md
       - radio.md
       - formats.md
+      - SigMF extension: ftnwaft.sigmf-ext.md
       - api.md
       - reference.md
       - architecture.md

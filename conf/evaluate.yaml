@@ -55,4 +55,4 @@ save_worst: 0                      # frames to keep for each receiver and point
 device: auto
 fused: auto                        # compiled CPU kernels: true, false, or auto (where they save time)
 compile: false                     # torch.compile each layer, in place of those kernels
-frames_per_call: null              # in one call of a receiver; null is 2^16 symbols on a CPU and 2^20 on a GPU
+frames_per_call: null              # in one call of a receiver; null is 2^16 symbols on a CPU and what fits on a GPU

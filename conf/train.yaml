@@ -22,6 +22,7 @@ training:
   cases: []                # links to take in turn, as [{qam: 16, snr_db: [22, 32]}, {channel: tdl}, ...]
                            # any value in a case may be drawn for each batch: {range: [0.6, 1]} or {choice: [ofdm, otfs]}
   prior_share: 0.0         # of the batches that come with a decoder's LLRs, for code.iterations
+  frame_gradient: null     # the most that one frame's loss may pull on a layer's values
   batch_size: 32
   learning_rate: 0.08      # a controller's weights take at most 0.02
   half_life: 120           # steps in which the learning rate halves

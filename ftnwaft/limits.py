@@ -64,7 +64,11 @@ class OneOf:
         return any(type(plain) is type(choice) and plain == choice for choice in self.choices)
 
     def __str__(self) -> str:
-        return "one of " + ", ".join("null" if choice is None else str(choice).lower() for choice in self.choices)
+        return "one of " + ", ".join(dict.fromkeys(_as_typed(choice) for choice in self.choices))
+
+
+def _as_typed(value: object) -> str:
+    return "null" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
 
 
 @dataclass(frozen=True)
@@ -120,7 +124,7 @@ RULES: dict[str, Rule] = {
     "link.oversampling": Whole(2, 32),
     "link.span": Whole(1, 64),
     "link.ibo_db": Number(-30, 60),
-    "link.isi_taps": OrNull(Whole(0, 64)),
+    "link.isi_taps": OrNull(Whole(0, 64), ("auto",)),
     "link.prefix": OrNull(Whole(0, 4096)),
     "link.suffix": OrNull(Whole(0, 4096)),
     "link.bussgang": OneOf("gaussian", "measured"),
@@ -175,6 +179,7 @@ RULES: dict[str, Rule] = {
     "channel.symbol_rate_mhz": Number(1e-6, 1e5),
     "channel.k_factor_db": OrNull(Number(-100, 100)),
     "channel.shift_hz": Number(-1e9, 1e9),
+    "channel.skip_empty": FLAG,
     "channel.normalise": OneOf("mean", "each", "none"),
     "receiver.layers": Whole(1, 200),
     "receiver.damping": Number(0, 1, above=True),
@@ -210,6 +215,7 @@ RULES: dict[str, Rule] = {
     "training.snr_slope": Number(0, 4),
     "training.prior_share": Number(0, 1),
     "training.calibration": Number(0, 100),
+    "training.frame_gradient": OrNull(Number(0, 1e6, above=True)),
     "training.first_layers": Number(0, 100),
     "training.focus": Number(0, 1),
     "training.earlier_layers": Number(0, 100),

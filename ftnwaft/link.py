@@ -4,12 +4,13 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ftnwaft.amplifiers.analytic import RappAmplifier
+from ftnwaft.amplifiers.analytic import LinearAmplifier, RappAmplifier
 from ftnwaft.amplifiers.base import Amplifier
 from ftnwaft.amplifiers.learned import LearnedAmplifier
 from ftnwaft.channels.csi import EstimatedCsi
@@ -33,6 +34,8 @@ from ftnwaft.waveform.waft import Waft
 _PARTS = {"modulator": Modulator, "amplifier": Amplifier, "assumed_amplifier": Amplifier, "channel": ChannelModel}
 _ALPHA, _PILOT_POWER = 0.9, 0.08
 _MAX_BLIND_DEGREES = 35
+_NEGLIGIBLE_ISI_DB, _NOTABLE_ISI_DB = -65, -45
+_NOTABLE_SHIFT_DB = 0.2
 _PULSE_TAIL = 2  # symbols; it matters unless Nyquist pulses arrive at whole delays
 
 
@@ -86,7 +89,8 @@ class Link(Transmitter):
         oversampling: Samples a symbol at the amplifier and in the channel, 2 to 32.
         span: The length of each filter in symbols, 1 to 64.
         ibo_db: Input back-off in dB, −30 to 60: the amplifier's saturation over the mean input power.
-        isi_taps: Taps of the pulses' interference that receivers model to either side, 0 to 64. None is all.
+        isi_taps: Taps of the pulses' interference that receivers model to either side, 0 to 64. None is all,
+            and `auto` drops those that together lie below −65 dB.
         prefix: Guard ahead of each block in symbols, 0 to 4,096. None covers the channel and the pulses.
         suffix: Guard after each block in symbols, 0 to 4,096. None covers the pulses.
         bussgang: How the amplifier's linear gain is found: `gaussian`, the paper's integral, or `measured` on the
@@ -127,7 +131,7 @@ class Link(Transmitter):
         oversampling: int = 4,
         span: int = 8,
         ibo_db: Scalar = 4.0,
-        isi_taps: int | None = None,
+        isi_taps: int | str | None = None,
         prefix: int | None = None,
         suffix: int | None = None,
         bussgang: str = "gaussian",
@@ -167,7 +171,7 @@ class Link(Transmitter):
         self.antennas = checked("link.antennas", antennas)
         self.antenna_correlation = checked("link.antenna_correlation", antenna_correlation)
         self._require_parts_to_fit(csi)
-        self.isi_taps = span if isi_taps is None else min(span, checked("link.isi_taps", isi_taps))
+        self.isi_taps = _modelled_taps(checked("link.isi_taps", isi_taps), self.pulses)
         self.snr_reference = checked("snr_reference", snr_reference)
         self.csi = None if csi is None else csi.for_channel(self.channel, n)
         self._reserve_pilots(checked("link.pilot", pilot), pilot_spacing, pilot_guard)
@@ -186,6 +190,8 @@ class Link(Transmitter):
         elif learns and not self.pilot_power:
             self._warn_if_phase_is_ambiguous()
         modulator.warn_if_unfit(self.channel.max_doppler or 0)
+        self._warn_if_snr_is_shifted()
+        self._warn_if_distortion_folds(compression)
 
     @property
     def bits_per_frame(self) -> int:
@@ -220,20 +226,13 @@ class Link(Transmitter):
         """Send ``[B, bits_per_frame]`` at one SNR or ``[B]`` of them, over ``paths`` or a fresh draw."""
         if bits.ndim != 2 or bits.shape[1] != self.bits_per_frame:
             raise InputError(f"Bits have shape {list(bits.shape)}: use [frames, {self.bits_per_frame}].")
-        bits = moved(bits, self.device)
-        symbols = self.constellation(bits if self.code is None else self.code(bits))
-        paths = (self._draw(len(bits), generator)[0] if paths is None else paths).to(symbols)
-        variance = self.noise_variance(snr_db).to(symbols.real.dtype).expand(len(bits))
-        arrived = self.propagate(symbols, paths)
-        noise = moved(complex_normal(arrived.shape, generator), self.device, self.dtype)
-        received = arrived + variance.sqrt().reshape(-1, *[1] * (noise.ndim - 1)) * noise
-        weights = torch.ones_like(variance, dtype=torch.float64)
-        return Frames(bits, symbols, received, self.taps(paths), variance, paths, weights)
+        paths = self._draw(len(bits), generator)[0] if paths is None else paths
+        return self._send(bits, snr_db, paths, self._noise(len(bits), generator))
 
     def taps(self, paths: Paths) -> ChannelTaps:
         """The channel of these paths as receivers take it, at the instants that they record."""
         layout = self.layout(paths.gains)
-        return paths.taps(self.n, self.pulses, None if layout is None else layout.recorded - self.guard.prefix)
+        return paths.taps(self.n, self.pulses, None if layout is None else layout.recorded_on_cpu - self.guard.prefix)
 
     def propagate(self, symbols: Tensor, paths: Paths) -> Tensor:
         """The chain without noise: symbols ``[B, N]`` to received samples ``[B, N]`` or ``[B, antennas, N]``."""
@@ -261,7 +260,7 @@ class Link(Transmitter):
         if self.snr_reference == "density":  # the receive filter is 1/ξ times as wide as a Nyquist link's
             return variance / self.pulses.xi
         bits = self.bits_per_frame / self.n if self.snr_reference == "ebn0" else 1
-        return variance * self._response(self.amplifier).output_power / bits
+        return variance * self._response(self.amplifier).output_power * self.channel._mean_power / bits
 
     def calibration(self) -> Calibration:
         """The Bussgang gain and mean powers. They are kept until a setting or parameter changes."""
@@ -271,11 +270,39 @@ class Link(Transmitter):
         )
         return Calibration(true.gain, assumed.gain, power(true.gain) * assumed.distortion_ratio, true.output_power)
 
+    def _sample_part(
+        self, frames: int, part: slice, snr_db: float, generator: torch.Generator, fade_powers: Sequence[float]
+    ) -> Frames:
+        """``sample(…)[part]``. All is drawn, which is cheap, but only that part is simulated."""
+        overridden = type(self).sample is not Link.sample or type(self).forward is not Link.forward
+        if overridden or self._forward_hooks or self._forward_pre_hooks:
+            return self.sample(frames, snr_db, generator, fade_powers)[part]
+        bits = random_bits((frames, self.bits_per_frame), generator)
+        paths, weights = self._draw(frames, generator, fade_powers)
+        sent = self._send(bits[part], snr_db, paths[part], self._noise(frames, generator)[part])
+        return replace(sent, weights=moved(weights[part], self.device))
+
+    def _send(self, bits: Tensor, snr_db: Scalar, paths: Paths, noise: Tensor) -> Frames:
+        bits = moved(bits, self.device)
+        symbols = self.constellation(bits if self.code is None else self.code(bits))
+        paths = paths.to(symbols)
+        variance = self.noise_variance(snr_db).to(symbols.real.dtype).expand(len(bits))
+        deviation = variance.sqrt().reshape(-1, *[1] * (noise.ndim - 1))
+        received = self.propagate(symbols, paths) + deviation * moved(noise, self.device, self.dtype)
+        weights = torch.ones_like(variance, dtype=torch.float64)
+        return Frames(bits, symbols, received, self.taps(paths), variance, paths, weights)
+
+    def _noise(self, frames: int, generator: torch.Generator) -> Tensor:
+        return complex_normal((frames, self.antennas, self.n) if self.antennas > 1 else (frames, self.n), generator)
+
     def _draw(
         self, frames: int, generator: torch.Generator, fade_powers: Sequence[float] = PLAIN
     ) -> tuple[Paths, Tensor]:
         paths, weights = draw_faded(self.channel, frames, generator, fade_powers, self.antennas)
-        return paths.correlated(self.antenna_correlation), weights
+        mixed = paths.correlated(self.antenna_correlation)
+        for ray in self.channel.direct_paths if self.antenna_correlation else ():  # mixed, they would fade
+            mixed.gains[..., ray] = paths.gains[..., ray]
+        return mixed, weights
 
     def _reserve_pilots(self, kind: str, spacing: int | None, guard: Sequence[int] | None) -> None:
         spacing, guard = checked("link.pilot_spacing", spacing), checked("link.pilot_guard", guard)
@@ -302,6 +329,27 @@ class Link(Transmitter):
         if csi and csi.estimator == "dense" and not (cyclic and self.antennas == 1 and self.fill == 1):
             raise InputError("csi.estimator=dense serves one antenna and one cyclic guard: set csi.estimator=joint.")
 
+    def _warn_if_snr_is_shifted(self) -> None:
+        level = self.amplifier._saturated_output()
+        if self.snr_reference in ("received", "ebn0") or level is None or (isinstance(level, Tensor) and level.is_meta):
+            return
+        if abs(shift_db := 20 * math.log10(as_number(level))) > _NOTABLE_SHIFT_DB:
+            warnings.warn(
+                f"The amplifier saturates at an output of {as_number(level):.3g}, but the SNR supposes 1, so its units "
+                f"move the SNR by {shift_db:+.1f} dB. Scale it to saturate at 1, or set snr_reference=received.",
+                stacklevel=3,
+            )
+
+    def _warn_if_distortion_folds(self, xi: float) -> None:
+        """Third-order products are three times as wide as the signal. Folded, they must miss most of its band."""
+        least = math.ceil(1.5 * xi * (1 + self.pulses.rolloff) - 1e-9)
+        if self.pulses.oversampling < least and not isinstance(self.amplifier, LinearAmplifier):
+            warnings.warn(
+                f"With link.oversampling={self.pulses.oversampling}, the amplifier's leakage folds back into the band, "
+                f"which overstates the EVM and the BER. Use link.oversampling={least + 1} or more.",
+                stacklevel=3,
+            )
+
     @torch.no_grad()
     def _warn_if_phase_is_ambiguous(self) -> None:
         degrees = math.degrees(float(self._response(self.amplifier).gain.angle()))
@@ -327,6 +375,25 @@ def _pilot_share(given: float | str | None, csi: EstimatedCsi | None, modulator:
     # An embedded pilot has the energy of its guard already, and more would only drive the amplifier harder.
     ample = csi._ample_pilot(modulator.n) if csi and not (pilots and pilots.echoes) else 0.0
     return max(ample, pilots.share) if pilots else ample
+
+
+def _modelled_taps(given: int | str | None, pulses: Pulses) -> int:
+    if given is None or isinstance(pulses.xi, Tensor):  # a ξ that is learned may come to need them all
+        return min(given, pulses.span) if isinstance(given, Integral) else pulses.span
+    powers = pulses.isi(torch.device("cpu"))[pulses.span :].square()
+    beyond_db = [
+        10 * math.log10(2 * float(powers[taps + 1 :].sum() / powers[0]) + 1e-30) for taps in range(len(powers))
+    ]
+    if isinstance(given, str):
+        return next(taps for taps, level in enumerate(beyond_db) if level < _NEGLIGIBLE_ISI_DB)
+    taps = min(given, pulses.span)
+    if beyond_db[taps] > _NOTABLE_ISI_DB:
+        warnings.warn(
+            f"With link.isi_taps={given}, receivers ignore interference at {beyond_db[taps]:.0f} dB of the signal. "
+            "link.isi_taps=auto keeps what matters.",
+            stacklevel=3,
+        )
+    return taps
 
 
 def _size_guard(prefix: int | None, suffix: int | None, max_delay: int, span: int) -> Guard:

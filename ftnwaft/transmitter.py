@@ -1,7 +1,7 @@
 """Symbols in, the amplifier's output out, and what that output is on average."""
 
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from ftnwaft.amplifiers.base import Amplifier, MemorylessAmplifier
 from ftnwaft.amplifiers.bussgang import gaussian_gain, measured_gain
 from ftnwaft.limits import checked
+from ftnwaft.module_state import module_state, own_state, own_tensors
 from ftnwaft.randomness import Stream, random_bits, stream_generator
 from ftnwaft.tensors import Scalar, as_double, complex_dtype, moved, power
 from ftnwaft.waveform.constellation import Qam
@@ -125,18 +126,10 @@ class Transmitter(nn.Module):
     def _response(self, amplifier: Amplifier) -> Response:
         """With ``amplifier`` in place of its own. It is kept until a setting or parameter changes."""
         parts = self.modulator, self.guard, self.pulses, self.amplifier, amplifier
-        modules = [self, *chain(*(part.modules() for part in parts))]
-        tensors = [t for m in modules for t in chain(m.parameters(False), m.buffers(False), _attributes(m, Tensor))]
+        tensors = chain(own_tensors(self), *(own_tensors(module) for part in parts for module in part.modules()))
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
             return self._measure(amplifier)
-        plain = [(type(module), _attributes(module, float, int, complex, str)) for module in modules]
-        state = (
-            self.device,
-            self.dtype,
-            self.constellation.order,
-            plain,
-            [_fingerprint(tensor) for tensor in tensors],
-        )
+        state = self.device, self.dtype, self.constellation.order, own_state(self), list(map(module_state, parts))
         if (found := next((response for known, response in self._responses if known == state), None)) is None:
             with torch.inference_mode(False), torch.no_grad():
                 found = self._measure(amplifier)
@@ -168,14 +161,3 @@ def _spectrum(frames: Tensor) -> Tensor:
     periodogram = power(torch.fft.fft(frames)).mean(0, keepdim=True)
     binned = nn.functional.adaptive_avg_pool1d(periodogram, _SPECTRUM_BINS)[0]
     return binned / binned.mean().clamp_min(torch.finfo(binned.dtype).tiny)  # a linear amplifier has none
-
-
-def _fingerprint(tensor: Tensor) -> object:
-    """Reading a GPU's tensor would stall it, so there torch's own count of changes stands for the values."""
-    if tensor.is_cpu or tensor.is_inference():
-        return None if tensor.is_meta else tensor.tolist()
-    return id(tensor), tensor.data_ptr(), tensor._version
-
-
-def _attributes(module: nn.Module, *types: type) -> list[Any]:
-    return [value for name, value in vars(module).items() if isinstance(value, types) and name != "training"]

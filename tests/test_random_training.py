@@ -7,10 +7,16 @@ import numpy as np
 import pytest
 import torch
 import yaml
+from lightning import Trainer
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import ftnwaft as fw
+from ftnwaft.experiments.composer import Composer
+from ftnwaft.experiments.overrides import Overrides
+from ftnwaft.experiments.train import _build_module
+from ftnwaft.experiments.train_settings import training_settings
 from ftnwaft.randomness import Stream
+from ftnwaft.receivers.detectors.gradient_limit import with_limited_gradient
 from ftnwaft.training.frames import FrameStream, decoder_llrs
 from ftnwaft.training.loss import detection_loss
 from tests.conftest import SMALL_TRAINING
@@ -142,3 +148,18 @@ def test_a_setting_that_a_checkpoint_lacks_counts_as_its_default(tmp_path, capsy
     said = said_by(lambda: cli("evaluate", *words, "receivers=[learned]", "stop.max_frames=1", f"out={tmp_path}"))
     assert "link.antennas=2 (only 1)" in said
     assert "Differs from training: link.antennas=2 (was 1)." in capsys.readouterr().out
+
+
+def test_no_frame_pulls_harder_than_the_limit(tmp_path):
+    values = torch.zeros(2, 2, requires_grad=True)
+    (with_limited_gradient(values, 1.0) * torch.tensor([[300, 400], [0.3, 0.4]])).sum().backward()
+    torch.testing.assert_close(values.grad, torch.tensor([[0.6, 0.8], [0.3, 0.4]]))
+
+    def pull(limit):
+        words = [*SMALL_TRAINING, "receiver=ep", "receiver.learn=[control]", f"training.frame_gradient={limit}"]
+        module = _build_module(training_settings(Composer("train"), Overrides.parse(words)))
+        module.log, module.trainer = lambda *_, **__: None, Trainer(logger=False, default_root_dir=tmp_path)
+        module.training_step(None, 0).backward()
+        return module.receiver.damping.offset.grad.abs().max()
+
+    assert pull(1e-6) < 2e-6 < 1e-4 < pull("null")

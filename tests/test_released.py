@@ -10,6 +10,9 @@ from ftnwaft.formats.stored_settings import upgraded
 from tests.helpers import FIXTURES, cli, refusal, rows_of
 from tests.surface import surface
 
+# It is still 0 taps at the preset's own settings. With a link.xi below 1, 0 gave a wrong result.
+CORRECTED = {"experiment=ideal": {"link.isi_taps": "auto"}}
+
 
 @pytest.fixture(params=["released_surface.json", "56c97fa/surface.json"])
 def released(request):
@@ -35,6 +38,7 @@ def test_attributes_flags_and_models_are_all_still_there(released, now):
 
 def test_settings_keep_their_keys_and_defaults(released, now):
     for name, old in released["settings"].items():
+        old = old | CORRECTED.get(name, {})
         assert {key: now["settings"][name].get(key, "missing") for key in old} == old, name
 
 

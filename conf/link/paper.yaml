@@ -7,7 +7,7 @@ rolloff: 0.3
 oversampling: 4
 span: 8             # pulse length in symbols
 ibo_db: 4.0         # input back-off
-isi_taps: null      # ISI taps on each side that receivers model; null is all
+isi_taps: null      # ISI taps on each side that receivers model; null is all, and auto those that matter
 prefix: null        # guard in symbols; null covers the channel and the pulses
 suffix: null
 bussgang: gaussian  # or measured, on the real waveform

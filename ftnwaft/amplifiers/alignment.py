@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage, optimize
 
-from ftnwaft.amplifiers.bench_faults import BenchFaults
+from ftnwaft.amplifiers.bench_faults import BenchFaults, offset_in_words
 from ftnwaft.amplifiers.probes import LEAST_COHERENCE, coarse_match
-from ftnwaft.amplifiers.rough_model import Samples, least_squares, mean_power, rough_terms
+from ftnwaft.amplifiers.rough_model import Places, Samples, least_squares, mean_power, rough_terms
 from ftnwaft.errors import InputError
 
 Mask = NDArray[np.bool_]
@@ -19,6 +19,8 @@ _DROPOUT_SPAN = 32
 _DROPOUT_ERROR = 0.15  # of the signal's power; no amplifier strays that far from the rough model
 _OVER_USUAL_ERROR = 10
 _MOST_NOTES = 10
+_OFFSET_STEPS = 4
+_CLEARLY_BETTER = 0.9
 
 
 class Alignment(NamedTuple):
@@ -46,6 +48,10 @@ def align(reference: Samples, output: Samples, sample_rate: float | None = None)
         corrected = faults.removed()
         if _rough_fit(x, *corrected)[1] < _rough_fit(x, seen, valid)[1]:
             (seen, valid), delay, notes = corrected, float(faults.lags[0]), found
+    elif faults is None and (offset := _carrier_offset(x, y)):
+        shifted = _shifted(x, _turned_back(y, offset))
+        if _rough_fit(x, *shifted[:2])[1] < _CLEARLY_BETTER * _rough_fit(x, seen, valid)[1]:
+            (seen, valid, delay), notes = shifted, [f"Corrected {offset_in_words(offset, sample_rate)}."]
     if (lost := _dropouts(x, seen, valid)).any():
         valid = valid & ~lost
         notes.append(
@@ -78,11 +84,33 @@ def _shifted(x: Samples, y: Samples) -> tuple[Samples, Mask, float]:
     return shifted, valid, delay
 
 
+def _carrier_offset(x: Samples, y: Samples) -> float:
+    """In cycles a sample, for a capture that is too short or narrow to be followed by probes. Gauss–Newton steps."""
+    match = coarse_match(x, y)
+    if match.coherence < LEAST_COHERENCE:
+        return 0.0
+    offset = match.frequency
+    for _ in range(_OFFSET_STEPS):
+        seen, valid, _ = _shifted(x, _turned_back(y, offset))
+        places = _fitted_places(valid)
+        weights = least_squares(rough_terms(x, places, [seen[places] * (places - places.mean())]), seen[places])
+        offset += float(weights[-1].imag) / (2 * np.pi)
+    return offset
+
+
+def _turned_back(y: Samples, offset: float) -> Samples:
+    return np.asarray(y * np.exp(-2j * np.pi * offset * np.arange(len(y))))
+
+
+def _fitted_places(valid: Mask) -> Places:
+    places = np.flatnonzero(valid)
+    places = places[EDGE:-EDGE] if len(places) > 4 * EDGE else np.arange(len(valid))
+    return places[:: len(places) // _AT_ONCE + 1]
+
+
 def _rough_fit(x: Samples, seen: Samples, valid: Mask) -> tuple[Samples, float]:
     """The rough model's weights from samples all over the capture, and the share of power that it misses."""
-    places = np.flatnonzero(valid)
-    places = places[EDGE:-EDGE] if len(places) > 4 * EDGE else np.arange(len(x))
-    places = places[:: len(places) // _AT_ONCE + 1]
+    places = _fitted_places(valid)
     terms = rough_terms(x, places)
     weights = least_squares(terms, seen[places])
     return weights, mean_power(seen[places] - terms @ weights) / (mean_power(seen[places]) + 1e-300)

@@ -10,7 +10,12 @@ from ftnwaft.limits import checked
 from ftnwaft.tensors import Scalar, phasor
 
 
-class LinearAmplifier(MemorylessAmplifier):
+class _OfUnitGain(MemorylessAmplifier):
+    def _saturated_output(self) -> Scalar:
+        return self.saturation
+
+
+class LinearAmplifier(_OfUnitGain):
     """f(x) = x. The link still applies its back-off, so curves compare with a real amplifier's.
 
     Args:
@@ -24,7 +29,7 @@ class LinearAmplifier(MemorylessAmplifier):
         return torch.ones_like(input_power)
 
 
-class RappAmplifier(MemorylessAmplifier):
+class RappAmplifier(_OfUnitGain):
     """The solid-state model f(x) = x / (1 + (|x|/A_sat)^2p)^(1/2p).
 
     Args:
@@ -48,7 +53,7 @@ class RappAmplifier(MemorylessAmplifier):
         return torch.exp(nn.functional.softplus(exponent, threshold=40) / (-2 * self.smoothness))
 
 
-class SoftLimiter(MemorylessAmplifier):
+class SoftLimiter(_OfUnitGain):
     """Linear up to ``saturation`` and flat beyond: an ideally predistorted amplifier.
 
     Args:
@@ -117,6 +122,9 @@ class SalehAmplifier(MemorylessAmplifier):
     def reference_input(self) -> Scalar:
         reference: Scalar = self.beta_a**-0.5
         return reference
+
+    def _saturated_output(self) -> Scalar:
+        return self.alpha_a * self.reference_input() / 2
 
     def gain(self, input_power: Tensor) -> Tensor:
         phase = self.alpha_phi * input_power / (1 + self.beta_phi * input_power)

@@ -27,6 +27,10 @@ class Amplifier(nn.Module):
         """The largest input amplitude that a measured model has seen, and beyond which it holds its output."""
         return None
 
+    def _saturated_output(self) -> Scalar | None:
+        """The amplitude that ``snr_reference=saturation`` supposes to be 1, where a closed form gives it."""
+        return None
+
 
 class MemorylessAmplifier(Amplifier):
     """f(x) = x·gain(|x|²). Subclasses write ``gain``, which may be complex.

@@ -82,12 +82,11 @@ class BenchFaults:
         power = mean_power(seen)
         least = _NOTABLE * max(self._error, _LEAST_ERROR)
         cycles = self._frequency + self.turn / (2 * np.pi * (1 + self.clock))
-        offset = f"{cycles * sample_rate:+.4g} Hz" if sample_rate else f"{cycles:+.3g} cycles a sample"
         receiver_dc, transmitter_dc = self._dc_terms(self._places, self._stretch[:, None])
         dc = mean_power((self._dc[0] + self._mean) * receiver_dc + self._dc[1] * transmitter_dc) / power
         spread = float(self._centres.std())
         lines = {
-            f"a carrier offset of {offset}": (2 * np.pi * cycles * spread) ** 2,
+            offset_in_words(cycles, sample_rate): (2 * np.pi * cycles * spread) ** 2,
             f"a phase that wanders by {np.degrees(np.ptp(self._wander)):.1f}°": float(self._wander.var()),
             f"a sample clock {self.clock * 1e6:+.3g} ppm off": (self.clock * spread) ** 2 * self._steepness,
             f"DC at {10 * np.log10(dc + 1e-30):.1f} dB of the signal": dc,
@@ -179,6 +178,11 @@ class BenchFaults:
 
     def _corrected(self, places: Places, stretch: Places | int) -> Samples:
         return np.asarray(self._resampled(places, stretch) - np.stack(self._dc_terms(places, stretch), -1) @ self._dc)
+
+
+def offset_in_words(cycles: float, sample_rate: float | None) -> str:
+    offset = f"{cycles * sample_rate:+.4g} Hz" if sample_rate else f"{cycles:+.3g} cycles a sample"
+    return f"a carrier offset of {offset}"
 
 
 @cache

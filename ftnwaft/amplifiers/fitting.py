@@ -21,6 +21,7 @@ _NEARLY_BEST = 1.03
 _ROWS_AT_ONCE = 4096
 _HELD_OUT = 0.1
 _DOUBTFUL_NMSE_DB = -25
+_NOTABLE_EXPANSION_DB = 0.1
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def fit_amplifier(
     """Align ``captured`` with ``sent``, and fit a generalised memory polynomial by ridge regression.
 
     A carrier offset, a clock offset, DC and dropped samples are corrected, and listed in the result's ``notes``.
-    An NMSE above −25 dB gives a warning.
+    An NMSE above −25 dB gives a warning, and so does a model that expands.
 
     Args:
         sent: The amplifier's input: up to 8,388,608 complex samples, in any unit.
@@ -107,9 +108,25 @@ def fit_amplifier(
         notes += tuple(f"Test capture: {note}" for note in again.notes)
     signals = x[scored], y[scored], prediction[scored]
     fit = AmplifierFit(amplifier, alignment.delay, alignment.gain, peak, *signals, notes, alignment.rough_nmse_db)
+    if (expansion_db := _expansion_db(amplifier, fitted_x)) > _NOTABLE_EXPANSION_DB:
+        warnings.warn(
+            f"The model expands: its gain is {expansion_db:.1f} dB higher at the peaks, where an amplifier compresses. "
+            "The input and output may be exchanged.",
+            stacklevel=2,
+        )
     if not fit.nmse_db <= _DOUBTFUL_NMSE_DB:
         warnings.warn(f"An NMSE of {fit.nmse_db:.1f} dB is poor: a sound capture gives −30 dB or less.", stacklevel=2)
     return fit
+
+
+@torch.no_grad()
+def _expansion_db(amplifier: MemoryPolynomial, x: Tensor) -> float:
+    """The gain of the strongest hundredth of the samples, over that of all."""
+    strongest = int(x.abs().argmax())
+    x = x[max(0, strongest - 2**16) : strongest + 2**16]
+    matched, powers = amplifier(x) * x.conj(), x.abs().square()
+    peaks = powers >= powers.quantile(0.99)
+    return float(20 * (matched[peaks].sum() / powers[peaks].sum() / (matched.sum() / powers.sum())).abs().log10())
 
 
 def _held_out_start(x: Samples) -> int:

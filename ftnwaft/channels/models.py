@@ -28,6 +28,9 @@ class ChannelModel(nn.Module):
     fractional = False
     mixes_antennas = True
     """Whether its gains are random, so that ``antenna_correlation`` may mix them."""
+    direct_paths: tuple[int, ...] = ()
+    """The places of its lines of sight among the paths. They do not fade, so they are not mixed."""
+    _mean_power = 1.0
 
     def __init__(self, max_delay: int = 0, path_powers: tuple[float, ...] | None = None) -> None:
         super().__init__()

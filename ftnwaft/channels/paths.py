@@ -85,7 +85,7 @@ class Paths:
             return self._by_antenna().taps(n, pulses, instants).grouped(self.antennas)
         if max(self.delay_grid) >= n:
             raise InputError(f"A path delay of {max(self.delay_grid)} does not fit a frame of link.n={n}.")
-        fading = self._fading(0, n, n) if instants is None else self._fading(0, int(instants[-1]) + 1, n)[..., instants]
+        fading = self._fading(0, n, n) if instants is None else self._fading_at(instants, n)
         delays = self._distinct_delays()
         if not self.fractional:
             belongs = delays.unsqueeze(1) == whole_numbers(self.delay_grid, delays.device)[:, None]
@@ -130,6 +130,10 @@ class Paths:
     def _distinct_delays(self) -> Tensor:
         """``[B, L/rays]``, or one row where the frames share them."""
         return self.delays[: 1 if self.delays.stride(0) == 0 else None, :: self.rays]
+
+    def _fading_at(self, instants: Tensor, n: int) -> Tensor:
+        """``instants`` are best kept on the CPU, where reading the last one is no wait."""
+        return self._fading(0, int(instants[-1]) + 1, n)[..., moved(instants, self.gains.device)]
 
     def _fading(self, first: int, count: int, period: int) -> Tensor:
         """Σ hᵢ·exp(−j2πνᵢk/period) over each run of rays, for k = first, first + 1, …: ``[B, L/rays, count]``."""

@@ -64,6 +64,7 @@ class ProfileChannel(ChannelModel):
         self.shift_hz = checked("channel.shift_hz", shift_hz)
         rayleigh = checked("channel.k_factor_db", k_factor_db) is None
         self.direct_share = 0.0 if rayleigh else 1 / (1 + 10 ** (-(k_factor_db or 0) / 10))
+        self.direct_paths = () if rayleigh else (0,)
         self.delays: tuple[float, ...] = ()
         self.frame_seconds = 0.0
 

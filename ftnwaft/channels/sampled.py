@@ -32,6 +32,7 @@ class SampledChannel(ChannelModel):
         divisor = {"mean": powers.mean(), "each": powers.where(powers > 0, 1), "none": torch.ones(())}
         self.gains, self.symbol_seconds = gains * divisor[checked("channel.normalise", scale)].rsqrt(), 0.0
         self.frame_seconds = 0.0
+        self._mean_power = float(powers.mean()) if scale == "none" else 1.0
 
     def for_link(self, n: int, xi: float) -> Self:
         sized, longest = copy.copy(self), float(self.delays_s.max())
@@ -47,8 +48,9 @@ class SampledChannel(ChannelModel):
 
     def describe(self) -> str:
         return (
-            f"{len(self.gains):,} sets of paths with a mean gain of {self.level_db:.1f} dB in the file, delays up to "
-            f"{self.max_delay} symbols, Doppler up to {self.max_doppler:.3g} cycles a frame"
+            f"{len(self.gains):,} set(s) of {self.gains.shape[-1]:,} path(s) with a mean gain of {self.level_db:.1f} "
+            f"dB in the file, delays up to {self.max_delay} symbols, "
+            f"Doppler up to {self.max_doppler:.3g} cycles a frame"
         )
 
     def forward(self, frames: int, generator: torch.Generator) -> Paths:

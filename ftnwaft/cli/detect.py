@@ -7,6 +7,7 @@ In: received [B, N]; gains, delays, dopplers [B, L]; noise_variance (one, or [B]
 With several antennas: received [B, antennas, N] and gains [B, antennas, L].
 Out: symbols [B, N]; bits and llr [B, N·log2 M]. With csi=estimated, received alone will do.
 With code=ldpc, bits and llr are those of the information bits. --cfg lists every setting.
+Bits are labelled as in 3GPP TS 38.211, not as by MATLAB's qammod.
 """
 
 import argparse
@@ -17,7 +18,7 @@ from ftnwaft.cli.arguments import add_setting_arguments
 from ftnwaft.errors import InputError
 from ftnwaft.experiments.composer import Composer
 from ftnwaft.experiments.overrides import Overrides
-from ftnwaft.experiments.settings import Settings, as_yaml
+from ftnwaft.experiments.settings import Settings, as_yaml, escaped
 from ftnwaft.experiments.trained import differs_from_training, trained_settings
 from ftnwaft.experiments.validation import validate
 from ftnwaft.formats.files import require_new
@@ -58,7 +59,7 @@ def run(options: argparse.Namespace) -> None:
     stored = [trained, link_sections(frames.settings), {"link": shape}]
     if length < 4:
         raise InputError(f"{options.frames}: 'received' has {length} samples a frame; use [frames, N].")
-    settings = validate(composer.compose(overrides, *stored))
+    settings = validate(composer.compose(overrides, *escaped(stored)))
     for key, words in (("n", "samples a frame"), ("antennas", "antennas")):
         if (given := settings["link"][key]) != shape[key]:
             raise InputError(f"{options.frames}: 'received' has {shape[key]} {words}, not link.{key}={given}.")

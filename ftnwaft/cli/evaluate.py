@@ -28,6 +28,7 @@ from ftnwaft.experiments.experiment import Experiment
 from ftnwaft.experiments.launching import launch
 from ftnwaft.experiments.overrides import FOLDER_KEYS, Overrides
 from ftnwaft.experiments.ranks import led_by_first
+from ftnwaft.experiments.settings import escaped
 from ftnwaft.formats.stored_settings import link_sections
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ def _experiment(options: argparse.Namespace) -> Experiment:
     given = _checkpoint(options)
     if not options.resume:
         compose = partial(
-            evaluation_settings, layers=[link_sections(given.settings)] if given else [], checkpoint=given
+            evaluation_settings, layers=[escaped(link_sections(given.settings))] if given else [], checkpoint=given
         )
         return Experiment(composer, overrides, compose, {"checkpoint": given})
     if any(

@@ -14,7 +14,7 @@ from ftnwaft.cli.arguments import add_setting_arguments
 from ftnwaft.errors import InputError
 from ftnwaft.experiments.composer import Composer
 from ftnwaft.experiments.overrides import Overrides
-from ftnwaft.experiments.settings import as_yaml
+from ftnwaft.experiments.settings import as_yaml, escaped
 from ftnwaft.experiments.trained import differs_from_training, trained_settings
 from ftnwaft.experiments.validation import validate
 from ftnwaft.formats.files import require_new
@@ -50,7 +50,7 @@ def run(options: argparse.Namespace) -> None:
 
     checkpoint = read_checkpoint(options.checkpoint, options.trust)
     trained = trained_settings(checkpoint)
-    settings = validate(Composer("export", options.config_dir).compose(overrides, trained))
+    settings = validate(Composer("export", options.config_dir).compose(overrides, escaped(trained)))
     if options.cfg:
         print(as_yaml(settings), end="")
         return

@@ -57,4 +57,5 @@ def _read(path: Path, label: str) -> list[Row]:
         rate = "ccdf" if "ccdf" in row else "ber"
         if not 0 <= row[f"{rate}_low"] <= row[f"{rate}_high"] or row[rate] > row[f"{rate}_high"] or row[rate] < 0:
             raise InputError(f"{path}, row {number}: {rate} must lie between {rate}_low and {rate}_high.")
-    return [row | {"run": label} for row in rows] if label else rows
+    # The rows of an overlay have names of their own already.
+    return [row | {"run": ", ".join(filter(None, [label, row.get("run")]))} for row in rows] if label else rows

@@ -18,7 +18,7 @@ from ftnwaft.cli.fit_pa import add_iq_arguments
 from ftnwaft.errors import InputError
 from ftnwaft.experiments.composer import Composer
 from ftnwaft.experiments.overrides import Overrides
-from ftnwaft.experiments.settings import Settings, as_yaml, differences
+from ftnwaft.experiments.settings import Settings, as_yaml, differences, escaped
 from ftnwaft.experiments.validation import validate_radio
 from ftnwaft.formats.files import replacing, require_new
 from ftnwaft.formats.iq import IqFile, open_iq
@@ -70,7 +70,7 @@ def run(options: argparse.Namespace) -> None:
         checkpoint = read_checkpoint(options.checkpoint, options.trust)
     trained = {"receiver": checkpoint.settings["receiver"]} if checkpoint else {}
     default = {} if _amplifier_is_named(sent, composer, overrides) else {"receiver_amplifier": "learned"}
-    settings = validate_radio(composer.compose(overrides, sent, trained, default), overrides)
+    settings = validate_radio(composer.compose(overrides, escaped(sent), escaped(trained), default), overrides)
     if options.amplifier_curve and settings["receiver_amplifier"].get("_target_") != "ftnwaft.LearnedAmplifier":
         raise InputError("--amplifier-curve draws what was learned: add receiver_amplifier=learned.")
     changed = differences(sent, settings)

@@ -8,9 +8,9 @@ import torch
 from scipy.signal import welch
 
 from ftnwaft.amplifiers.fitting import AmplifierFit
-from ftnwaft.evaluation.emissions import spectrum
+from ftnwaft.evaluation.emissions import finely_sampled, spectrum
 from ftnwaft.evaluation.papr import PaprDistribution
-from ftnwaft.evaluation.style import COLOURS, LINES, literal, saved_figure
+from ftnwaft.evaluation.style import COLOURS, LINES, line_style, literal, saved_figure
 from ftnwaft.formats.tables import Row
 from ftnwaft.link import Link
 from ftnwaft.tensors import as_number
@@ -64,7 +64,7 @@ def plot_transmitter(
     with saved_figure(stem, width=7.2, height=4.6) as figure:
         peaks, spectra, *panels = figure.subplots(2, 3).flat
         for place, (label, (papr, _)) in enumerate(waveforms.items()):
-            look = {"color": COLOURS[place % len(COLOURS)], "linestyle": LINES[place % len(LINES)]}
+            look = {"color": COLOURS[place % len(COLOURS)], "linestyle": line_style(place)}
             levels = np.linspace(papr.level(0.99).value, papr.level(10 / papr.frames).value, 80)
             peaks.semilogy(levels, [papr.ccdf(level).value for level in levels], label=literal(label), **look)
             own = [row for row in rows if row["case"] == label]
@@ -73,9 +73,8 @@ def plot_transmitter(
                 axes.set(xlabel="IBO (dB)", ylabel=_PANELS[name])
         label, (_, links) = next(iter(waveforms.items()))
         for link, line in zip(dict.fromkeys([links[0], links[len(links) // 2], links[-1]]), LINES, strict=False):
-            frequency, density = (
-                torch.fft.fftshift(p) for p in spectrum(link, link.amplify(link.calibration_waveform()))
-            )
+            fine = finely_sampled(link)
+            frequency, density = map(torch.fft.fftshift, spectrum(fine, fine.amplify(fine.calibration_waveform())))
             decibels = 10 * (density / density.max()).log10()
             spectra.plot(
                 frequency, decibels, "k", linestyle=line, linewidth=0.6, label=f"IBO {as_number(link.ibo_db):g} dB"

@@ -1,6 +1,8 @@
 """The transmit side of the trade: spectrum, ACLR, EVM, output back-off and efficiency."""
 
+import copy
 import math
+import warnings
 from typing import NamedTuple
 
 import torch
@@ -11,8 +13,11 @@ from ftnwaft.amplifiers.bussgang import measured_gain
 from ftnwaft.errors import InputError
 from ftnwaft.link import Link
 from ftnwaft.tensors import as_number, power
+from ftnwaft.waveform.pulses import Pulses
 
 IBO_RANGE = (-20.0, 40.0)
+_SAMPLED_BANDS = 3  # the sample rate over the signal's width that keeps fifth-order products out of its band
+_FINE_OVERSAMPLING = 8
 
 
 class Emissions(NamedTuple):
@@ -41,16 +46,39 @@ def measure_emissions(link: Link) -> Emissions:
     linear = measured_gain(waveform, amplified) * waveform
     error = power(link.pulses.receive(amplified - linear)).mean() / power(link.pulses.receive(linear)).mean()
     mean_output, peak = float(power(amplified).mean()), _peak_output(link)
+    fine = finely_sampled(link)
     limit = link.amplifier.measured_range()
     beyond = math.nan if limit is None else float(((link.drive() * waveform).abs() > limit).double().mean())
     return Emissions(
-        aclr_db=float(aclr_db(link, amplified)),
+        aclr_db=float(aclr_db(fine, amplified if fine is link else fine.amplify(fine.calibration_waveform()))),
         evm_percent=100 * float(error.sqrt()),
         obo_db=10 * math.log10(peak**2 / mean_output),
         # A class-B stage draws a current that follows the amplitude, from a supply sized for the peak.
         efficiency_percent=100 * math.pi / 4 * mean_output / (peak * float(amplified.abs().mean())),
         beyond_range_percent=100 * beyond,
     )
+
+
+def finely_sampled(link: Link) -> Link:
+    """The link at an oversampling at which leakage does not fold back into the band, for its spectrum.
+
+    An amplifier with memory works sample for sample, so it keeps its rate.
+    """
+    pulses = link.pulses
+    least = _SAMPLED_BANDS * as_number(pulses.xi) * (1 + pulses.rolloff)
+    if pulses.oversampling >= least - 1e-9:
+        return link
+    if link.amplifier.memory:
+        if pulses.oversampling < 2 / _SAMPLED_BANDS * least:
+            warnings.warn(
+                f"With link.oversampling={pulses.oversampling}, leakage folds back into the band, so the ACLR reads "
+                "too high. An amplifier with memory cannot be run at another rate: raise it, or lower link.rolloff.",
+                stacklevel=1,
+            )
+        return link
+    twin = copy.copy(link)
+    twin._modules = link._modules | {"pulses": Pulses(pulses.xi, pulses.rolloff, _FINE_OVERSAMPLING, pulses.span)}
+    return twin
 
 
 def spectrum(link: Link, amplified: Tensor) -> tuple[Tensor, Tensor]:
@@ -68,9 +96,13 @@ def aclr_db(link: Link, amplified: Tensor) -> Tensor:
 
 
 def least_ibo(link: Link, limit: float, setting: str, margin_db: float = 0.0) -> Tensor:
-    """The least back-off whose ACLR meets ``limit``, with the gradient that it has as an implicit function."""
+    """The least back-off whose ACLR meets ``limit``, with the gradient that it has as an implicit function.
+
+    Where every back-off meets it, that is the lower end of ``IBO_RANGE``.
+    """
     from scipy.optimize import brentq  # slow to import, and most runs never come here
 
+    link = finely_sampled(link)
     waveform = link.calibration_waveform()
 
     def surplus(ibo_db: float) -> Tensor:

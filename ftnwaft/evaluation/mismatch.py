@@ -1,5 +1,6 @@
 """Whether a link's settings explain frames that were made elsewhere, and if not, which is likely wrong."""
 
+import cmath
 import math
 from collections.abc import Iterator
 
@@ -10,7 +11,8 @@ from torch import Tensor
 from ftnwaft.amplifiers.learned import LearnedAmplifier
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.link import Link
-from ftnwaft.receivers.fronts import Mmse
+from ftnwaft.receivers.detectors.ep import cancel_distortion
+from ftnwaft.receivers.fronts import Ep, Mmse
 from ftnwaft.receivers.model.messages import Detection, Gaussian, misfit, predicted_ber
 from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.tensors import as_number, phasor, power
@@ -22,6 +24,8 @@ from ftnwaft.waveform.waft import Waft
 _LEVEL_DB = 0.2  # the least difference that is reported, on top of the measurement's own scatter
 _CLEAR = 5.0  # standard deviations by which another modulator must look more like QAM
 _MISFIT = 2.0  # of the typical frame; true settings stay near 1
+_MODEL_ERROR = 1e-4  # of the received power; cut-off pulses leave as much
+_LEAST_TURN = math.radians(3)
 _GUESSING = 0.1
 _SYMBOLS_FOR_C2 = 256
 
@@ -40,8 +44,19 @@ def explain_mismatch(link: Link, received: Tensor, told: tuple[ChannelTaps, Tens
         "" if learns else _other_level(link, observation),
     ]
     if not any(causes) and (distance := _misfit(link.constellation, message)) > _MISFIT:
-        causes = [_other_order(link, message) or _anything(distance)]
+        unexplained = not _explained_by_ep(link, observation, received, told)
+        causes = [_other_order(link, message) or _anything(distance) * unexplained]
     return " Also, ".join(filter(None, causes))
+
+
+def _explained_by_ep(link: Link, observation: Observation, received: Tensor, told: tuple[ChannelTaps, Tensor]) -> bool:
+    """LMMSE underrates its own error on short, fast channels. Decisions that explain the samples settle it."""
+    decided = link.constellation(Ep(link).to(link.device)(received, *told).bits).to(observation.received.dtype)
+    samples = observation.modulator.forward(decided)
+    cleaned, remaining = cancel_distortion(observation, Gaussian(samples, torch.zeros_like(decided.real[:, :1])))
+    left = observation.total_power(cleaned - observation.forward(samples))
+    expected = link.antennas * observation.noise_variance + remaining + _MODEL_ERROR * observation.total_power(cleaned)
+    return float((left / expected).median()) < _MISFIT
 
 
 def _other_level(link: Link, observation: Observation) -> str:
@@ -67,10 +82,23 @@ def _other_level(link: Link, observation: Observation) -> str:
 
 def _other_modulator(link: Link, symbols: Tensor) -> str:
     """QAM has a negative fourth power on average, which the wrong demodulator scrambles."""
-    samples, own = link.modulator(symbols), _likeness(symbols)
+    samples, turn = link.modulator(symbols), _constant_turn(symbols)
+    own = _likeness(symbols * cmath.exp(-1j * turn))
     scores = {words: _likeness(modulator.adjoint(samples)) for words, modulator in _rivals(link.modulator, samples)}
     best = max(scores, key=lambda words: scores[words], default="")
-    return f"they fit {best} far better." if best and scores[best] > max(own, 0) * 1.3 + _CLEAR else ""
+    if best and scores[best] > own * 1.3 + _CLEAR:
+        return f"they fit {best} far better."
+    if own > _CLEAR and abs(turn) > _LEAST_TURN + 1 / own:  # the second is four times its scatter
+        return (
+            f"their symbols are turned by a constant phase of {math.degrees(turn):.0f}°, give or take quarter turns. "
+            "Turn 'received' back by that, or check the amplifier's AM/PM."
+        )
+    return ""
+
+
+def _constant_turn(symbols: Tensor) -> float:
+    """In radians, up to an eighth of a turn either way."""
+    return float((-symbols.to(torch.complex128).pow(4).sum()).angle()) / 4
 
 
 def _rivals(own: Modulator, samples: Tensor) -> Iterator[tuple[str, Modulator]]:

@@ -1,5 +1,6 @@
 """Measuring one point: every receiver on the same frames, until the answer is precise enough."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, groupby
@@ -12,7 +13,9 @@ from torch import Tensor
 from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.errors import InputError
 from ftnwaft.evaluation import processes
+from ftnwaft.evaluation.call_size import usual_call_size
 from ftnwaft.evaluation.genie import Genie
+from ftnwaft.evaluation.link_differences import link_differences
 from ftnwaft.evaluation.source import FrameSource
 from ftnwaft.evaluation.tally import Tally
 from ftnwaft.limits import checked
@@ -22,9 +25,10 @@ from ftnwaft.receivers.base import Receiver, count_errors
 from ftnwaft.receivers.full import FullReceiver
 
 _MIN_BAD_FRAMES = 30
-_GPU_SYMBOLS = 2**20
 
 Receivers = Mapping[str, Receiver | Genie]
+Score = tuple[NDArray[np.float64], ...]
+"""Of a block: the errors ``[receivers, B]``, the weights, and how many frames each receiver retried."""
 
 
 @dataclass(frozen=True)
@@ -82,7 +86,8 @@ def measure(
         tally: Earlier counts to go on from.
         on_progress: Called with the counts after each block of frames.
         frames_per_call: The most frames in one call of a receiver, 1 to 1,048,576. The counts do not depend on it.
-            None is 65,536 symbols on a CPU, and 16 times as many on a GPU.
+            None is 65,536 symbols on a CPU, and up to 16 times as many on a GPU, as its memory allows. If that runs
+            out, the number is halved.
 
     Examples:
         >>> import ftnwaft as fw
@@ -93,12 +98,13 @@ def measure(
     """
     stop = stop or StopRule()
     tally = tally or new_tally(source, receivers)
-    usual = source.block_size if source.link.device.type == "cpu" else _GPU_SYMBOLS // source.link.n
-    size = checked("frames_per_call", frames_per_call) or usual
+    _warn_of_other_links(source, receivers)
+    size = checked("frames_per_call", frames_per_call) or min(processes.gather(usual_call_size(source.link)))
     count, end = max(1, size // source.block_size), -(-stop.max_frames // source.block_size)
     while not tally.stopped:
         first = tally.frames // source.block_size + count * processes.rank()
-        scores = _score_blocks(source, receivers, range(first, min(first + count, end)), stop.max_frames, size)
+        numbers = range(first, min(first + count, end))
+        scores, size = _score_within_memory(source, receivers, numbers, stop.max_frames, size)
         for block in chain(*processes.gather(scores)):
             if not tally.stopped:
                 tally.add(*block)
@@ -116,14 +122,34 @@ def new_tally(source: FrameSource, receivers: Receivers) -> Tally:
     return Tally(list(receivers), source.link.bits_per_frame, largest_weight, rare if largest_weight > 1 else None)
 
 
-@torch.no_grad()
-def _score_blocks(
+def _warn_of_other_links(source: FrameSource, receivers: Receivers) -> None:
+    for name, receiver in receivers.items():
+        if isinstance(receiver, Receiver) and (different := link_differences(receiver.link, source.link)):
+            warnings.warn(
+                f"The receiver {name} was built for another link than that of the frames: they differ in "
+                f"{', '.join(different)}. Unless that is meant, use receiver.on(source.link).",
+                stacklevel=3,
+            )
+
+
+def _score_within_memory(
     source: FrameSource, receivers: Receivers, numbers: range, max_frames: int, size: int
-) -> list[tuple[NDArray[np.float64], ...]]:
-    """For each block: the errors ``[receivers, B]``, the weights, and how many frames each receiver retried."""
-    blocks = [source.block(number)[: max_frames - number * source.block_size] for number in numbers]
-    if not blocks:
-        return []
+) -> tuple[list[Score], int]:
+    """With the frames in a call that turned out to fit."""
+    scores: list[Score] = []
+    while left := numbers[len(scores) :]:
+        try:
+            scores += _score_blocks(source, receivers, left[: max(1, size // source.block_size)], max_frames, size)
+        except torch.OutOfMemoryError:
+            if size == 1:
+                raise InputError("One frame does not fit the GPU's memory: lower link.n, or use device=cpu.") from None
+            size //= 2
+    return scores, size
+
+
+@torch.no_grad()
+def _score_blocks(source: FrameSource, receivers: Receivers, numbers: range, max_frames: int, size: int) -> list[Score]:
+    blocks = [source._part(number, slice(max_frames - number * source.block_size)) for number in numbers]
     # A user's channel model may give each block delays of its own, and those cannot share a call.
     runs = [list(run) for _, run in groupby(blocks, lambda frames: (frames.channel.delays, len(frames.channel.bare)))]
     scores = []

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ftnwaft.errors import InputError
-from ftnwaft.evaluation.style import COLOURS, LINES, MARKERS, literal, saved_figure
+from ftnwaft.evaluation.style import COLOURS, LINES, MARKERS, line_style, literal, saved_figure
 from ftnwaft.formats.tables import Row
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -83,13 +83,12 @@ def plot_curves(rows: Sequence[Row], x: str, y: str, stem: Path) -> None:
     if not all(isinstance(row.get(x), int | float) and math.isfinite(row[x]) for row in rows):
         raise InputError(f"Cannot plot against {x}: not every row has a number in that column.")
     curves: dict[tuple[str, str], list[Row]] = defaultdict(list)
+    by_snr = _needs_a_curve_for_each_snr(rows, x)
     for row in rows:
-        curves[row.get("receiver", ""), _variant(row, x)].append(row)
+        curves[row.get("receiver", ""), _variant(row, x, by_snr)].append(row)
     receivers, variants = (list(dict.fromkeys(names)) for names in zip(*curves, strict=True))
     looks = _receiver_looks(receivers)
-    lines: dict[str, dict[str, Any]] = {
-        variant: {"linestyle": LINES[i % len(LINES)]} for i, variant in enumerate(variants)
-    }
+    lines: dict[str, dict[str, Any]] = {variant: {"linestyle": line_style(i)} for i, variant in enumerate(variants)}
     if receivers == [""]:
         lines = {v: lines[v] | {"color": COLOURS[i % len(COLOURS)]} for i, v in enumerate(variants)}
     grey: dict[str, Any] = {"color": "0.3"}
@@ -98,6 +97,8 @@ def plot_curves(rows: Sequence[Row], x: str, y: str, stem: Path) -> None:
     if y in _RATES and any(_is_bound(row, y) for row in rows):
         legend.append(Line2D([], [], color="0.3", linestyle="", marker="v", label="No errors: bound"))
     per_line = min(3, max(1, 40 // (max((len(str(e.get_label())) for e in legend), default=0) + 3)))
+    handle_length = 2.4 if len(variants) <= len(LINES) else 6  # long enough to count the dots
+    per_line = per_line if len(variants) <= len(LINES) else min(per_line, 2)
     with saved_figure(stem, height=2.7 + 0.15 * math.ceil(len(legend) / per_line)) as figure:
         axes = figure.subplots()
         for (receiver, variant), curve in curves.items():
@@ -106,7 +107,7 @@ def plot_curves(rows: Sequence[Row], x: str, y: str, stem: Path) -> None:
         if y in _RATES:
             _logarithmic(axes, rows, y)
         if legend:
-            figure.legend(handles=legend, loc="outside lower center", ncols=per_line)
+            figure.legend(handles=legend, loc="outside lower center", ncols=per_line, handlelength=handle_length)
 
 
 def plot_constellation(points: Sequence[complex], stem: Path) -> None:
@@ -182,10 +183,17 @@ def _case(row: Row) -> list[tuple[str, str]]:
     return [part.partition("=")[::2] for part in row.get("case", "").split()]
 
 
-def _variant(row: Row, x: str) -> str:
+def _needs_a_curve_for_each_snr(rows: Sequence[Row], x: str) -> bool:
+    if x == "snr_db" or len({row.get("snr_db") for row in rows}) == 1:
+        return False
+    is_setting = x.removeprefix("reference_") in {*_SETTINGS, *(name for row in rows for name, _ in _case(row))}
+    return is_setting or len({(row[x], row["snr_db"]) for row in rows}) > len({row[x] for row in rows})
+
+
+def _variant(row: Row, x: str, by_snr: bool) -> str:
     along = x.removeprefix("reference_")
     parts = [_SETTINGS.get(name, name + " = {}").replace("{}", v) for name, v in _case(row) if name != along]
-    return ", ".join(filter(None, [row.get("run", ""), *parts]))
+    return ", ".join(filter(None, [row.get("run", ""), *parts, f"{row['snr_db']:g} dB" if by_snr else ""]))
 
 
 def _x_label(rows: Sequence[Row], x: str) -> str:

@@ -55,4 +55,12 @@ class FrameSource:
             index: Its place in the sequence, 0 or more.
         """
         number, place = divmod(index, self.block_size)
-        return self.block(number)[place : place + 1]
+        return self._part(number, slice(place, place + 1))
+
+    @torch.no_grad()
+    def _part(self, number: int, frames: slice) -> Frames:
+        """``block(number)[frames]``, without simulating the others."""
+        if type(self).block is not FrameSource.block:
+            return self.block(number)[frames]
+        generator = stream_generator(self.seed, Stream.EVALUATION, number)
+        return self.link._sample_part(self.block_size, frames, self.snr_db, generator, self.fade_powers)

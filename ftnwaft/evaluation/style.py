@@ -33,6 +33,14 @@ _STYLE: Any = {
 }
 
 
+def line_style(number: int) -> Any:
+    """Each is different. After ``LINES`` come one to three dashes with ever more dots."""
+    if number < len(LINES):
+        return LINES[number]
+    dots, dashes = divmod(number - len(LINES) + 1, 3)
+    return 0, (4, 1.5) * (dashes + 1) + (1, 1.5) * (dots + 1 + 2 * (dashes == 0))
+
+
 @contextmanager
 def saved_figure(stem: Path, width: float = 3.5, height: float = 3.2) -> Iterator[Figure]:
     """A figure that is written to ``stem``.png and ``stem``.pdf once drawn. Sizes are in inches."""

@@ -10,7 +10,7 @@ from ftnwaft.experiments.folders import resume_changes
 from ftnwaft.experiments.idle import warn_of_idle_settings
 from ftnwaft.experiments.overrides import Overrides
 from ftnwaft.experiments.receiver_nodes import receiver_nodes
-from ftnwaft.experiments.settings import Settings, flatten
+from ftnwaft.experiments.settings import Settings, escaped, flatten
 from ftnwaft.experiments.validation import validate
 from ftnwaft.formats.stored_settings import require_harmless
 
@@ -40,7 +40,7 @@ def evaluation_settings(
 def resumed_settings(
     composer: Composer, overrides: Overrides, stored: Settings, checkpoint: "Checkpoint | None" = None
 ) -> Settings:
-    settings = evaluation_settings(composer, overrides, [stored], checkpoint)
+    settings = evaluation_settings(composer, overrides, [escaped(stored)], checkpoint)
     if refused := [words for key, words in resume_changes(composer, stored, settings).items() if key not in _FREE]:
         raise InputError(f"Settings cannot change when resuming: {', '.join(refused)}.")
     return settings

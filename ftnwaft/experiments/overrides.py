@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import accumulate
 from pathlib import Path
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -11,6 +12,7 @@ from hydra.errors import HydraException
 
 from ftnwaft.errors import InputError
 from ftnwaft.experiments.settings_file import SettingsFile
+from ftnwaft.experiments.yaml_limits import DEEPEST
 
 FOLDER_KEYS = ("out", "hydra.run.dir", "hydra.sweep.dir")
 # Paths are taken as typed: spaces, commas, accents and "=" would break Hydra's grammar.
@@ -70,6 +72,8 @@ def is_hydras(key: str) -> bool:
 
 @cache
 def parsed(word: str) -> Override:
+    if max(accumulate((letter in "[{(") - (letter in "]})") for letter in word), default=0) > DEEPEST:
+        raise InputError(f"{word[:40]}… is nested more than {DEEPEST} deep.")
     try:
         override: Override = OverridesParser.create().parse_overrides([word])[0]
     except HydraException:

@@ -1,13 +1,14 @@
 """Turns an evaluation's settings into the points to measure."""
 
 import json
+import warnings
 from functools import cache
 from itertools import product
 
 import torch
 
 from ftnwaft.errors import InputError
-from ftnwaft.evaluation.emissions import least_ibo, measure_emissions
+from ftnwaft.evaluation.emissions import IBO_RANGE, least_ibo, measure_emissions
 from ftnwaft.evaluation.genie import Genie
 from ftnwaft.evaluation.montecarlo import new_tally
 from ftnwaft.evaluation.papr import measure_papr
@@ -18,6 +19,7 @@ from ftnwaft.experiments.settings import Settings, merged
 from ftnwaft.factory import build_link, build_receiver
 from ftnwaft.link import Link
 from ftnwaft.receivers.base import Receiver
+from ftnwaft.tensors import as_number
 from ftnwaft.training.checkpoints import Checkpoint
 
 _MAX_POINTS = 10_000
@@ -48,7 +50,7 @@ def build_points(settings: Settings, checkpoint: Checkpoint | None, device: torc
             own = merged(own, {"link": {"ibo_db": round(own["reference_ibo_db"] - _papr_reduction(own), 3)}})
         link = build_link(own).to(device)
         if settings["aclr_db"] is not None:
-            link.ibo_db = round(float(least_ibo(link, settings["aclr_db"], "aclr_db")), 3)
+            link.ibo_db = _ibo_for_aclr(link, settings["aclr_db"])
             own = merged(own, {"link": {"ibo_db": link.ibo_db}})
         receivers = {name: _build(name, node, link, checkpoint) for name, node in settings["options"].items()}
         if checkpoint:
@@ -58,6 +60,16 @@ def build_points(settings: Settings, checkpoint: Checkpoint | None, device: torc
             source = FrameSource(link, snr_db, settings["seed"], fade_powers(settings))
             points.append(Point(source, receivers, new_tally(source, receivers), case, own, emissions))
     return points
+
+
+def _ibo_for_aclr(link: Link, aclr_db: float) -> float:
+    least = float(least_ibo(link, aclr_db, "aclr_db"))
+    if least > IBO_RANGE[0]:
+        return round(least, 3)
+    warnings.warn(
+        f"This amplifier meets aclr_db={aclr_db:g} at any back-off, so link.ibo_db={link.ibo_db:g} stays.", stacklevel=1
+    )
+    return as_number(link.ibo_db)
 
 
 def _build(name: str, node: Settings, link: Link, checkpoint: Checkpoint | None) -> Receiver | Genie:

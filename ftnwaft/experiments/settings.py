@@ -83,6 +83,8 @@ def require_known(keys: Iterable[str], known: Mapping[str, Any], prefix: str = "
         cure = f"Did you mean {close[0]}?" if close else "Add --cfg to list them."
         if (name := key.split(".")[0]) in SWITCHES and not known.get(name, True):
             cure = f"Add {name}={SWITCHES[name]} first."
+        if key.rpartition(".")[2] in ("ckpt_path", "resume_from_checkpoint"):
+            cure = "To go on with a run, use --resume PATH; to evaluate a model, --checkpoint PATH."
         raise InputError(f"{key} is not a setting. {cure}")
 
 

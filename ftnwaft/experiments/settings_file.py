@@ -14,6 +14,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ftnwaft.errors import InputError
 from ftnwaft.experiments.settings import Settings
+from ftnwaft.experiments.yaml_limits import require_modest
 from ftnwaft.formats.files import read_text
 
 _MAX_BYTES = 16 * 2**20
@@ -75,6 +76,7 @@ def _joined(values: list[Any], name: str) -> Settings:
 
 @lru_cache(maxsize=128)
 def _parsed(text: str) -> object:
+    require_modest(text)
     return OmegaConf.to_container(OmegaConf.create(_plain_numbers(text)))  # it reads 1e-3 as a number
 
 

@@ -14,6 +14,7 @@ import torch
 from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.profilers import AdvancedProfiler, PyTorchProfiler, SimpleProfiler
 
 from ftnwaft.draws import extremes
 from ftnwaft.errors import InputError
@@ -37,6 +38,7 @@ from ftnwaft.training.validation import worst_links
 from ftnwaft.training.waveform import LearnedWaveform
 
 _IDLE_ADVICE = ("many workers", "LeafSpec", "from a checkpoint that ended", "logging interval", "Timer", "`srun`")
+_PROFILERS = {"simple": SimpleProfiler, "advanced": AdvancedProfiler, "pytorch": PyTorchProfiler}
 _OTHER_STOPS = ("max_time", "max_epochs", "fast_dev_run")
 
 
@@ -66,6 +68,8 @@ def run(settings: Settings, folder: Path, resume: Path | None = None) -> Metrics
             _fit(trainer, module, resume)
     if leads:
         _say_how_it_ended(supervisor, folder, trainer.global_step, settings["trainer"])
+        for report in sorted(folder.glob("*profile*.txt")) if settings["trainer"].get("profiler") else ():
+            print(f"Profile:  {report}")
     if supervisor.received_signal:
         raise SystemExit(128 + supervisor.received_signal)
     return {"ber": supervisor.best_ber, "fixed_ber": supervisor.fixed_ber[-1], "step": supervisor.best["step"]}
@@ -110,6 +114,8 @@ def _build_module(settings: Settings) -> ReceiverTraining:
     learned = [p for p in (*receiver.parameters(), *waveform.parameters()) if p.requires_grad]
     if not isinstance(receiver, UnrolledReceiver) or not learned:
         raise InputError("There is nothing to train: use an unrolled receiver and set receiver.learn=[damping].")
+    if training["frame_gradient"] is not None:  # the loss is a mean over the batch
+        receiver._gradient_limit = training["frame_gradient"] / training["batch_size"]
     if settings["compile"]:
         receiver.compile_layers()
     if training["prior_share"] and not receiver.takes_prior:
@@ -127,8 +133,9 @@ def _build_module(settings: Settings) -> ReceiverTraining:
 
 def _build_trainer(settings: Settings, folder: Path, supervisor: Supervisor, plugins: list[Any]) -> Trainer:
     arguments = {key: value for key, value in settings["trainer"].items() if key != "val_check_interval"}
-    if arguments["accelerator"] == "auto":  # not Lightning's choice: Apple's GPUs lack the doubles that chirps need
-        arguments["accelerator"] = choose_device(settings["device"]).type
+    arguments["accelerator"] = _accelerator(arguments["accelerator"], settings["device"])
+    if (profiler := _PROFILERS.get(arguments.get("profiler", ""))) is not None:
+        arguments["profiler"] = profiler(folder, "profile")  # it would report to a logger that is kept quiet
     if isinstance(arguments.get("strategy"), str):  # these differ only in how processes start, which is done here
         arguments["strategy"] = re.sub("^ddp_(spawn|fork|notebook)", "ddp", arguments["strategy"])
     try:
@@ -143,6 +150,18 @@ def _build_trainer(settings: Settings, folder: Path, supervisor: Supervisor, plu
         )
     except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:
         raise InputError(f"Lightning refuses the trainer.* settings: {' '.join(str(error).split())}") from None
+
+
+def _accelerator(asked: str, device: str) -> str:
+    """Never Lightning's choice of a GPU: Apple's lack the doubles that chirps need."""
+    if asked == "auto":
+        return choose_device(device).type
+    if asked == "mps" or (asked == "gpu" and not torch.cuda.is_available()):
+        raise InputError(
+            f"trainer.accelerator={asked} needs a CUDA GPU. Apple's GPUs (MPS) lack the double precision that the "
+            "chirps need: use trainer.accelerator=cpu."
+        )
+    return "cuda" if asked == "gpu" else asked
 
 
 def _say_how_it_ended(supervisor: Supervisor, folder: Path, step: int, limits: Settings) -> None:

@@ -6,7 +6,7 @@ from ftnwaft.experiments.folders import resume_changes
 from ftnwaft.experiments.idle import warn_of_idle_settings
 from ftnwaft.experiments.overrides import Overrides
 from ftnwaft.experiments.ranks import launched_together
-from ftnwaft.experiments.settings import Settings, require_known
+from ftnwaft.experiments.settings import Settings, escaped, require_known
 from ftnwaft.experiments.validation import validate, validate_training_cases
 
 # Lightning's Trainer arguments, less those that the command sets itself. Listed to check them without torch.
@@ -20,7 +20,7 @@ TRAINER_ARGUMENTS = (
 
 def training_settings(composer: Composer, overrides: Overrides, stored: Settings | None = None) -> Settings:
     """``stored`` are those of the run that goes on, of which only ``trainer.*`` and the device may change."""
-    settings = validate(composer.compose(overrides, stored or {}))
+    settings = validate(composer.compose(overrides, escaped(stored or {})))
     trainer = settings["trainer"]
     require_known([f"trainer.{key}" for key in trainer], dict.fromkeys(TRAINER_ARGUMENTS), prefix="trainer.")
     trainer.setdefault("gradient_clip_val", None)  # if it was removed, a resumed run must not get the default back

@@ -14,8 +14,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 from ftnwaft.errors import InputError
-from ftnwaft.formats.files import ANY_SIZE, require_file
-from ftnwaft.formats.samples import Span
+from ftnwaft.formats.files import ANY_SIZE, Span, require_file
 
 Members = dict[PurePosixPath, Callable[[], Span]]
 

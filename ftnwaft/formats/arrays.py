@@ -1,7 +1,6 @@
 """Named arrays in .npz and MATLAB files. Sizes are checked before data is read, and no pickle is loaded."""
 
 import math
-import struct
 import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -15,10 +14,9 @@ from numpy.typing import NDArray
 
 from ftnwaft.errors import InputError
 from ftnwaft.formats.files import replacing, require_file, require_size
+from ftnwaft.formats.matlab_variables import Variable, plain_variables
 
 Array = NDArray[Any]
-
-_V5_COMPRESSED = 15
 
 
 class _Entry(NamedTuple):
@@ -118,10 +116,12 @@ def _matlab_entries(path: Path) -> Iterator[dict[str, _Entry]]:
     from scipy.io import loadmat, whosmat
     from scipy.io.matlab import MatReadError
 
-    def read_v5(name: str, kind: str) -> Array | dict[str, Any]:
-        if kind == "struct":  # its header does not give the size of its fields
-            require_size(path, _unpacked_size(path))
-        return _v5_fields(np.asarray(loadmat(path, variable_names=[name], appendmat=False)[name]))
+    def read_v5(variable: Variable, name: str) -> Array | dict[str, Any]:
+        return _v5_fields(np.asarray(loadmat(variable.alone(), variable_names=[name])[name]))
+
+    def entry(variable: Variable, name: str, shape: tuple[int, ...], kind: str) -> _Entry:
+        size = variable.unpacked_size if kind == "struct" else 16 * math.prod(shape)
+        return _Entry(size, partial(read_v5, variable, name))
 
     if h5py.is_hdf5(path):
         with h5py.File(path, "r") as file:
@@ -129,9 +129,10 @@ def _matlab_entries(path: Path) -> Iterator[dict[str, _Entry]]:
         return
     try:
         yield {
-            name: _Entry(16 * math.prod(shape), partial(read_v5, name, kind))
-            for name, shape, kind in whosmat(path, appendmat=False)
-            if kind.startswith(("double", "single", "int", "uint", "struct"))
+            name: entry(variable, name, shape, kind)
+            for variable in plain_variables(path)
+            for name, shape, kind in whosmat(variable.alone())
+            if kind.startswith(("double", "single", "int", "uint", "struct")) and not name.startswith("__")
         }
     except MatReadError as error:
         raise ValueError(error) from None
@@ -141,22 +142,11 @@ def _v5_fields(array: Array) -> Array | dict[str, Any]:
     """The elements of an array of structs are numbered from 1."""
     if not array.dtype.names:
         return array
+    if array.dtype.names[:2] == ("s0", "s1"):  # how SciPy shows an object
+        return {}
     if array.size != 1:
         return {str(place): _v5_fields(np.asarray(one)) for place, one in enumerate(array.ravel("F"), 1)}
     return {name: _v5_fields(np.asarray(array[name].item())) for name in array.dtype.names}
-
-
-def _unpacked_size(path: Path) -> int:
-    """Of all variables of a v5 file. A compressed one states its size in its first bytes."""
-    total = 0
-    with path.open("rb") as file:
-        tag = struct.Struct("<II" if file.read(128).endswith(b"IM") else ">II")
-        while len(head := file.read(tag.size)) == tag.size:
-            (kind, size), start = tag.unpack(head), file.tell()
-            inner = zlib.decompressobj().decompress(file.read(1024), tag.size) if kind == _V5_COMPRESSED else head
-            total += tag.unpack(inner.ljust(tag.size, b"\0"))[1]
-            file.seek(start + size)
-    return total
 
 
 def _v73_entries(group: Any) -> dict[str, _Entry]:

@@ -1,17 +1,17 @@
-"""Sets of paths in an .npz or .mat file."""
+"""A channel that draws from the sets of paths in a file."""
 
+import warnings
+import zipfile
 from pathlib import Path
 
-import numpy as np
 import torch
 
 from ftnwaft.channels.sampled import SampledChannel
 from ftnwaft.errors import InputError
-from ftnwaft.formats.arrays import read_arrays, require_finite_numbers
 from ftnwaft.formats.files import fingerprint
-from ftnwaft.limits import MAX_PATHS
-
-_NAMES = ("gains", "delays", "dopplers")
+from ftnwaft.formats.path_arrays import PathSets, read_path_arrays
+from ftnwaft.formats.path_table import read_path_table
+from ftnwaft.limits import MAX_PATHS, checked
 
 
 class FileChannel(SampledChannel):
@@ -19,31 +19,39 @@ class FileChannel(SampledChannel):
 
     Args:
         path: An .npz or .mat file with `gains` `[sets, paths]` or `[sets, antennas, paths]`, and `delays` in
-            seconds and `dopplers` in Hz, both `[sets, paths]`.
+            seconds and `dopplers` in Hz, both `[sets, paths]`. Or a text table with a row for each path.
         symbol_rate_mhz: The Nyquist rate 1/Ts in MHz, above 0. A link sends at this rate over ξ.
         normalise: `mean` scales the file to a mean power of 1, `each` scales every set, and `none` keeps the gains.
         sha256: The file's digest. If given, a file that has changed is refused.
+        skip_empty: Whether to leave out the sets that have no path.
     """
 
     def __init__(
-        self, path: str | Path, symbol_rate_mhz: float = 7.68, normalise: str = "mean", sha256: str | None = None
+        self,
+        path: str | Path,
+        symbol_rate_mhz: float = 7.68,
+        normalise: str = "mean",
+        sha256: str | None = None,
+        skip_empty: bool = False,
     ) -> None:
         file = Path(path).expanduser()
         if sha256 not in (None, fingerprint(file)):
             raise InputError(f"{file} has changed since these settings were made. To use it, set channel.sha256=null.")
-        arrays = read_arrays(file, _NAMES)
-        if missing := [name for name in _NAMES if name not in arrays]:
-            raise InputError(f"{file} has no array '{missing[0]}'. It needs gains, delays (s) and dopplers (Hz).")
-        gains, delays, dopplers = (np.atleast_2d(require_finite_numbers(f"{file}: '{n}'", arrays[n])) for n in _NAMES)
-        shape = (len(gains), gains.shape[-1])
-        if gains.ndim > 3 or not gains.any() or shape[1] > MAX_PATHS:
+        is_arrays = file.suffix.lower() in (".npz", ".mat") or zipfile.is_zipfile(file)
+        found = read_path_arrays(file) if is_arrays else read_path_table(file)
+        if not found.gains.any() or found.gains.shape[-1] > MAX_PATHS:
             raise InputError(
-                f"{file}: 'gains' has shape {list(gains.shape)}. Use [sets, paths] or [sets, antennas, paths], with "
-                f"up to {MAX_PATHS} paths that are not all 0."
+                f"{file}: 'gains' has {found.gains.shape[-1]:,} paths in a set. Use [sets, paths] or "
+                f"[sets, antennas, paths], with up to {MAX_PATHS} paths that are not all 0."
             )
-        for name, array in (("delays", delays), ("dopplers", dopplers)):
-            if array.shape not in (shape, (1, shape[1])) or array.imag.any():
-                raise InputError(f"{file}: '{name}' has shape {list(array.shape)}; use real numbers {list(shape)}.")
-        real = (torch.tensor(array.real.astype(float)).expand(shape) for array in (delays, dopplers))
-        by_antenna = torch.tensor(gains.astype(complex)).reshape(shape[0], -1, shape[1])
-        super().__init__(by_antenna, next(real), next(real), symbol_rate_mhz, normalise)
+        reached = found.gains.any((1, 2))
+        if checked("channel.skip_empty", skip_empty):
+            found = PathSets(*(array[reached] for array in found))
+        elif not reached.all():
+            warnings.warn(
+                f"{(~reached).sum():,} of the {len(found.gains):,} sets in {file} have no path. Their frames count, "
+                "with a BER of 0.5. channel.skip_empty=true leaves them out.",
+                stacklevel=1,
+            )
+        gains, delays, dopplers = map(torch.tensor, found)
+        super().__init__(gains, delays, dopplers, symbol_rate_mhz, normalise)

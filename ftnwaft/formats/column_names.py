@@ -26,6 +26,7 @@ _RADIANS = dict.fromkeys(("deg", "degs", "degree", "degrees"), np.pi / 180) | di
     ("rad", "radian", "radians"), 1.0
 )
 _HERTZ = {"k": 1e3, "m": 1e6, "g": 1e9}
+_SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "usec": 1e-6, "ns": 1e-9, "nsec": 1e-9}
 _OHMS = 50
 _LEAST_RATE = 1e4  # Hz; a smaller number is in some other unit
 
@@ -33,7 +34,7 @@ _LEAST_RATE = 1e4  # Hz; a smaller number is in some other unit
 def words(name: str) -> list[str]:
     """``"PoutMax (dBm)"`` has the words p, out, max and dbm."""
     name = re.sub(r"(?i)(?<![a-z])in[-_ ]?phase", "inphase", name).replace("°", " deg ").replace("º", " deg ")
-    units = r"(?<![A-Za-z])(?i:db(?:m|w|v|mv|uv|fs)?|[muk][wv])(?![A-Za-z])|dB[mWV]?$"
+    units = r"(?<![A-Za-z])(?i:db(?:m|w|v|mv|uv|fs)?|[muk][wv]|[kmg]?hz|[mun]s)(?![A-Za-z])|dB[mWV]?$"
     name = re.sub(units, lambda unit: f" {unit[0].lower()} ", re.sub("[µμ]", "u", name))
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
     return re.findall(r"[a-z]+", re.sub(r"(?<![a-z])([iqpv])(in|out|data)(?![a-z])", r"\1 \2", spaced))
@@ -82,9 +83,16 @@ def amplitudes(path: Path, name: str, values: Array) -> Array:
 
 
 def radians(where: Path | str, name: str, values: Array) -> Array:
-    if (unit := _unit(name, _RADIANS)) is None:
-        raise InputError(f"{where}: {name!r} has no unit. Name it '{name} (deg)' or '{name} (rad)'.")
-    return values * unit
+    return values * _required_unit(where, name, _RADIANS, "deg", "rad")
+
+
+def seconds(where: Path | str, name: str, values: Array) -> Array:
+    return values * _required_unit(where, name, _SECONDS, "ns", "s")
+
+
+def hertz(where: Path | str, name: str, values: Array) -> Array:
+    units = {"hz": 1.0} | {f"{prefix}hz": size for prefix, size in _HERTZ.items()}
+    return values * _required_unit(where, name, units, "Hz", "kHz")
 
 
 def stated_rate(label: str, value: float) -> float | None:
@@ -93,6 +101,12 @@ def stated_rate(label: str, value: float) -> float | None:
     found = re.fullmatch(r"(?:sampl(?:e|ing)(?:rate|freq|frequency)|fs)(?:in)?(?:([kmg]?)(?:hz|sps|sa?/s))?", text)
     rate = value * _HERTZ.get(found[1], 1.0) if found else 1 / value if text == "xdelta" and value else 0.0
     return rate if _LEAST_RATE <= rate <= 1e15 else None
+
+
+def _required_unit(where: Path | str, name: str, units: dict[str, float], usual: str, other: str) -> float:
+    if (unit := _unit(name, units)) is None:
+        raise InputError(f"{where}: {name!r} has no unit. Name it '{name} ({usual})' or '{name} ({other})'.")
+    return unit
 
 
 def _unit(name: str, units: dict[str, float]) -> float | None:

@@ -7,6 +7,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 from ftnwaft.errors import InputError
@@ -20,6 +21,24 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+
+
+@dataclass(frozen=True)
+class Span:
+    """``size`` bytes of a file from ``start`` on: all of it, or a member of an archive."""
+
+    path: Path
+    start: int
+    size: int
+
+    @classmethod
+    def of(cls, path: Path) -> "Span":
+        return cls(path, 0, path.stat().st_size)
+
+    def read(self, offset: int, count: int) -> bytes:
+        with self.path.open("rb") as file:
+            file.seek(self.start + offset)
+            return file.read(max(0, min(count, self.size - offset)))
 
 
 def require_file(path: Path, limit: int = MAX_UNPACKED_BYTES) -> Path:

@@ -8,13 +8,14 @@ from pathlib import Path
 
 from ftnwaft.errors import InputError
 from ftnwaft.formats.arrays import Array
-from ftnwaft.formats.files import ANY_SIZE, require_file
+from ftnwaft.formats.containers import refuse_container
+from ftnwaft.formats.files import ANY_SIZE, Span, require_file
 from ftnwaft.formats.iq_arrays import open_arrays
 from ftnwaft.formats.iq_file import RATE_KEY, IqFile, Stored, chosen_channel
 from ftnwaft.formats.iq_tar import open_iq_tar
 from ftnwaft.formats.iq_text import open_text
-from ftnwaft.formats.samples import RAW_FORMATS, RAW_SUFFIXES, Span, format_hint, likeliest_format, raw_type
-from ftnwaft.formats.sigmf_files import SIGMF_ARCHIVES, SIGMF_SUFFIXES, open_sigmf
+from ftnwaft.formats.samples import RAW_FORMATS, RAW_SUFFIXES, format_hint, likeliest_format, raw_type
+from ftnwaft.formats.sigmf_files import SIGMF_ARCHIVES, SIGMF_SUFFIXES, open_sigmf, sigmf_pair
 from ftnwaft.formats.wav import open_wav
 from ftnwaft.limits import RULES, require
 
@@ -33,7 +34,7 @@ def read_iq(path: str | Path, format: str | None = None, columns: str | Sequence
         path: Text, .npy, .npz, .mat, raw samples, stereo WAV, iq.tar or SigMF, with up to 8,388,608 samples.
             `FILE:NAME` picks an array, a struct's field, columns, or a recording of an archive.
         format: The type of raw or SigMF samples, if the file gives none or a wrong one: `cf32`, `cf64`, `cs16`,
-            `cs8` or `cu8`. Integers are scaled to ±1.
+            `cs8` or `cu8`; or big-endian `cf32_be`, `cf64_be` or `cs16_be`. Integers are scaled to ±1.
         columns: The columns or arrays that hold I and Q, as `"I_out,Q_out"` or `[3, 4]`, or a channel. Numbers
             count from 1.
     """
@@ -96,7 +97,7 @@ def split_name(name: str | Path) -> tuple[Path, str | None]:
 
 
 def _is_sigmf(path: Path) -> bool:
-    return path.name.lower().endswith(_SIGMF) or (not path.exists() and Path(f"{path}.sigmf-meta").exists())
+    return path.name.lower().endswith(_SIGMF) or (not path.exists() and sigmf_pair(path)[0].exists())
 
 
 def _is_binary(path: Path) -> bool:
@@ -108,6 +109,7 @@ def _is_binary(path: Path) -> bool:
 
 def _open_raw(path: Path, format: str | None) -> IqFile:
     data = Span.of(require_file(path, ANY_SIZE))
+    refuse_container(data)
     if format is None:
         endings = ", ".join((*_TEXT, *_ARRAYS, ".wav", _IQ_TAR[0], *SIGMF_SUFFIXES))
         cure = format_hint(data) or f" Give --format ({', '.join(RAW_FORMATS)}), or use one of {endings}."

@@ -10,7 +10,8 @@ import numpy as np
 
 from ftnwaft.errors import InputError
 from ftnwaft.formats.arrays import Array
-from ftnwaft.formats.samples import SampleType, Span, format_hint
+from ftnwaft.formats.files import Span
+from ftnwaft.formats.samples import SampleType, format_hint
 from ftnwaft.limits import MAX_CAPTURE_SAMPLES
 
 RATE_KEY = "core:sample_rate"

@@ -8,9 +8,9 @@ import numpy as np
 from ftnwaft.errors import InputError
 from ftnwaft.formats.archives import archive_members
 from ftnwaft.formats.arrays import Array
-from ftnwaft.formats.files import require_size
+from ftnwaft.formats.files import Span, require_size
 from ftnwaft.formats.iq_file import RATE_KEY, IqFile, chosen_channel, stated_number
-from ftnwaft.formats.samples import SampleType, Span
+from ftnwaft.formats.samples import SampleType
 
 _TYPES = {f"int{bits}": SampleType("i", bits) for bits in (8, 16, 32)}
 _TYPES |= {f"float{bits}": SampleType("f", bits) for bits in (32, 64)}

@@ -5,6 +5,7 @@ import io
 import json
 import tarfile
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from ftnwaft.formats.arrays import Array
 from ftnwaft.formats.files import replacing, require_new, require_version, write_text
 from ftnwaft.formats.iq_file import IqFile
 from ftnwaft.formats.samples import RAW_FORMATS, RAW_SUFFIXES, SampleType, raw_type
-from ftnwaft.formats.sigmf_files import SIGMF_SUFFIXES, sigmf_pair
+from ftnwaft.formats.sigmf_files import EXTENSION, SIGMF_SUFFIXES, ZERO_KEY, sigmf_pair
 
 VERSION = 1
 _SETTINGS_KEY, _VERSION_KEY = "ftnwaft:settings", "ftnwaft:format_version"
@@ -70,7 +71,7 @@ def sent_settings(recording: IqFile) -> dict[str, Any]:
 def _sample_type(path: Path, format: str | None) -> SampleType:
     suffix = path.suffix.lower()
     if suffix in ("", *SIGMF_SUFFIXES):
-        return raw_type(format or "cf32")
+        return replace(raw_type(format or "cf32"), zero=None)  # the sigmf package reads cu8 about 128
     named = format or RAW_SUFFIXES.get(suffix)
     if named is None or suffix in _ONLY_READ:
         raw = ", ".join(f".{name}" for name in RAW_FORMATS)
@@ -103,9 +104,10 @@ def _metadata(
             **({"core:sample_rate": sample_rate} if sample_rate else {}),
             "core:sha512": digest,
             "core:description": "An FTN-WAFT burst, ahead of the amplifier",
-            "core:recorder": "ftnwaft",
-            "core:extensions": [{"name": "ftnwaft", "version": f"{VERSION}.0.0", "optional": True}],
+            "core:recorder": EXTENSION,
+            "core:extensions": [{"name": EXTENSION, "version": f"{VERSION}.1.0", "optional": True}],
             _VERSION_KEY: VERSION,
+            **({ZERO_KEY: stored.unit} if stored.kind == "u" else {}),
             _SETTINGS_KEY: dict(settings),
         },
         "captures": [{"core:sample_start": 0, **({"core:frequency": carrier} if carrier else {})}],

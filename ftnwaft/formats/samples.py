@@ -2,33 +2,15 @@
 
 import re
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from ftnwaft.errors import InputError
 from ftnwaft.formats.arrays import Array
+from ftnwaft.formats.files import Span
 
 _PROBES, _PROBE_BYTES, _BLOCK_BYTES = 32, 8192, 512
 _CLEARLY_SHORTER = 0.04  # of the bytes' length; noise of the right type comes out 0.08 to 0.4 shorter
-
-
-@dataclass(frozen=True)
-class Span:
-    """``size`` bytes of a file from ``start`` on: all of it, or a member of an archive."""
-
-    path: Path
-    start: int
-    size: int
-
-    @classmethod
-    def of(cls, path: Path) -> "Span":
-        return cls(path, 0, path.stat().st_size)
-
-    def read(self, offset: int, count: int) -> bytes:
-        with self.path.open("rb") as file:
-            file.seek(self.start + offset)
-            return file.read(max(0, min(count, self.size - offset)))
 
 
 @dataclass(frozen=True)
@@ -92,6 +74,9 @@ RAW_TYPES = {
     "cs16": SampleType("i", 16),
     "cs8": SampleType("i", 8),
     "cu8": SampleType("u", 8, zero=127.5),  # as an RTL-SDR has it
+    "cf32_be": SampleType("f", 32, ">"),
+    "cf64_be": SampleType("f", 64, ">"),
+    "cs16_be": SampleType("i", 16, ">"),
 }
 RAW_FORMATS = tuple(RAW_TYPES)
 _ALIASES = {"fc32": "cf32", "cfile": "cf32", "fc64": "cf64", "sc16": "cs16", "ci16": "cs16", "sc8": "cs8", "ci8": "cs8"}
@@ -133,7 +118,11 @@ def likeliest_format(data: Span, other_than: SampleType | None = None, offset: i
 def format_hint(data: Span, other_than: SampleType | None = None, offset: int = 0) -> str:
     """A sentence to end a message with, or nothing."""
     likely = likeliest_format(data, other_than, offset)
-    return f" Its bytes look like {likely}: try --format {likely}." if likely else ""
+    return f" Its bytes look like {in_words(likely)}: try --format {likely}." if likely else ""
+
+
+def in_words(format: str) -> str:
+    return f"{format.removesuffix('_be')} in big-endian byte order" if format.endswith("_be") else format
 
 
 def _coded_length(content: bytes, stored: SampleType) -> float:

@@ -76,7 +76,8 @@ def require_harmless(path: Path, value: object, trust: Collection[str] = ()) -> 
                 f"{path} names the class {target}, which is not part of ftnwaft. "
                 f"If you trust that code, add: --trust {target}"
             )
-        value = list(value.values())
+        # A path is whatever its owner named it. Stored settings are escaped before Hydra sees them.
+        value = [item for key, item in value.items() if not (key == "path" and isinstance(item, str))]
     if isinstance(value, list | tuple):
         for item in value:
             require_harmless(path, item, trust)

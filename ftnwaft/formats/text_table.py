@@ -206,7 +206,9 @@ def _is_row(cells: list[str]) -> bool:
 
 
 def _is_unit(cell: str) -> bool:
-    return bool(re.fullmatch(r"(?i)[(\[]?(|-|%|°|[munµk]?[vwas]|db[a-z]*|deg[a-z]*|rad[a-z]*|[kmg]?hz)[)\]]?", cell))
+    return bool(
+        re.fullmatch(r"(?i)[(\[]?(|-|%|°|[munµk]?[vwas]|db[a-z]*|deg[a-z]*|rad[a-z]*|[kmg]?hz)(/db)?[)\]]?", cell)
+    )
 
 
 def _score(probe: list[Line], delimiter: str) -> tuple[int, int]:

@@ -5,9 +5,9 @@ from functools import partial
 from pathlib import Path
 
 from ftnwaft.errors import InputError
-from ftnwaft.formats.files import ANY_SIZE, require_file
+from ftnwaft.formats.files import ANY_SIZE, Span, require_file
 from ftnwaft.formats.iq_file import RATE_KEY, IqFile, chosen_channel
-from ftnwaft.formats.samples import SampleType, Span
+from ftnwaft.formats.samples import SampleType
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 _KINDS = {(_PCM, 8): "u", (_PCM, 16): "i", (_PCM, 24): "i", (_PCM, 32): "i", (_FLOAT, 32): "f", (_FLOAT, 64): "f"}

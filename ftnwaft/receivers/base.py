@@ -4,6 +4,7 @@ import copy
 from collections import deque
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -11,6 +12,7 @@ from ftnwaft.amplifiers.base import Amplifier
 from ftnwaft.amplifiers.learned import LearnedAmplifier
 from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.channels.taps import ChannelTaps
+from ftnwaft.errors import InputError
 from ftnwaft.link import Link
 from ftnwaft.receivers.detectors.unrolled import Unrolled
 from ftnwaft.receivers.knowledge.estimator import EstimatedTaps
@@ -51,8 +53,16 @@ class Receiver(nn.Module):
         """Detect ``received`` ``[B, N]`` or ``[B, antennas, N]``, given its channel and σ² (one number, or ``[B]``)."""
         raise NotImplementedError
 
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        """NumPy arrays become tensors on the link's device."""
+        converted = {name: self._as_tensor(value) for name, value in named.items()}
+        return super().__call__(*map(self._as_tensor, arguments), **converted)
+
     def observe(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> Observation:
         """The arguments of ``forward`` and all that the receiver knows of the transmitter, as operators."""
+        received = self._as_tensor(received)
+        if not (isinstance(received, Tensor) and isinstance(channel, ChannelTaps)):
+            raise InputError("A receiver takes an array of samples, and the channel as link.taps(Paths(…)) gives it.")
         if isinstance(channel, EstimatedTaps):
             return channel.observation(received, noise_variance)
         if self._learns_amplifier():
@@ -71,6 +81,13 @@ class Receiver(nn.Module):
     def own_weights(self) -> dict[str, Tensor]:
         """The state dict without the link's part. An assumed amplifier that has parameters is the receiver's."""
         return {name: value for name, value in self.state_dict().items() if not name.startswith("link.")}
+
+    def _as_tensor(self, value: Any) -> Any:
+        if not isinstance(value, np.ndarray) or value.dtype.kind not in "iufc":
+            return value
+        is_complex = value.dtype.kind == "c"
+        plain = torch.from_numpy(np.array(value, complex if is_complex else float, order="C"))
+        return plain.to(self.link.device, self.link.dtype if is_complex else self.link.dtype.to_real())
 
     def _amplifier(self) -> Amplifier:
         return self.link.assumed_amplifier if self.trained_amplifier is None else self.trained_amplifier
@@ -131,7 +148,7 @@ class UnrolledReceiver(Receiver, Unrolled):
         return floats * self.link.antennas * self.link.n * self.layers * self.link.dtype.itemsize // 2
 
     def _first_values(self) -> Values:
-        return {name: values[0] for name, values in self.layer_values().items()}
+        return self._schedule().at(0).unshifted() if self.per_layer_parts() else {}
 
     def _detection(self, output: LayerOutput) -> Detection:
         return output.detection(self.link.constellation, self.calibrated)

@@ -1,10 +1,12 @@
 """Learning the WAFT order, the back-off and the pilot's share together with the receiver."""
 
+import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import nn
 
+from ftnwaft.amplifiers.analytic import LinearAmplifier
 from ftnwaft.errors import InputError
 from ftnwaft.evaluation.emissions import IBO_RANGE, least_ibo
 from ftnwaft.link import Link
@@ -29,6 +31,8 @@ class LearnedWaveform(nn.Module):
         super().__init__()
         if min_aclr_db is not None and "ibo_db" not in learn:
             raise InputError("waveform.min_aclr_db is met through the back-off: add ibo_db to waveform.learn.")
+        if "ibo_db" in learn and isinstance(link.amplifier, LinearAmplifier):
+            warnings.warn("A linear amplifier never saturates, so a learned ibo_db only adds power.", stacklevel=1)
         if "pilot_power" in learn and link.csi is None:
             raise InputError("waveform.learn=[pilot_power] needs csi=estimated: a known channel needs no pilot.")
         if "alpha" in learn and not isinstance(link.modulator, Waft):

@@ -23,8 +23,10 @@ class Layout:
         silence = (0, self.length - self.occupied)
         self.source = torch.nn.functional.pad((block * size + within % size).flatten(), silence)
         self.phases = torch.nn.functional.pad(modulator.continuation(within).repeat(modulator.blocks), silence).to(like)
-        self.recorded = (block * len(within) + guard.prefix + torch.arange(size, device=device)).flatten()
+        self.recorded = recorded_places(modulator, guard, device)
         """The places of the N samples that a receiver keeps."""
+        self.recorded_on_cpu = recorded_places(modulator, guard, torch.device("cpu"))
+        """The same, to be read without waiting for a GPU."""
         self.has_seam = modulator.blocks == 1 and not modulator.is_cyclic
         """Whether the guard is no plain copy, so that a DFT of the frame sees a jump where it wraps around."""
 
@@ -40,6 +42,12 @@ class Layout:
     def embed(self, recorded: Tensor) -> Tensor:
         """``[..., N]`` in its places, with zeros in the guards."""
         return recorded.new_zeros(*recorded.shape[:-1], self.length).index_copy(-1, self.recorded, recorded)
+
+
+def recorded_places(modulator: Modulator, guard: Guard, device: torch.device) -> Tensor:
+    sample = torch.arange(modulator.n, device=device)
+    guards_before = sample // (modulator.n // modulator.blocks)
+    return sample + guard.prefix + guards_before * (guard.prefix + guard.suffix)
 
 
 def fast_fft_length(least: int) -> int:

@@ -32,4 +32,5 @@ def all_settled(settled: Tensor) -> bool:
 
 def keep_where(settled: Tensor, old: LayerOutput, new: LayerOutput) -> LayerOutput:
     message = (torch.where(settled, kept, fresh) for kept, fresh in zip(old.message, new.message, strict=True))
-    return new._replace(symbols=torch.where(settled, old.symbols, new.symbols), message=Gaussian(*message))
+    symbols = torch.where(settled, old.symbols, new.symbols)
+    return LayerOutput(symbols, Gaussian(*message), new.log_prior, new.values)  # torch 2.9 cannot compile _replace

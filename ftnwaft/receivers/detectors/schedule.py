@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ftnwaft.receivers.detectors.controller import Controller
+from ftnwaft.receivers.detectors.gradient_limit import with_limited_gradient
 from ftnwaft.receivers.model.messages import ESTIMATION
 
 MIDDLE_VARIANCE, VARIANCE_FLOOR = 0.05, 1e-3
@@ -57,8 +58,15 @@ def progress(variance: Tensor) -> Tensor:
 class Schedule:
     """The values of one run through the layers. Slopes and a controller shift their logits, frame by frame."""
 
-    def __init__(self, parts: Mapping[str, PerLayer], slopes: Slopes | None, controller: Controller | None) -> None:
+    def __init__(
+        self,
+        parts: Mapping[str, PerLayer],
+        slopes: Slopes | None,
+        controller: Controller | None,
+        gradient_limit: float | None = None,
+    ) -> None:
         self.parts, self.slopes, self.controller = parts, slopes, controller
+        self.gradient_limit = gradient_limit
         self.logits = torch.stack([part.logits() for part in parts.values()], 1)
         self.fixed = torch.stack([part.values() for part in parts.values()], 1)
         self.ceilings = torch.stack([self.logits.new_full((), part.ceiling) for part in parts.values()])
@@ -88,9 +96,14 @@ class Schedule:
         self.steered, self.memory = self.controller(self.own_offset, evidence, self.memory)
         return self._shifted() | {name: self.ahead[name] for name in _BEFORE_THE_STEP if name in self.ahead}
 
+    def unshifted(self) -> dict[str, Tensor]:
+        """The layer's own values, the same for all frames."""
+        values = with_limited_gradient(self.own_values, self.gradient_limit)
+        return dict(zip(self.parts, values.unbind(), strict=True))
+
     def _shifted(self) -> dict[str, Tensor]:
         shifts = [shift for shift in (self.adapted, self.steered) if shift is not None]
         if not shifts:
-            return dict(zip(self.parts, self.own_values.unbind(), strict=True))
-        logits = sum(shifts, self.own_logits.to(shifts[0].dtype))
+            return self.unshifted()
+        logits = with_limited_gradient(sum(shifts, self.own_logits.to(shifts[0].dtype)), self.gradient_limit)
         return dict(zip(self.parts, (self.ceilings.to(logits.dtype) * logits.sigmoid()).split(1, -1), strict=True))

@@ -24,6 +24,7 @@ class Unrolled(nn.Module):
         self.learn = tuple(require("receiver.learn", learn, ListOf(OneOf(*learnable), shortest=0)))
         self.adaptation: Slopes | None = None
         self.control: Controller | None = None
+        self._gradient_limit: float | None = None
         self._compiled: Callable[..., Any] | None = None
 
     def iterate(self, observation: Observation) -> Iterator[LayerOutput]:
@@ -66,4 +67,4 @@ class Unrolled(nn.Module):
         self.control = Controller(*size, sees_link) if "control" in self.learn else None
 
     def _schedule(self) -> Schedule:
-        return Schedule(self.per_layer_parts(), self.adaptation, self.control)
+        return Schedule(self.per_layer_parts(), self.adaptation, self.control, self._gradient_limit)

@@ -45,7 +45,8 @@ class ChannelFit:
         n, device, self.tiles = transmitter.n, like.device, tiles
         self.phases, self.reach = 2 if bounds.fractional else 1, bounds.max_delay or 0
         rows, count = transmitter.rows, len(bounds.delays)
-        basis = bounds.basis(rows.n, None if rows.layout is None else rows.layout.recorded).to(device, like.dtype)
+        basis = bounds.basis(rows.n, None if rows.layout is None else rows.layout.recorded_on_cpu)
+        basis = basis.to(device, like.dtype)
         self.basis, self.shares = rows.embed(basis), power(basis).mean(-1)
         self.weights = like.new_zeros(len(like), len(self.basis), count)
         self.places = like.real.new_tensor(bounds.delays)

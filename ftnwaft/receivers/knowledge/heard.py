@@ -15,7 +15,7 @@ class HeardPilots:
         assert transmitter.pilot_symbols is not None and transmitter.pilot_cells is not None
         self.transmitter, self.rows, self.bounds = transmitter, transmitter.rows, bounds
         self.layout, self.cells, pilot = transmitter.pilot_symbols, transmitter.pilot_cells, transmitter.pilot
-        basis = bounds.basis(self.rows.n, None if self.rows.layout is None else self.rows.layout.recorded)
+        basis = bounds.basis(self.rows.n, None if self.rows.layout is None else self.rows.layout.recorded_on_cpu)
         self.basis = self.rows.embed(basis.to(pilot.device, pilot.dtype))
         self.columns = self.heard(self.arrivals(pilot))
         """What is heard of the pilots through each delay and Doppler basis function, ``[delays, Q, cells]``."""
