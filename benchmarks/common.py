@@ -13,7 +13,7 @@ import torch
 from numpy.typing import NDArray
 
 import ftnwaft as fw
-from ftnwaft.experiments.runtime import prepare_torch
+from ftnwaft.experiments.runs.runtime import prepare_torch
 
 S = TypeVar("S", bound=Sequence[Any])
 

@@ -20,8 +20,8 @@ from benchmarks.common import (
     some_blocks,
 )
 from benchmarks.ep import Case, predicted_over_counted
-from ftnwaft.evaluation.style import saved_figure
-from ftnwaft.formats.tables import write_table
+from ftnwaft.formats.stored.results import write_table
+from ftnwaft.plots.style import saved_figure
 from ftnwaft.training.board import draw_layers
 from ftnwaft.training.validation import Validation, value_quantiles, values_by_frame
 

@@ -22,7 +22,7 @@ import ftnwaft as fw
 from benchmarks.common import scaled
 from benchmarks.random_links import UNKNOWN, Overrides, as_words, estimated_link, link_of
 from benchmarks.survey import first_frames, is_worse
-from ftnwaft.experiments.runtime import prepare_torch
+from ftnwaft.experiments.runs.runtime import prepare_torch
 from ftnwaft.receivers.base import count_errors
 
 LOST_ABOVE = 0.05

@@ -21,8 +21,8 @@ from benchmarks.common import OUTPUT, few, rate, run_sections, scaled
 from ftnwaft.evaluation.emissions import least_ibo
 from ftnwaft.evaluation.intervals import proportion_interval, ratio_interval
 from ftnwaft.evaluation.report import columns
-from ftnwaft.evaluation.style import COLOURS, MARKERS, saved_figure
-from ftnwaft.formats.tables import Row, write_table
+from ftnwaft.formats.stored.results import Row, write_table
+from ftnwaft.plots.style import COLOURS, MARKERS, saved_figure
 
 N, BANDWIDTH_MHZ, ACLR_DB, SPARE_GUARD, PASSES = 512, 10.0, 30, 4, 3
 SPEEDS_KMH, ANTENNAS, SNRS_DB = few((30, 500)), few((1, 2)), few((14, 24, 34))

@@ -9,8 +9,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import ftnwaft as fw
-from ftnwaft.experiments.composer import Composer
-from ftnwaft.experiments.settings import merged
+from ftnwaft.experiments.settings.composer import Composer
+from ftnwaft.experiments.settings.tree import merged
 from ftnwaft.randomness import Stream
 from ftnwaft.training.frames import FrameStream
 from ftnwaft.training.loss import detection_loss

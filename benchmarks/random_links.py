@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import ftnwaft as fw
-from ftnwaft.experiments.composer import Composer
-from ftnwaft.experiments.settings import Settings, merged
-from ftnwaft.experiments.settings_file import nested
-from ftnwaft.experiments.validation import validate
+from ftnwaft.experiments.settings.composer import Composer
+from ftnwaft.experiments.settings.tree import Settings, merged
+from ftnwaft.experiments.settings.validation import validate
+from ftnwaft.experiments.settings.yaml_file import nested
 from ftnwaft.factory import build_link
 
 Overrides = dict[str, Any]

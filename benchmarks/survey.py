@@ -23,7 +23,7 @@ import torch
 import ftnwaft as fw
 from benchmarks.common import TINY, scaled
 from benchmarks.random_links import Overrides, as_words, random_link
-from ftnwaft.experiments.runtime import prepare_torch
+from ftnwaft.experiments.runs.runtime import prepare_torch
 from ftnwaft.receivers.base import count_errors
 
 FRAMES = 16

@@ -8,17 +8,17 @@ from typing import Any, TypeVar
 
 import torch
 
-from ftnwaft.amplifiers.base import Amplifier
-from ftnwaft.amplifiers.memory_polynomial import MemoryPolynomial
-from ftnwaft.channels.csi import EstimatedCsi
-from ftnwaft.channels.models import ChannelModel
 from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
-from ftnwaft.link import Link
+from ftnwaft.link.amplifiers.base import Amplifier
+from ftnwaft.link.amplifiers.memory_polynomial import MemoryPolynomial
+from ftnwaft.link.channels.csi import EstimatedCsi
+from ftnwaft.link.channels.models import ChannelModel
+from ftnwaft.link.link import Link
+from ftnwaft.link.waveform.ldpc import LdpcCode
+from ftnwaft.link.waveform.modulator import Modulator
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.tensors import as_number
-from ftnwaft.waveform.ldpc import LdpcCode
-from ftnwaft.waveform.modulator import Modulator
 
 T = TypeVar("T")
 

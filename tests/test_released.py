@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 import ftnwaft as fw
-from ftnwaft.formats.stored_settings import upgraded
+from ftnwaft.formats.stored.settings import upgraded
 from tests.helpers import FIXTURES, cli, refusal, rows_of
 from tests.surface import surface
 

@@ -16,16 +16,16 @@ from typing import TYPE_CHECKING
 
 from ftnwaft.cli.arguments import add_setting_arguments
 from ftnwaft.errors import InputError
-from ftnwaft.experiments.composer import Composer
-from ftnwaft.experiments.overrides import Overrides
-from ftnwaft.experiments.settings import Settings, as_yaml, escaped
-from ftnwaft.experiments.trained import differs_from_training, trained_settings
-from ftnwaft.experiments.validation import validate
+from ftnwaft.experiments.settings.composer import Composer
+from ftnwaft.experiments.settings.overrides import Overrides
+from ftnwaft.experiments.settings.trained import differs_from_training, trained_settings
+from ftnwaft.experiments.settings.tree import Settings, as_yaml, escaped
+from ftnwaft.experiments.settings.validation import validate
 from ftnwaft.formats.files import require_new
-from ftnwaft.formats.stored_settings import link_sections, require_harmless
+from ftnwaft.formats.stored.settings import link_sections, require_harmless
 
 if TYPE_CHECKING:
-    from ftnwaft.formats.frames import FramesFile
+    from ftnwaft.formats.stored.frames import FramesFile
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,9 +46,9 @@ def run(options: argparse.Namespace) -> None:
         raise InputError("--checkpoint brings its own receiver; leave out receiver=.")
     require_new(options.output)
 
-    from ftnwaft.experiments.detect import detect_frames
-    from ftnwaft.formats.frames import read_frames
-    from ftnwaft.training.checkpoints import read_checkpoint
+    from ftnwaft.experiments.runs.detect import detect_frames
+    from ftnwaft.formats.stored.checkpoints import read_checkpoint
+    from ftnwaft.formats.stored.frames import read_frames
 
     frames = read_frames(options.frames)
     require_harmless(options.frames, frames.settings, options.trust)

@@ -17,22 +17,22 @@ from typing import TYPE_CHECKING
 
 from ftnwaft.cli.arguments import add_setting_arguments
 from ftnwaft.errors import InputError
-from ftnwaft.experiments.composer import Composer
-from ftnwaft.experiments.evaluate_settings import (
+from ftnwaft.experiments.launch.experiment import Experiment
+from ftnwaft.experiments.launch.launching import launch
+from ftnwaft.experiments.launch.ranks import led_by_first
+from ftnwaft.experiments.settings.composer import Composer
+from ftnwaft.experiments.settings.evaluate import (
     evaluation_settings,
     require_same_checkpoint,
     resumed_settings,
     saved_evaluation,
 )
-from ftnwaft.experiments.experiment import Experiment
-from ftnwaft.experiments.launching import launch
-from ftnwaft.experiments.overrides import FOLDER_KEYS, Overrides
-from ftnwaft.experiments.ranks import led_by_first
-from ftnwaft.experiments.settings import escaped
-from ftnwaft.formats.stored_settings import link_sections
+from ftnwaft.experiments.settings.overrides import FOLDER_KEYS, Overrides
+from ftnwaft.experiments.settings.tree import escaped
+from ftnwaft.formats.stored.settings import link_sections
 
 if TYPE_CHECKING:
-    from ftnwaft.training.checkpoints import Checkpoint
+    from ftnwaft.formats.stored.checkpoints import Checkpoint
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -68,7 +68,7 @@ def _experiment(options: argparse.Namespace) -> Experiment:
 def _checkpoint(options: argparse.Namespace) -> "Checkpoint | None":
     if options.checkpoint is None:
         return None
-    from ftnwaft.training.checkpoints import read_checkpoint
+    from ftnwaft.formats.stored.checkpoints import read_checkpoint
 
     checkpoint = read_checkpoint(options.checkpoint, options.trust)
     return replace(checkpoint, path=checkpoint.path.absolute())  # a job may run in another folder

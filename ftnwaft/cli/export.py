@@ -12,11 +12,11 @@ from pathlib import Path
 
 from ftnwaft.cli.arguments import add_setting_arguments
 from ftnwaft.errors import InputError
-from ftnwaft.experiments.composer import Composer
-from ftnwaft.experiments.overrides import Overrides
-from ftnwaft.experiments.settings import as_yaml, escaped
-from ftnwaft.experiments.trained import differs_from_training, trained_settings
-from ftnwaft.experiments.validation import validate
+from ftnwaft.experiments.settings.composer import Composer
+from ftnwaft.experiments.settings.overrides import Overrides
+from ftnwaft.experiments.settings.trained import differs_from_training, trained_settings
+from ftnwaft.experiments.settings.tree import as_yaml, escaped
+from ftnwaft.experiments.settings.validation import validate
 from ftnwaft.formats.files import require_new
 from ftnwaft.limits import Whole, require
 
@@ -44,9 +44,9 @@ def run(options: argparse.Namespace) -> None:
 
     import torch
 
-    from ftnwaft.experiments.runtime import chosen_receiver
+    from ftnwaft.experiments.runs.runtime import chosen_receiver
     from ftnwaft.export.programs import real_inputs, write_programs
-    from ftnwaft.training.checkpoints import read_checkpoint
+    from ftnwaft.formats.stored.checkpoints import read_checkpoint
 
     checkpoint = read_checkpoint(options.checkpoint, options.trust)
     trained = trained_settings(checkpoint)

@@ -14,13 +14,13 @@ from pathlib import Path
 
 from ftnwaft.cli.arguments import add_setting_arguments
 from ftnwaft.errors import InputError
-from ftnwaft.experiments.composer import Composer
-from ftnwaft.experiments.figures import PLAN_FILE, draw_figures, plan_figures
-from ftnwaft.experiments.folders import new_folder
-from ftnwaft.experiments.overrides import Overrides
-from ftnwaft.experiments.ranks import led_by_first
-from ftnwaft.experiments.settings import as_yaml
-from ftnwaft.experiments.settings_file import read_yaml
+from ftnwaft.experiments.launch.folders import new_folder
+from ftnwaft.experiments.launch.ranks import led_by_first
+from ftnwaft.experiments.runs.figures import PLAN_FILE, draw_figures, plan_figures
+from ftnwaft.experiments.settings.composer import Composer
+from ftnwaft.experiments.settings.overrides import Overrides
+from ftnwaft.experiments.settings.tree import as_yaml
+from ftnwaft.experiments.settings.yaml_file import read_yaml
 from ftnwaft.formats.files import require_unused_folder, write_text
 
 

@@ -18,12 +18,12 @@ from typing import TYPE_CHECKING
 
 from ftnwaft.errors import InputError
 from ftnwaft.formats.files import require_new
-from ftnwaft.formats.iq import RAW_FORMATS, IqFile, needs_format, open_iq
-from ftnwaft.formats.iq_file import NoSuchColumns
+from ftnwaft.formats.iq.file import NoSuchColumns
+from ftnwaft.formats.iq.reader import RAW_FORMATS, IqFile, needs_format, open_iq
 from ftnwaft.limits import RULES, Number, OrNull, require
 
 if TYPE_CHECKING:
-    from ftnwaft.amplifiers.fitting import AmplifierFit
+    from ftnwaft.link.amplifiers.fitting.fit import AmplifierFit
 
 _MAX_NMSE_DB = -20.0
 _SIZES = {"order": 5, "memory": 24, "lead": 4, "cross": 2}
@@ -72,9 +72,9 @@ def run(options: argparse.Namespace) -> None:
     if rate and options.bandwidth and options.bandwidth > rate:
         raise InputError(f"--bandwidth {options.bandwidth:g} exceeds the sample rate, {rate:g}. Both are in Hz.")
 
-    from ftnwaft.amplifiers.fitting import fit_amplifier
-    from ftnwaft.evaluation.amplifier_plots import plot_fit
-    from ftnwaft.formats.amplifier_model import write_amplifier
+    from ftnwaft.formats.stored.amplifier_model import write_amplifier
+    from ftnwaft.link.amplifiers.fitting.fit import fit_amplifier
+    from ftnwaft.plots.amplifier import plot_fit
 
     sizes = {name: getattr(options, name) for name in _SIZES}
     try:

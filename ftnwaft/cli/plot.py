@@ -8,10 +8,10 @@ import argparse
 from pathlib import Path
 
 from ftnwaft.errors import InputError
-from ftnwaft.experiments.folders import new_folder
-from ftnwaft.experiments.sweep_results import is_sweep, sweep_rows
+from ftnwaft.experiments.launch.folders import new_folder
+from ftnwaft.experiments.runs.sweep_results import is_sweep, sweep_rows
 from ftnwaft.formats.files import require_unused_folder
-from ftnwaft.formats.tables import Row, read_table, write_table
+from ftnwaft.formats.stored.results import Row, read_table, write_table
 
 _LAYOUTS = (
     ("receiver", "snr_db", "ber", "ber_low", "ber_high"),
@@ -42,7 +42,7 @@ def run(options: argparse.Namespace) -> None:
             raise InputError(f"--receiver {missing.pop()} is not in the results, which hold {', '.join(present)}.")
         rows = [row for row in rows if row["receiver"] in options.receiver]
 
-    from ftnwaft.evaluation.plots import plot_results
+    from ftnwaft.plots.curves import plot_results
 
     figures = plot_results(rows, folder, options.x)
     write_table(folder / "results.csv", rows)

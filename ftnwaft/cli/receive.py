@@ -16,21 +16,21 @@ from typing import TYPE_CHECKING
 from ftnwaft.cli.arguments import add_setting_arguments
 from ftnwaft.cli.fit_pa import add_iq_arguments
 from ftnwaft.errors import InputError
-from ftnwaft.experiments.composer import Composer
-from ftnwaft.experiments.overrides import Overrides
-from ftnwaft.experiments.settings import Settings, as_yaml, differences, escaped
-from ftnwaft.experiments.validation import validate_radio
+from ftnwaft.experiments.settings.composer import Composer
+from ftnwaft.experiments.settings.overrides import Overrides
+from ftnwaft.experiments.settings.tree import Settings, as_yaml, differences, escaped
+from ftnwaft.experiments.settings.validation import validate_radio
 from ftnwaft.formats.files import replacing, require_new
-from ftnwaft.formats.iq import IqFile, open_iq
-from ftnwaft.formats.recordings import sent_settings
-from ftnwaft.formats.stored_settings import link_sections, require_harmless
+from ftnwaft.formats.iq.reader import IqFile, open_iq
+from ftnwaft.formats.stored.recordings import sent_settings
+from ftnwaft.formats.stored.settings import link_sections, require_harmless
 from ftnwaft.limits import Number, OrNull, require
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from ftnwaft.radio.scan import Scan
-    from ftnwaft.training.checkpoints import Checkpoint
+    from ftnwaft.formats.stored.checkpoints import Checkpoint
+    from ftnwaft.radio.reception.scan import Scan
 
 # A receiver may assume another amplifier or channel, but these are on the air.
 _FIXED = ("n", "qam", "alpha", "beta", "xi", "rolloff", "oversampling", "span", "prefix", "suffix", "pilot_power")
@@ -65,7 +65,7 @@ def run(options: argparse.Namespace) -> None:
     sent, ratio = _settings_on_the_air(source, options), _rate_ratio(recording, source, options)
     checkpoint = None
     if options.checkpoint is not None:
-        from ftnwaft.training.checkpoints import read_checkpoint
+        from ftnwaft.formats.stored.checkpoints import read_checkpoint
 
         checkpoint = read_checkpoint(options.checkpoint, options.trust)
     trained = {"receiver": checkpoint.settings["receiver"]} if checkpoint else {}
@@ -127,11 +127,11 @@ def _rate_ratio(recording: IqFile, source: IqFile, options: argparse.Namespace) 
 
 
 def _scan(recording: IqFile, ratio: float, settings: Settings, checkpoint: "Checkpoint | None") -> "Scan":
-    from ftnwaft.amplifiers.learned import LearnedAmplifier
-    from ftnwaft.experiments.runtime import chosen_receiver, prepare_torch
+    from ftnwaft.experiments.runs.runtime import chosen_receiver, prepare_torch
     from ftnwaft.factory import build_link
+    from ftnwaft.link.amplifiers.learned import LearnedAmplifier
     from ftnwaft.radio.burst import Burst
-    from ftnwaft.radio.scan import Scan
+    from ftnwaft.radio.reception.scan import Scan
 
     prepare_torch()
     detector, bare = chosen_receiver(settings, checkpoint), None
@@ -142,21 +142,21 @@ def _scan(recording: IqFile, ratio: float, settings: Settings, checkpoint: "Chec
 
 
 def _receive(scan: "Scan", settings_known: bool, options: argparse.Namespace) -> None:
-    from ftnwaft.amplifiers.learned import LearnedAmplifier
-    from ftnwaft.radio.diagnosis import diagnose
+    from ftnwaft.link.amplifiers.learned import LearnedAmplifier
+    from ftnwaft.radio.diagnosis.causes import diagnose
 
     points: list[complex] = []
     try:
         passed = _print_progress(scan, points)
     finally:
         if options.constellation and points:
-            from ftnwaft.evaluation.plots import plot_constellation
+            from ftnwaft.plots.curves import plot_constellation
 
             plot_constellation(points, options.constellation.with_suffix(""))
         if isinstance(learned := scan.burst.link.receiver_amplifier, LearnedAmplifier) and learned.pooled:
             _describe_amplifier(learned.pooled[0], options.amplifier_curve)
     if options.diagnosis:
-        from ftnwaft.evaluation.search_plot import plot_search
+        from ftnwaft.plots.radio import plot_search
 
         plot_search(scan, options.diagnosis.with_suffix(""))
     if scan.payload is None:
@@ -173,10 +173,10 @@ def _receive(scan: "Scan", settings_known: bool, options: argparse.Namespace) ->
 
 def _print_progress(scan: "Scan", points: list[complex]) -> int:
     """Run the scan, gather the first equalised symbols in ``points``, and count the last burst's good frames."""
-    from ftnwaft.radio.corrections import describe_burst, describe_slip
-    from ftnwaft.radio.decoding import ReceivedFrame
-    from ftnwaft.radio.reception import Slip
-    from ftnwaft.radio.scan import Attempt
+    from ftnwaft.radio.diagnosis.corrections import describe_burst, describe_slip
+    from ftnwaft.radio.reception.decoding import ReceivedFrame
+    from ftnwaft.radio.reception.frames import Slip
+    from ftnwaft.radio.reception.scan import Attempt
 
     passed = 0
     for event in scan:
@@ -205,6 +205,6 @@ def _describe_amplifier(weights: "Tensor", path: Path | None) -> None:
         f"its gain changes by {gain_db[-1]:+.1f} dB and its phase by {phase_deg[-1]:+.0f}°."
     )
     if path:
-        from ftnwaft.evaluation.plots import plot_gain_curve
+        from ftnwaft.plots.curves import plot_gain_curve
 
         plot_gain_curve(input_db, gain_db, phase_deg, path.with_suffix(""))

@@ -9,11 +9,11 @@ It writes report.csv, report.png and report.pdf. --cfg lists every setting.
 import argparse
 
 from ftnwaft.cli.arguments import add_setting_arguments
-from ftnwaft.experiments.composer import Composer
-from ftnwaft.experiments.folders import new_folder
-from ftnwaft.experiments.overrides import Overrides
-from ftnwaft.experiments.settings import as_yaml
-from ftnwaft.experiments.validation import validate
+from ftnwaft.experiments.launch.folders import new_folder
+from ftnwaft.experiments.settings.composer import Composer
+from ftnwaft.experiments.settings.overrides import Overrides
+from ftnwaft.experiments.settings.tree import as_yaml
+from ftnwaft.experiments.settings.validation import validate
 from ftnwaft.formats.files import require_unused_folder
 
 
@@ -31,6 +31,6 @@ def run(options: argparse.Namespace) -> None:
         return
     folder = require_unused_folder(overrides.out or new_folder("report"))
 
-    from ftnwaft.experiments import report
+    from ftnwaft.experiments.runs import report
 
     report.run(settings, folder)

@@ -15,12 +15,12 @@ from pathlib import Path
 
 from ftnwaft.cli.arguments import add_setting_arguments
 from ftnwaft.errors import InputError
-from ftnwaft.experiments.composer import Composer
-from ftnwaft.experiments.experiment import Experiment
-from ftnwaft.experiments.launching import launch
-from ftnwaft.experiments.overrides import Overrides
-from ftnwaft.experiments.ranks import led_by_first
-from ftnwaft.experiments.train_settings import training_settings
+from ftnwaft.experiments.launch.experiment import Experiment
+from ftnwaft.experiments.launch.launching import launch
+from ftnwaft.experiments.launch.ranks import led_by_first
+from ftnwaft.experiments.settings.composer import Composer
+from ftnwaft.experiments.settings.overrides import Overrides
+from ftnwaft.experiments.settings.train import training_settings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +37,7 @@ def _experiment(options: argparse.Namespace) -> Experiment:
     if not options.resume:
         return Experiment(composer, overrides, training_settings)
 
-    from ftnwaft.training.checkpoints import read_checkpoint
+    from ftnwaft.formats.stored.checkpoints import read_checkpoint
 
     path = options.resume / "last.ckpt" if options.resume.is_dir() else options.resume
     checkpoint = read_checkpoint(path, options.trust)

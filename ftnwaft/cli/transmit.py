@@ -13,15 +13,15 @@ from pathlib import Path
 
 from ftnwaft.cli.arguments import add_setting_arguments
 from ftnwaft.errors import InputError
-from ftnwaft.experiments.composer import Composer
-from ftnwaft.experiments.overrides import Overrides
-from ftnwaft.experiments.settings import Settings, as_yaml
-from ftnwaft.experiments.validation import validate_radio
+from ftnwaft.experiments.settings.composer import Composer
+from ftnwaft.experiments.settings.overrides import Overrides
+from ftnwaft.experiments.settings.tree import Settings, as_yaml
+from ftnwaft.experiments.settings.validation import validate_radio
 from ftnwaft.formats.arrays import Array
 from ftnwaft.formats.files import require_size
-from ftnwaft.formats.iq import RAW_FORMATS
-from ftnwaft.formats.recordings import full_scale, recording_files, write_recording
-from ftnwaft.formats.stored_settings import link_sections
+from ftnwaft.formats.iq.reader import RAW_FORMATS
+from ftnwaft.formats.stored.recordings import full_scale, recording_files, write_recording
+from ftnwaft.formats.stored.settings import link_sections
 from ftnwaft.limits import MAX_PAYLOAD_BYTES, Number, OrNull, require
 
 _INTEGER_PEAK = 0.9  # of full scale. A radio's interpolating filter overshoots the samples

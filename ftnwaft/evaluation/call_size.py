@@ -3,7 +3,7 @@
 import torch
 
 from ftnwaft.evaluation.source import frames_per_block
-from ftnwaft.link import Link
+from ftnwaft.link.link import Link
 
 _GPU_SYMBOLS = 2**20  # more gain no speed
 _BYTES_A_TAP = 128  # for each sample and antenna: the taps, their copies and what ep makes of them

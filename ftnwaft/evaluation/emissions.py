@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ftnwaft.amplifiers.analytic import LinearAmplifier
-from ftnwaft.amplifiers.bussgang import measured_gain
 from ftnwaft.errors import InputError
-from ftnwaft.link import Link
+from ftnwaft.link.amplifiers.analytic import LinearAmplifier
+from ftnwaft.link.amplifiers.bussgang import measured_gain
+from ftnwaft.link.link import Link
+from ftnwaft.link.stages.pulses import Pulses
 from ftnwaft.tensors import as_number, power
-from ftnwaft.waveform.pulses import Pulses
 
 IBO_RANGE = (-20.0, 40.0)
 _SAMPLED_BANDS = 3  # the sample rate over the signal's width that keeps fifth-order products out of its band

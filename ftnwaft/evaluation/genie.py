@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ftnwaft.link import Frames, Link
+from ftnwaft.link.link import Frames, Link
 from ftnwaft.tensors import power
 
 

@@ -1,6 +1,6 @@
 """In what the link that a receiver was built for differs from the one whose frames it gets."""
 
-from ftnwaft.link import Link
+from ftnwaft.link.link import Link
 from ftnwaft.module_state import module_state, plain_value
 
 

@@ -10,7 +10,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.errors import InputError
 from ftnwaft.evaluation import processes
 from ftnwaft.evaluation.call_size import usual_call_size
@@ -19,7 +18,8 @@ from ftnwaft.evaluation.link_differences import link_differences
 from ftnwaft.evaluation.source import FrameSource
 from ftnwaft.evaluation.tally import Tally
 from ftnwaft.limits import checked
-from ftnwaft.link import Frames
+from ftnwaft.link.channels.taps import ChannelTaps
+from ftnwaft.link.link import Frames
 from ftnwaft.randomness import Stream, stream_generator
 from ftnwaft.receivers.base import Receiver, count_errors
 from ftnwaft.receivers.full import FullReceiver

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ftnwaft.evaluation.intervals import Interval, proportion_interval
 from ftnwaft.evaluation.source import frames_per_block
-from ftnwaft.link import Link
+from ftnwaft.link.link import Link
 from ftnwaft.randomness import Stream, random_bits, stream_generator
 from ftnwaft.tensors import power
 

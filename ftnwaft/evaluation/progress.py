@@ -9,9 +9,9 @@ from ftnwaft.errors import InputError
 from ftnwaft.evaluation.montecarlo import StopRule
 from ftnwaft.evaluation.report import Point, ratio_rows, required_snr_rows, result_rows
 from ftnwaft.formats.files import read_text, require_version, write_text
-from ftnwaft.formats.frames import write_frames
-from ftnwaft.formats.stored_settings import link_sections, upgraded
-from ftnwaft.formats.tables import Row, write_table
+from ftnwaft.formats.stored.frames import write_frames
+from ftnwaft.formats.stored.results import Row, write_table
+from ftnwaft.formats.stored.settings import link_sections, upgraded
 
 VERSION = 1
 PROGRESS_FILE = "progress.json"

@@ -13,8 +13,8 @@ from ftnwaft.evaluation.intervals import UNKNOWN, Interval, required_snr
 from ftnwaft.evaluation.montecarlo import Receivers, StopRule
 from ftnwaft.evaluation.source import FrameSource
 from ftnwaft.evaluation.tally import Tally
-from ftnwaft.formats.tables import Row
-from ftnwaft.link import Link
+from ftnwaft.formats.stored.results import Row
+from ftnwaft.link.link import Link
 from ftnwaft.tensors import as_number
 
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import torch
 
-from ftnwaft.channels.importance import PLAIN, usable_fade_powers
 from ftnwaft.limits import SNR_DB, checked, require
-from ftnwaft.link import Frames, Link
+from ftnwaft.link.channels.importance import PLAIN, usable_fade_powers
+from ftnwaft.link.link import Frames, Link
 from ftnwaft.randomness import Stream, stream_generator
 
 

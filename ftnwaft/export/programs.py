@@ -7,11 +7,11 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.errors import InputError
 from ftnwaft.export.real_graph import RealProgram
 from ftnwaft.formats.files import replacing
-from ftnwaft.link import Frames
+from ftnwaft.link.channels.taps import ChannelTaps
+from ftnwaft.link.link import Frames
 from ftnwaft.receivers.base import Receiver, UnrolledReceiver
 from ftnwaft.receivers.model.observation import Observation
 

@@ -7,12 +7,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ftnwaft.channels.csi import EstimatedCsi
 from ftnwaft.errors import InputError
-from ftnwaft.link import Link
+from ftnwaft.link.channels.csi import EstimatedCsi
+from ftnwaft.link.link import Link
+from ftnwaft.link.waveform.pilots import known_sequence
 from ftnwaft.radio.framing import Framing
 from ftnwaft.tensors import as_number
-from ftnwaft.waveform.pilots import known_sequence
 
 _PREAMBLE_SYMBOLS = 512
 _SHORTEST, _LONGEST = 256, 4096

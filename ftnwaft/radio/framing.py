@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ftnwaft.errors import InputError
 from ftnwaft.limits import MAX_PAYLOAD_BYTES
-from ftnwaft.waveform.pilots import known_bytes
+from ftnwaft.link.waveform.pilots import known_bytes
 
 VERSION = 1
 _HEADER = struct.Struct("<BI8s")

@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ftnwaft.amplifiers.base import Amplifier
-from ftnwaft.amplifiers.learned import LearnedAmplifier
-from ftnwaft.channels.csi import EstimatedCsi
-from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.errors import InputError
-from ftnwaft.link import Link
-from ftnwaft.receivers.detectors.unrolled import Unrolled
-from ftnwaft.receivers.knowledge.estimator import EstimatedTaps
-from ftnwaft.receivers.knowledge.joint import JointEstimator
+from ftnwaft.link.amplifiers.base import Amplifier
+from ftnwaft.link.amplifiers.learned import LearnedAmplifier
+from ftnwaft.link.channels.csi import EstimatedCsi
+from ftnwaft.link.channels.taps import ChannelTaps
+from ftnwaft.link.link import Link
+from ftnwaft.receivers.estimation.interface import EstimatedTaps
+from ftnwaft.receivers.estimation.joint import JointEstimator
 from ftnwaft.receivers.model.messages import Detection, LayerOutput, first_belief
 from ftnwaft.receivers.model.observation import Observation, Values
 from ftnwaft.receivers.model.transmitter import TransmitterModel, transmitter_model
+from ftnwaft.receivers.unfolding.unrolled import Unrolled
 from ftnwaft.tensors import Scalar
 
 

@@ -6,20 +6,20 @@ from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
-from ftnwaft.channels.csi import EstimatedCsi
-from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
-from ftnwaft.link import Link
+from ftnwaft.link.channels.csi import EstimatedCsi
+from ftnwaft.link.channels.taps import ChannelTaps
+from ftnwaft.link.link import Link
+from ftnwaft.link.waveform.constellation import Qam
+from ftnwaft.link.waveform.ofdm import DftSpreadOfdm, Ofdm
 from ftnwaft.receivers.base import Receiver, UnrolledReceiver
-from ftnwaft.receivers.detectors.ep import EpLayers
-from ftnwaft.receivers.detectors.mlmp import MlmpLayers, MpLayers
-from ftnwaft.receivers.detectors.mmse import MmseStep
-from ftnwaft.receivers.detectors.one_tap import one_tap
+from ftnwaft.receivers.ep import EpLayers
+from ftnwaft.receivers.mlmp import MlmpLayers, MpLayers
+from ftnwaft.receivers.mmse import MmseStep
 from ftnwaft.receivers.model.messages import Detection
+from ftnwaft.receivers.one_tap import one_tap
 from ftnwaft.tensors import Scalar
-from ftnwaft.waveform.constellation import Qam
-from ftnwaft.waveform.ofdm import DftSpreadOfdm, Ofdm
 
 
 class Mmse(Receiver, MmseStep):

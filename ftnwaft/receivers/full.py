@@ -5,17 +5,17 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ftnwaft.channels.csi import EstimatedCsi
-from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.errors import InputError
-from ftnwaft.link import Link
+from ftnwaft.link.channels.csi import EstimatedCsi
+from ftnwaft.link.channels.taps import ChannelTaps
+from ftnwaft.link.link import Link
+from ftnwaft.link.waveform.ldpc import CERTAIN
 from ftnwaft.receivers.base import Receiver, UnrolledReceiver
-from ftnwaft.receivers.knowledge.choice import channel_estimator
-from ftnwaft.receivers.knowledge.estimator import Estimator
-from ftnwaft.receivers.knowledge.joint import JointEstimator
+from ftnwaft.receivers.estimation.choice import channel_estimator
+from ftnwaft.receivers.estimation.interface import Estimator
+from ftnwaft.receivers.estimation.joint import JointEstimator
 from ftnwaft.receivers.model.messages import Beliefs, Detection, Gaussian, LayerOutput, first_belief, predicted_ber
 from ftnwaft.tensors import Scalar
-from ftnwaft.waveform.ldpc import CERTAIN
 
 _ESTIMATOR_ENTRIES = 2**22  # of the largest matrix that a batch of frames may need
 _SYMBOLS_AT_ONCE = 2**14  # keeps the estimator's arrays in the cache

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ftnwaft.channels.importance import PLAIN, usable_fade_powers
-from ftnwaft.link import Frames, Link
+from ftnwaft.link.channels.importance import PLAIN, usable_fade_powers
+from ftnwaft.link.link import Frames, Link
 from ftnwaft.randomness import Stream, complex_normal, stream_generator, uniform
 from ftnwaft.tensors import moved
 from ftnwaft.training.cases import TrainingCase, TrainingLink, in_words

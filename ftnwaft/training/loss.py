@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ftnwaft.link import Frames
+from ftnwaft.link.link import Frames
 from ftnwaft.receivers.base import UnrolledReceiver, count_errors
 from ftnwaft.receivers.model.messages import LayerOutput, predicted_ber
 from ftnwaft.tensors import power

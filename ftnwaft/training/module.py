@@ -9,10 +9,10 @@ from lightning import LightningModule
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
+from ftnwaft.formats.stored.checkpoints import KEY, checkpoint_entry
 from ftnwaft.randomness import Stream
 from ftnwaft.receivers.base import UnrolledReceiver
 from ftnwaft.receivers.full import FullReceiver
-from ftnwaft.training.checkpoints import KEY, checkpoint_entry
 from ftnwaft.training.frames import FrameStream
 from ftnwaft.training.loss import detection_loss
 from ftnwaft.training.validation import Validation, validate

@@ -6,8 +6,8 @@ from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 
+from ftnwaft.formats.stored.checkpoints import write_checkpoint
 from ftnwaft.training.board import log_start, log_validation
-from ftnwaft.training.checkpoints import write_checkpoint
 from ftnwaft.training.module import ReceiverTraining
 from ftnwaft.training.validation import worst_links
 

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import nn
 
-from ftnwaft.amplifiers.analytic import LinearAmplifier
 from ftnwaft.errors import InputError
 from ftnwaft.evaluation.emissions import IBO_RANGE, least_ibo
-from ftnwaft.link import Link
+from ftnwaft.link.amplifiers.analytic import LinearAmplifier
+from ftnwaft.link.link import Link
+from ftnwaft.link.waveform.waft import Waft
 from ftnwaft.tensors import as_number
-from ftnwaft.waveform.waft import Waft
 
 # One unit of a parameter moves each setting by this much, so that one learning rate suits all.
 _UNITS = {"alpha": 0.25, "ibo_db": 3.0, "pilot_power": 0.08}

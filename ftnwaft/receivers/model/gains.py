@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ftnwaft.link.waveform.footprint import TIMES, spread_evenly
 from ftnwaft.receivers.model.transmitter import Taps
 from ftnwaft.tensors import phasor, power, whole_numbers
-from ftnwaft.waveform.footprint import TIMES, spread_evenly
 
 
 def gain_grid(n: int, delays: tuple[int, ...], device: torch.device) -> tuple[Tensor, int]:

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ftnwaft.banded import Banded
-from ftnwaft.channels.taps import ChannelTaps
+from ftnwaft.link.channels.taps import ChannelTaps
+from ftnwaft.link.waveform.modulator import Transform
 from ftnwaft.receivers.model.rows import Rows
 from ftnwaft.receivers.model.transmitter import Taps
 from ftnwaft.tensors import Scalar
-from ftnwaft.waveform.modulator import Transform
 
 _MOST_TAPS_FOR_GRAM = 16  # on a CPU, where making it takes the square of the taps and saves little
 

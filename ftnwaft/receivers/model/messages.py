@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ftnwaft.errors import InputError
+from ftnwaft.link.waveform.constellation import Qam
 from ftnwaft.tensors import mean_power, power, wrap_around
-from ftnwaft.waveform.constellation import Qam
 
 MIN_VARIANCE = 1e-9
 MIN_PRECISION = 1e-12

@@ -8,14 +8,14 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ftnwaft.link.stages.pulses import fold_taps, symmetric_response
+from ftnwaft.link.waveform.footprint import Footprint
 from ftnwaft.receivers.model.gains import even_frequencies, gain_grid, local_gain, pulse_response, response
 from ftnwaft.receivers.model.linear import DataModel, LinearModel
 from ftnwaft.receivers.model.messages import MIN_PRECISION, Beliefs, Gaussian
 from ftnwaft.receivers.model.spectra import Spectra
 from ftnwaft.receivers.model.transmitter import Taps, TransmitterModel
 from ftnwaft.tensors import Scalar, mean_power, power
-from ftnwaft.waveform.footprint import Footprint
-from ftnwaft.waveform.pulses import fold_taps, symmetric_response
 
 NOISE_FLOOR = 1e-10
 """The least noise variance, relative to the received power. It keeps noiseless frames finite."""

@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from ftnwaft.channels.taps import ChannelTaps
 from ftnwaft.errors import InputError
+from ftnwaft.link.channels.taps import ChannelTaps
+from ftnwaft.link.stages.layout import Layout
 from ftnwaft.tensors import Scalar, as_double, complex_dtype, moved
-from ftnwaft.waveform.layout import Layout
 
 
 class Rows:

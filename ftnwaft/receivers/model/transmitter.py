@@ -7,16 +7,16 @@ from typing import Self, cast
 import torch
 from torch import Tensor
 
-from ftnwaft.amplifiers.base import Amplifier, MemorylessAmplifier
-from ftnwaft.amplifiers.learned import LearnedAmplifier
-from ftnwaft.channels.taps import ChannelTaps
+from ftnwaft.link.amplifiers.base import Amplifier, MemorylessAmplifier
+from ftnwaft.link.amplifiers.learned import LearnedAmplifier
+from ftnwaft.link.channels.taps import ChannelTaps
+from ftnwaft.link.stages.pulses import CyclicFilter
+from ftnwaft.link.transmitter import Transmitter
+from ftnwaft.link.waveform.pilots import known_sequence
 from ftnwaft.receivers.model.amplifier_terms import CURVE, IN_BAND, LINEAR, PRIOR_VARIANCES, TERMS, amplifier_terms
 from ftnwaft.receivers.model.fitted_taps import FittedTaps
 from ftnwaft.receivers.model.rows import Rows
 from ftnwaft.tensors import Scalar, complex_dtype, mean_power, power
-from ftnwaft.transmitter import Transmitter
-from ftnwaft.waveform.pilots import known_sequence
-from ftnwaft.waveform.pulses import CyclicFilter
 
 Taps = ChannelTaps | FittedTaps
 _DRIFT = 1e-4  # the least share of its prior variance that a pooled weight keeps, as amplifiers warm up

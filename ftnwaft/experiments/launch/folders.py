@@ -1,0 +1,88 @@
+"""Where a run goes. A folder must be unused, or hold a run with the same settings, which then goes on."""
+
+import json
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+
+from ftnwaft.errors import InputError
+from ftnwaft.experiments.settings.composer import Composer
+from ftnwaft.experiments.settings.tree import Settings, as_yaml, differences, escaped, flatten
+from ftnwaft.experiments.settings.yaml_file import read_yaml
+from ftnwaft.formats.files import require_unused_folder
+from ftnwaft.formats.stored.settings import upgraded
+
+CONFIG_FILE = "config.yaml"
+STATE_FILES = {"train": "last.ckpt", "evaluate": "progress.json"}
+"""What a run of each command resumes from."""
+# Left by Hydra, or by a run that was killed before it had a state to save.
+_PRELIMINARIES = (".hydra", "*.log", ".partial-*")
+_TENSORBOARD = ("events.out.tfevents.*", "hparams.yaml", "learned", "fixed")
+
+
+def new_folder(command: str) -> Path:
+    """A name under ``outputs/`` that is not taken yet."""
+    stem = f"outputs/{command}-{datetime.now():%Y%m%d-%H%M%S}"
+    names = (Path(f"{stem}-{number}" if number > 1 else stem) for number in count(1))
+    return next(name for name in names if not name.exists())
+
+
+def require_usable(folder: Path, command: str, settings: Settings) -> None:
+    """A first look that needs no torch. The run itself then compares the settings in its saved state."""
+    config = folder / CONFIG_FILE
+    if (folder / STATE_FILES[command]).is_file():
+        if config.is_file():
+            require_same(folder, command, upgraded(read_yaml(config)), escaped(settings))
+        return
+    begun = config.is_file() and config.read_bytes() == as_yaml(settings).encode()
+    harmless = (*_PRELIMINARIES, *((CONFIG_FILE, *_TENSORBOARD) if begun else ()))
+    entries = list(folder.iterdir()) if folder.is_dir() else []
+    if not entries or not all(any(map(entry.match, harmless)) for entry in entries):
+        require_unused_folder(folder)
+
+
+def require_same(folder: Path, command: str, stored: Settings, settings: Settings) -> None:
+    """Refuse to go on with a run that was started with other settings. Only the device may differ."""
+    if stored != settings and (changed := _changes(Composer(command).completed(stored), settings)):
+        raise InputError(
+            f"out={folder} is not empty, and its run has other settings: {', '.join(changed[:3])}"
+            f"{' and more' if changed[3:] else ''}. Choose another folder, or go on with --resume."
+        )
+
+
+def resume_changes(composer: Composer, stored: Settings, settings: Settings) -> dict[str, str]:
+    """What the user changed in a stored run, also among the settings that it is too old to have."""
+    return differences(composer.completed(stored), settings)
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Keep a second copy of the command from resuming a run that is still going, where the file system has locks."""
+    folder.mkdir(parents=True, exist_ok=True)
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        with suppress(OSError):
+            try:
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(f"out={folder} is in use by a run that is still going. Wait, or stop it.") from None
+        yield
+    finally:
+        os.close(handle)
+
+
+def _changes(stored: Settings, settings: Settings) -> list[str]:
+    old, new = flatten(stored), flatten(json.loads(json.dumps(settings)))
+    # A run stores what it made of fused=auto, and fused=true is stored as false where no kernel could run.
+    free = {"device", "frames_per_call", *(["fused"] if new.get("fused") else [])}
+    keys = [key for key in old | new if key not in free]
+    return list(differences({key: old.get(key) for key in keys}, {key: new.get(key) for key in keys}).values())

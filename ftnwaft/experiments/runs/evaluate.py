@@ -1,0 +1,193 @@
+"""Runs checked evaluations: measures their points, saves as it goes, and draws the plots."""
+
+import shlex
+import signal
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
+from statistics import geometric_mean
+from typing import NamedTuple
+
+import torch
+
+from ftnwaft.evaluation import processes
+from ftnwaft.evaluation.montecarlo import StopRule, measure
+from ftnwaft.evaluation.progress import (
+    PROGRESS_FILE,
+    Progress,
+    read_progress,
+    restore_points,
+    save_progress,
+    save_tables,
+    save_worst_frames,
+)
+from ftnwaft.evaluation.report import Point, required_snr_rows, result_rows
+from ftnwaft.experiments.launch.folders import CONFIG_FILE, claimed, require_same, require_usable
+from ftnwaft.experiments.runs.fusing import fusing_pays
+from ftnwaft.experiments.runs.points import build_points
+from ftnwaft.experiments.runs.runtime import choose_device, prepare_torch
+from ftnwaft.experiments.runs.table import ResultTable
+from ftnwaft.experiments.settings.evaluate import CHECKPOINT_COPY, require_same_checkpoint
+from ftnwaft.experiments.settings.trained import differs_from_training
+from ftnwaft.experiments.settings.tree import Metrics, Settings, as_yaml
+from ftnwaft.formats.files import replacing, write_text
+from ftnwaft.formats.stored.checkpoints import Checkpoint
+from ftnwaft.receivers.base import Receiver, UnrolledReceiver
+from ftnwaft.receivers.fused.host.receiver import Fused, kernel_module, kernels_load
+
+_SECONDS_BETWEEN_SAVES = 1.0
+
+
+class Job(NamedTuple):
+    settings: Settings
+    folder: Path
+    checkpoint: Checkpoint | None = None
+    title: str = ""
+
+
+def run(settings: Settings, folder: Path, checkpoint: Checkpoint | None = None) -> Metrics:
+    """Evaluate, or go on with the same evaluation in ``folder``.
+
+    ``ber/NAME`` is a receiver's geometric mean over the points, where one without errors counts with its upper
+    limit. ``ber`` is that of the last receiver.
+    """
+    return run_all([Job(settings, folder, checkpoint)])[0]
+
+
+def check(settings: Settings, folder: Path, checkpoint: Checkpoint | None = None) -> None:
+    """Refuse what :func:`run` would. It builds on the CPU, since a cluster's login node may have no GPU."""
+    _saved_progress(Job(settings, folder, checkpoint))
+    build_points(settings, checkpoint, torch.device("cpu"))
+
+
+def run_all(jobs: Sequence[Job]) -> list[Metrics]:
+    """Every job is built, and so checked, before the first one starts."""
+    prepare_torch()
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with processes.joined():
+            runs = [_Run(job, processes.from_first(partial(_saved_progress, job))) for job in jobs]
+            # Decided once and saved: the two paths round differently, and a resumed run must not change over.
+            pays = processes.gather(fusing_pays(work for one in runs for work in one.planned_work()))[0]
+            return [one.execute(pays) for one in runs]
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+
+
+def _saved_progress(job: Job) -> Progress | None:
+    if not (job.folder / PROGRESS_FILE).is_file():
+        require_usable(job.folder, "evaluate", job.settings)
+        return None
+    progress = read_progress(job.folder)
+    require_same(job.folder, "evaluate", progress.settings, job.settings)
+    if job.checkpoint:
+        require_same_checkpoint(job.checkpoint.path, job.folder)
+    return progress
+
+
+class _Run:
+    def __init__(self, job: Job, saved: Progress | None) -> None:
+        self.job, self.settings, self.folder, self.saved = job, dict(job.settings), job.folder, saved
+        self.stop = StopRule(**job.settings["stop"])
+        self.points = build_points(job.settings, job.checkpoint, choose_device(job.settings["device"]))
+        if saved:
+            restore_points(self.points, saved.tallies)
+            self.settings["fused"] = saved.settings.get("fused", self.settings["fused"])
+        self.leads = processes.rank() == 0
+        self.table = ResultTable(self.points, self.stop, quiet=not self.leads)
+        self.saved_at = 0.0
+
+    def planned_work(self) -> Iterator[tuple[Receiver, int]]:
+        frames = (self.stop.min_frames + self.stop.max_frames) // 2 if self.stop.precision else self.stop.max_frames
+        for point in self.points:
+            yield from ((one, frames) for one in point.receivers.values() if isinstance(one, Receiver))
+
+    def execute(self, fusing_pays: bool) -> Metrics:
+        if self.settings["compile"]:
+            for receiver, _ in self.planned_work():
+                if isinstance(receiver, UnrolledReceiver) and receiver._can_compile() and not receiver._compiled:
+                    receiver.compile_layers()
+        elif fusing_pays if self.settings["fused"] == "auto" else self.settings["fused"]:
+            for point in self.points:
+                able = (
+                    name for name, one in point.receivers.items() if isinstance(one, Receiver) and kernel_module(one)
+                )
+                point.fused.update(name for name in able if kernels_load())
+        self.settings["fused"] = any(point.fused for point in self.points)
+        with claimed(self.folder) if self.leads else nullcontext():
+            self._measure_all()
+        return self._metrics()
+
+    def _metrics(self) -> Metrics:
+        rows = [row for point in self.points for row in result_rows(point, self.stop)]
+        metrics = {}
+        for name in self.settings["receivers"]:
+            rates = [row["ber"] if row["ber"] > 0 else row["ber_high"] for row in rows if row["receiver"] == name]
+            metrics["ber"] = metrics[f"ber/{name}"] = geometric_mean(rates) if min(rates) > 0 else 0.0
+        return metrics
+
+    def _measure_all(self) -> None:
+        if self.leads:
+            self._begin()
+        try:
+            with self.table:
+                for point in self.points:
+                    self._measure(point)
+        except KeyboardInterrupt:
+            # Nothing is saved here: the interrupt may have struck half-way through counting a block.
+            self.table.say(f"Go on with: ftnwaft evaluate --resume {shlex.quote(str(self.folder))}")
+            raise
+        if self.leads:
+            self._finish()
+
+    def _begin(self) -> None:
+        job = self.job
+        if job.title:
+            self.table.say(job.title)
+        if self.saved:
+            self.table.say(f"Going on with the evaluation in {self.folder}")
+        else:
+            if job.checkpoint:
+                with replacing(self.folder / CHECKPOINT_COPY) as scratch:
+                    scratch.write_bytes(job.checkpoint.path.read_bytes())
+            save_progress(self.folder, self.settings, self.points)
+        write_text(self.folder / CONFIG_FILE, as_yaml(self.settings))
+        if job.checkpoint:
+            runs = ({**point.settings, "receiver": self.settings["options"]["learned"]} for point in self.points)
+            if changes := differs_from_training(job.checkpoint, *runs):
+                self.table.say(changes)
+        if self.settings["sampling"] == "importance" and len(self.points[0].source.fade_powers) == 1:
+            self.table.say("This channel has no known density to weight by, so it is sampled plainly.")
+
+    def _measure(self, point: Point) -> None:
+        fresh = not point.tally.stopped
+        fused = {k: Fused(one) for k, one in point.receivers.items() if k in point.fused and isinstance(one, Receiver)}
+        receivers = {**point.receivers, **fused}
+        measure(
+            point.source,
+            receivers,
+            self.stop,
+            tally=point.tally,
+            on_progress=lambda _: self._note(point),
+            frames_per_call=self.settings["frames_per_call"],
+        )
+        self.table.finish(point)
+        if self.leads and fresh:
+            save_tables(self.folder, self.points, self.stop, self.settings["target_ber"])
+
+    def _note(self, point: Point) -> None:
+        if self.leads and (point.tally.stopped or time.monotonic() - self.saved_at > _SECONDS_BETWEEN_SAVES):
+            save_progress(self.folder, self.settings, self.points)
+            self.table.update(point)
+            self.saved_at = time.monotonic()
+
+    def _finish(self) -> None:
+        from ftnwaft.plots.curves import plot_results
+
+        rows = save_tables(self.folder, self.points, self.stop, self.settings["target_ber"])
+        save_worst_frames(self.folder, self.points, self.settings["save_worst"])
+        figures = plot_results(rows, self.folder)
+        self.table.summarise(required_snr_rows(rows, self.settings["target_ber"]))
+        self.table.say(f"Wrote results.csv, {', '.join(f'{n}.png' for n in figures)} and more to {self.folder}")

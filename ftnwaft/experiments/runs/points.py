@@ -1,0 +1,103 @@
+"""Turns an evaluation's settings into the points to measure."""
+
+import json
+import warnings
+from functools import cache
+from itertools import product
+
+import torch
+
+from ftnwaft.errors import InputError
+from ftnwaft.evaluation.emissions import IBO_RANGE, least_ibo, measure_emissions
+from ftnwaft.evaluation.genie import Genie
+from ftnwaft.evaluation.montecarlo import new_tally
+from ftnwaft.evaluation.papr import measure_papr
+from ftnwaft.evaluation.report import Point
+from ftnwaft.evaluation.source import FrameSource
+from ftnwaft.experiments.runs.runtime import fade_powers
+from ftnwaft.experiments.settings.tree import Settings, merged
+from ftnwaft.factory import build_link, build_receiver
+from ftnwaft.formats.stored.checkpoints import Checkpoint
+from ftnwaft.link.link import Link
+from ftnwaft.receivers.base import Receiver
+from ftnwaft.tensors import as_number
+
+_MAX_POINTS = 10_000
+
+
+def link_cases(settings: Settings) -> list[tuple[Settings, list[float]]]:
+    """Every entry of ``cases`` with every combination of the ``sweep`` lists, and its SNRs."""
+    swept = {name: values for name, values in settings["sweep"].items() if values is not None}
+    cases = []
+    for case, *values in product(settings["cases"] or [{}], *swept.values()):
+        changes = case | dict(zip(swept, values, strict=True))
+        snr_db = list(dict.fromkeys(changes.pop("snr_db", settings["snr_db"])))
+        if (changes, snr_db) not in cases:
+            cases.append((changes, snr_db))
+        if len(cases) * len(snr_db) > _MAX_POINTS:
+            raise InputError(f"sweep, cases and snr_db make more than {_MAX_POINTS:,} points. Split the run.")
+    return cases
+
+
+def build_points(settings: Settings, checkpoint: Checkpoint | None, device: torch.device) -> list[Point]:
+    points = []
+    for case, snrs in link_cases(settings):
+        own = merged(settings, {"link": {name: value for name, value in case.items() if name != "code_rate"}})
+        if "code_rate" in case:
+            own = merged(own, {"code": {"rate": case["code_rate"]}})
+        own["reference_ibo_db"] = own["link"]["ibo_db"]
+        if settings["adaptive_ibo"]:
+            own = merged(own, {"link": {"ibo_db": round(own["reference_ibo_db"] - _papr_reduction(own), 3)}})
+        link = build_link(own).to(device)
+        if settings["aclr_db"] is not None:
+            link.ibo_db = _ibo_for_aclr(link, settings["aclr_db"])
+            own = merged(own, {"link": {"ibo_db": link.ibo_db}})
+        receivers = {name: _build(name, node, link, checkpoint) for name, node in settings["options"].items()}
+        if checkpoint:
+            checkpoint.warn_outside_training(link, snrs)
+        emissions = measure_emissions(link)
+        for snr_db in snrs:
+            source = FrameSource(link, snr_db, settings["seed"], fade_powers(settings))
+            points.append(Point(source, receivers, new_tally(source, receivers), case, own, emissions))
+    return points
+
+
+def _ibo_for_aclr(link: Link, aclr_db: float) -> float:
+    least = float(least_ibo(link, aclr_db, "aclr_db"))
+    if least > IBO_RANGE[0]:
+        return round(least, 3)
+    warnings.warn(
+        f"This amplifier meets aclr_db={aclr_db:g} at any back-off, so link.ibo_db={link.ibo_db:g} stays.", stacklevel=1
+    )
+    return as_number(link.ibo_db)
+
+
+def _build(name: str, node: Settings, link: Link, checkpoint: Checkpoint | None) -> Receiver | Genie:
+    if name == "genie":
+        return Genie()
+    if name == "learned" and checkpoint:
+        return checkpoint.receiver(link, **node)
+    return build_receiver(node, link).eval()
+
+
+def _papr_reduction(settings: Settings) -> float:
+    """Δ_PAPR at CCDF 1e-3, against the AFDM/Nyquist benchmark (α, ξ) = (1, 1)."""
+    link = settings["link"] | {"pilot_power": build_link(settings).pilot_power, "antenna_correlation": 0.0}
+    if link.get("pilot") == "symbols":
+        raise InputError(
+            "adaptive_ibo compares waveforms with a superimposed pilot: set link.ibo_db or aclr_db instead."
+        )
+    waveform = {"link": link, "amplifier": {"_target_": "ftnwaft.LinearAmplifier"}}
+    levels = [
+        _papr_level(json.dumps(merged(waveform, changes)), settings["papr_frames"], settings["seed"])
+        for changes in (
+            {"link": {"ibo_db": 0, "alpha": 1, "xi": 1}},
+            {"link": {"ibo_db": 0}, "modulator": settings.get("modulator")},
+        )
+    ]
+    return levels[0] - levels[1]
+
+
+@cache
+def _papr_level(waveform: str, frames: int, seed: int) -> float:
+    return measure_papr(build_link(json.loads(waveform)), frames, seed).level(1e-3).value

@@ -1,0 +1,59 @@
+"""Choices that every simulating command makes the same way."""
+
+import ctypes
+import math
+import os
+import platform
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+
+from ftnwaft.errors import InputError
+from ftnwaft.evaluation.emissions import Emissions
+from ftnwaft.factory import build_link, build_receiver
+from ftnwaft.formats.stored.checkpoints import Checkpoint
+from ftnwaft.link.channels.importance import PLAIN
+from ftnwaft.link.link import Link
+from ftnwaft.receivers.base import Receiver
+from ftnwaft.tensors import as_number
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def prepare_torch() -> None:
+    torch.set_flush_denormal(True)  # converged variances underflow, and denormals are slow on a CPU
+    torch.set_float32_matmul_precision("highest")
+    if platform.libc_ver()[0] == "glibc":  # it would hand each freed tensor back, and fault the next one in anew
+        for option, size in ((_M_TRIM_THRESHOLD, 2**29), (_M_MMAP_THRESHOLD, 2**25)):
+            ctypes.CDLL(None).mallopt(option, size)
+
+
+def choose_device(name: str) -> torch.device:
+    if name == "cuda" and not torch.cuda.is_available():
+        raise InputError("device=cuda, but torch finds no GPU: use device=cpu.")
+    if name == "cpu" or not torch.cuda.is_available():
+        return torch.device("cpu")
+    return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
+
+
+def chosen_receiver(settings: Mapping[str, Any], checkpoint: Checkpoint | None) -> Receiver:
+    """The one receiver of ``detect`` or ``receive``, on its link and device."""
+    link, node = build_link(settings).to(choose_device(settings["device"])), settings["receiver"]
+    if checkpoint is None:
+        return build_receiver(node, link).eval()
+    checkpoint.warn_outside_training(link, with_channel="channel" in settings)  # a file's own paths have no model
+    return checkpoint.receiver(link, **node)
+
+
+def fade_powers(settings: Mapping[str, Any]) -> Sequence[float]:
+    return tuple(settings["fade_powers"]) if settings["sampling"] == "importance" else PLAIN
+
+
+def describe(link: Link, emissions: Emissions) -> str:
+    beyond = emissions.beyond_range_percent
+    clipped = "" if math.isnan(beyond) else f"; {beyond:.3g}% of samples pass the amplifier's measured range"
+    lines = [f"IBO {as_number(link.ibo_db):.3g} dB, ACLR {emissions.aclr_db:.1f} dB{clipped}"]
+    if channel := link.channel.describe():
+        lines.append(f"Channel: {channel}; guard of {link.guard.prefix} + {link.guard.suffix} symbols")
+    return "\n".join(lines)

@@ -1,0 +1,80 @@
+"""The terminal table of an evaluation. Finished rows scroll by; the running point updates in place."""
+
+import math
+from collections.abc import Sequence
+
+from rich.console import Console
+from rich.live import Live
+from rich.text import Text
+
+from ftnwaft.evaluation.montecarlo import StopRule
+from ftnwaft.evaluation.report import Point, result_rows
+from ftnwaft.experiments.runs.runtime import describe
+from ftnwaft.formats.stored.results import Row
+
+
+class ResultTable:
+    def __init__(self, points: Sequence[Point], stop: StopRule, quiet: bool = False) -> None:
+        self.stop, self.points = stop, points
+        self.console = Console(quiet=quiet, highlight=False, markup=False, emoji=False, soft_wrap=True)
+        self.live = Live(console=self.console, transient=True, auto_refresh=False)
+        self.name_width = max(8, *map(len, points[0].receivers))
+        self.coded = points[0].source.link.code is not None
+        self.case: str | None = None
+
+    def __enter__(self) -> None:
+        heading = self._line("SNR", "receiver", "frames", "errors", "BER", "95% interval", "stopped by")
+        if self.coded:
+            heading = f"{heading}  {'BLER':>9}  goodput"
+        self.console.print(heading, style="bold")
+        if self.console.is_terminal:
+            self.live.start()
+
+    def __exit__(self, *_: object) -> None:
+        self.live.stop()
+
+    def say(self, words: str) -> None:
+        self.console.print(words)
+
+    def update(self, point: Point) -> None:
+        self.live.update(Text(self._rows(point), style="dim"), refresh=self.console.is_terminal)
+
+    def finish(self, point: Point) -> None:
+        self.live.update(Text())
+        if point.label != self.case:
+            self.case = point.label
+            self.console.print(f"{self.case}  {describe(point.source.link, point.emissions)}".strip(), style="bold")
+        self.say(self._rows(point))
+
+    def summarise(self, required: Sequence[Row]) -> None:
+        """The learned receiver against its untrained twin, and the SNRs for the target BERs."""
+        for point in self.points:
+            learned = point.receivers.get("learned")
+            for name, receiver in point.receivers.items():
+                if name != "learned" and type(receiver) is type(learned):
+                    ratio = point.tally.ratio("learned", name)
+                    place = f"{point.source.snr_db:g} dB {point.label}".strip()
+                    if not math.isnan(ratio.value):
+                        self.say(f"learned/{name} at {place}: {ratio.value:.3g} ({ratio.low:.3g} … {ratio.high:.3g})")
+        for row in required:
+            if not math.isnan(row["snr_db"]):
+                snr, low, high = (f"{row[k]:.2f}".replace("nan", "?") for k in ("snr_db", "snr_db_low", "snr_db_high"))
+                curve = f"{row['receiver']} {row['case']}".strip()
+                self.say(f"{curve} reaches BER {row['target_ber']:g} at {snr} dB ({low} … {high})")
+
+    def _rows(self, point: Point) -> str:
+        lines = []
+        for row in result_rows(point, self.stop):
+            if math.isnan(row["ber"]):
+                ber, interval = "no errors", f"below {row['ber_high']:.2e}"
+            else:
+                ber, interval = f"{row['ber']:.2e}", f"{row['ber_low']:.2e} … {row['ber_high']:.2e}"
+            counts = f"{row['frames']}", f"{row['bit_errors']:.0f}"
+            line = self._line(f"{row['snr_db']:g}", row["receiver"], *counts, ber, interval, row["stopped"])
+            bler = "no errors" if math.isnan(row["bler"]) else f"{row['bler']:.2e}"
+            line = f"{line}  {bler:>9}  {row['goodput']:7.3f}" if self.coded else line.rstrip()
+            lines.append(f"{line}  {row['retried_share']:.1%} retried" if row["retried_share"] > 0 else line)
+        return "\n".join(lines)
+
+    def _line(self, snr: str, name: str, frames: str, errors: str, ber: str, interval: str, why: str) -> str:
+        return f"{snr:>5}  {name:{self.name_width}} {frames:>8} {errors:>9}  {ber:>9}  {interval:19}  {why:10}"

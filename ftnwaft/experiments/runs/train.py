@@ -1,0 +1,197 @@
+"""One training run, from checked settings."""
+
+import logging
+import re
+import shlex
+import signal
+import warnings
+from contextlib import nullcontext
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Trainer
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.profilers import AdvancedProfiler, PyTorchProfiler, SimpleProfiler
+
+from ftnwaft.draws import extremes
+from ftnwaft.errors import InputError
+from ftnwaft.evaluation import processes
+from ftnwaft.evaluation.emissions import measure_emissions
+from ftnwaft.experiments.launch.ddp import own_processes
+from ftnwaft.experiments.launch.folders import CONFIG_FILE, STATE_FILES, claimed, require_same, require_usable
+from ftnwaft.experiments.launch.ranks import is_follower
+from ftnwaft.experiments.runs.runtime import choose_device, describe, prepare_torch
+from ftnwaft.experiments.settings.tree import Metrics, Settings, as_yaml, flatten
+from ftnwaft.factory import build_link, build_receiver
+from ftnwaft.formats.files import write_text
+from ftnwaft.formats.stored.checkpoints import read_checkpoint
+from ftnwaft.limits import MAX_TRAINING_BYTES
+from ftnwaft.receivers.base import UnrolledReceiver
+from ftnwaft.training.board import StepBar, worst_table
+from ftnwaft.training.frames import FrameStream
+from ftnwaft.training.module import ReceiverTraining
+from ftnwaft.training.supervisor import Supervisor
+from ftnwaft.training.validation import worst_links
+from ftnwaft.training.waveform import LearnedWaveform
+
+_IDLE_ADVICE = ("many workers", "LeafSpec", "from a checkpoint that ended", "logging interval", "Timer", "`srun`")
+_PROFILERS = {"simple": SimpleProfiler, "advanced": AdvancedProfiler, "pytorch": PyTorchProfiler}
+_OTHER_STOPS = ("max_time", "max_epochs", "fast_dev_run")
+
+
+def run(settings: Settings, folder: Path, resume: Path | None = None) -> Metrics:
+    """Train, or go on from ``resume`` or from the same training in ``folder``.
+
+    ``ber`` is the validation BER of ``best.ckpt``, ``fixed_ber`` that of the untrained receiver.
+    """
+    prepare_torch()
+    _quieten_lightning()
+    module = _build_module(settings)
+    supervisor = Supervisor(module, folder, settings["trainer"]["val_check_interval"])
+    with processes.joined(), own_processes(settings["trainer"]) as starter:
+        trainer = _build_trainer(settings, folder, supervisor, starter.plugins)
+        leads = trainer.world_size == 1 or not is_follower()
+        resume = resume or _saved_state(settings, folder, leads)
+        if len(set(processes.gather(bool(resume and resume.is_file())))) > 1:
+            raise InputError(f"To go on with the run in {folder}, every node needs its last.ckpt.")
+        with claimed(folder) if leads else nullcontext():
+            if leads:
+                write_text(folder / CONFIG_FILE, as_yaml(settings))
+                if module.stream.cases[0].fixed:
+                    print(describe(module.receiver.link, measure_emissions(module.receiver.link)))
+                if resume:
+                    print(f"Going on from {resume}")
+            starter.start(trainer, partial(run, settings, folder, resume))
+            _fit(trainer, module, resume)
+    if leads:
+        _say_how_it_ended(supervisor, folder, trainer.global_step, settings["trainer"])
+        for report in sorted(folder.glob("*profile*.txt")) if settings["trainer"].get("profiler") else ():
+            print(f"Profile:  {report}")
+    if supervisor.received_signal:
+        raise SystemExit(128 + supervisor.received_signal)
+    return {"ber": supervisor.best_ber, "fixed_ber": supervisor.fixed_ber[-1], "step": supervisor.best["step"]}
+
+
+def check(settings: Settings, folder: Path, resume: Path | None = None) -> None:
+    """Refuse what :func:`run` would, but for the devices: a cluster's login node may not have them."""
+    _build_module(settings)
+    if resume is None:
+        _saved_state(settings, folder, leads=True)
+
+
+def _saved_state(settings: Settings, folder: Path, leads: bool) -> Path | None:
+    last = folder / STATE_FILES["train"]
+    if not last.is_file():
+        if leads:
+            require_usable(folder, "train", settings)
+        return None
+    # The user has just named these classes, so the stored run may name them too.
+    nodes = (settings, *extremes("training.cases", {"choice": settings["training"]["cases"] or [{}]}))
+    named = [value for node in nodes for key, value in flatten(node).items() if key.endswith("._target_")]
+    require_same(folder, "train", read_checkpoint(last, named).training_settings, settings)
+    return last
+
+
+def _fit(trainer: Trainer, module: ReceiverTraining, resume: Path | None) -> None:
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        trainer.fit(module, ckpt_path=resume, weights_only=True)
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+
+
+def _build_module(settings: Settings) -> ReceiverTraining:
+    training, stream = settings["training"], FrameStream(settings)
+    link = stream.examples[0].link
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(settings["seed"])  # for receivers with randomly initialised layers
+        receiver = build_receiver(settings["receiver"], link)
+    waveform = LearnedWaveform(link, **settings["waveform"])
+    learned = [p for p in (*receiver.parameters(), *waveform.parameters()) if p.requires_grad]
+    if not isinstance(receiver, UnrolledReceiver) or not learned:
+        raise InputError("There is nothing to train: use an unrolled receiver and set receiver.learn=[damping].")
+    if training["frame_gradient"] is not None:  # the loss is a mean over the batch
+        receiver._gradient_limit = training["frame_gradient"] / training["batch_size"]
+    if settings["compile"]:
+        receiver.compile_layers()
+    if training["prior_share"] and not receiver.takes_prior:
+        raise InputError("training.prior_share needs a receiver that takes a decoder's LLRs: set it to 0.")
+    needed = training["batch_size"] * max(receiver.on(link).training_bytes() for link in stream.some_links())
+    if needed > MAX_TRAINING_BYTES:
+        raise InputError(
+            f"A step would take about {needed / 2**30:.0f} GiB; the limit is {MAX_TRAINING_BYTES // 2**30}. "
+            "Lower training.batch_size, link.n or receiver.layers."
+        )
+    # A controller's start is not the paper's receiver, which is the one to compare with.
+    fixed: Any = None if receiver.control is None else build_receiver(settings["receiver"] | {"learn": []}, link)
+    return ReceiverTraining(receiver, waveform, stream, settings, fixed)
+
+
+def _build_trainer(settings: Settings, folder: Path, supervisor: Supervisor, plugins: list[Any]) -> Trainer:
+    arguments = {key: value for key, value in settings["trainer"].items() if key != "val_check_interval"}
+    arguments["accelerator"] = _accelerator(arguments["accelerator"], settings["device"])
+    if (profiler := _PROFILERS.get(arguments.get("profiler", ""))) is not None:
+        arguments["profiler"] = profiler(folder, "profile")  # it would report to a logger that is kept quiet
+    if isinstance(arguments.get("strategy"), str):  # these differ only in how processes start, which is done here
+        arguments["strategy"] = re.sub("^ddp_(spawn|fork|notebook)", "ddp", arguments["strategy"])
+    try:
+        return Trainer(
+            **arguments,
+            callbacks=[supervisor, *([StepBar()] if arguments.get("enable_progress_bar", True) else [])],
+            logger=TensorBoardLogger(folder, name="", version="", default_hp_metric=False),
+            plugins=plugins,
+            default_root_dir=folder,
+            enable_checkpointing=False,
+            use_distributed_sampler=False,
+        )
+    except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:
+        raise InputError(f"Lightning refuses the trainer.* settings: {' '.join(str(error).split())}") from None
+
+
+def _accelerator(asked: str, device: str) -> str:
+    """Never Lightning's choice of a GPU: Apple's lack the doubles that chirps need."""
+    if asked == "auto":
+        return choose_device(device).type
+    if asked == "mps" or (asked == "gpu" and not torch.cuda.is_available()):
+        raise InputError(
+            f"trainer.accelerator={asked} needs a CUDA GPU. Apple's GPUs (MPS) lack the double precision that the "
+            "chirps need: use trainer.accelerator=cpu."
+        )
+    return "cuda" if asked == "gpu" else asked
+
+
+def _say_how_it_ended(supervisor: Supervisor, folder: Path, step: int, limits: Settings) -> None:
+    best, last, board = (shlex.quote(str(path)) for path in (folder / "best.ckpt", folder / "last.ckpt", folder))
+    if supervisor.received_signal:
+        print(f"Stopped after step {step}. Go on with: ftnwaft train --resume {last}")
+        return
+    if step < limits["max_steps"]:
+        causes = [f"trainer.{name}" for name in _OTHER_STOPS if limits.get(name) not in (None, False)]
+        print(
+            f"Stopped by {' or '.join(causes) or 'Lightning'} after step {step} of {limits['max_steps']}, and saved. "
+            f"To go on, raise that limit in: ftnwaft train --resume {last}"
+        )
+    if waveform := supervisor.best.get("waveform"):
+        link = build_link(supervisor.best["settings"], **waveform)
+        print("Learned", *(f"link.{name}={value:.3f}" for name, value in waveform.items()))
+        print(describe(link, measure_emissions(link)))
+    if worst := worst_links(supervisor.best_errors, supervisor.fixed_errors):
+        print(worst_table(worst))
+    print(
+        f"Validation BER {supervisor.best_ber:.3e} at step {supervisor.best['step']}; "
+        f"fixed receiver {supervisor.fixed_ber[-1]:.3e}.\n"
+        f"Evaluate: ftnwaft evaluate --checkpoint {best}\n"
+        f"Curves:   tensorboard --logdir {board}"
+    )
+
+
+def _quieten_lightning() -> None:
+    """Its advice concerns data loaders and loggers that this training has no use for."""
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    for advice in _IDLE_ADVICE:
+        warnings.filterwarnings("ignore", f".*{advice}")

@@ -1,0 +1,27 @@
+"""Settings that name a file. Stored runs must not change silently when that file does."""
+
+from pathlib import Path
+from typing import Any
+
+from ftnwaft.errors import InputError
+from ftnwaft.formats.files import fingerprint
+from ftnwaft.formats.measured.amplifier_table import read_amplifier_table
+from ftnwaft.formats.stored.amplifier_model import read_amplifier_arguments
+
+
+def resolve_files(name: str, node: dict[str, Any]) -> None:
+    """An amplifier's file goes into the section ``name`` itself. A channel's file is too large, so its digest does."""
+    if node.get("_target_") == "ftnwaft.MemoryPolynomial":
+        if node.get("path"):
+            node.update(read_amplifier_arguments(Path(node["path"]).expanduser()), path=None)
+        if not node.get("terms"):
+            raise InputError(f"{name}=fitted needs {name}.path=MODEL, a file written by ftnwaft fit-pa.")
+    if node.get("_target_") == "ftnwaft.TableAmplifier" and node.get("path"):
+        node.update(read_amplifier_table(Path(node["path"]).expanduser()), path=None)
+        if node.get("normalise") is None:  # a bench's units are never the link's
+            node["normalise"] = True
+    if node.get("_target_") == "ftnwaft.FileChannel":
+        if not node.get("path"):
+            raise InputError("channel=file needs channel.path=FILE, with gains, delays and dopplers.")
+        path = Path(node["path"]).expanduser().resolve()
+        node.update(path=str(path), sha256=node.get("sha256") or fingerprint(path))

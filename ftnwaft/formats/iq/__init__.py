@@ -1,0 +1,1 @@
+"""Recordings of I and Q. ``reader`` opens them all."""

@@ -1,0 +1,1 @@
+"""Amplifier curves and channel paths that were measured or traced."""

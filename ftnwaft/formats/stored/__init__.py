@@ -1,0 +1,1 @@
+"""Our own files. Each has a format version."""

@@ -1,0 +1,105 @@
+"""The links that a run's settings train on, and where another link lies outside them."""
+
+import inspect
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from torch import Tensor, nn
+
+from ftnwaft.draws import extremes
+from ftnwaft.link.link import Link
+from ftnwaft.link.waveform.waft import Waft
+from ftnwaft.tensors import as_number
+
+Ranges = Mapping[tuple[str, str], Sequence[Any]]
+"""The values that training met, by the setting's name and the class that it belongs to. Numbers span an interval."""
+
+_PARTS = ("modulator", "amplifier", "receiver_amplifier", "channel")
+_NO_CLASS = {"modulator": "Waft", "receiver_amplifier": "same"}  # what an empty section stands for
+_ROUNDING = 1e-6
+
+
+def link_defaults() -> dict[str, Any]:
+    """Of the ``link`` section, which stand for the settings that a checkpoint is too old to have."""
+    others = (*_PARTS, "code", "csi", "snr_reference")
+    return {name: one.default for name, one in inspect.signature(Link).parameters.items() if name not in others}
+
+
+def trained_ranges(settings: Mapping[str, Any]) -> Ranges:
+    training = settings.get("training", {})
+    found: dict[tuple[str, str], list[Any]] = defaultdict(list)
+    for case in training.get("cases") or [{}]:
+        for result in extremes("training.cases", case):
+            found["snr_db", ""] += result.get("snr_db", training.get("snr_db", []))
+            for name, value in ({"pilot": "superimposed"} | settings["link"]).items():
+                found[f"link.{name}", ""].append(result.get(name, value))
+            for part in _PARTS:
+                node = dict(result.get(part, settings.get(part)) or {})
+                kind = node.pop("_target_", _NO_CLASS.get(part, "")).split(".")[-1]
+                found[part, ""].append(kind)
+                for name, value in node.items():
+                    found[f"{part}.{name}", kind].append(value)
+    return found
+
+
+def outside(ranges: Ranges, link: Link, snrs_db: Sequence[float] = (), with_channel: bool = True) -> list[str]:
+    """For each of the link's settings that training never met, words such as ``link.n=64 (only 128 to 512)``."""
+    facts = [*_link_facts(link, ranges), *((("snr_db", ""), snr_db) for snr_db in sorted(snrs_db))]
+    for part in _PARTS:
+        facts += _part_facts(part, getattr(link, part), ranges) if part != "channel" or with_channel else []
+    unmet = defaultdict(list)
+    for key, value in facts:
+        if ranges.get(key) and not _covers(ranges[key], value):
+            unmet[key].append(_brief(value))
+    return [f"{key[0]}={','.join(values)} (only {_listed(ranges[key])})" for key, values in unmet.items()]
+
+
+def _link_facts(link: Link, ranges: Ranges) -> Iterator[tuple[tuple[str, str], Any]]:
+    """A value that the link would also take by itself is given as null, where training left it so."""
+    pulses, waft = link.pulses, link.modulator
+    values = {"n": link.n, "qam": link.constellation.order, "ibo_db": link.ibo_db, "isi_taps": link.isi_taps}
+    values |= {"xi": pulses.xi, "rolloff": pulses.rolloff, "oversampling": pulses.oversampling, "span": pulses.span}
+    values |= {"antennas": link.antennas, "antenna_correlation": link.antenna_correlation}
+    values |= {} if link.csi else {"pilot_power": link.pilot_power}  # with csi, it may have been chosen by a rule
+    values |= {"alpha": waft.alpha, "beta": waft.beta} if isinstance(waft, Waft) else {}
+    unset = {"isi_taps": pulses.span, "pilot_power": 0, "beta": 7 / (2 * link.n)}
+    yield ("link.pilot", ""), "symbols" if waft._pilots else "superimposed"
+    for name, given in values.items():
+        key, value = (f"link.{name}", ""), _plain(given)
+        if value != unset.get(name) or not {None, "auto"} & set(ranges.get(key, ())):
+            yield key, value
+
+
+def _part_facts(name: str, part: nn.Module | None, ranges: Ranges) -> Iterator[tuple[tuple[str, str], Any]]:
+    """Its class, and those of its settings that it keeps as single values."""
+    kind = _NO_CLASS[name] if part is None else type(part).__name__
+    yield (name, ""), kind
+    for (setting, owner), met in ranges.items():
+        if owner == kind and setting.startswith(f"{name}.") and None not in met:
+            value = _plain(getattr(part, setting.partition(".")[2], None))
+            if isinstance(value, int | float | str):
+                yield (setting, owner), value
+
+
+def _covers(met: Sequence[Any], value: Any) -> bool:
+    numbers = [one for one in met if isinstance(one, int | float)]
+    if numbers and isinstance(value, int | float):
+        return min(numbers) - _ROUNDING <= value <= max(numbers) + _ROUNDING
+    return value in met
+
+
+def _listed(met: Sequence[Any]) -> str:
+    numbers = [one for one in met if isinstance(one, int | float)]
+    span = [" to ".join(dict.fromkeys(map(_brief, (min(numbers), max(numbers)))))] if numbers else []
+    return ", ".join(dict.fromkeys([*span, *(_brief(one) for one in met if one not in numbers)]))
+
+
+def _plain(value: Any) -> Any:
+    if not isinstance(value, Tensor):
+        return value
+    return None if value.ndim or value.is_meta else as_number(value)
+
+
+def _brief(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else "null" if value is None else str(value)

@@ -1,0 +1,1 @@
+"""From a capture of an amplifier to its model."""

@@ -1,0 +1,163 @@
+"""What a receiver is told of the channel when it has to estimate it."""
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from ftnwaft.errors import InputError
+from ftnwaft.limits import checked
+from ftnwaft.link.channels.models import ChannelModel
+
+_MAX_UNKNOWNS = 1024
+_AMPLE_PILOT = 4.6  # its energy over the data's, times N, for each degree of freedom of the channel
+_PILOT_FOR_PHASE = 30.0  # the same, to tell even one tap's phase from those at which 16-QAM looks nearly alike
+_LEAST_PILOT_ENERGY = {4: 1.3, 16: 2.2}  # symbols for each degree of freedom, by QAM order
+_MOST_HIDDEN = {4: 0.3, 16: 0.2}  # of the symbols, by QAM order; docs/estimation.md has the evidence
+_LEAST_SHARE = 1e-6  # of a tap's power, for a basis function to be kept
+
+
+@dataclass(frozen=True)
+class EstimatedCsi:
+    """What a receiver knows of a channel that it has to estimate. A bound of ``None`` is the channel model's own.
+
+    Args:
+        max_delay: The longest delay in symbols, 0 to 256.
+        max_doppler: The largest Doppler in cycles a frame, 0 to 32.
+        fractional: Whether delays may lie between symbols. The grid is then one of half symbols.
+        rounds: Turns of estimator and detector, 1 to 50, for a receiver that does not estimate in every layer.
+        retries: Fresh starts for a frame that a layered receiver leaves in doubt, 0 to 2.
+        estimator: `joint`; `textbook`, the baseline for pilot symbols; or `dense`, which `ep_estimated` was trained
+            with.
+        revision: 2, or 1 to go on with a run that was stored without this setting.
+    """
+
+    max_delay: int | None = None
+    max_doppler: float | None = None
+    fractional: bool | None = None
+    rounds: int = 6
+    retries: int = 2
+    estimator: str = "joint"
+    revision: int = 2
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            checked(f"csi.{name}", value)
+
+    def for_channel(self, channel: ChannelModel, n: int) -> "EstimatedCsi":
+        """The same, with every bound that was left open taken from a channel.
+
+        Args:
+            channel: The `ChannelModel`.
+        """
+        bounds = ("max_delay", "max_doppler", "fractional")
+        filled = {name: getattr(channel if getattr(self, name) is None else self, name) for name in bounds}
+        if filled["max_doppler"] is None:
+            raise InputError("The channel model states no largest Doppler: set csi.max_doppler.")
+        if filled["max_delay"] >= n:
+            raise InputError(f"csi.max_delay={filled['max_delay']} must be below link.n={n}.")
+        result = replace(self, **filled)
+        if (unknowns := result.unknowns(n)) > _MAX_UNKNOWNS:
+            raise InputError(
+                f"The estimator would have {unknowns} unknowns a frame; the limit is {_MAX_UNKNOWNS}. "
+                "Lower csi.max_delay or csi.max_doppler."
+            )
+        return result
+
+    @property
+    def freedom(self) -> float:
+        """About how many numbers describe a channel within these bounds."""
+        return ((self.max_delay or 0) + 1) * (2 * (self.max_doppler or 0) + 1)
+
+    def _ample_pilot(self, n: int) -> float:
+        """The pilot's share for ``pilot_power="auto"``."""
+        energy = _AMPLE_PILOT * self.freedom
+        odds = (energy if self.revision == 1 else math.hypot(energy, _PILOT_FOR_PHASE)) / n
+        return round(min(max(odds / (1 + odds), 0.03), 0.5), 3)
+
+    def _require_to_suit(self, learns_amplifier: bool, has_pilot_symbols: bool) -> None:
+        if learns_amplifier and self.estimator != "joint":
+            raise InputError(
+                f"csi.estimator={self.estimator} cannot learn the amplifier: set csi.estimator=joint, or name a "
+                "receiver_amplifier."
+            )
+        if self.estimator == "textbook" and not has_pilot_symbols:
+            raise InputError("csi.estimator=textbook needs link.pilot=symbols.")
+        if self.estimator == "dense" and has_pilot_symbols:
+            raise InputError("csi.estimator=dense needs link.pilot=superimposed.")
+
+    def _warn_if_too_narrow(self, channel: ChannelModel) -> None:
+        for name in ("max_delay", "max_doppler", "fractional"):
+            own, true = getattr(self, name), getattr(channel, name)
+            if true is not None and own < true - 1e-9:
+                shown = [str(one).lower() if isinstance(one, bool) else f"{one:.3g}" for one in (own, true)]
+                warnings.warn(
+                    f"csi.{name}={shown[0]}, but the channel needs {shown[1]}. Paths beyond the bound cannot be "
+                    "estimated: expect an error floor, or set it to null.",
+                    stacklevel=3,
+                )
+
+    def warn_if_starved(self, pilot_energy: float, qam: int = 4) -> None:
+        """Warn if the pilot is too weak for the first estimate, to which the data are noise.
+
+        Args:
+            pilot_energy: The pilot's share of the power times N, in symbols.
+            qam: Points in the constellation: 4, 16, 64 or 256.
+        """
+        if pilot_energy < _LEAST_PILOT_ENERGY[min(qam, 16)] * self.freedom:
+            warnings.warn(
+                f"The pilot has the energy of {pilot_energy:.3g} symbols, which is little for {qam}-QAM on a channel "
+                f"with {self.freedom:.0f} degrees of freedom: expect an error floor. Raise link.n or "
+                "link.pilot_power, or set that to auto.",
+                stacklevel=3,
+            )
+
+    def _warn_if_too_dense(self, qam: int, concentrated: bool) -> None:
+        """A ``concentrated`` waveform sends most of a symbol at one instant, and so is far from Gaussian."""
+        if qam >= (16 if concentrated else 64) and self.freedom > 1:
+            where = " near a single carrier" if concentrated else ""
+            warnings.warn(
+                f"At {qam}-QAM{where} the channel estimate does not lock on some frames: expect an error floor.",
+                stacklevel=3,
+            )
+
+    def _warn_if_crowded(self, n: int, qam: int, xi: float) -> None:
+        """Under a superimposed pilot of any power, each degree of freedom hides a symbol, as does a compressed band."""
+        if self.freedom > 1 and self.freedom / n + (1 - xi) / 2 > _MOST_HIDDEN[min(qam, 16)]:
+            warnings.warn(
+                f"At {qam}-QAM and link.xi={xi:.3g}, {n} symbols are few for a channel with {self.freedom:.0f} degrees "
+                "of freedom: expect an error floor. Raise link.n or link.xi, or use link.pilot=symbols.",
+                stacklevel=3,
+            )
+
+    @property
+    def delays(self) -> list[float]:
+        steps = 2 if self.fractional else 1
+        return [step / steps for step in range(steps * (self.max_delay or 0) + 1)]
+
+    def basis(self, n: int, instants: Tensor | None = None) -> Tensor:
+        """Functions ``[count, N]`` whose sum, with independent CN(0, 1) weights, fades as a tap of power 1 may.
+
+        ``instants`` are those of the N samples, if guards lie between them.
+        """
+        return _doppler_basis(n, self.max_doppler or 0.0, None if instants is None else tuple(instants.tolist()))
+
+    def unknowns(self, n: int) -> int:
+        return len(self.delays) * len(self.basis(n))
+
+
+@lru_cache(maxsize=16)
+def _doppler_basis(n: int, doppler: float, instants: tuple[int, ...] | None) -> Tensor:
+    """The main components of tones up to the bound, which lie densest at the bound itself."""
+    with torch.inference_mode(False), torch.device("cpu"):
+        times = torch.tensor(instants or range(n), dtype=torch.float64)
+        count = int(4 * doppler * float(times[-1] - times[0] + 1) / n) + 8
+        tones = doppler * torch.cos((torch.arange(count, dtype=torch.float64) + 0.5) * (math.pi / 2 / count))
+        phase = 2 * math.pi * (times[:, None] - (times[0] + times[-1]) / 2) / n * tones
+        shapes, sizes, _ = torch.linalg.svd(torch.cat([phase.cos(), phase.sin()], 1), full_matrices=False)
+        shares = sizes.square() / sizes.square().sum()
+        basis: Tensor = (shapes * (n * shares).sqrt()).T[shares > _LEAST_SHARE].contiguous()
+        return basis

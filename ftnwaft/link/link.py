@@ -1,0 +1,408 @@
+"""The physical chain: bits in, received frames out."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ftnwaft.errors import InputError
+from ftnwaft.limits import checked
+from ftnwaft.link.amplifiers.analytic import LinearAmplifier, RappAmplifier
+from ftnwaft.link.amplifiers.base import Amplifier
+from ftnwaft.link.amplifiers.learned import LearnedAmplifier
+from ftnwaft.link.channels.csi import EstimatedCsi
+from ftnwaft.link.channels.importance import PLAIN, draw_faded
+from ftnwaft.link.channels.models import ChannelModel, PaperChannel
+from ftnwaft.link.channels.paths import Paths
+from ftnwaft.link.channels.taps import ChannelTaps
+from ftnwaft.link.stages.guard import Guard
+from ftnwaft.link.stages.layout import fast_fft_length
+from ftnwaft.link.stages.pulses import Pulses
+from ftnwaft.link.transmitter import Transmitter
+from ftnwaft.link.waveform.ldpc import LdpcCode
+from ftnwaft.link.waveform.modulator import Modulator
+from ftnwaft.link.waveform.pilot_symbols import PilotSize
+from ftnwaft.link.waveform.waft import Waft
+from ftnwaft.randomness import complex_normal, random_bits
+from ftnwaft.tensors import Scalar, as_double, as_number, moved, power
+
+_PARTS = {"modulator": Modulator, "amplifier": Amplifier, "assumed_amplifier": Amplifier, "channel": ChannelModel}
+_ALPHA, _PILOT_POWER = 0.9, 0.08
+_MAX_BLIND_DEGREES = 35
+_NEGLIGIBLE_ISI_DB, _NOTABLE_ISI_DB = -65, -45
+_NOTABLE_SHIFT_DB = 0.2
+_PULSE_TAIL = 2  # symbols; it matters unless Nyquist pulses arrive at whole delays
+
+
+@dataclass(frozen=True)
+class Frames:
+    """A batch of B simulated frames. Receivers take ``received``, ``channel`` and ``noise_variance``.
+
+    Args:
+        bits: What was sent, `[B, bits_per_frame]`: with a code, the information bits.
+        symbols: The QAM symbols `[B, symbols]`, of mean power 1.
+        received: Samples `[B, N]` or `[B, antennas, N]` after the receive filter, without the guards.
+        channel: The true channel as receivers take it.
+        noise_variance: σ² `[B]`, for an amplifier that saturates at a power of 1.
+        paths: The true channel as it was drawn.
+        weights: Each frame's weight `[B]` in an average: 1 unless importance sampled.
+    """
+
+    bits: Tensor
+    symbols: Tensor
+    received: Tensor
+    channel: ChannelTaps
+    noise_variance: Tensor
+    paths: Paths
+    weights: Tensor
+
+    def __getitem__(self, frames: slice | Tensor) -> "Frames":
+        return Frames(**{name: value[frames] for name, value in vars(self).items()})
+
+
+class Calibration(NamedTuple):
+    """What the transmitter does on average. Powers are taken after the receive filter, with no channel."""
+
+    gain: Tensor  # κ̃ of the true amplifier; it may be complex
+    assumed_gain: Tensor  # κ̃ of the amplifier that receivers assume
+    distortion_power: Tensor  # as receivers assume it
+    received_power: Tensor
+
+
+class Link(Transmitter):
+    """QAM, modulator, guard, FTN pulse, back-off, amplifier, channel, receive filter and noise.
+
+    The defaults are the paper's. ``alpha``, ``beta``, ``xi`` and ``ibo_db`` may be ``nn.Parameter``.
+
+    Args:
+        n: Time samples in a frame without its guards, 4 to 65,536. With the WAFT, as many symbols.
+        qam: Points in the constellation: 4, 16, 64 or 256.
+        alpha: The WAFT's order α, −4 to 4: 0 is a single carrier and 1 is AFDM.
+        beta: The chirp rate β in cycles over samples squared, −1,000 to 1,000. None is 7/(2N).
+        xi: The compression ξ: the symbol interval over the Nyquist one. Above 0, and 1 at Nyquist.
+        rolloff: The root-raised-cosine pulse's excess bandwidth, 0 to 1.
+        oversampling: Samples a symbol at the amplifier and in the channel, 2 to 32.
+        span: The length of each filter in symbols, 1 to 64.
+        ibo_db: Input back-off in dB, −30 to 60: the amplifier's saturation over the mean input power.
+        isi_taps: Taps of the pulses' interference that receivers model to either side, 0 to 64. None is all,
+            and `auto` drops those that together lie below −65 dB.
+        prefix: Guard ahead of each block in symbols, 0 to 4,096. None covers the channel and the pulses.
+        suffix: Guard after each block in symbols, 0 to 4,096. None covers the pulses.
+        bussgang: How the amplifier's linear gain is found: `gaussian`, the paper's integral, or `measured` on the
+            waveform.
+        pilot_power: The share of the power, 0 to 0.9, in the pilot. With `csi`, None is 0.08 and `auto` suits the
+            channel. For pilot symbols, None is their share of the symbols, guard included.
+        amplifier: The true amplifier. None is the paper's Rapp model.
+        receiver_amplifier: The one that receivers assume. None is the true one.
+        channel: None is the paper's.
+        code: The channel code. None is uncoded.
+        csi: Bounds for estimating the channel. None hands receivers the true one.
+        snr_reference: What the SNR refers to: `saturation`, `density`, `received` or `ebn0`.
+        modulator: Takes the place of the WAFT, and of its `alpha` and `beta`.
+        antennas: Receive antennas, 1 to 8. The SNR is that of one.
+        antenna_correlation: The correlation of neighbouring antennas' gains, 0 to 1. It falls geometrically with the
+            distance.
+        pilot: `superimposed`, a known sequence over the data, or `symbols`, the waveform's usual pilot symbols.
+        pilot_spacing: From pilot to pilot, 2 to 4,096: subcarriers of OFDM, or OFDM symbols of DFT-s-OFDM.
+            None follows from the bounds on delay and Doppler.
+        pilot_guard: The empty cells to either side of the pilot of OTFS or AFDM, as [symbols of delay, Doppler bins].
+            None follows from those bounds.
+
+    Examples:
+        >>> frames = Link(n=64).sample(3, snr_db=20, generator=torch.Generator().manual_seed(0))
+        >>> frames.received.shape, frames.bits.shape
+        (torch.Size([3, 64]), torch.Size([3, 128]))
+    """
+
+    def __init__(
+        self,
+        *,
+        n: int = 512,
+        qam: int = 4,
+        alpha: Scalar = _ALPHA,
+        beta: Scalar | None = None,
+        xi: Scalar = 0.9,
+        rolloff: float = 0.3,
+        oversampling: int = 4,
+        span: int = 8,
+        ibo_db: Scalar = 4.0,
+        isi_taps: int | str | None = None,
+        prefix: int | None = None,
+        suffix: int | None = None,
+        bussgang: str = "gaussian",
+        pilot_power: float | str | None = None,
+        amplifier: Amplifier | None = None,
+        receiver_amplifier: Amplifier | None = None,
+        channel: ChannelModel | None = None,
+        code: LdpcCode | None = None,
+        csi: EstimatedCsi | None = None,
+        snr_reference: str = "saturation",
+        modulator: Modulator | None = None,
+        antennas: int = 1,
+        antenna_correlation: float = 0.0,
+        pilot: str = "superimposed",
+        pilot_spacing: int | None = None,
+        pilot_guard: Sequence[int] | None = None,
+    ) -> None:
+        if modulator is not None and (isinstance(alpha, Tensor) or alpha != _ALPHA or beta is not None):
+            raise InputError(f"link.alpha and link.beta belong to modulator=waft: leave them at {_ALPHA} and null.")
+        modulator = Waft(n, alpha, beta) if modulator is None else modulator
+        amplifier = RappAmplifier() if amplifier is None else amplifier
+        super().__init__(qam, modulator, Pulses(xi, rolloff, oversampling, span), amplifier, ibo_db, bussgang)
+        self.channel = PaperChannel() if channel is None else channel
+        self.receiver_amplifier = receiver_amplifier
+        for name, base in _PARTS.items():
+            if not isinstance(getattr(self, name), base):
+                raise InputError(f"The {name} must be a subclass of ftnwaft.{base.__name__}.")
+        if modulator.n != n:
+            raise InputError(f"The modulator takes {modulator.n} symbols a frame, not link.n={n}.")
+        compression = 1.0 if isinstance(xi, Tensor) and xi.is_meta else as_number(xi)
+        self.channel = self.channel.for_link(n, compression)
+        if self.channel.max_delay >= n:
+            raise InputError(f"link.n={n} must exceed the channel's longest delay, {self.channel.max_delay}.")
+        self.guard = _size_guard(
+            prefix, suffix, self.channel.max_delay - (-self.amplifier.memory // oversampling), span
+        )
+        self.antennas = checked("link.antennas", antennas)
+        self.antenna_correlation = checked("link.antenna_correlation", antenna_correlation)
+        self._require_parts_to_fit(csi)
+        self.isi_taps = _modelled_taps(checked("link.isi_taps", isi_taps), self.pulses)
+        self.snr_reference = checked("snr_reference", snr_reference)
+        self.csi = None if csi is None else csi.for_channel(self.channel, n)
+        self._reserve_pilots(checked("link.pilot", pilot), pilot_spacing, pilot_guard)
+        modulator = self.modulator
+        self.code = None if code is None else code.for_link(modulator.symbol_count, self.constellation.bits_per_symbol)
+        self.pilot_power = _pilot_share(checked("link.pilot_power", pilot_power), self.csi, modulator)
+        learns = isinstance(receiver_amplifier, LearnedAmplifier)
+        if self.csi:
+            self.csi._require_to_suit(learns, modulator._pilots is not None)
+            self.csi._warn_if_too_narrow(self.channel)
+            if modulator._pilots is None:
+                self.csi.warn_if_starved(n * self.pilot_power, qam)
+                self.csi._warn_if_crowded(n, qam, compression)
+                concentrated = as_number(modulator.operator(torch.zeros(0, dtype=self.dtype)).concentration) > 0.8
+                self.csi._warn_if_too_dense(qam, concentrated)
+        elif learns and not self.pilot_power:
+            self._warn_if_phase_is_ambiguous()
+        modulator.warn_if_unfit(self.channel.max_doppler or 0)
+        self._warn_if_snr_is_shifted()
+        self._warn_if_distortion_folds(compression)
+
+    @property
+    def bits_per_frame(self) -> int:
+        """The information bits, which a code makes fewer than N·log2 M."""
+        coded_bits = self.modulator.symbol_count * self.constellation.bits_per_symbol
+        return coded_bits if self.code is None else self.code.information_bits
+
+    @property
+    def samples_on_air(self) -> int:
+        """How long a frame lasts with all its guards, in symbol intervals."""
+        return self.n + self.modulator.blocks * (self.guard.prefix + self.guard.suffix)
+
+    @property
+    def assumed_amplifier(self) -> Amplifier:
+        return self.amplifier if self.receiver_amplifier is None else self.receiver_amplifier
+
+    def sample(
+        self, frames: int, snr_db: Scalar, generator: torch.Generator, fade_powers: Sequence[float] = PLAIN
+    ) -> Frames:
+        """Draw bits, channels and noise.
+
+        Args:
+            fade_powers: For importance sampling, the fractions of the channel's power to draw from, each 1e-12 to 1.
+                One must be 1.
+        """
+        bits = random_bits((frames, self.bits_per_frame), generator)
+        paths, weights = self._draw(frames, generator, fade_powers)
+        sent: Frames = self(bits, snr_db, generator, paths)
+        return replace(sent, weights=moved(weights, self.device))
+
+    def forward(self, bits: Tensor, snr_db: Scalar, generator: torch.Generator, paths: Paths | None = None) -> Frames:
+        """Send ``[B, bits_per_frame]`` at one SNR or ``[B]`` of them, over ``paths`` or a fresh draw."""
+        if bits.ndim != 2 or bits.shape[1] != self.bits_per_frame:
+            raise InputError(f"Bits have shape {list(bits.shape)}: use [frames, {self.bits_per_frame}].")
+        paths = self._draw(len(bits), generator)[0] if paths is None else paths
+        return self._send(bits, snr_db, paths, self._noise(len(bits), generator))
+
+    def taps(self, paths: Paths) -> ChannelTaps:
+        """The channel of these paths as receivers take it, at the instants that they record."""
+        layout = self.layout(paths.gains)
+        return paths.taps(self.n, self.pulses, None if layout is None else layout.recorded_on_cpu - self.guard.prefix)
+
+    def propagate(self, symbols: Tensor, paths: Paths) -> Tensor:
+        """The chain without noise: symbols ``[B, N]`` to received samples ``[B, N]`` or ``[B, antennas, N]``."""
+        if paths.antennas != self.antennas:
+            raise InputError(f"The paths have gains for {paths.antennas} antennas, not link.antennas={self.antennas}.")
+        samples = self.modulate(symbols)
+        layout = self.layout(samples)
+        guarded = self.guard(samples) if layout is None else layout.extend(samples)
+        # Silence on both sides makes the cyclic filters act as linear ones.
+        lead = self.pulses.span
+        tail = self.amplifier.memory // self.pulses.oversampling + paths.fractional * max(paths.delay_grid)
+        length = fast_fft_length(guarded.shape[-1] + 2 * lead + tail)
+        burst = nn.functional.pad(guarded, (lead, length - lead - guarded.shape[-1]))
+        origin = lead + self.guard.prefix
+        amplified = self.amplify(self.pulses(burst))
+        faded = paths.to(symbols).propagate(amplified, self.n, self.pulses.oversampling, origin)
+        sampled = self.pulses.receive(faded)
+        return sampled[..., origin : origin + self.n] if layout is None else sampled[..., lead + layout.recorded]
+
+    def noise_variance(self, snr_db: Scalar) -> Tensor:
+        """σ² for an SNR, read as ``snr_reference`` says."""
+        variance: Tensor = 10 ** (as_double(snr_db, self.device) / -10)
+        if self.snr_reference == "saturation":
+            return variance
+        if self.snr_reference == "density":  # the receive filter is 1/ξ times as wide as a Nyquist link's
+            return variance / self.pulses.xi
+        bits = self.bits_per_frame / self.n if self.snr_reference == "ebn0" else 1
+        return variance * self._response(self.amplifier).output_power * self.channel._mean_power / bits
+
+    def calibration(self) -> Calibration:
+        """The Bussgang gain and mean powers. They are kept until a setting or parameter changes."""
+        true = self._response(self.amplifier)
+        assumed = (
+            true if isinstance(self.receiver_amplifier, LearnedAmplifier) else self._response(self.assumed_amplifier)
+        )
+        return Calibration(true.gain, assumed.gain, power(true.gain) * assumed.distortion_ratio, true.output_power)
+
+    def _sample_part(
+        self, frames: int, part: slice, snr_db: float, generator: torch.Generator, fade_powers: Sequence[float]
+    ) -> Frames:
+        """``sample(…)[part]``. All is drawn, which is cheap, but only that part is simulated."""
+        overridden = type(self).sample is not Link.sample or type(self).forward is not Link.forward
+        if overridden or self._forward_hooks or self._forward_pre_hooks:
+            return self.sample(frames, snr_db, generator, fade_powers)[part]
+        bits = random_bits((frames, self.bits_per_frame), generator)
+        paths, weights = self._draw(frames, generator, fade_powers)
+        sent = self._send(bits[part], snr_db, paths[part], self._noise(frames, generator)[part])
+        return replace(sent, weights=moved(weights[part], self.device))
+
+    def _send(self, bits: Tensor, snr_db: Scalar, paths: Paths, noise: Tensor) -> Frames:
+        bits = moved(bits, self.device)
+        symbols = self.constellation(bits if self.code is None else self.code(bits))
+        paths = paths.to(symbols)
+        variance = self.noise_variance(snr_db).to(symbols.real.dtype).expand(len(bits))
+        deviation = variance.sqrt().reshape(-1, *[1] * (noise.ndim - 1))
+        received = self.propagate(symbols, paths) + deviation * moved(noise, self.device, self.dtype)
+        weights = torch.ones_like(variance, dtype=torch.float64)
+        return Frames(bits, symbols, received, self.taps(paths), variance, paths, weights)
+
+    def _noise(self, frames: int, generator: torch.Generator) -> Tensor:
+        return complex_normal((frames, self.antennas, self.n) if self.antennas > 1 else (frames, self.n), generator)
+
+    def _draw(
+        self, frames: int, generator: torch.Generator, fade_powers: Sequence[float] = PLAIN
+    ) -> tuple[Paths, Tensor]:
+        paths, weights = draw_faded(self.channel, frames, generator, fade_powers, self.antennas)
+        mixed = paths.correlated(self.antenna_correlation)
+        for ray in self.channel.direct_paths if self.antenna_correlation else ():  # mixed, they would fade
+            mixed.gains[..., ray] = paths.gains[..., ray]
+        return mixed, weights
+
+    def _reserve_pilots(self, kind: str, spacing: int | None, guard: Sequence[int] | None) -> None:
+        spacing, guard = checked("link.pilot_spacing", spacing), checked("link.pilot_guard", guard)
+        if kind == "superimposed":
+            if spacing or guard:
+                raise InputError("link.pilot_spacing and link.pilot_guard need link.pilot=symbols.")
+            return
+        bounds, xi = self.csi or self.channel, self.pulses.xi
+        if bounds.max_doppler is None:
+            raise InputError("The channel model states no largest Doppler: set csi=estimated and csi.max_doppler.")
+        tail = _PULSE_TAIL if bounds.fractional or isinstance(xi, Tensor) or xi < 1 else 0
+        self.waft = self.modulator._with_pilots(
+            PilotSize(bounds.max_delay or 0, bounds.max_doppler, tail, spacing, guard)
+        )
+
+    def _require_parts_to_fit(self, csi: EstimatedCsi | None) -> None:
+        channel, cyclic = self.channel, self.modulator.is_cyclic
+        if self.antennas > channel.max_antennas:
+            raise InputError(f"link.antennas={self.antennas}, but the channel has gains for {channel.max_antennas}.")
+        if self.antenna_correlation and not (self.antennas > 1 and channel.mixes_antennas):
+            raise InputError("link.antenna_correlation needs link.antennas above 1, and a channel of random gains.")
+        if not cyclic and self.n <= (taps := channel.max_delay + 2 * self.pulses.span + 6) and channel.fractional:
+            raise InputError(f"With fractional delays and this modulator's guards, link.n={self.n} must exceed {taps}.")
+        if csi and csi.estimator == "dense" and not (cyclic and self.antennas == 1 and self.fill == 1):
+            raise InputError("csi.estimator=dense serves one antenna and one cyclic guard: set csi.estimator=joint.")
+
+    def _warn_if_snr_is_shifted(self) -> None:
+        level = self.amplifier._saturated_output()
+        if self.snr_reference in ("received", "ebn0") or level is None or (isinstance(level, Tensor) and level.is_meta):
+            return
+        if abs(shift_db := 20 * math.log10(as_number(level))) > _NOTABLE_SHIFT_DB:
+            warnings.warn(
+                f"The amplifier saturates at an output of {as_number(level):.3g}, but the SNR supposes 1, so its units "
+                f"move the SNR by {shift_db:+.1f} dB. Scale it to saturate at 1, or set snr_reference=received.",
+                stacklevel=3,
+            )
+
+    def _warn_if_distortion_folds(self, xi: float) -> None:
+        """Third-order products are three times as wide as the signal. Folded, they must miss most of its band."""
+        least = math.ceil(1.5 * xi * (1 + self.pulses.rolloff) - 1e-9)
+        if self.pulses.oversampling < least and not isinstance(self.amplifier, LinearAmplifier):
+            warnings.warn(
+                f"With link.oversampling={self.pulses.oversampling}, the amplifier's leakage folds back into the band, "
+                f"which overstates the EVM and the BER. Use link.oversampling={least + 1} or more.",
+                stacklevel=3,
+            )
+
+    @torch.no_grad()
+    def _warn_if_phase_is_ambiguous(self) -> None:
+        degrees = math.degrees(float(self._response(self.amplifier).gain.angle()))
+        if abs(degrees) > _MAX_BLIND_DEGREES:
+            warnings.warn(
+                f"The amplifier turns the phase by {degrees:.0f}°. Without a pilot, receiver_amplifier=learned cannot "
+                "tell that from a quarter turn more or less: set link.pilot_power=0.05.",
+                stacklevel=3,
+            )
+
+
+def _pilot_share(given: float | str | None, csi: EstimatedCsi | None, modulator: Modulator) -> float:
+    pilots = modulator._pilots
+    if csi is None and pilots is None:
+        return 0.0 if given is None or isinstance(given, str) else given
+    if given == 0:
+        needs = "csi=estimated needs pilots" if csi else "link.pilot=symbols needs power"
+        raise InputError(f"{needs}: set link.pilot_power above 0, or to null.")
+    if given is None:
+        return pilots.share if pilots else _PILOT_POWER
+    if not isinstance(given, str):
+        return given
+    # An embedded pilot has the energy of its guard already, and more would only drive the amplifier harder.
+    ample = csi._ample_pilot(modulator.n) if csi and not (pilots and pilots.echoes) else 0.0
+    return max(ample, pilots.share) if pilots else ample
+
+
+def _modelled_taps(given: int | str | None, pulses: Pulses) -> int:
+    if given is None or isinstance(pulses.xi, Tensor):  # a ξ that is learned may come to need them all
+        return min(given, pulses.span) if isinstance(given, Integral) else pulses.span
+    powers = pulses.isi(torch.device("cpu"))[pulses.span :].square()
+    beyond_db = [
+        10 * math.log10(2 * float(powers[taps + 1 :].sum() / powers[0]) + 1e-30) for taps in range(len(powers))
+    ]
+    if isinstance(given, str):
+        return next(taps for taps, level in enumerate(beyond_db) if level < _NEGLIGIBLE_ISI_DB)
+    taps = min(given, pulses.span)
+    if beyond_db[taps] > _NOTABLE_ISI_DB:
+        warnings.warn(
+            f"With link.isi_taps={given}, receivers ignore interference at {beyond_db[taps]:.0f} dB of the signal. "
+            "link.isi_taps=auto keeps what matters.",
+            stacklevel=3,
+        )
+    return taps
+
+
+def _size_guard(prefix: int | None, suffix: int | None, max_delay: int, span: int) -> Guard:
+    full = Guard(max_delay + span, span)
+    guard = Guard(full.prefix if prefix is None else prefix, full.suffix if suffix is None else suffix)
+    if guard.prefix < full.prefix or guard.suffix < full.suffix:
+        warnings.warn(
+            f"link.prefix={guard.prefix} and link.suffix={guard.suffix} do not cover the channel and pulses "
+            f"({full.prefix} and {full.suffix}); the resulting error is simulated, and receivers ignore it.",
+            stacklevel=3,
+        )
+    return guard

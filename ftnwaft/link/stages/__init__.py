@@ -1,0 +1,1 @@
+"""The stages between the modulator and the amplifier."""

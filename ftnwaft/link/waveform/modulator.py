@@ -1,0 +1,128 @@
+"""What every modulator offers."""
+
+import math
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ftnwaft.errors import InputError
+from ftnwaft.limits import checked
+from ftnwaft.link.waveform.footprint import TIMES, Footprint, Region, spread_evenly
+from ftnwaft.link.waveform.pilot_symbols import PilotSize, PilotSymbols
+from ftnwaft.tensors import reverse
+
+
+class Branch(NamedTuple):
+    """One term B_k of a modulator W = Σ B_k, with B_kᴴ·B_k = ``power``·I."""
+
+    power: Tensor | float
+    spreads: bool = True  # every symbol over the whole frame; otherwise each goes to one instant
+    reverses: bool = False  # the order of those instants
+
+    def pool(self, values: Tensor) -> Tensor:
+        """``[..., N]`` as far as a symbol can tell the instants apart."""
+        return values.mean(-1, keepdim=True) if self.spreads and values.shape[-1] > 1 else values
+
+    def carry(self, variance: Tensor) -> Tensor:
+        """|B_k|²·ν, from symbols to samples or back."""
+        return self.power * (reverse(variance) if self.reverses else self.pool(variance))
+
+    def region(self, n: int, times: int, device: torch.device) -> Region:
+        index = torch.arange(n, device=device)
+        if self.spreads:
+            return Region(self.power, (1, 1), 0 * index)
+        return Region(self.power, (times, 1), (-index % n if self.reverses else index) * times // n)
+
+
+class Transform:
+    """A W with WᴴW = I, on the last axis. Unless it says otherwise it is one branch, which spreads every symbol."""
+
+    def forward(self, symbols: Tensor) -> Tensor:
+        """Symbols ``[..., N]`` to time samples ``[..., N]``."""
+        raise NotImplementedError
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        """The demodulator Wᴴ."""
+        raise NotImplementedError
+
+    @property
+    def branches(self) -> tuple[Branch, ...]:
+        return (Branch(1.0),)
+
+    @property
+    def concentration(self) -> Tensor | float:
+        """The share of a symbol's power that goes to single instants: 1 for a single carrier, 0 for AFDM."""
+        return sum(branch.power for branch in self.branches if not branch.spreads)
+
+    def adjoint_of_branches(self, branches: Tensor) -> Tensor:
+        """Σ B_kᴴ·z_k.
+
+        Args:
+            branches: Time samples `[..., K, N]`: one z_k for each branch.
+        """
+        return self.adjoint(branches.squeeze(-2))
+
+    def footprint(self, n: int, least_frequencies: int, device: torch.device) -> Footprint:
+        """Where in time and frequency the symbols travel.
+
+        Args:
+            least_frequencies: How many frequencies across the band describe the channel, 1 or more.
+        """
+        times = spread_evenly(n, min(n, TIMES), device)
+        plain = Footprint(times, None, tuple(branch.region(n, len(times), device) for branch in self.branches))
+        each_time = torch.eye(len(times), dtype=torch.float64, device=device).unsqueeze(-1)
+        return replace(plain, matrix=plain.symbol_means(each_time)[0])
+
+
+class Modulator(Transform, nn.Module):
+    """Turns a frame of ``n`` symbols into as many time samples. Subclasses write ``forward`` and ``adjoint``.
+
+    Args:
+        n: Time samples in a frame without its guards, 4 to 65,536.
+    """
+
+    blocks = 1
+    """How many equal parts of the frame have a guard of their own."""
+    is_cyclic = True
+    """Whether the frame has one guard, which repeats its samples unchanged."""
+    _pilots: PilotSymbols | None = None
+
+    def __init__(self, n: int) -> None:
+        super().__init__()
+        self.n = self.symbol_count = int(checked("link.n", n))
+
+    def continuation(self, instants: Tensor) -> Tensor:
+        """The factor between a block at these instants, which reach into its guard, and its periodic repeat."""
+        return torch.ones_like(instants, dtype=torch.complex128)
+
+    def occupied_bins(self, device: torch.device) -> Tensor | None:
+        """Which bins of a block's DFT carry a signal, unless all do."""
+        return None
+
+    def operator(self, like: Tensor) -> Transform:
+        """The same transform for many calls with the precision and device of ``like``, its tables made once."""
+        return self
+
+    def warn_if_unfit(self, doppler: float) -> None:
+        """For a channel whose Doppler reaches so many cycles a frame."""
+
+    def _with_pilots(self, size: PilotSize) -> "Modulator":
+        """A copy that keeps the cells of its usual pilots free, and so takes fewer symbols."""
+        raise InputError(f"{type(self).__name__} has no pilot symbols: use link.pilot=superimposed.")
+
+    def _pilot_operator(self, like: Tensor) -> Transform:
+        """From the cells in which those are heard."""
+        raise NotImplementedError
+
+
+def warn_if_chirp_is_slow(setting: str, rate: float, n: int, doppler: float) -> None:
+    """AFDM keeps paths of different delay apart while 2N·rate ≥ 2ν + 1."""
+    if doppler > (covered := max(0.0, n * abs(rate) - 0.5)) + 1e-9:
+        warnings.warn(
+            f"The chirp rate covers a Doppler of {covered:.3g} cycles a frame, but the channel has {doppler:.3g}. "
+            f"{setting}={(2 * math.ceil(doppler) + 1) / (2 * n):.6g} covers it.",
+            stacklevel=4,
+        )

@@ -1,0 +1,55 @@
+"""Orthogonal time frequency space modulation."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ftnwaft.errors import InputError
+from ftnwaft.limits import checked
+from ftnwaft.link.waveform.footprint import TIMES, Footprint, Region, spread_evenly
+from ftnwaft.link.waveform.fourier import FourierModulator, FourierOperator
+from ftnwaft.link.waveform.pilot_symbols import PilotSize, PilotSymbols, embedded_in_grid
+
+
+class Otfs(FourierModulator):
+    """s = (F_Kᴴ ⊗ I_M)·x, with one guard a frame. Symbol k·M + l lies at Doppler bin k and delay bin l.
+
+    Args:
+        n: Symbols in a frame, M·K, 4 to 65,536.
+        doppler_bins: K, which divides ``n``. None is the largest divisor up to √n that leaves room for a pilot's guard.
+    """
+
+    def __init__(self, n: int, doppler_bins: int | None = None) -> None:
+        super().__init__(n)
+        self._chooses_bins = doppler_bins is None
+        self.doppler_bins = checked("modulator.doppler_bins", doppler_bins) or _largest_divisor(n, math.isqrt(n))
+        if n % self.doppler_bins:
+            raise InputError(f"modulator.doppler_bins={doppler_bins} must divide link.n={n}.")
+        self.delay_bins = n // self.doppler_bins
+
+    def _grid_operator(self, like: Tensor) -> FourierOperator:
+        across = torch.arange(self.n, device=like.device).view(self.delay_bins, self.doppler_bins).T.flatten()
+        return FourierOperator(self.n, self._footprint, places=across, size=self.doppler_bins, order=across)
+
+    def _footprint(self, least_frequencies: int, device: torch.device) -> Footprint:
+        """A symbol is a train of K pulses in time, and a comb of M lines in frequency."""
+        bins, period, index = self.doppler_bins, self.delay_bins, torch.arange(self.n, device=device)
+        groups = max(1, min(period, TIMES // bins))
+        times = spread_evenly(period, groups, device)[:, None] + period * spread_evenly(bins, min(bins, TIMES), device)
+        places = index % period * groups // period * bins + index // period
+        frequencies = index.view(period, bins).T.flatten().double() / self.n
+        return Footprint(times.flatten(), frequencies, (Region(1.0, (groups, bins), places),))
+
+    def _with_pilots(self, size: PilotSize) -> "Otfs":
+        most = self.n // (2 * size.guard_widths()[0] + 2)
+        if self._chooses_bins and 2 <= most < self.doppler_bins:
+            return Otfs(self.n, _largest_divisor(self.n, most))._with_pilots(size)
+        return super()._with_pilots(size)
+
+    def _usual_pilots(self, size: PilotSize) -> PilotSymbols:
+        return embedded_in_grid(self.delay_bins, self.doppler_bins, size)
+
+
+def _largest_divisor(n: int, most: int) -> int:
+    return max(k for k in range(1, most + 1) if n % k == 0)

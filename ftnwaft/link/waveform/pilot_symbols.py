@@ -1,0 +1,159 @@
+"""Each waveform's usual pilots: a comb, reference symbols, or one embedded pilot inside its guard.
+
+A *cell* is one place on the modulator's grid: a subcarrier of an OFDM symbol, a delay-Doppler bin or a chirp.
+"""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ftnwaft.errors import InputError
+from ftnwaft.link.waveform.pilots import known_sequence
+from ftnwaft.tensors import phasor
+
+_WIDEST_COMB = 16  # subcarriers; a few pilots would leave the estimate noisy
+_FAINT_DOPPLER = 0.25  # cycles a frame; less leaves most of a path's power in its own cell
+_OVERSAMPLING = 2  # of the channel by the pilots, as standards have it
+
+
+class PilotSize(NamedTuple):
+    """The channel that the pilots must resolve, and any size that the user has set."""
+
+    max_delay: int
+    max_doppler: float  # cycles a frame
+    pulse_tail: int  # symbols by which the pulses spread a path to either side
+    spacing: int | None
+    guard: Sequence[int] | None
+
+    def guard_widths(self) -> tuple[int, int]:
+        """To either side of an embedded pilot, in symbols of delay and in Doppler bins."""
+        if self.spacing is not None:
+            raise InputError("link.pilot_spacing serves ofdm and dft_s_ofdm. Size this pilot with link.pilot_guard.")
+        if self.guard is not None:
+            return self.guard[0], self.guard[1]
+        bins = math.ceil(self.max_doppler) + (self.max_doppler > 0)  # one more, as a Doppler may fall between bins
+        return self.max_delay + 2 * self.pulse_tail, 2 * bins
+
+    def echo_delays(self, width: int) -> range:
+        """The delays that a guard of this width keeps clear of data, about the channel's own."""
+        early = max(0, width - self.max_delay) // 2
+        return range(-early, width - early + 1)
+
+    def spacing_or(self, default: int) -> int:
+        if self.guard is not None:
+            raise InputError("link.pilot_guard serves otfs and afdm. Size this pilot with link.pilot_spacing.")
+        return self.spacing or default
+
+
+@dataclass(frozen=True)
+class PilotSymbols:
+    """Which cells are whose. The tensors are on the CPU."""
+
+    data: Tensor
+    heard: Tensor  # the cells in which the pilots arrive, and hardly any data
+    values: Tensor  # sent in each of those, with an energy of 1 in all
+    share: float  # of the cells that carry no data
+    echoes: tuple[tuple[int, int], ...] = ()  # of an embedded pilot: the delay and Doppler bin behind each heard cell
+
+
+def comb(blocks: int, used: int, size: int, wanted: PilotSize) -> PilotSymbols:
+    """Every so-manyth subcarrier of each OFDM symbol, counted from the band's lower edge."""
+    spread = wanted.max_delay + 2 * wanted.pulse_tail + 1
+    changes = math.ceil((2 * wanted.max_doppler + 0.5) / blocks)  # within one OFDM symbol
+    if wanted.spacing is None and size < 2 * (wanted.max_delay + 1):
+        raise InputError(
+            f"No comb on {size} subcarriers resolves delays of {wanted.max_delay} symbols: raise link.n, or lower "
+            "modulator.symbols."
+        )
+    spacing = wanted.spacing_or(max(2, min(_WIDEST_COMB, size // (_OVERSAMPLING * spread * changes))))
+    from_edge = (torch.arange(used, device="cpu") + used // 2) % used
+    taken = (from_edge % spacing == (used - 1) % spacing // 2).repeat(blocks)
+    like = torch.zeros(0, dtype=torch.complex128, device="cpu")
+    return _on_cells(taken, known_sequence("pilot", int(taken.sum()), like))
+
+
+def reference_symbols(blocks: int, used: int, wanted: PilotSize) -> PilotSymbols:
+    """Whole OFDM symbols, spread evenly, each with a Zadoff-Chu sequence on its subcarriers."""
+    fewest = max(1, math.ceil(2 * wanted.max_doppler))
+    if blocks < 2 * (fewest if wanted.spacing is None else 1):
+        raise InputError(
+            f"DFT-s-OFDM's pilots take whole OFDM symbols, and a Doppler of {wanted.max_doppler:.3g} cycles a frame "
+            f"needs {fewest} of them: set modulator.symbols to {2 * fewest} or more."
+        )
+    count = math.floor(_OVERSAMPLING * 2 * wanted.max_doppler + 1.8)  # a second one from 0.05 cycles on
+    spacing = min(blocks, wanted.spacing_or(max(2, blocks // count)))
+    taken = torch.arange(blocks, device="cpu") % spacing == (blocks - 1) % spacing // 2
+    index = torch.arange(used, dtype=torch.float64, device="cpu")
+    sequence = phasor(-index * (index + used % 2) / (2 * used))
+    return _on_cells(taken.repeat_interleave(used), sequence.repeat(int(taken.sum())))
+
+
+def embedded_in_grid(delay_bins: int, doppler_bins: int, wanted: PilotSize) -> PilotSymbols:
+    """For OTFS: a rectangle of empty cells about the pilot."""
+    delays, dopplers = wanted.guard_widths()
+    if 2 * delays + 1 > delay_bins:
+        raise InputError(
+            f"The pilot's guard needs {2 * delays + 1} delay bins, and OTFS has {delay_bins}: raise link.n, or lower "
+            "modulator.doppler_bins or link.pilot_guard."
+        )
+
+    def cell(delay: int, doppler: int) -> int:
+        return doppler % doppler_bins * delay_bins + delay_bins // 2 + delay
+
+    guard = [cell(d, k) for d in range(-delays, delays + 1) for k in range(-dopplers, dopplers + 1)]
+    bins = _slowest_first(dopplers // 2 if 2 * dopplers + 1 < doppler_bins else doppler_bins // 2)
+    echoes = [(cell(d, k), d, k) for k in bins for d in wanted.echo_delays(delays)]
+    return _embedded(delay_bins * doppler_bins, guard, cell(0, 0), echoes)
+
+
+def embedded_in_chirps(n: int, c1: float, wanted: PilotSize) -> PilotSymbols:
+    """For AFDM: empty chirps to either side. A path moves a symbol by its Doppler, less 2N·c₁ for each delay."""
+    delays, dopplers = wanted.guard_widths()
+    step = 2 * n * c1
+    width = math.ceil(abs(step) * delays - 1e-9) + dopplers
+    if abs(step) < 1 - 1e-9 and delays:
+        raise InputError(f"An embedded pilot cannot tell delays apart at modulator.c1={c1:.3g}: use 1/(2N) or more.")
+    if delays and wanted.max_doppler > _FAINT_DOPPLER and abs(step) < 2 * wanted.max_doppler + 1 - 1e-9:
+        warnings.warn(
+            "On so slow a chirp, an embedded pilot cannot tell a path's delay from its Doppler: with csi=estimated, "
+            "expect an error floor. Use a faster chirp, or link.pilot=superimposed.",
+            stacklevel=2,
+        )
+    echoes = [
+        (round(k - step * d) % n, d, k) for k in _slowest_first(dopplers // 2) for d in wanted.echo_delays(delays)
+    ]
+    return _embedded(n, [place % n for place in range(-width, width + 1)], 0, echoes)
+
+
+def _slowest_first(reach: int) -> list[int]:
+    return sorted(range(-reach, reach + 1), key=abs)
+
+
+def _embedded(cells: int, guard: list[int], pilot: int, echoes: list[tuple[int, int, int]]) -> PilotSymbols:
+    """Of the ``echoes`` (cell, delay, Doppler) that share a cell, the first stands."""
+    taken = torch.zeros(cells, dtype=torch.bool, device="cpu")
+    taken[guard] = True
+    by_cell = {place: (delay, doppler) for place, delay, doppler in reversed(echoes)}
+    heard = torch.tensor(list(by_cell), device="cpu")
+    values = (heard == pilot).to(torch.complex128)
+    return PilotSymbols(_data_cells(taken), heard, values, int(taken.sum()) / cells, tuple(by_cell.values()))
+
+
+def _on_cells(taken: Tensor, values: Tensor) -> PilotSymbols:
+    return PilotSymbols(
+        _data_cells(taken), taken.nonzero()[:, 0], values / len(values) ** 0.5, len(values) / len(taken)
+    )
+
+
+def _data_cells(taken: Tensor) -> Tensor:
+    if (reserved := int(taken.sum())) > 0.9 * len(taken):
+        raise InputError(
+            f"The pilots would take {reserved} of the frame's {len(taken)} symbols: raise link.n, or set a smaller "
+            "link.pilot_guard."
+        )
+    return (~taken).nonzero()[:, 0]

@@ -1,0 +1,1 @@
+"""Every picture. No part below this one draws."""

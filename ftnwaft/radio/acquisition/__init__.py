@@ -1,0 +1,1 @@
+"""Finding a burst in a recording."""

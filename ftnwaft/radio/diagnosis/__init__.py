@@ -1,0 +1,1 @@
+"""What was corrected, and why a recording gave no payload."""

@@ -1,0 +1,1 @@
+"""From a burst that was found to its payload."""

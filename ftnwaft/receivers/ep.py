@@ -1,0 +1,288 @@
+"""Expectation propagation with PA cancellation."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ftnwaft.limits import checked
+from ftnwaft.link.waveform.constellation import Qam
+from ftnwaft.receivers.model.least_squares import solve_regularised
+from ftnwaft.receivers.model.messages import (
+    MIN_VARIANCE,
+    Gaussian,
+    LayerOutput,
+    damp,
+    first_belief,
+    misfit,
+    neighbourhood,
+)
+from ftnwaft.receivers.model.observation import Observation
+from ftnwaft.receivers.unfolding.controller import LEAST_POWER, evidence, link_evidence
+from ftnwaft.receivers.unfolding.early_stop import all_settled, is_settled, keep_where, most_noise
+from ftnwaft.receivers.unfolding.schedule import Schedule
+from ftnwaft.receivers.unfolding.unrolled import Unrolled
+from ftnwaft.tensors import mean_power, power
+
+MAX_FEEDBACK = 0.9
+"""The most of its own input that is taken out of the denoiser's output. At 1 the variance is infinite."""
+STILL, CLEAR = 1e-3, 0.03
+"""A frame stands still if its means move by a power below STILL times their variance, and that is below CLEAR."""
+SHORTFALL = 0.35
+LEAST_SHARE = 1e-3  # of a message's variance; less could be rounding
+
+
+class State(NamedTuple):
+    """What a layer hands to the next."""
+
+    prior: Gaussian
+    posterior: Gaussian  # with one variance a frame
+    message: Gaussian
+    detailed: Gaussian  # the posterior with each symbol's variance
+    correction: Tensor
+    last_step: Tensor
+    earlier: Tensor | None  # the last linear step's z
+    settled: Tensor
+    output: LayerOutput
+
+
+class EpLayers(Unrolled):
+    """Unfolded expectation propagation (OAMP/VAMP) that cancels the amplifier's distortion.
+
+    A prior CN(μ, v) on the symbols goes round. With C = κ̃HG, each layer computes
+
+        r_c = r − E[d_eq],                       σ²_c = σ² + what that leaves
+        e = (CᴴC + σ²_c/v)⁻¹·Cᴴ·(r_c − C·W·μ),   of which a share g of each symbol is recovered
+        z = μ + Wᴴe/g,                           τ = v·(1 − g)/g
+        (x̂, v̂) = posterior of the QAM symbol given CN(z, τ)
+        μ ← (x̂ − a·z)/(1 − a),                   v ← v̂/(1 − a),   with a = mean(v̂/τ), damped
+
+    ``learn`` names what is trained per layer: ``damping``, ``residual`` (a gain on the distortion left),
+    ``variance`` (on τ), ``prior`` (on v), ``feedback`` (on a) and ``extrapolation`` (on the step from the last
+    z to the new one). ``control`` adds a controller that sets all these for each frame, and ``adaptation`` its
+    simplest form: a slope on the posterior variance. ``estimation`` adds the estimator's values to them.
+    ``recovery`` adds two that free a frame from wrong symbols which seem certain: ``surplus`` raises v by the error
+    that the samples show beyond it, and ``burst`` raises τ where z lies far from the last posterior means.
+
+    With ``early_stop`` a frame ends once its symbols are certain and explain the samples down to the noise; beside
+    the joint estimator, also once they stand still. A decoder's LLRs may come in as ``prior_llr``.
+    """
+
+    calibrated = True
+
+    def __init__(
+        self,
+        layers: int,
+        damping: float,
+        residual: float,
+        cg_steps: int,
+        cg_tolerance: float,
+        early_stop: bool,
+        learn: Sequence[str],
+        revision: int,
+    ) -> None:
+        values = ("damping", "residual", "variance", "prior", "feedback", "extrapolation")
+        super().__init__(layers, learn, (*values, "adaptation", "control", "estimation", "recovery"))
+        self.revision = checked("receiver.revision", revision)
+        self.cg_steps = checked("receiver.cg_steps", cg_steps)
+        self.cg_tolerance = checked("receiver.cg_tolerance", cg_tolerance)
+        self.early_stop = checked("receiver.early_stop", early_stop)
+        self.damping = self._per_layer("damping", checked("receiver.damping", damping), ceiling=1)
+        self.residual = self._per_layer("residual", checked("receiver.residual", residual), ceiling=8)
+        self.variance = self._per_layer("variance", 1.0, ceiling=8)
+        self.prior = self._per_layer("prior", 1.0, ceiling=8)
+        self.feedback = self._per_layer("feedback", 1.0, ceiling=2)
+        self.extrapolation = self._per_layer("extrapolation", 1.0, ceiling=3)
+        if "recovery" in self.learn:
+            self._require_controller("recovery")
+            self.surplus = self._per_layer("surplus", 0.5, ceiling=64)
+            self.burst = self._per_layer("burst", 0.02, ceiling=8)
+        self._add_steering(sees_link="recovery" in self.learn)
+
+    @property
+    def constellation(self) -> Qam:
+        raise NotImplementedError
+
+    def iterate(
+        self,
+        observation: Observation,
+        prior_llr: Tensor | None = None,
+        observe_again: Callable[[Gaussian, Gaussian], Observation] | None = None,
+    ) -> Iterator[LayerOutput]:
+        """Yield each layer's output.
+
+        Args:
+            observe_again: Makes the next observation from a layer's prior and posterior. None leaves that to the
+                observation.
+        """
+        nothing, schedule = observation.no_symbols(), self._schedule()
+        belief, log_prior = self.first_belief(nothing, prior_llr)
+        start, output = nothing.new_zeros(len(nothing), observation.n), LayerOutput(belief.mean, belief)
+        state = State(belief, belief, belief, belief, start, nothing, None, belief.variance < 0, output)
+        link = link_evidence(observation, belief.variance) if "recovery" in self.learn else None
+        for layer in range(self.layers):
+            if not all_settled(state.settled):
+                schedule.at(layer)
+                if layer and observe_again:
+                    observation = observe_again(state.prior, state.posterior)
+                elif layer and observation.can_refine:
+                    values = schedule.values(state.posterior.variance)
+                    observation = observation.refined(state.prior, state.detailed, state.message, values)
+                state = self._run_layer(layer, schedule, observation.with_tables(), link, log_prior, state)
+            yield state.output
+
+    def _layer(
+        self, schedule: Schedule, observation: Observation, link: Tensor | None, log_prior: Tensor | None, state: State
+    ) -> State:
+        prior, before, message, detailed, correction, last_step, earlier, settled, output = state
+        values, samples = schedule.values(before.variance), observation.modulator.forward(before.mean)
+        cleaned, remaining, surplus = self._cancel(observation, samples, state)
+        if earlier is not None and self.early_stop:
+            settled = settled | self.has_settled(observation, cleaned, Gaussian(samples, before.variance))
+        belief, remaining = Gaussian(prior.mean, prior.variance * values["prior"]), values["residual"] * remaining
+        if surplus is not None and "surplus" in values:
+            shown = values["surplus"] * surplus / (observation.channel_power + LEAST_POWER)
+            belief = Gaussian(belief.mean, belief.variance + shown)
+        fresh, correction = self._step_beside_distortion(observation, cleaned, remaining, belief, correction)
+        if self.control is not None:
+            step, error = Gaussian(fresh.mean - prior.mean, fresh.variance), cleaned - observation.forward(samples)
+            seen = evidence(observation, error, step, last_step, message, detailed)
+            values = schedule.steer(seen if link is None else torch.cat([seen, link], 1))
+            last_step = step.mean
+        ahead = fresh.mean if earlier is None else fresh.mean + (values["extrapolation"] - 1) * (fresh.mean - earlier)
+        variance = fresh.variance * (values["variance"] * variance_shortfall(observation))
+        if earlier is not None and "burst" in values:
+            misses = neighbourhood(power(fresh.mean - before.mean) / fresh.variance)
+            variance = variance + values["burst"] * misses * fresh.variance
+        message = self.widen(Gaussian(ahead, variance), log_prior)
+        detailed = Gaussian(*self.constellation.posterior(*message, log_prior))
+        posterior = Gaussian(detailed.mean, detailed.variance.mean(-1, keepdim=True))
+        fed_back = extrinsic(detailed, message, values["feedback"], observation.footprint.is_local)
+        output = keep_where(settled, output, LayerOutput(posterior.mean, message, log_prior, values))
+        if self.early_stop and observation.ends_when_still:
+            settled = settled | self.stands_still(posterior, before)
+        prior = damp(fed_back, prior, values["damping"])
+        return State(prior, posterior, message, detailed, correction, last_step, fresh.mean, settled, output)
+
+    def first_belief(self, received: Tensor, prior_llr: Tensor | None) -> tuple[Gaussian, Tensor | None]:
+        return first_belief(self.constellation, received, prior_llr)
+
+    def linear_step(
+        self, observation: Observation, cleaned: Tensor, noise: Tensor, prior: Gaussian, start: Tensor
+    ) -> tuple[Gaussian, Tensor]:
+        """The extrinsic message (z, τ) of the LMMSE step, and its correction e.
+
+        Args:
+            cleaned: r_c: the observation's `received`, less the expected distortion.
+            noise: σ²_c `[B, 1]`, above 0: the noise, and the distortion that is left.
+            prior: The symbols' means and variances, μ and v.
+            start: The last layer's correction `[B, N]`, which the solver starts from.
+        """
+        ridge, known = noise / prior.variance, observation.modulator.forward(prior.mean)
+        correction = solve_regularised(observation, cleaned, ridge, self.cg_steps, self.cg_tolerance, start, known)
+        gain, missed = observation.symbol_gain_and_error(ridge)
+        mean = prior.mean + observation.modulator.adjoint(correction) * gain.reciprocal()
+        return Gaussian(mean, prior.variance * missed / gain), correction
+
+    def _cancel(self, observation: Observation, samples: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor | None]:
+        """r_c, the power of the distortion that remains, and that which the last posterior cannot account for.
+
+        The last shows wrong symbols that seem certain. It is None where nothing needs it.
+        """
+        variance, later = state.posterior.variance, state.earlier is not None
+        coloured = later and self._colours_distortion(observation)
+        if coloured:  # symbols that the pulses do not send stay uncertain, but never reach the amplifier
+            variance = (state.detailed.variance * observation._spectra.sent_shares).sum(-1, keepdim=True)
+        cleaned, remaining = cancel_distortion(observation, Gaussian(samples, variance))
+        if not (coloured or (later and "recovery" in self.learn)):
+            return cleaned, remaining, None
+        unexplained = observation.total_power(cleaned - observation.forward(samples))
+        surplus = (unexplained - most_noise(observation) - variance * observation.channel_power).relu()
+        return cleaned, remaining + surplus if coloured else remaining, surplus
+
+    def _colours_distortion(self, observation: Observation) -> bool:
+        return observation.footprint.is_local and self.revision > 1
+
+    def _step_beside_distortion(
+        self, observation: Observation, cleaned: Tensor, remaining: Tensor, prior: Gaussian, start: Tensor
+    ) -> tuple[Gaussian, Tensor]:
+        """The linear step, beside the ``remaining`` distortion.
+
+        Where symbols keep to a part of the channel, that distortion is no white noise: it fades with them. Its
+        spectrum is wider than theirs, though, and what lies outside the pulses' band is noise in those bins alone.
+        Symbols in a fade disturb each other more than the frame's one ridge allows for.
+        """
+        if not observation.footprint.is_local:
+            return self.linear_step(observation, cleaned, observation.noise_variance + remaining, prior, start)
+        sent, noise = remaining / (observation.channel_power + LEAST_POWER), observation.noise_variance
+        if self._colours_distortion(observation):
+            observation = observation._beside_distortion(sent)
+        typical = prior.variance.square().sum(-1, keepdim=True) / prior.variance.sum(-1, keepdim=True)
+        message, correction = self.linear_step(observation, cleaned, noise, Gaussian(prior.mean, typical + sent), start)
+        beyond = (prior.variance - typical) * observation.interference(noise / (typical + sent))
+        return Gaussian(
+            message.mean, (message.variance + beyond).maximum(LEAST_SHARE * message.variance) + sent
+        ), correction
+
+    def widen(self, message: Gaussian, log_prior: Tensor | None) -> Gaussian:
+        """Raise τ if z lies further from the constellation than τ allows (one step of EM).
+
+        The grid behind g misses isolated nulls of the channel. Unchecked, the receiver would grow sure of
+        wrong symbols there, which shows as an error floor.
+
+        Args:
+            message: The linear step's z and τ.
+        """
+        excess = misfit(message, Gaussian(*self.constellation.posterior(*message, log_prior)))
+        return Gaussian(message.mean, message.variance * excess.clamp_min(1))
+
+    @torch.no_grad()
+    def has_settled(self, observation: Observation, cleaned: Tensor, samples: Gaussian) -> Tensor:
+        """Which frames ``[B, 1]`` are certain, and explain what was received down to the noise.
+
+        Args:
+            cleaned: r_c: the observation's `received`, less the expected distortion.
+            samples: W times the posterior means, with the posterior variance.
+        """
+        return is_settled(observation, cleaned - observation.forward(samples.mean), samples.variance)
+
+    def stands_still(self, posterior: Gaussian, before: Gaussian) -> Tensor:
+        """Which frames ``[B, 1]`` no longer change.
+
+        Args:
+            posterior: The symbols' means and variances after this layer.
+            before: The same after the layer before.
+        """
+        clear = posterior.variance < CLEAR * (2 * self.constellation.half_spacing) ** 2
+        return clear & (mean_power(posterior.mean - before.mean) < STILL * posterior.variance)
+
+
+def variance_shortfall(observation: Observation) -> Tensor:
+    """A factor on τ, ``[B, 1]``, that keeps the LLRs calibrated.
+
+    EP takes interference to be Gaussian. A few paths couple a few symbols strongly, which errs more often,
+    so τ is raised in step with how selective the channel is: by nothing on a flat one, and at most 35%.
+    """
+    return 1 + SHORTFALL * observation.selectivity
+
+
+def cancel_distortion(observation: Observation, samples: Gaussian) -> tuple[Tensor, Tensor]:
+    """r − E[d_eq], and the distortion power that remains."""
+    expected, remaining = observation.expected_distortion(samples)
+    return observation.received - expected, observation.distortion_power * remaining
+
+
+def extrinsic(posterior: Gaussian, message: Gaussian, feedback: Tensor, local: bool = False) -> Gaussian:
+    """What the constellation adds to the message: the posterior less the share that only echoes it.
+
+    That share is a = ``feedback``·mean(v̂/τ), the Onsager term. The variance that comes out is one a frame,
+    unless the means are ``local``.
+    """
+
+    def mean(values: Tensor) -> Tensor:
+        return neighbourhood(values) if local else values.mean(-1, keepdim=True)
+
+    share = (feedback * mean(posterior.variance / message.variance)).clamp_max(MAX_FEEDBACK)
+    scale, rest = (1 - share).reciprocal(), posterior.mean.addcmul(share, message.mean, value=-1)
+    return Gaussian(rest * scale, mean(posterior.variance) * scale + MIN_VARIANCE)

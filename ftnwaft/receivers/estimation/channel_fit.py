@@ -1,0 +1,176 @@
+"""Fitting r[m] = Σ c_dq·b_q[m]·y[m − d] + w[m], where y is the amplifier's output after the receive filter.
+
+The b_q are Doppler basis functions, and w holds the noise and all that is unknown of the symbols. The c_dq of a delay
+share a prior power, which sparse Bayesian learning finds.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ftnwaft.link.channels.csi import EstimatedCsi
+from ftnwaft.receivers.estimation.pilot_cells import HeardPilots
+from ftnwaft.receivers.estimation.tiles import Tiles
+from ftnwaft.receivers.model.fitted_taps import FittedTaps
+from ftnwaft.receivers.model.transmitter import TransmitterModel
+from ftnwaft.tensors import Scalar, phasor, power
+
+CG_STEPS = 2
+NEIGHBOURS = (1, 2, 3, 4, 3, 2, 1)
+LEAKAGE = 1e-3  # of the signal's power, put outside its band by the amplifier; it also keeps the inverse tame
+
+
+class PilotEvidence(NamedTuple):
+    """What the cells of pilot symbols say besides."""
+
+    pilots: HeardPilots
+    weight: Tensor  # one over the disturbance in those cells, [B, 1]
+    information: Tensor  # on each basis function, were that of power 1: [B, Q]
+
+
+class Evidence(NamedTuple):
+    """What the samples say of the channel, tile by tile: ``[B, times, frequencies]``."""
+
+    weights: Tensor  # one over the disturbance
+    slope: Tensor  # of the log-likelihood of the disturbance's own power, against H(t, f)
+    curvature: Tensor  # the same likelihood's Fisher information
+    heard: PilotEvidence | None = None
+
+
+class ChannelFit:
+    """The weights c_dq of one batch, ``[B, Q, D]``. Each update goes on from the last."""
+
+    def __init__(self, transmitter: TransmitterModel, bounds: EstimatedCsi, tiles: Tiles, like: Tensor) -> None:
+        n, device, self.tiles = transmitter.n, like.device, tiles
+        self.phases, self.reach = 2 if bounds.fractional else 1, bounds.max_delay or 0
+        rows, count = transmitter.rows, len(bounds.delays)
+        basis = bounds.basis(rows.n, None if rows.layout is None else rows.layout.recorded_on_cpu)
+        basis = basis.to(device, like.dtype)
+        self.basis, self.shares = rows.embed(basis), power(basis).mean(-1)
+        self.weights = like.new_zeros(len(like), len(self.basis), count)
+        self.places = like.real.new_tensor(bounds.delays)
+        self.powers = self.counts = like.real.new_full((len(like), 1, count), 1 / count)
+        self.fitted = torch.zeros_like(like.real[:, :1])
+        """How many of the weights the samples determine."""
+        self.doubt = torch.ones_like(self.fitted)
+        """The power of the estimate's error, for a signal of power 1."""
+        # A symbol as it leaves the receive filter at each phase, and from that the response of every delay.
+        impulse = torch.eye(1, n, dtype=like.dtype, device=device)
+        pulses = transmitter.filtered(transmitter.interpolate(impulse), self.phases == 2)
+        self.pulse_responses = torch.fft.fft(torch.cat(pulses))
+        span = transmitter.pulses.span
+        self.delays = tuple(range(-span, self.reach + span + 1)[:n])
+        self.combining = self.signals(pulses)[0][:, [delay % n for delay in self.delays]]  # [D, combined taps]
+        self.steering = self.steering_for(tiles.size)
+
+    def steering_for(self, frequencies: int) -> Tensor:
+        """The response of each delay with its pulses, ``[D, frequencies]``."""
+        steps = torch.arange(frequencies, dtype=torch.float64, device=self.basis.device) / frequencies
+        return self.combining @ phasor(-steps.new_tensor(self.delays)[:, None] * steps).to(self.basis.dtype)
+
+    def on_tiles(self, weights: Tensor) -> Tensor:
+        """H(t, f)·G(f)."""
+        return self.basis[:, self.tiles.times].T @ (weights @ self.steering)
+
+    def fading(self) -> Tensor:
+        """``[B, D, N]``."""
+        return self.weights.mT @ self.basis
+
+    def taps(self) -> FittedTaps:
+        n = self.basis.shape[-1]
+        bare = [torch.fft.fft(self.weights[..., phase :: self.phases], n) for phase in range(self.phases)]
+        combined = sum(
+            (one * pulse for one, pulse in zip(bare[1:], self.pulse_responses[1:], strict=True)),
+            bare[0] * self.pulse_responses[0],
+        )
+        reach = tuple(range(self.reach + 1))
+        return FittedTaps(self.basis, combined, self.delays, tuple(FittedTaps(self.basis, one, reach) for one in bare))
+
+    def signals(self, filtered: list[Tensor]) -> Tensor:
+        """y at each delay of the grid, ``[B, D, N]``, from the amplifier's ``filtered`` output at each phase."""
+        phases = torch.stack(filtered, 1)
+        n = phases.shape[-1]
+        windows = torch.cat([phases[..., n - self.reach :], phases], -1).unfold(-1, n, 1).flip(2)
+        return windows.transpose(1, 2).flatten(1, 2)[:, : self.weights.shape[-1]]
+
+    def arrival(self, weights: Tensor, signals: Tensor) -> Tensor:
+        return ((weights @ signals) * self.basis).sum(1)
+
+    def update(self, signals: Tensor, error: Tensor, known: Tensor, evidence: Evidence, steps: int) -> Tensor:
+        """A Newton step by a few conjugate gradients, for ``signals`` of the power ``known``.
+
+        It returns what is left of ``error``, which is in tiles.
+        """
+        tiles, at_tiles, heard = self.tiles, self.basis[:, self.tiles.times], evidence.heard
+
+        def gathered(samples: Tensor, on_tiles: Tensor) -> Tensor:
+            weighted = tiles.join(evidence.weights * samples)
+            if heard:
+                weighted = weighted + heard.pilots.spread(heard.weight * heard.pilots.heard(tiles.join(samples)))
+            direct = (weighted.conj().unsqueeze(1) * self.basis) @ signals.mT
+            return direct.conj() + (at_tiles @ (on_tiles * tiles.samples)) @ self.steering.mH
+
+        covariance = self._covariance(known.unsqueeze(-1) * evidence.weights + evidence.curvature, heard)
+        residual = gathered(error, evidence.slope) - self.weights / self.powers
+        direction, energy = torch.zeros_like(residual), torch.ones_like(self.powers[..., :1])
+        for step in range(steps):
+            descent = (covariance @ residual.unsqueeze(-1)).squeeze(-1)
+            energy, previous = _inner(residual, descent), energy
+            direction = descent + energy / (previous + 1e-20) * direction
+            change, response = tiles.split(self.arrival(direction, signals)), self.on_tiles(direction)
+            bend = (evidence.weights * power(change) + evidence.curvature * tiles.samples * power(response)).sum(
+                (1, 2), keepdim=True
+            )
+            if heard:
+                bend = bend + (heard.weight * power(heard.pilots.heard(tiles.join(change)))).sum(-1)[:, None, None]
+            length = energy / (bend + _inner(direction, direction / self.powers) + 1e-20)
+            self.weights, error = self.weights + length * direction, error - length * change
+            if step < steps - 1:
+                residual = residual - length * (
+                    gathered(change, evidence.curvature * response) + direction / self.powers
+                )
+        return error
+
+    def expect(self, decay: Scalar) -> None:
+        """Start from powers that fall by ``decay`` for each symbol of delay."""
+        self.powers = (-decay * self.places).softmax(-1).expand_as(self.powers)
+
+    def learn_powers(self, pooling: Scalar, revival: Tensor, decay: Scalar) -> None:
+        """MacKay's update. ``pooling`` shares it among neighbours, and ``revival`` lets a dropped delay return.
+
+        Late delays are weaker on real channels, so they return the less easily, by ``decay`` for each symbol.
+        """
+        parts = torch.stack([power(self.weights).sum(1), self.counts])
+        powers = parts[0] / parts[1]
+        if self.phases == 2:
+            pooled = torch.conv1d(parts.flatten(0, 1).unsqueeze(1), parts.new_tensor([[NEIGHBOURS]]), padding="same")
+            energies, counts = pooled.view_as(parts)
+            powers = powers + pooling * (energies / counts - powers)
+        self.powers = (powers.clamp_max(4) + revival * torch.exp(-decay * self.places) + 1e-12).unsqueeze(1)
+
+    @torch.no_grad()
+    def _covariance(self, information: Tensor, heard: PilotEvidence | None) -> Tensor:
+        """Nearly that of the weights, ``[B, Q, D, D]``.
+
+        The signal is close to white and the b_q are orthogonal, so the Gram matrix is close to one D × D block for
+        each q, and these differ only by a factor.
+        """
+        by_frequency = (information * self.tiles.samples).sum(1, keepdim=True)
+        gram = (self.steering.conj() * by_frequency) @ self.steering.T
+        identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+        spread = self.powers.sqrt()
+        outer = (spread.mT * spread).unsqueeze(1)
+        scaled = (gram + LEAKAGE * by_frequency.sum(-1, keepdim=True) * identity).unsqueeze(1) * outer
+        flat = self.steering @ self.steering.mH / self.tiles.size
+        if heard:
+            scaled = scaled + heard.information[..., None, None] * (flat.conj() + LEAKAGE * identity) * outer
+        inverse: Tensor = torch.linalg.inv_ex(scaled * self.shares[:, None, None] + identity).inverse
+        self.counts = (1 - inverse.diagonal(0, -2, -1).real).clamp(1e-6, 1).sum(1)
+        self.fitted, covariance = self.counts.sum(-1, keepdim=True), inverse * outer
+        self.doubt = ((covariance * flat).real.sum((-2, -1)) @ self.shares).unsqueeze(-1).clamp_min(0)
+        return covariance
+
+
+def _inner(a: Tensor, b: Tensor) -> Tensor:
+    return (a.conj() * b).real.sum((1, 2), keepdim=True)

@@ -1,0 +1,68 @@
+"""Beliefs about symbols that keep to a part of the channel, as OFDM's do: some lie in a fade."""
+
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ftnwaft.link.waveform.constellation import Qam
+from ftnwaft.receivers.estimation.tiles import Tiles
+from ftnwaft.receivers.model.messages import Gaussian
+from ftnwaft.receivers.model.transmitter import TransmitterModel
+from ftnwaft.tensors import mean_power, moved, power
+
+_LEAST_DECADE, _DECADES, _STEPS_A_DECADE = -4, 6, 10  # of the variances in the table
+_PROBES = 4
+_EVEN_SHARE = 0.1  # of the variance: tiles blur, and a symbol that seems certain may be wrong
+
+
+def local_cavity(message: Gaussian, posterior: Gaussian, constellation: Qam) -> Gaussian:
+    """As ``cavity``, but each symbol gives back the share that its own message variance predicts.
+
+    The frame's mean share would turn the huge message of a faded symbol into a huge mean.
+    """
+    predicted = _echo(constellation.order, message.variance)
+    found = (posterior.variance / message.variance).mean(-1, keepdim=True)
+    share = (predicted * found / predicted.mean(-1, keepdim=True)).clamp_max(0.999)
+    rest, variance = posterior.mean - share * message.mean, (share * message.variance).clamp_max(1)
+    trusted = rest.conj() / (1 + message.variance)
+    match, energy = ((trusted * other).real.mean(-1, keepdim=True) for other in (message.mean, rest))
+    mean = rest * torch.lerp(1 / (1 - share), (match / (energy + 1e-12)).clamp_min(0), share.square())
+    left = torch.lerp((variance / (1 - share)).clamp_max(1), (1 - mean_power(mean)).maximum(variance), share.square())
+    return Gaussian(mean, left.clamp_max(1))
+
+
+@torch.no_grad()
+def uneven_variance(transmitter: TransmitterModel, tiles: Tiles, variance: Tensor) -> Tensor:
+    """The symbols' ``variance`` in each tile, over its mean: ``[B, times, frequencies]``."""
+    relative = variance / (variance.mean(-1, keepdim=True) + 1e-9)
+    own, even = (power_on_tiles(transmitter, tiles, one, _PROBES) for one in (relative, torch.ones_like(relative[:1])))
+    faint = 0.1 / _PROBES  # tiles that no symbol reaches count as average
+    return _EVEN_SHARE + (1 - _EVEN_SHARE) * (own + faint) / (even + faint)
+
+
+def power_on_tiles(transmitter: TransmitterModel, tiles: Tiles, variance: Tensor, probes: int) -> Tensor:
+    """Where symbols of this ``variance`` ``[B, symbols]`` send their power. Probing serves any modulator."""
+    samples = transmitter.modulator.forward((variance.sqrt().unsqueeze(1) * transmitter.probes(probes)).flatten(0, 1))
+    return torch.unflatten(power(tiles.split(transmitter.rows.embed(samples))), 0, (-1, probes)).mean(1)
+
+
+def _echo(order: int, variance: Tensor) -> Tensor:
+    """The share of a message of this variance that the denoiser passes on, on average."""
+    table = moved(_log_echoes(order), variance.device, variance.dtype)
+    place = ((variance.log10() - _LEAST_DECADE) * _STEPS_A_DECADE).clamp(0, len(table) - 1.001)
+    below = place.long()
+    return torch.lerp(table[below], table[below + 1], place - below).exp() / (1 + variance)
+
+
+@cache
+def _log_echoes(order: int) -> Tensor:
+    """Over that of Gaussian symbols, by Gauss-Hermite quadrature."""
+    with torch.inference_mode(False), torch.device("cpu"):
+        qam, count = Qam(order).double(), _DECADES * _STEPS_A_DECADE + 1
+        nodes, weights = map(torch.from_numpy, np.polynomial.hermite.hermgauss(48))
+        variances = torch.logspace(_LEAST_DECADE, _LEAST_DECADE + _DECADES, count, dtype=torch.float64)[:, None, None]
+        on_one_axis = qam.odd_levels[:, None] * qam.half_spacing + variances.sqrt() * nodes
+        errors = qam.posterior(on_one_axis * (1 + 1j), variances)[1].mean(1) @ weights / weights.sum()
+        return (errors * (1 + 1 / variances.flatten()) + 1e-6).log()

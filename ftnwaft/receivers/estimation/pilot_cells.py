@@ -1,0 +1,43 @@
+"""The cells in which pilot symbols arrive. Unknown data hardly reaches them, so they say far more than a tile."""
+
+import torch
+from torch import Tensor
+
+from ftnwaft.link.channels.csi import EstimatedCsi
+from ftnwaft.receivers.model.transmitter import TransmitterModel
+from ftnwaft.tensors import mean_power, power
+
+
+class HeardPilots:
+    """For channels within these ``bounds``. Averages take equal power at every delay, and Jakes' Doppler spectrum."""
+
+    def __init__(self, transmitter: TransmitterModel, bounds: EstimatedCsi) -> None:
+        assert transmitter.pilot_symbols is not None and transmitter.pilot_cells is not None
+        self.transmitter, self.rows, self.bounds = transmitter, transmitter.rows, bounds
+        self.layout, self.cells, pilot = transmitter.pilot_symbols, transmitter.pilot_cells, transmitter.pilot
+        basis = bounds.basis(self.rows.n, None if self.rows.layout is None else self.rows.layout.recorded_on_cpu)
+        self.basis = self.rows.embed(basis.to(pilot.device, pilot.dtype))
+        self.columns = self.heard(self.arrivals(pilot))
+        """What is heard of the pilots through each delay and Doppler basis function, ``[delays, Q, cells]``."""
+        self.energies = power(self.columns).sum(-1).mean(0) / mean_power(self.basis)[:, 0]
+        """Their energy for each basis function, were that of power 1."""
+        self.probe = transmitter.modulator.forward(transmitter.probes(1)[0])
+        """The samples of some data."""
+        self.probed = self.arrivals(self.probe)
+        self.leakage = power(self.heard(self.probed)).sum(1).mean()
+        """The mean power that data put into a cell."""
+
+    def heard(self, rows: Tensor) -> Tensor:
+        """``[..., length]`` to ``[..., cells]``."""
+        return self.cells.adjoint(self.rows.recorded(rows))
+
+    def spread(self, heard: Tensor) -> Tensor:
+        """The adjoint of :meth:`heard`."""
+        return self.rows.embed(self.cells.forward(heard))
+
+    def arrivals(self, samples: Tensor) -> Tensor:
+        """``[N]`` through the pulses, each delay and each basis function: ``[delays, Q, length]``."""
+        transmitter, bounds = self.transmitter, self.bounds
+        phases = transmitter.filtered(transmitter.interpolate(self.rows.extend(samples[None])), bool(bounds.fractional))
+        delayed = torch.cat([phases[delay % 1 > 0].roll(int(delay), -1) for delay in bounds.delays])
+        return delayed.unsqueeze(1) * self.basis

@@ -1,0 +1,109 @@
+"""The usual estimators for pilot symbols, as baselines. They look at the pilots once, and are told the noise."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ftnwaft.link.channels.csi import EstimatedCsi
+from ftnwaft.link.channels.fractional import grid_taps
+from ftnwaft.link.channels.taps import ChannelTaps
+from ftnwaft.receivers.estimation.interface import Estimate, Estimator
+from ftnwaft.receivers.estimation.pilot_cells import HeardPilots
+from ftnwaft.receivers.model.messages import Gaussian
+from ftnwaft.receivers.model.observation import Values
+from ftnwaft.receivers.model.transmitter import TransmitterModel
+from ftnwaft.tensors import Scalar, mean_power, phasor, power
+
+THRESHOLD = 3.0  # standard deviations of the noise, as Raviteja, Phan and Hong (2019) recommend
+_PROBES = 32  # frames of data
+
+
+class TextbookEstimator(Estimator):
+    """Least squares with LMMSE interpolation for a comb or reference symbols; thresholds for an embedded pilot."""
+
+    uses_symbols = False
+
+    def __init__(self, transmitter: TransmitterModel, bounds: EstimatedCsi, received: Tensor, noise: Scalar) -> None:
+        super().__init__(transmitter, received, 0)
+        rows, self.bounds, self.pilots = self.rows, bounds, HeardPilots(transmitter, bounds)
+        self.noise = rows.repeated(rows.noise_column(self.received, noise))
+        level = rows.over_recorded(mean_power(self.received))
+        self.sent_power = transmitter.fill + mean_power(transmitter.pilot)
+        self.pilot_gain, distortion = self._through_amplifier()
+        amplified_power = transmitter.fill + mean_power(transmitter.pilot) * power(self.pilot_gain)
+        self.gain = (level - self.noise).maximum(0.01 * level + 1e-20) / amplified_power
+        self.disturbance = (self.noise + self.gain * (self.pilots.leakage + distortion)) / power(self.pilot_gain)
+        """In the pilots' cells."""
+
+    def start(self, symbols: Gaussian, values: Values) -> None:
+        heard = self.pilots.heard(self.received) / self.pilot_gain
+        self.taps, self.error = (self._thresholded if self.pilots.layout.echoes else self._interpolated)(heard)
+
+    def estimate(self) -> Estimate:
+        noise, error = (self.rows.averaged(one)[:, 0] for one in (self.noise, self.error * self.sent_power))
+        taps = self.taps.scaled((1 / self.transmitter.gain).to(self.received.dtype).expand(len(self.received), 1))
+        return Estimate(self.rows.as_channel(taps), noise, noise + error, None)
+
+    def operators(self) -> tuple[ChannelTaps, Tensor]:
+        found = self.estimate()
+        return self.rows.of_channel(found.channel, len(found.disturbance)), found.disturbance
+
+    def _through_amplifier(self) -> tuple[Tensor, Tensor]:
+        """The pilots' gain over the data's, and the distortion in their cells. OTFS's pulses are clipped."""
+        transmitter, pilots = self.transmitter, self.pilots
+        data = transmitter.modulator.forward(transmitter.probes(_PROBES))
+        bent = transmitter.filtered(transmitter.distortion(data), halves=False)[0]
+        clean = transmitter.filtered(transmitter.shaped(0 * data[:1]), halves=False)[0]
+        bent, clean = (pilots.heard(one) for one in (bent, clean))
+        change = (bent * clean.conj()).sum(-1).mean() / power(clean).sum()
+        return 1 + change, power(bent - change * clean).mean()
+
+    def _interpolated(self, heard: Tensor) -> tuple[ChannelTaps, Tensor]:
+        """The taps, and the power of their error.
+
+        With pilots of equal size, LMMSE on what is heard equals LMMSE interpolation of the least-squares estimates.
+        """
+        pilots, delays = self.pilots, len(self.bounds.delays)
+        left, sizes, right = torch.linalg.svd(pilots.columns.flatten(0, 1).T / delays**0.5, full_matrices=False)
+        gains = sizes / (sizes.square() + self.disturbance / self.gain)
+        weights = (heard @ left.conj() * gains) @ right.conj() / delays**0.5
+        fading = weights.unflatten(1, (delays, -1)) @ pilots.basis
+        probed = pilots.probed.flatten(0, 1) / delays**0.5
+        missed = self._power(probed).sum() - (gains * sizes) @ self._power(right.conj() @ probed)
+        return grid_taps(fading, bool(self.bounds.fractional), self.transmitter.pulses), self.gain * missed.relu()
+
+    def _thresholded(self, heard: Tensor) -> tuple[ChannelTaps, Tensor]:
+        """Each cell above the threshold is a path with a whole delay and Doppler. The pulses count as channel."""
+        pilots, kept = self.pilots, power(heard) > THRESHOLD**2 * self.disturbance
+        dropped = ((power(heard) - self.disturbance) * ~kept).sum(-1, keepdim=True).relu()
+        energy = power(self.transmitter.pilot).sum()
+        error = (self.disturbance * kept.sum(-1, keepdim=True) + dropped) / energy
+        # Even without noise, a path between the bins is not a sum of those on them.
+        probed = pilots.probed
+        modelled = (
+            self._paths(one).forward(self.rows.extend(pilots.probe).expand_as(probed[0])) for one in pilots.columns
+        )
+        off_grid = self._power(probed - torch.stack(list(modelled))).sum() / len(probed)
+        taps = self._paths(heard * kept)
+        bare = taps, ChannelTaps(0 * taps.gains, taps.delays)
+        return ChannelTaps(taps.gains, taps.delays, bare), error + self.gain * off_grid
+
+    def _paths(self, heard: Tensor) -> ChannelTaps:
+        tones, responses = self._echoes
+        echo_delays = [delay for delay, _ in self.pilots.layout.echoes]
+        delays = tuple(range(min(echo_delays), max(echo_delays) + 1))
+        of_delay = heard.new_tensor([[own == delay for own in echo_delays] for delay in delays])
+        return ChannelTaps(((heard / responses).unsqueeze(1) * of_delay) @ tones, delays)
+
+    @cached_property
+    def _echoes(self) -> tuple[Tensor, Tensor]:
+        """How the path behind each cell fades, and what a gain of 1 would put there."""
+        rows, pilot, echoes = self.rows, self.transmitter.pilot, self.pilots.layout.echoes
+        instants = torch.arange(rows.n, dtype=torch.float64, device=pilot.device) / rows.n
+        tones = rows.embed(phasor(instants.new_tensor([turns for _, turns in echoes])[:, None] * instants).to(pilot))
+        delayed = torch.stack([rows.extend(pilot).roll(delay) for delay, _ in echoes])
+        return tones, self.pilots.heard(delayed * tones).diagonal()
+
+    def _power(self, probed: Tensor) -> Tensor:
+        return self.rows.over_recorded(mean_power(probed)) / self.transmitter.fill

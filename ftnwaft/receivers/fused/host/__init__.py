@@ -1,0 +1,1 @@
+"""What prepares and runs the kernels. Nothing here imports Numba."""

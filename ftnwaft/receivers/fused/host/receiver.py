@@ -1,0 +1,120 @@
+"""Runs a receiver through its kernel where that applies, and through torch everywhere else."""
+
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from importlib import import_module
+
+import torch
+from torch import Tensor
+
+from ftnwaft.link.channels.csi import EstimatedCsi
+from ftnwaft.link.channels.taps import ChannelTaps
+from ftnwaft.receivers.base import Receiver
+from ftnwaft.receivers.estimation.interface import EstimatedTaps
+from ftnwaft.receivers.estimation.joint import JointEstimator
+from ftnwaft.receivers.fronts import Ep
+from ftnwaft.receivers.fused.host.model import Model, as_array, model_of
+from ftnwaft.receivers.fused.host.twins import TWINS, Call, joint_call, kernel_for, told_gains
+from ftnwaft.receivers.model.messages import Detection, Gaussian, LayerOutput
+from ftnwaft.receivers.model.observation import Observation, Values
+from ftnwaft.tensors import Scalar
+
+_CHUNKS_PER_THREAD = 8
+
+
+class Fused(Receiver):
+    """The same receiver, compiled for the CPU and spread over torch's threads. It has no gradients.
+
+    Double precision, GPUs, very short frames and users' own receivers run through torch instead.
+
+    Args:
+        receiver: The receiver to run compiled.
+
+    Examples:
+        >>> import ftnwaft as fw
+        >>> fast = Fused(fw.PaIcMlmp(fw.Link()))  # compiles on its first call; later runs load it from a cache
+    """
+
+    def __init__(self, receiver: Receiver) -> None:
+        super().__init__(receiver.link)
+        self.receiver, self.takes_prior, self.refines = receiver, receiver.takes_prior, receiver.refines
+        self.rare_failure_ber, self.trained_amplifier = receiver.rare_failure_ber, receiver.trained_amplifier
+
+    def _first_values(self) -> Values:
+        return self.receiver._first_values()
+
+    def _refines_with(self, csi: EstimatedCsi | None) -> bool:
+        return self.receiver._refines_with(csi)
+
+    @torch.no_grad()
+    def forward(
+        self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
+    ) -> Detection:
+        receiver, prior = self.receiver, [] if prior_llr is None else [prior_llr]
+        module = self._kernel(received, None) if self.takes_prior or not prior else None
+        if isinstance(channel, EstimatedTaps) and (channel.refining or module == "joint"):
+            module = None
+        if module is None or max(map(abs, channel.delays)) > self.link.n:
+            detection: Detection = receiver(received, channel, noise_variance, *prior)
+            return detection
+        if module == "joint":
+            return self._jointly(receiver._amplifier_estimator(received, channel, noise_variance), *prior)
+        if isinstance(channel, EstimatedTaps):
+            channel = ChannelTaps(channel.gains, channel.delays, channel.bare)
+        observation = receiver.observe(received, channel, noise_variance)
+        call = TWINS[type(receiver)].call(receiver, observation, *prior)
+        output = _run(module, observation, model_of(observation), call)
+        return output.detection(observation.constellation, getattr(receiver, "calibrated", False))
+
+    @torch.no_grad()
+    def _all_in_one(self, received: Tensor, csi: EstimatedCsi, attempt: int, *prior: Tensor) -> Detection | None:
+        if self._kernel(received, csi) != "joint":
+            return None
+        return self._jointly(JointEstimator(self._transmitter(received), csi, received, attempt), *prior)
+
+    def _jointly(self, estimator: JointEstimator, *prior: Tensor) -> Detection:
+        assert isinstance(self.receiver, Ep)
+        observation = estimator.observation()
+        model = model_of(observation)
+        call = joint_call(self.receiver, estimator, observation, model, *prior)
+        return self.receiver._detection(_run("joint", observation, model, call))
+
+    def _kernel(self, received: Tensor, csi: EstimatedCsi | None) -> str | None:
+        suitable = received.is_cpu and received.dtype == torch.complex64 and len(received) > 0
+        module = kernel_for(self.receiver, csi) if suitable else None
+        return module if module and kernels_load() else None
+
+
+def kernel_module(receiver: Receiver) -> str | None:
+    """The kernel that a run with the frames of this receiver's own link would use, if Numba loads."""
+    link = receiver.link
+    return kernel_for(receiver, link.csi) if link.device.type == "cpu" and link.dtype == torch.complex64 else None
+
+
+def _run(module: str, observation: Observation, model: Model, call: Call) -> LayerOutput:
+    """Frames are independent, so how they are dealt out to threads changes no result."""
+    kernel = import_module(f"ftnwaft.receivers.fused.kernels.{module}").run_frames
+    threads, frames = torch.get_num_threads(), len(observation.received)
+    symbols, mean = torch.empty((2, frames, observation.transmitter.symbol_count), dtype=torch.complex64)
+    variance = torch.empty(mean.shape, dtype=torch.float32)
+    arrays = {
+        "received": as_array(observation.received),
+        "gains": as_array(told_gains(observation.channel, observation.rows.antennas)),
+    } | call.by_frame
+    arrays |= {"symbols": symbols.numpy(), "message_mean": mean.numpy(), "message_variance": variance.numpy()}
+    size = -(-frames // (threads * _CHUNKS_PER_THREAD))
+    chunks = [{name: rows[start : start + size] for name, rows in arrays.items()} for start in range(0, frames, size)]
+    with ThreadPoolExecutor(threads, initializer=torch.set_flush_denormal, initargs=(True,)) as pool:
+        list(pool.map(lambda chunk: kernel(model=model, **call.shared, **chunk), chunks))
+    return LayerOutput(symbols, Gaussian(mean, variance), call.log_prior)
+
+
+@cache
+def kernels_load() -> bool:
+    try:
+        import_module("ftnwaft.receivers.fused.kernels.mmse")
+    except (ImportError, OSError, RuntimeError) as error:
+        warnings.warn(f"The fused CPU path cannot load ({error}); going on with plain torch.", stacklevel=2)
+        return False
+    return True

@@ -1,0 +1,158 @@
+"""Which kernel stands in for which receiver, what it supports, and its arguments by name. Nothing here needs Numba."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ftnwaft.link.amplifiers.base import MemorylessAmplifier
+from ftnwaft.link.amplifiers.learned import LearnedAmplifier
+from ftnwaft.link.channels.csi import EstimatedCsi
+from ftnwaft.link.channels.taps import ChannelTaps
+from ftnwaft.link.waveform.fourier import FourierOperator
+from ftnwaft.link.waveform.waft import Waft
+from ftnwaft.receivers.base import Receiver
+from ftnwaft.receivers.ep import variance_shortfall
+from ftnwaft.receivers.estimation.joint import FIRST_NOISE, JointEstimator
+from ftnwaft.receivers.fronts import Ep, Mmse, Mp, PaIcMlmp
+from ftnwaft.receivers.fused.host.grid import grid_of
+from ftnwaft.receivers.fused.host.model import GROUP, Model, as_array, records
+from ftnwaft.receivers.fused.host.plan import plan_of
+from ftnwaft.receivers.mmse import MAX_STEPS
+from ftnwaft.receivers.model.gains import even_frequencies, local_gain
+from ftnwaft.receivers.model.messages import Gaussian, first_belief
+from ftnwaft.receivers.model.observation import Observation
+from ftnwaft.receivers.model.transmitter import Taps
+from ftnwaft.receivers.unfolding.controller import link_evidence
+
+
+class Call(NamedTuple):
+    shared: dict[str, Any]
+    by_frame: dict[str, Any]  # arrays with a row for each frame
+    log_prior: Tensor | None = None
+
+
+class Twin(NamedTuple):
+    module: str
+    call: Callable[..., Call]
+    rebuilds_distortion: bool  # from a table, so only of an amplifier without memory
+
+
+def _mmse(receiver: Mmse, observation: Observation) -> Call:
+    shared = {"steps": MAX_STEPS, "tolerance": np.float32(receiver.tolerance)}
+    noise = observation.disturbance(receiver.distortion_as_noise)[:, 0]
+    return Call(shared, {"noise_variance": as_array(noise), **_for_solving(observation)})
+
+
+def _mlmp(receiver: PaIcMlmp, observation: Observation, prior_llr: Tensor | None = None) -> Call:
+    first, log_prior = first_belief(observation.constellation, observation.no_symbols(), prior_llr)
+    noise = observation.disturbance(getattr(receiver, "distortion_as_noise", False))
+    shared = {"plan": plan_of(receiver._schedule()), "cancels": receiver.cancels_distortion}
+    shared["early_stop"] = receiver._stops_early()
+    gain, link, motion = noise[:, :0], noise[:, :0], noise
+    if "equaliser" in receiver.learn:
+        gain, motion = observation._spectra.gain, observation._spectra.motion
+        link = link_evidence(observation, first.variance)
+    by_frame = _for_layers(observation, first, log_prior, disturbance=noise, motion=motion)
+    return Call(shared, by_frame | {"bin_gain": as_array(gain), "link_evidence": as_array(link)}, log_prior)
+
+
+def _ep(receiver: Ep, observation: Observation, prior_llr: Tensor | None = None) -> Call:
+    call = _ep_layers(receiver, observation, prior_llr)
+    stray = link = observation.noise_variance[:, :0]
+    shares = torch.empty(1, 0)
+    if receiver._colours_distortion(observation):
+        stray, shares = observation._spectra.stray_distortion, observation._spectra.sent_shares
+        call.by_frame["spectral_gain"] = as_array(observation._exact_spectral_gain)
+    if "recovery" in receiver.learn:
+        link = link_evidence(observation, receiver.first_belief(observation.no_symbols(), prior_llr)[0].variance)
+    by_frame = {"stray_distortion": as_array(stray), "link_evidence": as_array(link)}
+    return Call(call.shared | {"sent_shares": as_array(shares)}, call.by_frame | by_frame, call.log_prior)
+
+
+def _ep_layers(
+    receiver: Ep, observation: Observation, prior_llr: Tensor | None, factors: Mapping[str, float] | None = None
+) -> Call:
+    first, log_prior = receiver.first_belief(observation.no_symbols(), prior_llr)
+    shared = {"plan": plan_of(receiver._schedule(), factors), "early_stop": receiver.early_stop}
+    shared |= {"steps": receiver.cg_steps, "tolerance": np.float32(receiver.cg_tolerance)}
+    by_frame = _for_layers(observation, first, log_prior, shortfall=variance_shortfall(observation))
+    return Call(shared, by_frame | _for_solving(observation), log_prior)
+
+
+def joint_call(
+    receiver: Ep, estimator: JointEstimator, observation: Observation, model: Model, prior_llr: Tensor | None = None
+) -> Call:
+    """For an estimator that has started if the channel is told. If it is to be fitted, the kernel starts it."""
+    call = _ep_layers(receiver, observation, prior_llr, estimator.factors)
+    shared, tiles, frames = {"grid": grid_of(estimator, model)}, estimator.tiles, len(observation.received)
+    if estimator.fit:
+        received = estimator.received * estimator.level.rsqrt()
+        call.by_frame["powers"]["noise"] = FIRST_NOISE
+    else:
+        received = observation.received + observation.forward(observation.transmitter.pilot.expand(frames, -1))
+    gain = local_gain(observation.channel, observation.isi, tiles.times, even_frequencies(tiles.size, received.device))
+    measured = estimator.measured_spectrum()
+    by_frame = {"received": as_array(received), "tile_gain": as_array(gain.reshape(frames, 1, -1))}
+    by_frame["measured"] = as_array(
+        gain.new_empty(frames, 1, 0) if measured is None else measured.reshape(frames, 1, -1)
+    )
+    return Call(call.shared | shared, call.by_frame | by_frame, call.log_prior)
+
+
+def told_gains(taps: Taps, antennas: int) -> Tensor:
+    """With a frame's antennas side by side. Of fitted taps, none: the kernel makes them."""
+    gains = taps.gains if isinstance(taps, ChannelTaps) else taps.responses[:, :0]
+    return torch.unflatten(gains, 0, (-1, antennas)).transpose(1, 2).flatten(2)
+
+
+def _for_solving(observation: Observation) -> dict[str, Any]:
+    return {"local_gain": as_array(observation.symbol_gain), "spectral_gain": as_array(observation.spectral_gain)}
+
+
+def _for_layers(observation: Observation, first: Gaussian, log_prior: Tensor | None, **more: Tensor) -> dict[str, Any]:
+    combined, *phases = (
+        told_gains(one, observation.rows.antennas) for one in (observation.channel, *observation.channel.bare)
+    )
+    bare = torch.cat([combined[:, :0], *phases], 1)
+    noise, distortion, channel = observation.noise_variance, observation.distortion_power, observation.channel_power
+    powers = records(noise=noise, distortion=distortion, channel=channel, first_variance=first.variance, **more)
+    levels = torch.empty(len(noise), 0, 0, 0) if log_prior is None else log_prior.movedim(2, 0)
+    return {"bare": as_array(bare), "powers": powers, "first_mean": as_array(first.mean), "log_prior": as_array(levels)}
+
+
+# By exact class: a subclass may have changed any step.
+TWINS: dict[type, Twin] = {
+    Mmse: Twin("mmse", _mmse, rebuilds_distortion=False),
+    Mp: Twin("mlmp", _mlmp, rebuilds_distortion=False),
+    PaIcMlmp: Twin("mlmp", _mlmp, rebuilds_distortion=True),
+    Ep: Twin("ep", _ep, rebuilds_distortion=True),
+}
+
+
+def kernel_for(receiver: Receiver, csi: EstimatedCsi | None = None) -> str | None:
+    """The module of the kernel that supports this receiver on its link, with the channel estimated within ``csi``."""
+    link, twin, amplifier = receiver.link, TWINS.get(type(receiver)), receiver._amplifier()
+    modulator, waft = link.modulator, type(link.modulator) is Waft
+    operator = modulator.operator(torch.empty(0, device="cpu"))
+    if twin is None or not (waft or type(operator) is FourierOperator) or link.n < 2 * link.pulses.span + GROUP:
+        return None
+    if modulator._pilots is not None:
+        return None
+    even_grid = not operator.footprint(link.n, link.n, link.device).is_local
+    if isinstance(receiver, PaIcMlmp) and not (
+        waft and link.antennas == 1 and (even_grid or "equaliser" not in receiver.learn)
+    ):
+        return None
+    learns = isinstance(amplifier, LearnedAmplifier)
+    if twin.rebuilds_distortion and not learns and not isinstance(amplifier, MemorylessAmplifier):
+        return None
+    if not learns and not receiver._refines_with(csi):
+        return twin.module
+    long_enough = link.n >= 2 * (link.pulses.span + GROUP) + (csi.max_delay or 0 if csi else 0)
+    joint = (csi is None or csi.estimator == "joint") and getattr(amplifier, "pooled", None) is None
+    plain = even_grid and modulator.is_cyclic and link.antennas == 1
+    joint_ep = isinstance(receiver, Ep) and "recovery" not in receiver.learn
+    return "joint" if joint_ep and joint and long_enough and plain else None

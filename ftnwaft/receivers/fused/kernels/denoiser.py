@@ -1,0 +1,74 @@
+"""The QAM denoiser, for one frame."""
+
+import numpy as np
+
+from ftnwaft.receivers.fused.host.model import Array, Model
+from ftnwaft.receivers.fused.kernels.vectors import ONE, ZERO, Real, compiled, empty, f32, filled
+
+
+@compiled
+def exp_of_negative(x: Real) -> Real:
+    """exp(−x) as a power of a short series: a call of the real one would stop the loop from vectorising."""
+    t = min(x, f32(32)) * f32(-1 / 64)
+    high = f32(1 / 24) + t * (f32(1 / 120) + t * (f32(1 / 720) + t * f32(1 / 5040)))
+    value = ONE + t * (ONE + t * (f32(1 / 2) + t * (f32(1 / 6) + t * high)))
+    for _ in range(6):
+        value *= value
+    return value
+
+
+@compiled
+def posterior(model: Model, mean: Array, precision: Array) -> tuple[Array, Array]:
+    """A symbol's mean ``[2, N]`` and variance ``[1, N]``, given a message of that mean and precision."""
+    n, half, top = mean.shape[1], model.half_spacing, f32(model.levels - 1)
+    means, variance, nearest = empty(2, n), filled(1, n, ZERO), empty(1, n)
+    for axis in range(2):
+        for i in range(n):
+            odd = f32(2) * np.floor(mean[axis, i] / (half + half)) + ONE
+            nearest[0, i] = half * min(max(odd, -top), top)
+        # Moments about the nearest level neither overflow nor cancel.
+        mass, first, second = filled(1, n, ZERO), filled(1, n, ZERO), filled(1, n, ZERO)
+        for index in range(model.levels):
+            level = half * (f32(2 * index) - top)
+            for i in range(n):
+                gap = level - nearest[0, i]
+                exponent = gap * (level + nearest[0, i] - f32(2) * mean[axis, i]) * precision[0, i]
+                weight = exp_of_negative(max(exponent, ZERO))
+                mass[0, i] += weight
+                first[0, i] += weight * gap
+                second[0, i] += weight * gap * gap
+        for i in range(n):
+            shift = first[0, i] / mass[0, i]
+            means[axis, i] = nearest[0, i] + shift
+            variance[0, i] += max(second[0, i] / mass[0, i] - shift * shift, ZERO)
+    return means, variance
+
+
+@compiled
+def informed_posterior(model: Model, mean: Array, precision: Array, log_prior: Array) -> tuple[Array, Array]:
+    """:func:`posterior` with a ``log_prior`` ``[levels, 2, N]``, which may be empty."""
+    if len(log_prior) == 0:
+        return posterior(model, mean, precision)
+    n, levels = mean.shape[1], model.levels
+    means, variance, costs = empty(2, n), filled(1, n, ZERO), empty(levels, n)
+    for axis in range(2):
+        least, likeliest, sums = filled(1, n, f32(1e38)), filled(1, n, ZERO), filled(3, n, ZERO)
+        for index in range(levels):
+            level = model.half_spacing * f32(2 * index - levels + 1)
+            for i in range(n):
+                gap = level - mean[axis, i]
+                costs[index, i] = cost = gap * gap * precision[0, i] - log_prior[index, axis, i]
+                likeliest[0, i] = level if cost < least[0, i] else likeliest[0, i]
+                least[0, i] = min(least[0, i], cost)
+        for index in range(levels):
+            level = model.half_spacing * f32(2 * index - levels + 1)
+            for i in range(n):
+                gap, weight = level - likeliest[0, i], exp_of_negative(costs[index, i] - least[0, i])
+                sums[0, i] += weight
+                sums[1, i] += weight * gap
+                sums[2, i] += weight * gap * gap
+        for i in range(n):
+            shift = sums[1, i] / sums[0, i]
+            means[axis, i] = likeliest[0, i] + shift
+            variance[0, i] += max(sums[2, i] / sums[0, i] - shift * shift, ZERO)
+    return means, variance

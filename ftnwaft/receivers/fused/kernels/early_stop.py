@@ -1,0 +1,19 @@
+"""``unfolding.early_stop`` for one frame."""
+
+import numpy as np
+
+from ftnwaft.receivers.fused.host.model import Array, Model
+from ftnwaft.receivers.fused.kernels.vectors import Real, compiled, f32, inner
+from ftnwaft.receivers.unfolding.early_stop import SETTLED
+
+
+@compiled
+def is_certain(model: Model, variance: Real) -> bool:
+    return bool(variance < SETTLED * (2 * model.half_spacing) ** 2)
+
+
+@compiled
+def beyond_noise(model: Model, error: Array, noise: Real) -> Real:
+    """The ``error``'s power, less ``most_noise``."""
+    n = model.pilot.shape[1]
+    return f32(inner(error, error) / n - noise * model.antennas * (1 + 4 / np.sqrt(n)))

@@ -1,0 +1,350 @@
+"""EP with ``estimation.joint``, one frame at a time.
+
+Where the channel is told and the gain is not, the samples are divided by the gain, and the taps stay as they are.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ftnwaft.receivers.ep import CLEAR, SHORTFALL, STILL
+from ftnwaft.receivers.estimation.joint import (
+    CURVATURE,
+    FIRST_UPDATES,
+    LEAKAGE,
+    LEAST_NOISE_SHARE,
+    MAX_LEVERAGE,
+    MAX_SURPRISE,
+    MEASURED_UPDATES,
+)
+from ftnwaft.receivers.fused.host.grid import Grid
+from ftnwaft.receivers.fused.host.model import Array, Model
+from ftnwaft.receivers.fused.host.plan import Plan, Values
+from ftnwaft.receivers.fused.kernels.amplifier_fit import expected_terms, received_phases, update_amplifier
+from ftnwaft.receivers.fused.kernels.channel_fit import bare_taps, fading, learn_powers, on_tiles, update_channel
+from ftnwaft.receivers.fused.kernels.ep import Powers, View, ep_layer, first_state, has_settled, known_share
+from ftnwaft.receivers.fused.kernels.matrices import correlation, flat, product, zeros
+from ftnwaft.receivers.fused.kernels.modulators import modulate
+from ftnwaft.receivers.fused.kernels.operators import (
+    Taps,
+    active_taps,
+    arrival,
+    distortion_phases,
+    distortion_taps,
+    forward,
+)
+from ftnwaft.receivers.fused.kernels.schedule import Denoised, layer_values
+from ftnwaft.receivers.fused.kernels.tiles import join, power, split, total
+from ftnwaft.receivers.fused.kernels.vectors import (
+    AHEAD,
+    ONE,
+    ZERO,
+    Real,
+    average,
+    compiled,
+    empty,
+    f32,
+    filled,
+    filtered,
+    inlined,
+    inner,
+    kernel,
+    mix,
+    planar,
+    scaled,
+    store,
+    store_layer,
+)
+from ftnwaft.receivers.model.amplifier_terms import IN_BAND, ORDER, TERMS
+from ftnwaft.receivers.unfolding.schedule import MIDDLE_VARIANCE, VARIANCE_FLOOR
+
+
+class Fit(NamedTuple):
+    weights: Array  # of the channel
+    powers: Array  # of its delays
+    whole: Taps
+    half: Taps
+    gain: Array  # |H·G|² on the tiles
+    doubt: Real
+    amplifier: Array  # its weights
+    amplifier_doubt: Real
+    noise: Real
+    disturbance: Real
+    error: Array  # what the fit leaves, in tiles
+    fitted: Real  # how many weights the samples determine
+
+
+class Rebuilt(NamedTuple):
+    """What a posterior says of the distortion."""
+
+    terms: Array  # of a learned amplifier
+    told: tuple[Array, Array]  # the distortion of a known one, after the receive filter
+    left: Real
+
+
+@inlined
+def rebuild(model: Model, grid: Grid, samples: Array, variance: Real, halves: bool) -> Rebuilt:
+    sent = mix(ONE, samples, ONE, model.pilot)
+    known, root = known_share(sent, variance)
+    if grid.learns:
+        return Rebuilt(expected_terms(model, grid, sent, root), (sent, sent), ONE - known * known * known)
+    whole, late = distortion_phases(model, scaled(ONE / root, sent), halves)
+    return Rebuilt(zeros(0, 0), (scaled(root * known, whole), scaled(root * known, late)), ONE - known * known * known)
+
+
+@compiled
+def distortion(model: Model, grid: Grid, fit: Fit, rebuilt: Rebuilt) -> tuple[Array, Array]:
+    if not grid.learns:
+        return rebuilt.told
+    return received_phases(model, flat(product(fit.amplifier, rebuilt.terms)), len(fit.half.delays) > 0)
+
+
+@compiled
+def distortion_ratio(grid: Grid, fit: Fit) -> Real:
+    curve = ZERO
+    for k in range(ORDER):
+        curve += fit.amplifier[0, 0, k] ** 2 + fit.amplifier[1, 0, k] ** 2
+    return f32((IN_BAND * curve + fit.amplifier_doubt) / grid.data_share**2) if grid.learns else grid.told_ratio
+
+
+@compiled
+def beliefs(found: Denoised, blend: Real) -> tuple[Array, Real]:
+    """The ``cavity``, blended with the posterior."""
+    n, variance = f32(found.mean.shape[1]), average(found.variance, 0)
+    share = min(inner(found.variance, found.precision) / n, f32(0.999))
+    rest, weight = mix(ONE, found.mean, -share, found.message), share * share
+    energy = inner(rest, rest) / n
+    scale = (ONE - weight) / (ONE - share) + weight * max(inner(rest, found.message) / n / (energy + f32(1e-12)), ZERO)
+    left = (ONE - weight) * min(variance / (ONE - share), ONE) + weight * max(ONE - scale * scale * energy, variance)
+    blend = min(f32(blend * (ONE - min(left, ONE)) ** 4), ONE)
+    return mix((ONE - blend) * scale, rest, blend, found.mean), f32((ONE - blend) * min(left, ONE) + blend * variance)
+
+
+@compiled
+def _through(grid: Grid, n: Real, unknown: Real, gain: Array, doubt: Real) -> Array:
+    spread = unknown * (f32(LEAKAGE) * total(grid, gain) / n + doubt)
+    return mix(unknown * f32(1 - LEAKAGE), gain, spread, filled(1, gain.shape[1], ONE))
+
+
+@compiled
+def _noise(grid: Grid, n: Real, error: Array, weights: Array, fitted: Real, through: Array, told: Real) -> Real:
+    largest, seen, lost = weights.max(), power(error), n / max(n - fitted, ONE)
+    residual, excess, explained, sharpness = ZERO, ZERO, ZERO, ZERO
+    for i in range(seen.shape[1]):
+        sharp = (weights[0, i] / largest) * (weights[0, i] / largest)
+        residual += lost * seen[0, i]
+        excess += sharp * lost * seen[0, i]
+        explained += sharp * through[0, i] * grid.samples[0, i]
+        sharpness += sharp * grid.samples[0, i]
+    found = (excess - explained - explained / np.sqrt(sharpness)) / sharpness
+    return f32(max(found, LEAST_NOISE_SHARE * residual / n + 1e-8 if grid.phases else told))
+
+
+@compiled
+def update(
+    model: Model,
+    grid: Grid,
+    fit: Fit,
+    target: Array,
+    symbols: tuple[Array, Real],
+    rebuilt: Rebuilt,
+    values: Values,
+    with_amplifier: bool,
+    told_noise: Real,
+    measured: Array,
+) -> Fit:
+    n, (mean, variance) = f32(target.shape[1]), symbols
+    weights, powers, whole, half, gain, doubt, amplifier, amplifier_doubt, noise, _, _, _ = fit
+    sent, (bent, bent_late) = (
+        mix(ONE, modulate(model, mean, AHEAD), ONE, model.pilot),
+        distortion(model, grid, fit, rebuilt),
+    )
+    on_time, late = (
+        filtered(sent, grid.pulses[0], grid.pulse_centre),
+        filtered(sent, grid.pulses[1], grid.pulse_centre),
+    )
+    phases = mix(ONE, on_time, ONE, bent), mix(ONE, late, ONE, bent_late)
+    known, unknown = inner(sent, sent) / n, variance + distortion_ratio(grid, fit) * rebuilt.left
+    error = split(grid, mix(ONE, target, -ONE, arrival(whole, half, phases)))
+    expected, surprise = _through(grid, n, unknown, gain, values.caution * doubt), power(error)
+    count = gain.shape[1]
+    for i in range(count):
+        expected[0, i] = measured[0, i] if measured.shape[1] else expected[0, i] + noise
+        surprise[0, i] /= grid.samples[0, i] * expected[0, i]
+    scale, tile_weights, fitted = total(grid, surprise) / n + f32(1e-6), empty(1, count), ZERO
+    for i in range(count):
+        tile_weights[0, i] = ONE / (expected[0, i] * scale)
+    if grid.phases:
+        slope, curvature = on_tiles(grid, weights), empty(1, count)
+        for i in range(count):
+            share = unknown / expected[0, i]
+            shape = values.shape * grid.steadiness * share
+            pull = shape * (min(surprise[0, i], f32(MAX_SURPRISE)) - ONE)
+            slope[0, i], slope[1, i] = pull * slope[0, i], pull * slope[1, i]
+            curvature[0, i] = f32(CURVATURE) * shape * share * gain[0, i]
+        weights, error, counts, doubt = update_channel(
+            grid, weights, powers, phases, error, known, (tile_weights, slope, curvature)
+        )
+        visible = ONE / (total(grid, tile_weights) * known + f32(1e-6))
+        pooling = min(values.pooling * np.sqrt(variance + f32(1e-9)), ONE)
+        powers, gain = learn_powers(grid, weights, counts, pooling, visible, values), power(on_tiles(grid, weights))
+        (whole, half), fitted = bare_taps(grid, weights), counts.sum()
+    if with_amplifier and grid.learns:
+        information = ZERO
+        for i in range(count):
+            information += grid.samples[0, i] * tile_weights[0, i] * gain[0, i]
+        amplifier, error, more, amplifier_doubt = update_amplifier(
+            model, grid, amplifier, rebuilt.terms, (whole, half), error, tile_weights, information, values.stride
+        )
+        fitted += more
+    noise = _noise(grid, n, error, tile_weights, fitted, _through(grid, n, unknown, gain, ZERO), told_noise)
+    own_error = (amplifier_doubt * (ONE - rebuilt.left) * total(grid, gain) / n + doubt) / (
+        grid.data_share * grid.data_share
+    )
+    disturbance = values.noise * noise + values.doubt * own_error
+    return Fit(
+        weights, powers, whole, half, gain, doubt, amplifier, amplifier_doubt, noise, disturbance, error, f32(fitted)
+    )
+
+
+@compiled
+def absorbed(grid: Grid, fit: Fit, n: int) -> Array:
+    leverage = min(fit.fitted / f32(n), f32(MAX_LEVERAGE))
+    return join(grid, filled(1, fit.error.shape[1], leverage / (ONE - leverage)), fit.error, n)
+
+
+@inlined
+def fitted_view(model: Model, grid: Grid, fit: Fit) -> View:
+    """What ``Observation`` makes of fitted taps."""
+    n, combined = model.pilot.shape[1], product(fit.weights, grid.combining)
+    local = power(flat(product(grid.fine_basis, product(fit.weights, grid.fine_steering))))
+    count, mean, channel = grid.fine_steering.shape[2], average(local, 0), ZERO
+    for q in range(len(grid.shares)):
+        for d in range(combined.shape[2]):
+            channel += grid.shares[q] * (combined[0, q, d] ** 2 + combined[1, q, d] ** 2)
+    selectivity = (inner(local, local) / f32(local.shape[1]) - mean * mean) / (mean * mean + f32(1e-12))
+    local, coarse, spectral = local.reshape(local.shape[1] // count, count), filled(1, count, ZERO), empty(1, n)[0]
+    for time in range(len(local)):
+        for i in range(count):
+            coarse[0, i] += local[time, i] / f32(len(local))
+    for i in range(n):
+        spectral[i] = coarse[0, (i * count + n // 2) // n % count] + f32(0.01) * channel
+    powers = Powers(fit.disturbance, ZERO, f32(channel), ONE + f32(SHORTFALL) * min(selectivity, ONE))
+    return View(
+        fading(grid.basis, combined, model.delays, n * 0, n * 0 + 1),
+        powers,
+        local,
+        spectral,
+        spectral[:0],
+        spectral[:0],
+    )
+
+
+@inlined
+def _regained(fit: Fit, target: Array, found: Denoised, reach: Real) -> tuple[Fit, Array, Real]:
+    """The fit and the samples after ``gain_change``, and the factor on their power."""
+    n = target.shape[1]
+    match = flat(correlation(found.message.reshape(2, 1, n), found.mean.reshape(2, 1, n)))
+    energy = inner(found.mean, found.mean) + f32(n) * (average(found.variance, 0) + f32(1e-12))
+    inverse, factor = 1 / (1 + reach * (complex(match[0, 0], match[1, 0]) / energy - 1)), zeros(1, 1)
+    factor[0, 0, 0], factor[1, 0, 0], size = inverse.real, inverse.imag, f32(abs(inverse) ** 2)
+    regained = Fit(*fit[:8], fit.noise * size, fit.disturbance, fit.error, fit.fitted)
+    return regained, flat(product(factor, target.reshape(2, 1, n))), size
+
+
+@compiled
+def stands_still(model: Model, mean: Array, variance: Real, before: Array) -> bool:
+    moved = mix(ONE, mean, -ONE, before)
+    return bool(
+        variance < CLEAR * (2 * model.half_spacing) ** 2 and inner(moved, moved) < STILL * variance * mean.shape[1]
+    )
+
+
+@kernel
+def run_frames(
+    model: Model,
+    grid: Grid,
+    plan: Plan,
+    steps: int,
+    tolerance: Real,
+    early_stop: bool,
+    received: Array,
+    gains: Array,
+    bare: Array,
+    first_mean: Array,
+    log_prior: Array,
+    powers: Array,
+    tile_gain: Array,
+    measured: Array,
+    local_gain: Array,
+    spectral_gain: Array,
+    symbols: Array,
+    message_mean: Array,
+    message_variance: Array,
+) -> None:
+    """``received`` still holds the pilot. The taps and gains are empty where the channel is to be fitted.
+
+    ``measured`` is empty unless that fit is a revised one.
+    """
+    for frame in range(len(received)):
+        target, told, state = (
+            planar(received[frame]),
+            powers[frame],
+            first_state(model, plan, first_mean[frame], powers[frame].first_variance),
+        )
+        taps, noise = active_taps(gains[frame], model.delays[: gains.shape[1]]), told.noise
+        unused = spectral_gain[frame, :0]  # this kernel serves neither a local footprint nor recovery
+        view = View(
+            taps,
+            Powers(noise, ZERO, told.channel, told.shortfall),
+            local_gain[frame],
+            spectral_gain[frame],
+            unused,
+            unused,
+        )
+        values = layer_values(plan, len(received) * 0, f32(MIDDLE_VARIANCE - VARIANCE_FLOOR), state.memory)
+        weights, delay_powers = (
+            zeros(len(grid.basis), grid.steering.shape[1]),
+            np.empty(grid.steering.shape[1], np.float32),
+        )
+        for d in range(len(delay_powers)):
+            delay_powers[d] = np.exp(-values.decay * d / grid.phases)
+        whole, half = bare_taps(grid, weights) if grid.phases else distortion_taps(model, taps, bare[frame])
+        delay_powers, doubt = (
+            scaled(ONE / delay_powers.sum(), delay_powers.reshape(1, len(delay_powers)))[0],
+            f32(grid.phases > 0),
+        )
+        amplifier, gain, unmeasured = zeros(1, TERMS), tile_gain[frame], empty(1, 0)
+        fit = Fit(
+            weights, delay_powers, whole, half, gain, doubt, amplifier, grid.first_doubt, noise, noise, gain, ZERO
+        )
+        for layer in range(len(plan.logits)):
+            samples, belief = modulate(model, state.found.mean, AHEAD), (state.found.mean, state.variance)
+            rebuilt = rebuild(model, grid, samples, state.variance, len(half.delays) > 0)
+            for turn in range(FIRST_UPDATES if grid.phases and not layer else 0):
+                seen = measured[frame] if turn < MEASURED_UPDATES else unmeasured
+                fit = update(model, grid, fit, target, belief, rebuilt, values, turn >= FIRST_UPDATES // 2, noise, seen)
+            values = layer_values(plan, layer, state.variance, state.memory)
+            if layer and not grid.phases:
+                fit, target, size = _regained(fit, target, state.found, values.reach)
+                noise *= size
+            if layer:
+                belief = beliefs(state.found, values.blend)
+                fit = update(model, grid, fit, target, belief, rebuilt, values, layer > 0, noise, unmeasured)
+            taps, known, local, spectral, _, _ = fitted_view(model, grid, fit) if grid.phases else view
+            now = Powers(fit.disturbance, known.channel * distortion_ratio(grid, fit), known.channel, known.shortfall)
+            bent = arrival(fit.whole, fit.half, distortion(model, grid, fit, rebuilt))
+            cleaned = mix(ONE, target, -ONE, mix(ONE, bent, ONE, forward(model, taps, model.pilot)))
+            if measured.shape[2]:
+                cleaned = mix(ONE, cleaned, ONE, absorbed(grid, fit, target.shape[1]))
+            view = View(taps, now, local, spectral, unused, unused)
+            if early_stop and layer > 0 and has_settled(model, view, cleaned, samples, state.variance):
+                break
+            before, left = state.found.mean, now.distortion * rebuilt.left
+            state = ep_layer(
+                model, plan, layer, view, state, cleaned, samples, left, ZERO, log_prior[frame], steps, tolerance
+            )
+            if early_stop and stands_still(model, state.found.mean, state.variance, before):
+                break
+        store(state.found.mean, symbols[frame])
+        store_layer(state.found.message, state.found.precision, message_mean[frame], message_variance[frame])

@@ -1,0 +1,142 @@
+"""The regularised least-squares step, for one frame."""
+
+import numpy as np
+from rocket_fft import c2c
+
+from ftnwaft.receivers.fused.host.model import Array, Model
+from ftnwaft.receivers.fused.kernels.operators import Taps, adjoint, channel_adjoint, channel_forward, forward
+from ftnwaft.receivers.fused.kernels.vectors import (
+    AHEAD,
+    BACK,
+    ONE,
+    ZERO,
+    Real,
+    compiled,
+    empty,
+    f32,
+    filled,
+    inner,
+    mix,
+    unsigned,
+)
+from ftnwaft.receivers.model.least_squares import TINY
+from ftnwaft.receivers.model.messages import MIN_PRECISION
+
+
+@compiled
+def transformed(signal: Array, gains: Array, size: int, ahead: bool) -> Array:
+    """The unitary DFT of each block, then times real ``gains``; or, unless ``ahead``, the adjoint of that."""
+    n = signal.shape[1]
+    buffer, result = np.empty(n, np.complex64), empty(2, n)
+    for i in range(n):
+        gain = ONE if ahead else gains[i]
+        buffer[i] = complex(gain * signal[0, i], gain * signal[1, i])
+    for first in range(0, n, size):  # as rows of one array, the transform takes twice as long
+        block = buffer[first : first + size]
+        c2c(block, block, np.zeros(1, np.int64), ahead, 1 / np.sqrt(size), 1)
+    for i in range(n):
+        gain = gains[i] if ahead else ONE
+        result[0, i], result[1, i] = gain * buffer[i].real, gain * buffer[i].imag
+    return result
+
+
+@compiled
+def solve_regularised(
+    model: Model,
+    taps: Taps,
+    spectral_gain: Array,
+    error: Array,
+    ridge: Array,
+    steps: int,
+    start: Array,
+    tolerance: Real,
+) -> Array:
+    """Preconditioned conjugate gradients in the DFT domain, as in ``least_squares``, with a ``ridge`` for each bin."""
+    n, response, size = start.shape[1], model.isi_response, model.block
+    flat, preconditioner = filled(1, n, ONE)[0], empty(1, n)[0]
+    for i in range(n):
+        preconditioner[i] = ONE / (spectral_gain[i] + ridge[i])
+    matched = adjoint(model, taps, mix(ONE, error, -ONE, forward(model, taps, start)))
+    if model.is_local:
+        residual = mix(ONE, transformed(matched, flat, size, AHEAD), -ONE, transformed(start, ridge, size, AHEAD))
+    else:  # the ridge is the same in every bin, which saves a transform
+        residual = transformed(mix(ONE, matched, -ridge[0], start), flat, size, AHEAD)
+    solution, direction = filled(2, n, ZERO), filled(2, n, ZERO)
+    previous, target = ONE, ZERO
+    for step in range(steps):
+        energy = ZERO
+        for i in range(n):
+            energy += preconditioner[i] * (residual[0, i] * residual[0, i] + residual[1, i] * residual[1, i])
+        target = tolerance * tolerance * energy if step == 0 else target
+        if energy <= target:
+            break
+        turn, previous = energy / (previous + f32(TINY)), energy
+        for row in range(2):
+            for i in range(n):
+                direction[row, i] = preconditioner[i] * residual[row, i] + turn * direction[row, i]
+        if len(model.source):
+            echo = adjoint(model, taps, forward(model, taps, transformed(direction, flat, size, BACK)))
+        else:
+            echo = channel_adjoint(model, taps, channel_forward(taps, transformed(direction, response, size, BACK)))
+        image = transformed(echo, flat if len(model.source) else response, size, AHEAD)
+        for row in range(2):
+            for i in range(n):
+                image[row, i] += ridge[i] * direction[row, i]
+        length = energy / (inner(direction, image) + f32(TINY))
+        for row in range(2):
+            for i in range(n):
+                solution[row, i] += length * direction[row, i]
+                residual[row, i] -= length * image[row, i]
+    return mix(ONE, start, ONE, transformed(solution, flat, size, BACK))
+
+
+@compiled
+def symbol_gain_and_error(model: Model, local_gain: Array, ridges: Array) -> Array:
+    """μ and 1 − μ as the rows of ``[2, symbols]``. A local footprint adds a row with the ``interference``."""
+    (times, frequencies), count, rows = local_gain.shape, model.places.shape[1], 2 + model.is_local
+    columns = frequencies if model.is_local else 1
+    local, shares = empty(rows, times * columns), filled(rows, count, ZERO)
+    for time in range(times):
+        if model.is_local:
+            for i in range(frequencies):
+                place, ridge = unsigned(time * columns + i), ridges[unsigned(model.cell_bins[time, i])]
+                inverse = ONE / (local_gain[time, i] + ridge)
+                gain, error = local_gain[time, i] * inverse, ridge * inverse
+                local[0, place], local[1, place], local[2, place] = gain, error, gain * error
+            continue
+        gain, error, ridge = ZERO, ZERO, ridges[0]
+        for i in range(frequencies):
+            inverse = ONE / (local_gain[time, i] + ridge)
+            gain += local_gain[time, i] * inverse
+            error += ridge * inverse
+        local[0, time], local[1, time] = gain, error
+    for region, share in enumerate(model.shares):
+        sums = _cell_sums(local, times, model.cells[region, 0], model.cells[region, 1])
+        weight = share * f32(sums.shape[1] / (times * frequencies))
+        for row in range(rows):
+            for i in range(count):
+                shares[row, i] += weight * sums[row, unsigned(model.places[region, i])]
+    for i in range(count):
+        shares[0, i] = max(shares[0, i], f32(MIN_PRECISION))
+    for i in range(count if model.is_local else 0):
+        shares[2, i] = max(shares[1, i] - shares[2, i] / shares[0, i], ZERO) / shares[0, i]
+    return shares
+
+
+@compiled
+def _cell_sums(values: Array, times: int, along_time: int, along_frequency: int) -> Array:
+    columns = values.shape[1] // times
+    by_column, sums = (
+        filled(len(values), along_time * columns, ZERO),
+        filled(len(values), along_time * along_frequency, ZERO),
+    )
+    for row in range(len(values)):
+        for time in range(times):
+            first = time * along_time // times * columns
+            for i in range(columns):
+                by_column[row, unsigned(first + i)] += values[row, unsigned(time * columns + i)]
+        width = columns // along_frequency
+        for cell in range(sums.shape[1]):
+            for i in range(width):
+                sums[row, cell] += by_column[row, unsigned(cell * width + i)]
+    return sums

@@ -1,0 +1,188 @@
+"""Loops that the compiler turns into SIMD code.
+
+A complex signal is a float32 array ``[2, N]``: real parts, then imaginary parts. Indices with an offset are
+unsigned, since Numba's check for negative indices would stop a loop from being vectorised.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+from ftnwaft.receivers.fused.host.cache import cache_folder
+from ftnwaft.receivers.fused.host.model import GROUP, Array
+from ftnwaft.receivers.model.messages import NEIGHBOURS
+
+F = TypeVar("F", bound=Callable[..., Any])
+Real = Any  # a float32 inside compiled code
+
+f32, unsigned = np.float32, np.uint64
+ZERO, ONE = f32(0), f32(1)
+# Not literals: Numba would compile a function once for each.
+AHEAD, BACK = cast(bool, np.True_), cast(bool, np.False_)
+
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz", "nnan", "ninf"},
+    "no_cfunc_wrapper": True,
+}
+
+
+def compiled(function: F) -> F:
+    """A step that only other compiled code calls."""
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+    return cast(F, numba.njit(**options)(function))
+
+
+def inlined(function: F) -> F:
+    """A large step with one caller in each kernel. On its own it would be optimised twice, which takes seconds."""
+    return cast(F, numba.njit(inline="always", **_OPTIONS)(function))
+
+
+def kernel(function: F) -> F:
+    """An entry point, cached on disk."""
+    config: Any = numba.config
+    earlier, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder())
+    try:
+        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+    finally:
+        config.CACHE_DIR = earlier
+
+
+@compiled
+def empty(rows: int, n: int) -> Array:
+    return np.empty((rows, n), np.float32)
+
+
+@compiled
+def filled(rows: int, n: int, value: Real) -> Array:
+    result = empty(rows, n)
+    for row in range(rows):
+        for i in range(n):
+            result[row, i] = value
+    return result
+
+
+@compiled
+def planar(samples: Array) -> Array:
+    result = empty(2, len(samples))
+    for i in range(len(samples)):
+        result[0, i], result[1, i] = samples[i].real, samples[i].imag
+    return result
+
+
+@compiled
+def store(signal: Array, samples: Array) -> None:
+    for i in range(len(samples)):
+        samples[i] = complex(signal[0, i], signal[1, i])
+
+
+@compiled
+def mix(a: Real, x: Array, b: Real, y: Array) -> Array:
+    """a·x + b·y."""
+    result = empty(len(x), x.shape[1])
+    for row in range(len(x)):
+        for i in range(x.shape[1]):
+            result[row, i] = a * x[row, i] + b * y[row, i]
+    return result
+
+
+@compiled
+def scaled(a: Real, x: Array) -> Array:
+    return mix(a, x, ZERO, x)
+
+
+@compiled
+def store_layer(message: Array, precision: Array, mean: Array, variance: Array) -> None:
+    store(message, mean)
+    for i in range(len(variance)):
+        variance[i] = ONE / precision[0, i]
+
+
+@compiled
+def inner(x: Array, y: Array) -> Real:
+    total = ZERO
+    for row in range(len(x)):
+        for i in range(x.shape[1]):
+            total += x[row, i] * y[row, i]
+    return total
+
+
+@compiled
+def average(x: Array, row: int) -> Real:
+    total = ZERO
+    for i in range(x.shape[1]):
+        total += x[row, i]
+    return total / f32(x.shape[1])
+
+
+@compiled
+def wrapped(x: Array, before: int, after: int) -> Array:
+    """Each row extended periodically, by at most its length on either side."""
+    n = x.shape[1]
+    result = empty(len(x), before + n + after)
+    for row in range(len(x)):
+        for i in range(before):
+            result[row, i] = x[row, unsigned(n - before + i)]
+        for i in range(n):
+            result[row, unsigned(before + i)] = x[row, i]
+        for i in range(after):
+            result[row, unsigned(before + n + i)] = x[row, i]
+    return result
+
+
+@compiled
+def neighbourhood(values: Array) -> Array:
+    n = values.shape[1]
+    padded, means = empty(1, n + 2 * NEIGHBOURS), empty(1, n)
+    for i in range(NEIGHBOURS):
+        padded[0, i], padded[0, n + NEIGHBOURS + i] = values[0, (i - NEIGHBOURS) % n], values[0, i % n]
+    for i in range(n):
+        padded[0, unsigned(NEIGHBOURS + i)] = values[0, i]
+    for i in range(n):
+        total = ZERO
+        for shift in range(2 * NEIGHBOURS + 1):
+            total += padded[0, unsigned(shift + i)]
+        means[0, i] = total * f32(1 / (2 * NEIGHBOURS + 1))
+    return means
+
+
+@compiled
+def reversed_rows(x: Array) -> Array:
+    """x[−n mod N]."""
+    n = x.shape[1]
+    result = empty(len(x), n)
+    for row in range(len(x)):
+        result[row, 0] = x[row, 0]
+        for i in range(1, n):
+            result[row, unsigned(i)] = x[row, unsigned(n - i)]
+    return result
+
+
+@compiled
+def tap_group(taps: Array, k: int) -> tuple[Real, ...]:
+    t = taps
+    return t[k], t[k + 1], t[k + 2], t[k + 3], t[k + 4], t[k + 5], t[k + 6], t[k + 7], t[k + 8]
+
+
+@compiled
+def add_filtered(total: Array, x: Array, taps: Array, centre: int) -> None:
+    """total[n] += Σ taps[k]·x[(n + k − centre) mod N], row by row."""
+    padded = wrapped(x, centre, len(taps) - centre)
+    for row in range(len(x)):
+        for first in range(0, len(taps), GROUP):
+            group = tap_group(taps, first)
+            for i in range(x.shape[1]):
+                value = total[row, i]
+                for k in range(GROUP):
+                    value += group[k] * padded[row, unsigned(first + i + k)]
+                total[row, i] = value
+
+
+@compiled
+def filtered(x: Array, taps: Array, centre: int) -> Array:
+    total = filled(len(x), x.shape[1], ZERO)
+    add_filtered(total, x, taps, centre)
+    return total

@@ -1,1 +1,0 @@
-"""Where the operators come from, when the receiver is not told them."""

@@ -1,0 +1,1 @@
+"""What makes an iteration trainable: per-layer values, their schedule, and the controller."""

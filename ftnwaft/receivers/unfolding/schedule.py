@@ -1,0 +1,109 @@
+"""The values that each layer runs with: fixed, learned for the layer, or set for each frame."""
+
+from collections.abc import Mapping
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from ftnwaft.receivers.model.messages import ESTIMATION
+from ftnwaft.receivers.unfolding.controller import Controller
+from ftnwaft.receivers.unfolding.gradient_limit import with_limited_gradient
+
+MIDDLE_VARIANCE, VARIANCE_FLOOR = 0.05, 1e-3
+_BEFORE_THE_STEP = ("residual", "prior", "equalised", "ridge", "surplus", *ESTIMATION)
+
+
+class PerLayer(nn.Module):
+    """One value for each layer, from 0 to ``ceiling``.
+
+    The value is ceiling·sigmoid(logit(start/ceiling) + offset). Offsets start at 0 and are parameters
+    only where ``learned``, so an untrained receiver equals the fixed one in any precision.
+    """
+
+    offset: Tensor
+
+    def __init__(self, layers: int, start: float, ceiling: float, learned: bool) -> None:
+        super().__init__()
+        self.ceiling, self.learned = ceiling, learned
+        # At either end of its range a sigmoid has no slope to learn from.
+        self.fraction = min(max(start / ceiling, 0.001), 0.999) if learned else start / ceiling
+        if learned:
+            self.offset = nn.Parameter(torch.zeros(layers))
+        else:
+            self.register_buffer("offset", torch.zeros(layers), persistent=False)
+
+    def logits(self) -> Tensor:
+        offset = self.offset.double()
+        return torch.full_like(offset, self.fraction).logit() + offset
+
+    def values(self) -> Tensor:
+        """``[layers]``, in float64."""
+        return self.ceiling * torch.sigmoid(self.logits())
+
+
+class Slopes(nn.Module):
+    """``adaptation``: a controller without memory, which sees only the symbols' posterior variance."""
+
+    def __init__(self, layers: int, values: int) -> None:
+        super().__init__()
+        self.offset = nn.Parameter(torch.zeros(layers, values))
+
+
+def progress(variance: Tensor) -> Tensor:
+    """What the slopes multiply."""
+    return ((variance.detach().mean(-1, keepdim=True) + VARIANCE_FLOOR) / MIDDLE_VARIANCE).log() / 2
+
+
+class Schedule:
+    """The values of one run through the layers. Slopes and a controller shift their logits, frame by frame."""
+
+    def __init__(
+        self,
+        parts: Mapping[str, PerLayer],
+        slopes: Slopes | None,
+        controller: Controller | None,
+        gradient_limit: float | None = None,
+    ) -> None:
+        self.parts, self.slopes, self.controller = parts, slopes, controller
+        self.gradient_limit = gradient_limit
+        self.logits = torch.stack([part.logits() for part in parts.values()], 1)
+        self.fixed = torch.stack([part.values() for part in parts.values()], 1)
+        self.ceilings = torch.stack([self.logits.new_full((), part.ceiling) for part in parts.values()])
+        self.adapted: Tensor | None = None
+        self.steered: Tensor | None = None
+        self.memory: Tensor | None = None
+
+    def at(self, layer: int) -> Self:
+        """Go on to this layer. It takes its own rows here, so that one compiled layer can serve for all."""
+        self.own_logits, self.own_values = self.logits[layer], self.fixed[layer]
+        self.own_slopes = None if self.slopes is None else self.slopes.offset[layer]
+        self.own_offset = None if self.controller is None else self.controller.offset[layer]
+        return self
+
+    def values(self, variance: Tensor) -> dict[str, Tensor]:
+        """Each value as one number, or as ``[B, 1]`` for frames whose symbols have this posterior ``variance``."""
+        self.adapted = None if self.own_slopes is None else self.own_slopes.to(variance.dtype) * progress(variance)
+        self.ahead = self._shifted()
+        return self.ahead
+
+    def steer(self, evidence: Tensor) -> dict[str, Tensor]:
+        """The layer's values again, now that the controller has seen its step.
+
+        Those that went into the step are spent. The controller's choice for them holds in the next layer.
+        """
+        assert self.controller is not None
+        self.steered, self.memory = self.controller(self.own_offset, evidence, self.memory)
+        return self._shifted() | {name: self.ahead[name] for name in _BEFORE_THE_STEP if name in self.ahead}
+
+    def unshifted(self) -> dict[str, Tensor]:
+        """The layer's own values, the same for all frames."""
+        values = with_limited_gradient(self.own_values, self.gradient_limit)
+        return dict(zip(self.parts, values.unbind(), strict=True))
+
+    def _shifted(self) -> dict[str, Tensor]:
+        shifts = [shift for shift in (self.adapted, self.steered) if shift is not None]
+        if not shifts:
+            return self.unshifted()
+        logits = with_limited_gradient(sum(shifts, self.own_logits.to(shifts[0].dtype)), self.gradient_limit)
+        return dict(zip(self.parts, (self.ceilings.to(logits.dtype) * logits.sigmoid()).split(1, -1), strict=True))

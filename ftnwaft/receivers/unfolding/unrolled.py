@@ -1,0 +1,70 @@
+"""What iterative detectors share: layers, and per-layer values that are fixed or learned."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ftnwaft.errors import InputError
+from ftnwaft.limits import ListOf, OneOf, checked, require
+from ftnwaft.receivers.model.messages import ESTIMATION, LayerOutput
+from ftnwaft.receivers.model.observation import Observation
+from ftnwaft.receivers.unfolding.controller import Controller
+from ftnwaft.receivers.unfolding.schedule import PerLayer, Schedule, Slopes
+
+
+class Unrolled(nn.Module):
+    calibrated = False
+    """Whether its LLRs can be true probabilities, which training then insists on, and bits are then their signs."""
+
+    def __init__(self, layers: int, learn: Sequence[str] = (), learnable: Sequence[str] = ()) -> None:
+        super().__init__()
+        self.layers = checked("receiver.layers", layers)
+        self.learn = tuple(require("receiver.learn", learn, ListOf(OneOf(*learnable), shortest=0)))
+        self.adaptation: Slopes | None = None
+        self.control: Controller | None = None
+        self._gradient_limit: float | None = None
+        self._compiled: Callable[..., Any] | None = None
+
+    def iterate(self, observation: Observation) -> Iterator[LayerOutput]:
+        raise NotImplementedError
+
+    def per_layer_parts(self) -> dict[str, PerLayer]:
+        return {name: part for name, part in self.named_children() if isinstance(part, PerLayer)}
+
+    def layer_values(self) -> dict[str, Tensor]:
+        """Each per-layer value ``[layers]`` by its name, such as ``damping``, ahead of any controller's shift."""
+        return {name: part.values() for name, part in self.per_layer_parts().items()}
+
+    def compile_layers(self, **options: Any) -> None:
+        """Run every layer after the first through one ``torch.compile`` of it, with these options."""
+        if not self._can_compile():
+            raise InputError(f"compile=true serves pa_ic_mlmp, mp and ep, not {type(self).__name__}.")
+        self._compiled = torch.compile(type(self)._layer, **{"dynamic": False, **options})  # type: ignore[attr-defined]
+
+    def _can_compile(self) -> bool:
+        return hasattr(type(self), "_layer")
+
+    def _run_layer(self, layer: int, *arguments: Any) -> Any:
+        """The first layer starts from other shapes, and fills the observation's tables."""
+        return self._compiled(self, *arguments) if layer and self._compiled else self._layer(*arguments)  # type: ignore[operator]
+
+    def _per_layer(self, name: str, start: float, ceiling: float) -> PerLayer:
+        """A controller works about each layer's own value, so with one they are all learned."""
+        return PerLayer(self.layers, start, ceiling, learned=name in self.learn or "control" in self.learn)
+
+    def _require_controller(self, part: str) -> None:
+        if "control" not in self.learn:
+            raise InputError(f"receiver.learn=[{part}] needs a controller to set its values: add control to the list.")
+
+    def _add_steering(self, sees_link: bool = False, estimation: Mapping[str, float] | None = None) -> None:
+        """For the per-layer values made so far, and the estimator's where they are learned, with any other starts."""
+        for name, (start, ceiling) in ESTIMATION.items() if "estimation" in self.learn else ():
+            self.add_module(name, PerLayer(self.layers, (estimation or {}).get(name, start), ceiling, learned=True))
+        size = self.layers, len(self.per_layer_parts())
+        self.adaptation = Slopes(*size) if "adaptation" in self.learn else None
+        self.control = Controller(*size, sees_link) if "control" in self.learn else None
+
+    def _schedule(self) -> Schedule:
+        return Schedule(self.per_layer_parts(), self.adaptation, self.control, self._gradient_limit)

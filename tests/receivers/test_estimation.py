@@ -1,0 +1,158 @@
+import numpy as np
+import pytest
+import torch
+
+import ftnwaft as fw
+from ftnwaft.receivers.estimation.choice import channel_estimator
+from ftnwaft.receivers.model.messages import Gaussian
+from tests.conftest import SMALL_TRAINING
+from tests.helpers import RECEIVERS, cli, detect, plain_link, refusal, rows_of, seeded
+
+pytestmark = pytest.mark.filterwarnings("ignore:The pilot has the energy")
+
+
+def errors(receiver, frames):
+    with torch.no_grad():
+        return int((detect(fw.FullReceiver(receiver), frames).bits != frames.bits).sum())
+
+
+@pytest.mark.parametrize("receiver", RECEIVERS)
+@pytest.mark.parametrize("csi", [None, fw.EstimatedCsi()])
+def test_pilots_and_no_noise_lose_no_symbol(receiver, csi):
+    link = plain_link(n=128, pilot_power=0.08, csi=csi)
+    frames = link.sample(4, 300, seeded())
+    assert frames.bits.shape == (4, 256)
+    assert errors(receiver(link), frames) == 0
+
+
+def test_pilots_take_their_share_of_the_power_and_of_eb():
+    link = plain_link(pilot_power=0.1, snr_reference="ebn0", ibo_db=0)
+    frames = link.sample(128, 6, seeded())
+    assert link.waveform(frames.symbols).abs().square().mean() == pytest.approx(1, abs=0.01)
+    expected = torch.erfc(torch.tensor(0.9 * 10**0.6).sqrt()) / 2
+    assert errors(fw.Mmse(link), frames) / frames.bits.numel() == pytest.approx(float(expected), rel=0.15)
+
+
+@pytest.mark.parametrize("estimator", ["joint", "dense"])
+def test_with_known_symbols_the_estimate_is_as_good_as_least_squares_allows(estimator):
+    link = fw.Link(csi=fw.EstimatedCsi(estimator=estimator), ibo_db=0)
+    frames = link.sample(32, 30, seeded())
+    fitted = channel_estimator(fw.Ep(link)._transmitter(frames.received), link.csi, frames.received)
+    fitted.start(Gaussian(frames.symbols, torch.zeros(32, 1)), {})
+    found = fitted.estimate()
+    error = (found.channel.gains - frames.channel.gains).abs().square().sum(1).mean()
+    assert error * link.calibration().received_power < 1e-3 * 6 * 5 / 512
+    assert float(found.noise_variance.mean()) == pytest.approx(1e-3, rel=0.05)
+
+
+def test_ep_loses_less_than_one_and_a_half_db_and_is_told_nothing():
+    perfect, estimated = fw.Link(), fw.Link(csi=fw.EstimatedCsi())
+    frames = estimated.sample(96, 19.5, seeded(1))
+    with torch.no_grad():
+        blind = fw.FullReceiver(fw.Ep(estimated))(1e3j * frames.received)
+    assert 0 < (blind.bits != frames.bits).sum() < errors(fw.Fused(fw.Ep(perfect)), perfect.sample(96, 18, seeded(1)))
+
+
+@pytest.mark.parametrize(
+    ("settings", "count"), [({"qam": 16}, 48), ({"channel": fw.TdlChannel(delay_spread_ns=100)}, 8)]
+)
+def test_no_frame_diverges_at_high_snr(settings, count):
+    link = fw.Link(csi=fw.EstimatedCsi(), **settings)
+    assert errors(fw.Ep(link), link.sample(count, 50, seeded())) == 0
+
+
+def test_a_frame_whose_pilot_misleads_at_first_is_rescued():
+    link = fw.Link(csi=fw.EstimatedCsi())
+    assert errors(fw.Ep(link), fw.FrameSource(link, 45).frame(10799)) == 0
+
+
+def test_a_frame_that_locks_on_a_wrong_estimate_is_rescued():
+    link = fw.Link(qam=16, csi=fw.EstimatedCsi())
+    frame = fw.FrameSource(link, 34, 0, (1, 0.3, 0.1, 0.03)).frame(326)
+    first_revision = fw.FullReceiver(fw.Ep(link), fw.EstimatedCsi(retries=0, revision=1))
+    with torch.no_grad():
+        assert (first_revision(frame.received).bits != frame.bits).sum() > 300
+    assert errors(fw.Ep(link), frame) == 0
+
+
+def lost_frames(link, count, snr_db):
+    frames = link.sample(count, snr_db, seeded())
+    with torch.no_grad():
+        return int(((fw.FullReceiver(fw.Ep(link))(frames.received).bits != frames.bits).float().mean(-1) > 0.05).sum())
+
+
+@pytest.mark.parametrize(
+    ("settings", "count"),
+    [
+        ({"modulator": fw.Ofdm(512), "xi": 1, "channel": fw.TdlChannel()}, 32),
+        ({"n": 128, "channel": fw.AwgnChannel()}, 64),
+        ({"n": 96, "qam": 4, "xi": 0.67, "modulator": fw.Ocdm(96), "channel": fw.PaperChannel(3, 7, 1.0)}, 16),
+    ],
+    ids=["faded subcarriers", "one tap", "a fit that absorbs the errors"],
+)
+@pytest.mark.filterwarnings("ignore:.*symbols are few")
+def test_frames_that_the_first_revision_loses_are_kept_without_retries(settings, count):
+    before, now = (
+        fw.Link(**{"qam": 16} | settings, pilot_power="auto", csi=fw.EstimatedCsi(retries=0, revision=revision))
+        for revision in (1, 2)
+    )
+    assert lost_frames(before, count, 44) > 0 == lost_frames(now, count, 44)
+
+
+@pytest.mark.parametrize("bound", [{"max_delay": 3}, {"max_doppler": 0.05}, {"fractional": False}], ids=str)
+def test_bounds_below_the_channels_are_pointed_out(bound):
+    with pytest.warns(UserWarning, match=f"csi.{next(iter(bound))}=.*the channel needs"):
+        fw.Link(channel=fw.TdlChannel(), csi=fw.EstimatedCsi(**bound))
+
+
+@pytest.mark.parametrize("receiver", RECEIVERS)
+def test_silence_and_pure_noise_give_finite_llrs(receiver):
+    link = fw.Link(n=64, csi=fw.EstimatedCsi(rounds=2))
+    received = link.sample(2, -60, seeded()).received * torch.tensor([[0], [1]])
+    assert fw.FullReceiver(receiver(link))(received).llr.isfinite().all()
+
+
+def test_setups_that_will_fail_are_pointed_out():
+    with pytest.warns(UserWarning, match="expect an error floor"):
+        fw.Link(n=128, csi=fw.EstimatedCsi())
+    with pytest.warns(UserWarning, match="trained with the true channel"):
+        fw.load_receiver("ep_wide", fw.Link(csi=fw.EstimatedCsi()))
+    with pytest.raises(fw.InputError, match="needs pilots"):
+        fw.FullReceiver(fw.Ep(fw.Link()), fw.EstimatedCsi())
+
+
+def saved_settings_over(checkpoint, folder, capsys):
+    (folder / "saved.yaml").write_text("csi: {}")
+    capsys.readouterr()
+    cli("evaluate", "--checkpoint", checkpoint, "--config", folder / "saved.yaml", "--cfg")
+    return capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "estimator", ["csi.estimator=dense", "link.pilot_power=auto csi.retries=0 receiver.learn=[damping,estimation]"]
+)
+def test_estimation_is_trained_and_comes_with_its_checkpoint(estimator, tmp_path, capsys):
+    words = ["receiver=ep", "csi=estimated", "link.n=128", "trainer.max_steps=20", "training.validation_frames=128"]
+    words += estimator.split()
+    cli("train", *SMALL_TRAINING, *words, "training.batch_size=16", "receiver.cg_steps=6", f"out={tmp_path / 't'}")
+    checkpoint = tmp_path / "t" / "last.ckpt"
+    cli(
+        "evaluate",
+        "--checkpoint",
+        checkpoint,
+        "receivers=[ep]",
+        "snr_db=22",
+        "stop.max_frames=256",
+        f"out={tmp_path / 'e'}",
+    )
+    fixed, learned = rows_of(tmp_path / "e")
+    assert learned["csi"] == "estimated" and float(learned["ber"]) < float(fixed["ber"])
+
+    assert "csi: {}" in saved_settings_over(checkpoint, tmp_path, capsys)
+
+    frames = fw.Link(csi=fw.EstimatedCsi()).sample(2, 40, seeded())
+    np.savez(tmp_path / "bare.npz", received=frames.received.numpy())
+    words = ["detect", tmp_path / "bare.npz", "--output", tmp_path / "bits.npz", "receiver=ep"]
+    assert "csi=estimated" in refusal(capsys, *words)
+    cli(*words, "csi=estimated")
+    assert np.array_equal(np.load(tmp_path / "bits.npz")["bits"], frames.bits)
