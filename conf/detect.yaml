@@ -1,6 +1,7 @@
 defaults:
   - link: paper
   - modulator: waft
+  - stage: none
   - amplifier: rapp
   - receiver_amplifier: same
   - channel: paper  # only for the bounds of csi=estimated

@@ -2,6 +2,7 @@
 defaults:
   - link: paper
   - modulator: waft
+  - stage: none
   - amplifier: rapp
   - receiver_amplifier: same
   - channel: paper  # decides which delays the program takes gains for

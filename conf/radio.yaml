@@ -1,6 +1,7 @@
 # For transmit and receive.
 defaults:
   - link: paper
+  - stage: none
   - amplifier: rapp
   - receiver_amplifier: same
   - channel: paper  # sizes the guard, and bounds the delays and Doppler that the receiver looks for

@@ -1,6 +1,7 @@
 defaults:
   - link: paper
   - modulator: waft
+  - stage: none
   - amplifier: rapp
   - _self_
 

@@ -32,6 +32,7 @@ from .link.channels.profiles import TdlChannel as TdlChannel
 from .link.channels.taps import ChannelTaps as ChannelTaps
 from .link.link import Frames as Frames
 from .link.link import Link as Link
+from .link.stages.base import Stage as Stage
 from .link.stages.guard import Guard as Guard
 from .link.stages.pulses import Pulses as Pulses
 from .link.waveform.afdm import Afdm as Afdm

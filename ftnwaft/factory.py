@@ -8,15 +8,14 @@ from typing import Any, TypeVar
 
 import torch
 
+import ftnwaft
 from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
 from ftnwaft.link.amplifiers.base import Amplifier
 from ftnwaft.link.amplifiers.memory_polynomial import MemoryPolynomial
-from ftnwaft.link.channels.csi import EstimatedCsi
-from ftnwaft.link.channels.models import ChannelModel
 from ftnwaft.link.link import Link
-from ftnwaft.link.waveform.ldpc import LdpcCode
 from ftnwaft.link.waveform.modulator import Modulator
+from ftnwaft.link_groups import LINK_GROUPS, switch_of
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.tensors import as_number
 
@@ -32,16 +31,14 @@ def build_link(settings: Mapping[str, Any], **changes: Any) -> Link:
     sized = "channel" in settings or arguments.get("pilot_spacing") or arguments.get("pilot_guard")
     if arguments.get("pilot") == "symbols" and not sized:
         raise InputError("No channel sizes link.pilot=symbols here: set link.pilot_spacing or link.pilot_guard.")
-    link = Link(
-        **arguments,
-        modulator=instantiate(node, Modulator, arguments["n"]) if (node := settings.get("modulator")) else None,
-        amplifier=build_amplifier(settings["amplifier"]),
-        receiver_amplifier=build_amplifier(assumed) if (assumed := settings.get("receiver_amplifier")) else None,
-        channel=instantiate(settings.get("channel", _NO_CHANNEL), ChannelModel),
-        code=instantiate(settings["code"], LdpcCode) if settings.get("code") else None,
-        csi=instantiate(settings["csi"], EstimatedCsi) if settings.get("csi") else None,
-        snr_reference=settings.get("snr_reference", "saturation"),
-    )
+    nodes = {name: settings.get(name) for name in LINK_GROUPS} | {"channel": settings.get("channel", _NO_CHANNEL)}
+    parts = {
+        name: _build_part(name, node, arguments["n"])
+        for name, node in nodes.items()
+        if node is not None and (node or not switch_of(name))
+    }
+    stages = [parts.pop(name) for name in list(parts) if LINK_GROUPS[name].base == "Stage"]
+    link = Link(**arguments, **parts, stages=stages, snr_reference=settings.get("snr_reference", "saturation"))
     _warn_if_rates_disagree(link)
     return link.to(real_dtype(settings))
 
@@ -75,6 +72,13 @@ def instantiate(node: Mapping[str, Any], base: type[T], *first: object) -> T:
 def build_amplifier(node: Mapping[str, Any]) -> Amplifier:
     """A model's or a table's ``path`` is empty by now: its content stands in the node, so no file is needed again."""
     return instantiate({key: value for key, value in node.items() if (key, value) != ("path", None)}, Amplifier)
+
+
+def _build_part(group: str, node: Mapping[str, Any], n: int) -> Any:
+    base = getattr(ftnwaft, LINK_GROUPS[group].base)
+    if base is Amplifier:
+        return build_amplifier(node)
+    return instantiate(node, base, n) if base is Modulator else instantiate(node, base)
 
 
 def _warn_if_rates_disagree(link: Link) -> None:

@@ -22,7 +22,8 @@ from ftnwaft.experiments.settings.trained import differs_from_training, trained_
 from ftnwaft.experiments.settings.tree import Settings, as_yaml, escaped
 from ftnwaft.experiments.settings.validation import validate
 from ftnwaft.formats.files import require_new
-from ftnwaft.formats.stored.settings import link_sections, require_harmless
+from ftnwaft.formats.stored.settings import require_harmless
+from ftnwaft.link_groups import link_sections
 
 if TYPE_CHECKING:
     from ftnwaft.formats.stored.frames import FramesFile

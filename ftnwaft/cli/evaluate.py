@@ -29,7 +29,7 @@ from ftnwaft.experiments.settings.evaluate import (
 )
 from ftnwaft.experiments.settings.overrides import FOLDER_KEYS, Overrides
 from ftnwaft.experiments.settings.tree import escaped
-from ftnwaft.formats.stored.settings import link_sections
+from ftnwaft.link_groups import link_sections
 
 if TYPE_CHECKING:
     from ftnwaft.formats.stored.checkpoints import Checkpoint

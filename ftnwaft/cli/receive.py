@@ -23,8 +23,9 @@ from ftnwaft.experiments.settings.validation import validate_radio
 from ftnwaft.formats.files import replacing, require_new
 from ftnwaft.formats.iq.reader import IqFile, open_iq
 from ftnwaft.formats.stored.recordings import sent_settings
-from ftnwaft.formats.stored.settings import link_sections, require_harmless
+from ftnwaft.formats.stored.settings import require_harmless
 from ftnwaft.limits import Number, OrNull, require
+from ftnwaft.link_groups import link_sections
 
 if TYPE_CHECKING:
     from torch import Tensor

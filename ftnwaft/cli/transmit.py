@@ -21,8 +21,8 @@ from ftnwaft.formats.arrays import Array
 from ftnwaft.formats.files import require_size
 from ftnwaft.formats.iq.reader import RAW_FORMATS
 from ftnwaft.formats.stored.recordings import full_scale, recording_files, write_recording
-from ftnwaft.formats.stored.settings import link_sections
 from ftnwaft.limits import MAX_PAYLOAD_BYTES, Number, OrNull, require
+from ftnwaft.link_groups import link_sections
 
 _INTEGER_PEAK = 0.9  # of full scale. A radio's interpolating filter overshoots the samples
 

@@ -1,6 +1,5 @@
 """The transmit side of the trade: spectrum, ACLR, EVM, output back-off and efficiency."""
 
-import copy
 import math
 import warnings
 from typing import NamedTuple
@@ -41,14 +40,14 @@ def measure_emissions(link: Link) -> Emissions:
         >>> round(measure_emissions(Link(ibo_db=4)).aclr_db)
         25
     """
-    waveform = link.calibration_waveform()
+    waveform, undistorted = link._calibration_signals()
     amplified = link.amplify(waveform)
-    linear = measured_gain(waveform, amplified) * waveform
+    linear = measured_gain(undistorted, amplified) * undistorted
     error = power(link.pulses.receive(amplified - linear)).mean() / power(link.pulses.receive(linear)).mean()
     mean_output, peak = float(power(amplified).mean()), _peak_output(link)
     fine = finely_sampled(link)
     limit = link.amplifier.measured_range()
-    beyond = math.nan if limit is None else float(((link.drive() * waveform).abs() > limit).double().mean())
+    beyond = math.nan if limit is None else float((link._amplifier_input(waveform).abs() > limit).double().mean())
     return Emissions(
         aclr_db=float(aclr_db(fine, amplified if fine is link else fine.amplify(fine.calibration_waveform()))),
         evm_percent=100 * float(error.sqrt()),
@@ -62,23 +61,21 @@ def measure_emissions(link: Link) -> Emissions:
 def finely_sampled(link: Link) -> Link:
     """The link at an oversampling at which leakage does not fold back into the band, for its spectrum.
 
-    An amplifier with memory works sample for sample, so it keeps its rate.
+    An amplifier with memory works sample for sample, and so may an added stage. Those keep their rate.
     """
     pulses = link.pulses
     least = _SAMPLED_BANDS * as_number(pulses.xi) * (1 + pulses.rolloff)
     if pulses.oversampling >= least - 1e-9:
         return link
-    if link.amplifier.memory:
+    if link.amplifier.memory or link._has_added_stages:
         if pulses.oversampling < 2 / _SAMPLED_BANDS * least:
             warnings.warn(
                 f"With link.oversampling={pulses.oversampling}, leakage folds back into the band, so the ACLR reads "
-                "too high. An amplifier with memory cannot be run at another rate: raise it, or lower link.rolloff.",
+                "too high. This chain cannot be run at another rate: raise it, or lower link.rolloff.",
                 stacklevel=1,
             )
         return link
-    twin = copy.copy(link)
-    twin._modules = link._modules | {"pulses": Pulses(pulses.xi, pulses.rolloff, _FINE_OVERSAMPLING, pulses.span)}
-    return twin
+    return link._with(pulses=Pulses(pulses.xi, pulses.rolloff, _FINE_OVERSAMPLING, pulses.span))
 
 
 def spectrum(link: Link, amplified: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,8 +103,7 @@ def least_ibo(link: Link, limit: float, setting: str, margin_db: float = 0.0) ->
     waveform = link.calibration_waveform()
 
     def surplus(ibo_db: float) -> Tensor:
-        drive = link.amplifier.reference_input() * 10 ** (-ibo_db / 20)
-        return aclr_db(link, link.amplifier(drive * waveform)).double() - limit - margin_db
+        return aclr_db(link, link._with(ibo_db=ibo_db).amplify(waveform)).double() - limit - margin_db
 
     with torch.no_grad():
         lowest, highest = IBO_RANGE

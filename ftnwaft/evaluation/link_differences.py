@@ -20,6 +20,7 @@ def _relied_on(link: Link) -> dict[str, object]:
         "modulator": (module_state(link.modulator), link.modulator.symbol_count),
         **{name: plain_value(getattr(pulses, name)) for name in ("xi", "rolloff", "oversampling", "span")},
         **{name: plain_value(getattr(link, name)) for name in ("ibo_db", "pilot_power", "antennas")},
+        "stages": module_state(link.stages),
         "amplifier": module_state(link.amplifier),
         "guard": None if link.modulator.is_cyclic else (link.guard.prefix, link.guard.suffix),
         "code": link.code and link.code.information_bits,

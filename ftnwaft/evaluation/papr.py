@@ -38,7 +38,7 @@ class PaprDistribution:
 
 @torch.no_grad()
 def measure_papr(link: Link, frames: int = 100_000, seed: int = 0) -> PaprDistribution:
-    """The peak of each oversampled frame over the mean power of all frames, which is 1.
+    """The peak of each oversampled frame over the mean power of all frames, ahead of the back-off.
 
     Args:
         link: The transmitter to measure.
@@ -48,9 +48,10 @@ def measure_papr(link: Link, frames: int = 100_000, seed: int = 0) -> PaprDistri
     counts = np.zeros(_BINS, dtype=np.int64)
     block, width = frames_per_block(link.n), link.modulator.symbol_count * link.constellation.bits_per_symbol
     generator = stream_generator(seed, Stream.AUXILIARY, -1)
+    mean_db = 10 * power(link.calibration_waveform()).mean().log10() if link._has_added_stages else 0.0
     for start in range(0, frames, block):
         bits = random_bits((min(block, frames - start), width), generator).to(link.device)
-        peak_db = 10 * power(link.waveform(link.constellation(bits))).amax(-1).log10()
+        peak_db = 10 * power(link.waveform(link.constellation(bits))).amax(-1).log10() - mean_db
         bins = (peak_db * _BINS_PER_DB).long().clamp(0, _BINS - 1)
         counts += np.bincount(bins.numpy(force=True), minlength=_BINS)
     return PaprDistribution(frames, counts[::-1].cumsum()[::-1])

@@ -11,7 +11,8 @@ from ftnwaft.evaluation.report import Point, ratio_rows, required_snr_rows, resu
 from ftnwaft.formats.files import read_text, require_version, write_text
 from ftnwaft.formats.stored.frames import write_frames
 from ftnwaft.formats.stored.results import Row, write_table
-from ftnwaft.formats.stored.settings import link_sections, upgraded
+from ftnwaft.formats.stored.settings import upgraded
+from ftnwaft.link_groups import link_sections
 
 VERSION = 1
 PROGRESS_FILE = "progress.json"

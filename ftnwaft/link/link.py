@@ -1,10 +1,7 @@
 """The physical chain: bits in, received frames out."""
 
-import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import NamedTuple
 
 import torch
@@ -12,7 +9,7 @@ from torch import Tensor, nn
 
 from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
-from ftnwaft.link.amplifiers.analytic import LinearAmplifier, RappAmplifier
+from ftnwaft.link.amplifiers.analytic import RappAmplifier
 from ftnwaft.link.amplifiers.base import Amplifier
 from ftnwaft.link.amplifiers.learned import LearnedAmplifier
 from ftnwaft.link.channels.csi import EstimatedCsi
@@ -20,7 +17,9 @@ from ftnwaft.link.channels.importance import PLAIN, draw_faded
 from ftnwaft.link.channels.models import ChannelModel, PaperChannel
 from ftnwaft.link.channels.paths import Paths
 from ftnwaft.link.channels.taps import ChannelTaps
-from ftnwaft.link.stages.guard import Guard
+from ftnwaft.link.checks import check_finished_link, require_parts_to_fit
+from ftnwaft.link.sizing import modelled_taps, pilot_share, sized_guard
+from ftnwaft.link.stages.base import Stage
 from ftnwaft.link.stages.layout import fast_fft_length
 from ftnwaft.link.stages.pulses import Pulses
 from ftnwaft.link.transmitter import Transmitter
@@ -29,13 +28,10 @@ from ftnwaft.link.waveform.modulator import Modulator
 from ftnwaft.link.waveform.pilot_symbols import PilotSize
 from ftnwaft.link.waveform.waft import Waft
 from ftnwaft.randomness import complex_normal, random_bits
-from ftnwaft.tensors import Scalar, as_double, as_number, moved, power
+from ftnwaft.tensors import Scalar, as_double, as_number, complex_dtype, moved, power
 
 _PARTS = {"modulator": Modulator, "amplifier": Amplifier, "assumed_amplifier": Amplifier, "channel": ChannelModel}
-_ALPHA, _PILOT_POWER = 0.9, 0.08
-_MAX_BLIND_DEGREES = 35
-_NEGLIGIBLE_ISI_DB, _NOTABLE_ISI_DB = -65, -45
-_NOTABLE_SHIFT_DB = 0.2
+_ALPHA = 0.9
 _PULSE_TAIL = 2  # symbols; it matters unless Nyquist pulses arrive at whole delays
 
 
@@ -112,6 +108,7 @@ class Link(Transmitter):
             None follows from the bounds on delay and Doppler.
         pilot_guard: The empty cells to either side of the pilot of OTFS or AFDM, as [symbols of delay, Doppler bins].
             None follows from those bounds.
+        stages: Steps to add to the transmit chain. Those that share a place run in this order.
 
     Examples:
         >>> frames = Link(n=64).sample(3, snr_db=20, generator=torch.Generator().manual_seed(0))
@@ -148,12 +145,15 @@ class Link(Transmitter):
         pilot: str = "superimposed",
         pilot_spacing: int | None = None,
         pilot_guard: Sequence[int] | None = None,
+        stages: Sequence[Stage] = (),
     ) -> None:
         if modulator is not None and (isinstance(alpha, Tensor) or alpha != _ALPHA or beta is not None):
             raise InputError(f"link.alpha and link.beta belong to modulator=waft: leave them at {_ALPHA} and null.")
         modulator = Waft(n, alpha, beta) if modulator is None else modulator
         amplifier = RappAmplifier() if amplifier is None else amplifier
-        super().__init__(qam, modulator, Pulses(xi, rolloff, oversampling, span), amplifier, ibo_db, bussgang)
+        super().__init__(
+            qam, modulator, Pulses(xi, rolloff, oversampling, span), amplifier, ibo_db, bussgang, list(stages)
+        )
         self.channel = PaperChannel() if channel is None else channel
         self.receiver_amplifier = receiver_amplifier
         for name, base in _PARTS.items():
@@ -165,33 +165,20 @@ class Link(Transmitter):
         self.channel = self.channel.for_link(n, compression)
         if self.channel.max_delay >= n:
             raise InputError(f"link.n={n} must exceed the channel's longest delay, {self.channel.max_delay}.")
-        self.guard = _size_guard(
+        self.guard = sized_guard(
             prefix, suffix, self.channel.max_delay - (-self.amplifier.memory // oversampling), span
         )
         self.antennas = checked("link.antennas", antennas)
         self.antenna_correlation = checked("link.antenna_correlation", antenna_correlation)
-        self._require_parts_to_fit(csi)
-        self.isi_taps = _modelled_taps(checked("link.isi_taps", isi_taps), self.pulses)
+        require_parts_to_fit(self, csi)
+        self.isi_taps = modelled_taps(checked("link.isi_taps", isi_taps), self.pulses)
         self.snr_reference = checked("snr_reference", snr_reference)
         self.csi = None if csi is None else csi.for_channel(self.channel, n)
         self._reserve_pilots(checked("link.pilot", pilot), pilot_spacing, pilot_guard)
         modulator = self.modulator
         self.code = None if code is None else code.for_link(modulator.symbol_count, self.constellation.bits_per_symbol)
-        self.pilot_power = _pilot_share(checked("link.pilot_power", pilot_power), self.csi, modulator)
-        learns = isinstance(receiver_amplifier, LearnedAmplifier)
-        if self.csi:
-            self.csi._require_to_suit(learns, modulator._pilots is not None)
-            self.csi._warn_if_too_narrow(self.channel)
-            if modulator._pilots is None:
-                self.csi.warn_if_starved(n * self.pilot_power, qam)
-                self.csi._warn_if_crowded(n, qam, compression)
-                concentrated = as_number(modulator.operator(torch.zeros(0, dtype=self.dtype)).concentration) > 0.8
-                self.csi._warn_if_too_dense(qam, concentrated)
-        elif learns and not self.pilot_power:
-            self._warn_if_phase_is_ambiguous()
-        modulator.warn_if_unfit(self.channel.max_doppler or 0)
-        self._warn_if_snr_is_shifted()
-        self._warn_if_distortion_folds(compression)
+        self.pilot_power = pilot_share(checked("link.pilot_power", pilot_power), self.csi, modulator)
+        check_finished_link(self, compression)
 
     @property
     def bits_per_frame(self) -> int:
@@ -238,16 +225,18 @@ class Link(Transmitter):
         """The chain without noise: symbols ``[B, N]`` to received samples ``[B, N]`` or ``[B, antennas, N]``."""
         if paths.antennas != self.antennas:
             raise InputError(f"The paths have gains for {paths.antennas} antennas, not link.antennas={self.antennas}.")
-        samples = self.modulate(symbols)
-        layout = self.layout(samples)
-        guarded = self.guard(samples) if layout is None else layout.extend(samples)
-        # Silence on both sides makes the cyclic filters act as linear ones.
+        layout = self.layout(symbols.new_empty(0, dtype=complex_dtype(symbols.dtype)))
         lead = self.pulses.span
         tail = self.amplifier.memory // self.pulses.oversampling + paths.fractional * max(paths.delay_grid)
-        length = fast_fft_length(guarded.shape[-1] + 2 * lead + tail)
-        burst = nn.functional.pad(guarded, (lead, length - lead - guarded.shape[-1]))
+
+        def in_silence(samples: Tensor) -> Tensor:
+            """Silence on both sides makes the cyclic filters act as linear ones."""
+            guarded = self.guard(samples) if layout is None else layout.extend(samples)
+            length = fast_fft_length(guarded.shape[-1] + 2 * lead + tail)
+            return nn.functional.pad(guarded, (lead, length - lead - guarded.shape[-1]))
+
+        amplified = self.amplify(self._with(_arrange=in_silence).waveform(symbols))
         origin = lead + self.guard.prefix
-        amplified = self.amplify(self.pulses(burst))
         faded = paths.to(symbols).propagate(amplified, self.n, self.pulses.oversampling, origin)
         sampled = self.pulses.receive(faded)
         return sampled[..., origin : origin + self.n] if layout is None else sampled[..., lead + layout.recorded]
@@ -317,92 +306,3 @@ class Link(Transmitter):
         self.waft = self.modulator._with_pilots(
             PilotSize(bounds.max_delay or 0, bounds.max_doppler, tail, spacing, guard)
         )
-
-    def _require_parts_to_fit(self, csi: EstimatedCsi | None) -> None:
-        channel, cyclic = self.channel, self.modulator.is_cyclic
-        if self.antennas > channel.max_antennas:
-            raise InputError(f"link.antennas={self.antennas}, but the channel has gains for {channel.max_antennas}.")
-        if self.antenna_correlation and not (self.antennas > 1 and channel.mixes_antennas):
-            raise InputError("link.antenna_correlation needs link.antennas above 1, and a channel of random gains.")
-        if not cyclic and self.n <= (taps := channel.max_delay + 2 * self.pulses.span + 6) and channel.fractional:
-            raise InputError(f"With fractional delays and this modulator's guards, link.n={self.n} must exceed {taps}.")
-        if csi and csi.estimator == "dense" and not (cyclic and self.antennas == 1 and self.fill == 1):
-            raise InputError("csi.estimator=dense serves one antenna and one cyclic guard: set csi.estimator=joint.")
-
-    def _warn_if_snr_is_shifted(self) -> None:
-        level = self.amplifier._saturated_output()
-        if self.snr_reference in ("received", "ebn0") or level is None or (isinstance(level, Tensor) and level.is_meta):
-            return
-        if abs(shift_db := 20 * math.log10(as_number(level))) > _NOTABLE_SHIFT_DB:
-            warnings.warn(
-                f"The amplifier saturates at an output of {as_number(level):.3g}, but the SNR supposes 1, so its units "
-                f"move the SNR by {shift_db:+.1f} dB. Scale it to saturate at 1, or set snr_reference=received.",
-                stacklevel=3,
-            )
-
-    def _warn_if_distortion_folds(self, xi: float) -> None:
-        """Third-order products are three times as wide as the signal. Folded, they must miss most of its band."""
-        least = math.ceil(1.5 * xi * (1 + self.pulses.rolloff) - 1e-9)
-        if self.pulses.oversampling < least and not isinstance(self.amplifier, LinearAmplifier):
-            warnings.warn(
-                f"With link.oversampling={self.pulses.oversampling}, the amplifier's leakage folds back into the band, "
-                f"which overstates the EVM and the BER. Use link.oversampling={least + 1} or more.",
-                stacklevel=3,
-            )
-
-    @torch.no_grad()
-    def _warn_if_phase_is_ambiguous(self) -> None:
-        degrees = math.degrees(float(self._response(self.amplifier).gain.angle()))
-        if abs(degrees) > _MAX_BLIND_DEGREES:
-            warnings.warn(
-                f"The amplifier turns the phase by {degrees:.0f}°. Without a pilot, receiver_amplifier=learned cannot "
-                "tell that from a quarter turn more or less: set link.pilot_power=0.05.",
-                stacklevel=3,
-            )
-
-
-def _pilot_share(given: float | str | None, csi: EstimatedCsi | None, modulator: Modulator) -> float:
-    pilots = modulator._pilots
-    if csi is None and pilots is None:
-        return 0.0 if given is None or isinstance(given, str) else given
-    if given == 0:
-        needs = "csi=estimated needs pilots" if csi else "link.pilot=symbols needs power"
-        raise InputError(f"{needs}: set link.pilot_power above 0, or to null.")
-    if given is None:
-        return pilots.share if pilots else _PILOT_POWER
-    if not isinstance(given, str):
-        return given
-    # An embedded pilot has the energy of its guard already, and more would only drive the amplifier harder.
-    ample = csi._ample_pilot(modulator.n) if csi and not (pilots and pilots.echoes) else 0.0
-    return max(ample, pilots.share) if pilots else ample
-
-
-def _modelled_taps(given: int | str | None, pulses: Pulses) -> int:
-    if given is None or isinstance(pulses.xi, Tensor):  # a ξ that is learned may come to need them all
-        return min(given, pulses.span) if isinstance(given, Integral) else pulses.span
-    powers = pulses.isi(torch.device("cpu"))[pulses.span :].square()
-    beyond_db = [
-        10 * math.log10(2 * float(powers[taps + 1 :].sum() / powers[0]) + 1e-30) for taps in range(len(powers))
-    ]
-    if isinstance(given, str):
-        return next(taps for taps, level in enumerate(beyond_db) if level < _NEGLIGIBLE_ISI_DB)
-    taps = min(given, pulses.span)
-    if beyond_db[taps] > _NOTABLE_ISI_DB:
-        warnings.warn(
-            f"With link.isi_taps={given}, receivers ignore interference at {beyond_db[taps]:.0f} dB of the signal. "
-            "link.isi_taps=auto keeps what matters.",
-            stacklevel=3,
-        )
-    return taps
-
-
-def _size_guard(prefix: int | None, suffix: int | None, max_delay: int, span: int) -> Guard:
-    full = Guard(max_delay + span, span)
-    guard = Guard(full.prefix if prefix is None else prefix, full.suffix if suffix is None else suffix)
-    if guard.prefix < full.prefix or guard.suffix < full.suffix:
-        warnings.warn(
-            f"link.prefix={guard.prefix} and link.suffix={guard.suffix} do not cover the channel and pulses "
-            f"({full.prefix} and {full.suffix}); the resulting error is simulated, and receivers ignore it.",
-            stacklevel=3,
-        )
-    return guard

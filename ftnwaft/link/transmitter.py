@@ -1,14 +1,20 @@
 """Symbols in, the amplifier's output out, and what that output is on average."""
 
+import copy
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
+from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
 from ftnwaft.link.amplifiers.base import Amplifier, MemorylessAmplifier
 from ftnwaft.link.amplifiers.bussgang import gaussian_gain, measured_gain
+from ftnwaft.link.chain import Chain, Step
+from ftnwaft.link.stages.base import PLACES, Stage
 from ftnwaft.link.stages.guard import Guard
 from ftnwaft.link.stages.layout import Layout
 from ftnwaft.link.stages.pulses import Pulses
@@ -17,8 +23,10 @@ from ftnwaft.link.waveform.modulator import Modulator
 from ftnwaft.link.waveform.pilots import known_sequence
 from ftnwaft.module_state import module_state, own_state, own_tensors
 from ftnwaft.randomness import Stream, random_bits, stream_generator
-from ftnwaft.tensors import Scalar, as_double, complex_dtype, moved, power
+from ftnwaft.tensors import Scalar, T, as_double, complex_dtype, moved, power, remembered
 
+ADDED = "added"
+"""The name in the chain of each stage that was added to it."""
 _SYMBOLS_WHILE_LEARNING = 2**12  # for an assumed amplifier whose parameters change in every step
 _RESPONSES_KEPT = 4
 _SPECTRUM_BINS = 64
@@ -34,20 +42,74 @@ class Response(NamedTuple):
 
 
 class Transmitter(nn.Module):
-    """Constellation, modulator, pilot, guard, pulse, back-off and amplifier."""
+    """The transmit chain. Frames, bursts, the PAPR, the emissions and the receivers' model all run :meth:`_chain`."""
 
     guard: Guard
     _calibration_symbols = 2**17
 
     def __init__(
-        self, qam: int, modulator: Modulator, pulses: Pulses, amplifier: Amplifier, ibo_db: Scalar, bussgang: str
+        self,
+        qam: int,
+        modulator: Modulator,
+        pulses: Pulses,
+        amplifier: Amplifier,
+        ibo_db: Scalar,
+        bussgang: str,
+        stages: Sequence[Stage],
     ) -> None:
         super().__init__()
-        # Stored state dicts know the modulator as "waft".
-        self.constellation, self.waft, self.pulses, self.amplifier = Qam(qam), modulator, pulses, amplifier
-        self.ibo_db, self.bussgang = checked("link.ibo_db", ibo_db), checked("link.bussgang", bussgang)
+        self.constellation = Qam(qam)
+        self.waft = modulator  # the name that stored state dicts know it by
+        self.pulses = pulses
+        self.amplifier = amplifier
+        if not all(isinstance(stage, Stage) and stage.before in PLACES for stage in stages):
+            raise InputError(f"Each stage must be a ftnwaft.Stage that goes before one of: {', '.join(PLACES)}.")
+        self.stages = nn.ModuleList(stages)
+        self.ibo_db = checked("link.ibo_db", ibo_db)
+        self.bussgang = checked("link.bussgang", bussgang)
         self.pilot_power: Scalar = 0.0
         self._responses: list[tuple[object, Response]] = []
+        self._tables: dict[Any, Any] = {}
+
+    def _chain(self) -> Chain:
+        """From symbols to the antenna, with the added stages in their places."""
+
+        def added(before: str) -> list[Step]:
+            return [Step(ADDED, partial(stage, link=self)) for stage in self.stages if stage.before == before]
+
+        return Chain(
+            (
+                Step("modulator", self.modulate),
+                *added(before="guard"),
+                Step("guard", self._arrange),
+                Step("pulse", self.pulses),
+                *added(before="back_off"),
+                Step("back_off", lambda waveform: self.drive() * waveform),
+                *added(before="amplifier"),
+                Step("amplifier", self.amplifier),
+            )
+        )
+
+    def _arrange(self, samples: Tensor) -> Tensor:
+        """Each frame as one period of a signal, for which a cyclic guard needs no samples.
+
+        A simulated frame and a burst arrange theirs otherwise, through :meth:`_with`.
+        """
+        layout = self.layout(samples)
+        return samples if layout is None else layout.extend(samples)[..., : layout.occupied]
+
+    def _with(self, **changes: Any) -> Self:
+        """A copy with these attributes changed. It shares all else."""
+        twin = copy.copy(self)
+        twin._modules = dict(self._modules)
+        twin._parameters = {name: one for name, one in self._parameters.items() if name not in changes}
+        for name, value in changes.items():
+            setattr(twin, name, value)
+        return twin
+
+    @property
+    def _has_added_stages(self) -> bool:
+        return len(self.stages) > 0 or type(self).waveform is not Transmitter.waveform
 
     @property
     def modulator(self) -> Modulator:
@@ -94,7 +156,18 @@ class Transmitter(nn.Module):
 
     def layout(self, like: Tensor) -> Layout | None:
         """Of a frame that has more than one cyclic guard, or another kind."""
-        return None if self.modulator.is_cyclic else Layout(self.modulator, self.guard, like)
+        if self.modulator.is_cyclic:
+            return None
+        key = "layout", self.guard.prefix, self.guard.suffix, like.dtype, like.device
+        return self._remembered(key, lambda: Layout(self.modulator, self.guard, like))
+
+    def _remembered(self, key: tuple[object, ...], make: Callable[[], T]) -> T:
+        """A table that follows from the ``key`` and the modulator. Only our own show all their state."""
+        modulator = self.modulator
+        if not type(modulator).__module__.startswith("ftnwaft.") or any(True for _ in own_tensors(modulator)):
+            return make()
+        state = type(modulator), *own_state(modulator).items(), id(modulator._pilots)
+        return remembered(self._tables, (*key, *state), make)
 
     def modulate(self, symbols: Tensor) -> Tensor:
         """s ``[B, N]``: the modulated symbols, with the pilot over or between them."""
@@ -103,11 +176,7 @@ class Transmitter(nn.Module):
 
     def waveform(self, symbols: Tensor) -> Tensor:
         """x_tx ``[B, Q·N]``: at a mean power of 1, ahead of the back-off. Guards add to it unless cyclic."""
-        samples = self.modulate(symbols)
-        if layout := self.layout(samples):
-            samples = layout.extend(samples)[..., : layout.occupied]
-        shaped: Tensor = self.pulses(samples)
-        return shaped
+        return self._chain().before("back_off")(symbols)
 
     def drive(self) -> Scalar:
         """γ = A_sat·10^(−IBO/20), the scaling ahead of the amplifier."""
@@ -116,16 +185,26 @@ class Transmitter(nn.Module):
 
     def amplify(self, waveform: Tensor) -> Tensor:
         """f(γ·x_tx)."""
-        amplified: Tensor = self.amplifier(self.drive() * waveform)
-        return amplified
+        return self._chain().starting_at("back_off")(waveform)
 
     def calibration_waveform(self) -> Tensor:
         """x_tx of a fixed set of frames, which the transmitter's averages are measured on."""
-        return self._fixed_waveform(self._calibration_symbols)
+        return self.waveform(self._fixed_symbols(self._calibration_symbols))
+
+    def _amplifier_input(self, waveform: Tensor) -> Tensor:
+        return self._chain().starting_at("back_off").before("amplifier")(waveform)
+
+    def _calibration_signals(self, symbol_count: int | None = None) -> tuple[Tensor, Tensor]:
+        """x_tx of the fixed frames, and the same without the added stages, whose effect counts as distortion."""
+        waveform = self.waveform(self._fixed_symbols(symbol_count)) if symbol_count else self.calibration_waveform()
+        if not self._has_added_stages:
+            return waveform, waveform
+        symbols = self._fixed_symbols(symbol_count or self._calibration_symbols)
+        return waveform, self._chain().before("back_off").without(ADDED)(symbols)
 
     def _response(self, amplifier: Amplifier) -> Response:
         """With ``amplifier`` in place of its own. It is kept until a setting or parameter changes."""
-        parts = self.modulator, self.guard, self.pulses, self.amplifier, amplifier
+        parts = self.modulator, self.guard, self.pulses, self.stages, self.amplifier, amplifier
         tensors = chain(own_tensors(self), *(own_tensors(module) for part in parts for module in part.modules()))
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
             return self._measure(amplifier)
@@ -139,22 +218,21 @@ class Transmitter(nn.Module):
 
     def _measure(self, amplifier: Amplifier) -> Response:
         learns = amplifier is not self.amplifier and any(True for _ in amplifier.parameters())
-        waveform = self._fixed_waveform(_SYMBOLS_WHILE_LEARNING) if learns else self.calibration_waveform()
-        amplified = amplifier(self.drive() * waveform)
-        if self.bussgang == "gaussian" and isinstance(amplifier, MemorylessAmplifier):
+        waveform, linear = self._calibration_signals(_SYMBOLS_WHILE_LEARNING if learns else None)
+        amplified = amplifier(self._amplifier_input(waveform))
+        if self.bussgang == "gaussian" and isinstance(amplifier, MemorylessAmplifier) and not self._has_added_stages:
             gain = gaussian_gain(amplifier, as_double(self.drive(), self.device))
         else:
-            gain = measured_gain(waveform, amplified)
-        distortion = self.pulses.receive(amplified * (1 / gain) - waveform)
+            gain = measured_gain(linear, amplified)
+        distortion = self.pulses.receive(amplified * (1 / gain) - linear)
         # Dividing by the power of the bits drawn removes most of their sampling error.
-        output_power = power(self.pulses.receive(amplified)).mean() / power(waveform).mean()
+        output_power = power(self.pulses.receive(amplified)).mean() / power(linear).mean()
         return Response(gain, power(distortion).mean(), output_power, _spectrum(distortion.detach()))
 
-    def _fixed_waveform(self, symbols: int) -> Tensor:
-        shape = (max(1, symbols // self.n), self.modulator.symbol_count * self.constellation.bits_per_symbol)
-        return self.waveform(
-            self.constellation(random_bits(shape, stream_generator(0, Stream.AUXILIARY)).to(self.device))
-        )
+    def _fixed_symbols(self, count: int) -> Tensor:
+        shape = (max(1, count // self.n), self.modulator.symbol_count * self.constellation.bits_per_symbol)
+        symbols: Tensor = self.constellation(random_bits(shape, stream_generator(0, Stream.AUXILIARY)).to(self.device))
+        return symbols
 
 
 def _spectrum(frames: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The layout of a burst: known preamble frames, then data frames, each inside its guard."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from ftnwaft.errors import InputError
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.link import Link
+from ftnwaft.link.transmitter import ADDED
 from ftnwaft.link.waveform.pilots import known_sequence
 from ftnwaft.radio.framing import Framing
 from ftnwaft.tensors import as_number
@@ -75,26 +76,35 @@ class Burst:
 
     @torch.no_grad()
     def waveform(self, payload: bytes) -> Iterator[Tensor]:
-        """γ·x_tx of the whole burst, a stretch at a time."""
-        overlap = 2 * self.link.pulses.span * self.link.pulses.oversampling
-        shares, size = self.framing.split(payload), max(1, _SYMBOLS_AT_ONCE // self.slot)
-        stretch = self._shaped(self.preamble)
-        for first in range(0, len(shares), size):
-            bits = [
-                self.framing.pack(number, share) for number, share in enumerate(shares[first : first + size], first)
-            ]
-            yield self.link.drive() * stretch[:-overlap]
-            tail, stretch = stretch[-overlap:], self._shaped(self.link.modulate(self.symbols(torch.stack(bits))))
-            stretch[:overlap] += tail
-        yield self.link.drive() * stretch
+        """The whole burst as it goes into the amplifier, a stretch at a time.
+
+        Each stretch is made with a frame to either side, so that every stage sees what it would in one piece.
+        """
+        oversampling, span = self.link.pulses.oversampling, self.link.pulses.span
+        shares = self.framing.split(payload)
+        total = len(self.preamble) + len(shares)
+        size = max(1, _SYMBOLS_AT_ONCE // self.slot)
+        sender = self.link._with(_arrange=self._in_a_row)
+        for first in range(0, total, size):
+            numbers = range(max(first - 1, 0), min(first + size + 1, total))
+            made = sender._amplifier_input(sender.waveform(self._frames(numbers, shares)))[0]
+            start = (span + self.slot) * oversampling if first else 0
+            end = -(span + self.slot) * oversampling if first + size < total else None
+            yield made[start:end]
+
+    def _frames(self, numbers: range, shares: Sequence[bytes]) -> Tensor:
+        """The symbols of these frames of the burst, in which the preamble's count first."""
+        data = [number - len(self.preamble) for number in numbers if number >= len(self.preamble)]
+        bits = torch.stack([self.framing.pack(number, shares[number]) for number in data])
+        return torch.cat([self.preamble_symbols()[numbers.start :], self.symbols(bits)])
 
     def _without_tails(self, samples: Tensor) -> Tensor:
-        """It starts at the middle of the first symbol of the first prefix."""
+        """Through the guard and the pulse alone. It starts at the middle of the first symbol of the first prefix."""
         edge = self.link.pulses.span * self.link.pulses.oversampling
-        return self._shaped(samples)[edge:-edge]
+        shaping = self.link._chain().replacing("guard", self._in_a_row).without(ADDED)
+        return shaping.starting_at("guard").before("back_off")(samples)[0, edge:-edge]
 
-    def _shaped(self, samples: Tensor) -> Tensor:
-        """Frames ``[B, N]`` one after another, with room for the pulse's tails at both ends."""
+    def _in_a_row(self, samples: Tensor) -> Tensor:
+        """Frames ``[B, N]`` as one signal ``[1, samples]``, with room for the pulse's tails at both ends."""
         span = self.link.pulses.span
-        shaped: Tensor = self.link.pulses(torch.nn.functional.pad(self.link.guard(samples).flatten(), (span, span)))
-        return shaped
+        return torch.nn.functional.pad(self.link.guard(samples).reshape(1, -1), (span, span))

@@ -68,10 +68,10 @@ def _other_level(link: Link, observation: Observation) -> str:
     if ratio <= 0 or abs(ratio - 1) < 10 ** (_LEVEL_DB / 10) - 1 + 3 * scatter:
         return ""
     words = f"they are {abs(10 * math.log10(ratio)):.1f} dB {'stronger' if ratio > 1 else 'weaker'} than the link's."
-    waveform, amplifier = link.calibration_waveform()[:16], link.amplifier
+    waveform = link.calibration_waveform()[:16]
 
     def output(ibo_db: float) -> float:
-        return float(power(amplifier(amplifier.reference_input() * 10 ** (-ibo_db / 20) * waveform)).mean())
+        return float(power(link._with(ibo_db=ibo_db).amplify(waveform)).mean())
 
     wanted = ratio * output(as_number(link.ibo_db))
     if not output(60) < wanted < output(-6):

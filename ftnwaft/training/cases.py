@@ -10,8 +10,8 @@ import torch
 from ftnwaft.draws import drawn, holds_draws
 from ftnwaft.errors import InputError
 from ftnwaft.factory import build_link
-from ftnwaft.formats.stored.settings import CASE_SECTIONS
 from ftnwaft.link.link import Link
+from ftnwaft.link_groups import CASE_SECTIONS
 from ftnwaft.randomness import uniform
 
 _ATTEMPTS = 200

@@ -19,7 +19,7 @@ from lightning.fabric.plugins.environments.torchelastic import TorchElasticEnvir
 
 from ftnwaft.errors import InputError
 from ftnwaft.evaluation import processes
-from ftnwaft.experiments.launch.ranks import launched_together
+from ftnwaft.experiments.environment import launched_together
 from ftnwaft.experiments.settings.tree import Settings
 
 _CHILD = """

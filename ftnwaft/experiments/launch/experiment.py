@@ -7,8 +7,9 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from ftnwaft.experiments.environment import is_follower
 from ftnwaft.experiments.launch.folders import new_folder, require_usable
-from ftnwaft.experiments.launch.ranks import is_follower, on_all
+from ftnwaft.experiments.launch.ranks import on_all
 from ftnwaft.experiments.settings.composer import Composer
 from ftnwaft.experiments.settings.overrides import Overrides
 from ftnwaft.experiments.settings.tree import Metrics, Settings

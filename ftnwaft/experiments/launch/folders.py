@@ -54,11 +54,6 @@ def require_same(folder: Path, command: str, stored: Settings, settings: Setting
         )
 
 
-def resume_changes(composer: Composer, stored: Settings, settings: Settings) -> dict[str, str]:
-    """What the user changed in a stored run, also among the settings that it is too old to have."""
-    return differences(composer.completed(stored), settings)
-
-
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
     """Keep a second copy of the command from resuming a run that is still going, where the file system has locks."""

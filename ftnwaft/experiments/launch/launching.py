@@ -22,9 +22,9 @@ from hydra.types import HydraContext, RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from ftnwaft.errors import InputError
+from ftnwaft.experiments.environment import launched_together
 from ftnwaft.experiments.launch.experiment import Experiment
 from ftnwaft.experiments.launch.hydra_config import JobLoader, hydra_layers
-from ftnwaft.experiments.launch.ranks import launched_together
 from ftnwaft.experiments.settings.composer import hydras_errors
 from ftnwaft.experiments.settings.overrides import is_hydras
 from ftnwaft.experiments.settings.tree import as_yaml

@@ -1,28 +1,12 @@
 """The processes of one run. Under ``torchrun`` the first decides what to run, and hands it to the others."""
 
-import os
 from collections.abc import Callable
 from typing import TypeVar
 
 from ftnwaft.errors import InputError
+from ftnwaft.experiments.environment import launched_together
 
 T = TypeVar("T")
-
-
-def launched_together() -> tuple[int, int] | None:
-    """The nodes, and the processes on each, if ``torchrun`` or the like started several."""
-    total = int(os.environ.get("WORLD_SIZE", 1))
-    if total == 1 or "RANK" not in os.environ:
-        return None
-    local = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-    return total // local, local
-
-
-def is_follower() -> bool:
-    """Whether this is a process of a distributed run other than the first."""
-    if "RANK" in os.environ:
-        return os.environ["RANK"] != "0"
-    return any(os.environ.get(name, "0") != "0" for name in ("LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
 
 
 def led_by_first(lead: Callable[[], object]) -> None:

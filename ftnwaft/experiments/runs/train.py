@@ -20,9 +20,9 @@ from ftnwaft.draws import extremes
 from ftnwaft.errors import InputError
 from ftnwaft.evaluation import processes
 from ftnwaft.evaluation.emissions import measure_emissions
+from ftnwaft.experiments.environment import is_follower
 from ftnwaft.experiments.launch.ddp import own_processes
 from ftnwaft.experiments.launch.folders import CONFIG_FILE, STATE_FILES, claimed, require_same, require_usable
-from ftnwaft.experiments.launch.ranks import is_follower
 from ftnwaft.experiments.runs.runtime import choose_device, describe, prepare_torch
 from ftnwaft.experiments.settings.tree import Metrics, Settings, as_yaml, flatten
 from ftnwaft.factory import build_link, build_receiver

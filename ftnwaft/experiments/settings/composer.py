@@ -17,18 +17,18 @@ from ftnwaft.errors import InputError
 from ftnwaft.experiments.settings.overrides import FOLDER_KEYS, Overrides, is_hydras, parsed
 from ftnwaft.experiments.settings.tree import (
     OPEN_SECTIONS,
-    SWITCHES,
     Settings,
     all_keys,
+    differences,
     escaped,
     merged,
     require_known,
     section,
 )
 from ftnwaft.experiments.settings.yaml_file import SettingsFile, nested
+from ftnwaft.link_groups import options_folder, switch_of
 from ftnwaft.resources import shipped
 
-_BORROWED_OPTIONS = {"receiver_amplifier": "amplifier"}
 _LAUNCHED_BY_HYDRA = ("train", "evaluate")
 _NEEDED_BY_TRAINER = ("trainer.max_steps", "trainer.val_check_interval", "trainer.accelerator", "trainer.devices")
 _COMPOSED: dict[str, Settings] = {}  # for all composers, since Hydra takes a quarter of a second
@@ -88,6 +88,10 @@ class Composer:
         """A stored run's settings, with the defaults of those that have been added since."""
         return self.compose(Overrides.parse([]), escaped(stored))
 
+    def changes_since(self, stored: Settings, settings: Settings) -> dict[str, str]:
+        """What the user changed in a stored run, also among the settings that it is too old to have."""
+        return differences(self.completed(stored), settings)
+
     def user_layers(self, overrides: Overrides) -> list[Settings]:
         """The preset that ``experiment=`` names, then the ``--config`` file. That file may name a preset too."""
         file = overrides.file or SettingsFile(Path(), {}, None)
@@ -135,7 +139,7 @@ class Composer:
         return self._read(self.options(group)[self._require_option(group, name)])
 
     def options(self, group: str) -> dict[str, Path]:
-        groups = (_BORROWED_OPTIONS.get(group, group), group)
+        groups = (options_folder(group), group)
         files = (
             f for folder in reversed(self.folders) for name in groups for f in sorted((folder / name).glob("*.yaml"))
         )
@@ -182,7 +186,7 @@ class Composer:
                     values.pop(key, None)
                 elif key in self.groups and "_target_" in section(layer, key):
                     choices[key], values[key] = self._with_defaults(key, value), {}
-                elif key in self.groups and key in SWITCHES and value == {}:  # a saved run that had it off
+                elif key in self.groups and switch_of(key) and value == {}:  # a saved run that had it off
                     choices.pop(key, None)
                     values.pop(key, None)
                 else:
@@ -191,7 +195,7 @@ class Composer:
 
     def _with_defaults(self, group: str, node: Mapping[str, Any]) -> Settings:
         """A stored node, with the keys that its class has gained since or that it left out."""
-        files = sorted((self.folders[0] / _BORROWED_OPTIONS.get(group, group)).glob("*.yaml"))
+        files = sorted((self.folders[0] / options_folder(group)).glob("*.yaml"))
         siblings = (self._read(file).content for file in files)
         same_class: list[Settings] = [other for other in siblings if other.get("_target_") == node["_target_"]]
         return min(same_class or [{}], key=len) | dict(node)

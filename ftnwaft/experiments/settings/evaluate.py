@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ftnwaft.errors import InputError
-from ftnwaft.experiments.launch.folders import resume_changes
 from ftnwaft.experiments.settings.composer import Composer
 from ftnwaft.experiments.settings.idle import warn_of_idle_settings
 from ftnwaft.experiments.settings.overrides import Overrides
@@ -41,7 +40,7 @@ def resumed_settings(
     composer: Composer, overrides: Overrides, stored: Settings, checkpoint: "Checkpoint | None" = None
 ) -> Settings:
     settings = evaluation_settings(composer, overrides, [escaped(stored)], checkpoint)
-    if refused := [words for key, words in resume_changes(composer, stored, settings).items() if key not in _FREE]:
+    if refused := [words for key, words in composer.changes_since(stored, settings).items() if key not in _FREE]:
         raise InputError(f"Settings cannot change when resuming: {', '.join(refused)}.")
     return settings
 

@@ -1,8 +1,7 @@
 """The settings of a training, composed and checked without torch."""
 
 from ftnwaft.errors import InputError
-from ftnwaft.experiments.launch.folders import resume_changes
-from ftnwaft.experiments.launch.ranks import launched_together
+from ftnwaft.experiments.environment import launched_together
 from ftnwaft.experiments.settings.composer import Composer
 from ftnwaft.experiments.settings.idle import warn_of_idle_settings
 from ftnwaft.experiments.settings.overrides import Overrides
@@ -32,7 +31,7 @@ def training_settings(composer: Composer, overrides: Overrides, stored: Settings
         raise InputError(f"device={device} contradicts trainer.accelerator={accelerator}: set one of them to auto.")
     _count_launched_processes(trainer)
     if stored:
-        changed = resume_changes(composer, stored, settings)
+        changed = composer.changes_since(stored, settings)
         if refused := [words for key, words in changed.items() if key != "device" and not key.startswith("trainer.")]:
             raise InputError(f"Only trainer.* may change when resuming, not {', '.join(refused)}.")
     warn_of_idle_settings(settings, composer, overrides)

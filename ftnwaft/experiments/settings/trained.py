@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from ftnwaft.draws import extremes
 from ftnwaft.experiments.settings.tree import Settings, differences
-from ftnwaft.formats.stored.settings import LINK_SECTIONS, link_sections
+from ftnwaft.link_groups import LINK_SECTIONS, link_sections
 
 if TYPE_CHECKING:
     from ftnwaft.formats.stored.checkpoints import Checkpoint

@@ -8,14 +8,13 @@ from typing import Any
 import yaml
 
 from ftnwaft.errors import InputError
+from ftnwaft.link_groups import switch_of
 
 Settings = dict[str, Any]
 Metrics = dict[str, float]
 
 OPEN_SECTIONS = ("trainer.", "options.")
 """Sections that take keys which their config does not list."""
-SWITCHES = {"modulator": "NAME", "code": "ldpc", "csi": "estimated", "receiver_amplifier": "NAME"}
-"""Sections that are empty while they are off, and the option that turns each on."""
 
 
 def as_yaml(settings: Mapping[str, Any]) -> str:
@@ -81,8 +80,8 @@ def require_known(keys: Iterable[str], known: Mapping[str, Any], prefix: str = "
         same_leaf = [name for name in names if name.endswith("." + key.split(".")[-1])]
         close = same_leaf or difflib.get_close_matches(key, names, n=1, cutoff=0.6)
         cure = f"Did you mean {close[0]}?" if close else "Add --cfg to list them."
-        if (name := key.split(".")[0]) in SWITCHES and not known.get(name, True):
-            cure = f"Add {name}={SWITCHES[name]} first."
+        if switch_of(name := key.split(".")[0]) and not known.get(name, True):
+            cure = f"Add {name}={switch_of(name)} first."
         if key.rpartition(".")[2] in ("ckpt_path", "resume_from_checkpoint"):
             cure = "To go on with a run, use --resume PATH; to evaluate a model, --checkpoint PATH."
         raise InputError(f"{key} is not a setting. {cure}")

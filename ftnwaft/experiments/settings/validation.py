@@ -10,10 +10,9 @@ from ftnwaft.experiments.settings.composer import Composer
 from ftnwaft.experiments.settings.overrides import Overrides
 from ftnwaft.experiments.settings.referenced_files import resolve_files
 from ftnwaft.experiments.settings.tree import Settings, require_known, section
-from ftnwaft.formats.stored.settings import CASE_SECTIONS
 from ftnwaft.limits import RULES, ListOf, Rule, require
+from ftnwaft.link_groups import CASE_SECTIONS, LINK_GROUPS, switch_of
 
-_MAY_BE_OFF = ("modulator", "receiver_amplifier", "csi")  # an empty section is how that is stored
 _COLON_RANGE = re.compile(r"[-+]?[0-9.]+( *: *[-+]?[0-9.]+){1,2}")
 _LISTS = ("snr_db", "receivers", "target_ber", "ibo_db")
 
@@ -24,10 +23,10 @@ def validate(settings: Settings) -> Settings:
         for key in keys:
             if isinstance(node, dict) and key in node and not isinstance(node[key], list):
                 node[key] = [node[key]]
-    for name in {key.split(".")[0] for key in RULES if "." in key} | {"sweep", "options", "receiver_amplifier"}:
+    for name in {key.split(".")[0] for key in RULES if "." in key} | {"sweep", "options", *LINK_GROUPS}:
         if not isinstance(settings.get(name, {}), dict):
             raise InputError(f"{name}={settings[name]} is not allowed: it is a section of KEY: VALUE settings.")
-    for name in ("amplifier", "receiver_amplifier", "channel"):
+    for name in LINK_GROUPS:
         resolve_files(name, settings.get(name, {}))
     for name, node in settings.items():
         validate_section(name, node)
@@ -106,7 +105,7 @@ def _resolved_section(group: str, node: Any, settings: Settings, composer: Compo
         return {"choice": [_resolved_section(group, one, settings, composer) for one in node["choice"]]}
     if not isinstance(node, dict):
         node = composer.option(group, str(node))
-    elif "_target_" not in node and (node or group not in _MAY_BE_OFF):
+    elif "_target_" not in node and (node or not switch_of(group)):
         require_known([f"{group}.{key}" for key in node], {group: settings[group]})
         node = settings[group] | node
     if holds_draws([node.get("path"), node.get("_target_")]):

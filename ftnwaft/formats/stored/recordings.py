@@ -17,6 +17,7 @@ from ftnwaft.formats.iq.samples import RAW_FORMATS, RAW_SUFFIXES, SampleType, ra
 from ftnwaft.formats.iq.sigmf import EXTENSION, SIGMF_SUFFIXES, ZERO_KEY, sigmf_pair
 
 VERSION = 1
+_SIGMF_VERSION = "1.2.6"  # of the specification; the tests check our files against its schema
 _SETTINGS_KEY, _VERSION_KEY = "ftnwaft:settings", "ftnwaft:format_version"
 _ONLY_READ = (".wav", ".npy", ".npz", ".mat", ".csv", ".tsv", ".txt", ".tar", ".gz", ".xz", ".bz2", ".zip")
 
@@ -95,12 +96,10 @@ def _write_samples(path: Path, stretches: Iterable[Array], stored: SampleType) -
 def _metadata(
     digest: str, stored: SampleType, settings: Mapping[str, Any], sample_rate: float | None, carrier: float | None
 ) -> dict[str, Any]:
-    import sigmf
-
     return {
         "global": {
             "core:datatype": stored.sigmf_name,
-            "core:version": sigmf.__specification__,
+            "core:version": _SIGMF_VERSION,
             **({"core:sample_rate": sample_rate} if sample_rate else {}),
             "core:sha512": digest,
             "core:description": "An FTN-WAFT burst, ahead of the amplifier",

@@ -7,15 +7,7 @@ from typing import Any
 import ftnwaft
 from ftnwaft.errors import InputError
 
-LINK_SECTIONS = ("link", "modulator", "amplifier", "receiver_amplifier", "channel", "code", "csi", "snr_reference")
-"""The settings that describe the frames on the air."""
-CASE_SECTIONS = ("modulator", "amplifier", "receiver_amplifier", "channel", "csi")
-"""What a training case may change, besides the link and the SNR."""
 _REVISED_RECEIVERS = ("ftnwaft.Ep", "ftnwaft.PaIcMlmp", "ftnwaft.Mp")
-
-
-def link_sections(settings: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: settings[name] for name in LINK_SECTIONS if name in settings}
 
 
 def upgraded(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -67,6 +67,8 @@ def _link_facts(link: Link, ranges: Ranges) -> Iterator[tuple[tuple[str, str], A
     yield ("link.pilot", ""), "symbols" if waft._pilots else "superimposed"
     for name, given in values.items():
         key, value = (f"link.{name}", ""), _plain(given)
+        if name == "isi_taps" and "auto" in ranges.get(key, ()):
+            continue
         if value != unset.get(name) or not {None, "auto"} & set(ranges.get(key, ())):
             yield key, value
 

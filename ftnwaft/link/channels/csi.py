@@ -97,7 +97,7 @@ class EstimatedCsi:
                 warnings.warn(
                     f"csi.{name}={shown[0]}, but the channel needs {shown[1]}. Paths beyond the bound cannot be "
                     "estimated: expect an error floor, or set it to null.",
-                    stacklevel=3,
+                    stacklevel=4,
                 )
 
     def warn_if_starved(self, pilot_energy: float, qam: int = 4) -> None:
@@ -112,7 +112,7 @@ class EstimatedCsi:
                 f"The pilot has the energy of {pilot_energy:.3g} symbols, which is little for {qam}-QAM on a channel "
                 f"with {self.freedom:.0f} degrees of freedom: expect an error floor. Raise link.n or "
                 "link.pilot_power, or set that to auto.",
-                stacklevel=3,
+                stacklevel=4,
             )
 
     def _warn_if_too_dense(self, qam: int, concentrated: bool) -> None:
@@ -121,7 +121,7 @@ class EstimatedCsi:
             where = " near a single carrier" if concentrated else ""
             warnings.warn(
                 f"At {qam}-QAM{where} the channel estimate does not lock on some frames: expect an error floor.",
-                stacklevel=3,
+                stacklevel=4,
             )
 
     def _warn_if_crowded(self, n: int, qam: int, xi: float) -> None:
@@ -130,7 +130,7 @@ class EstimatedCsi:
             warnings.warn(
                 f"At {qam}-QAM and link.xi={xi:.3g}, {n} symbols are few for a channel with {self.freedom:.0f} degrees "
                 "of freedom: expect an error floor. Raise link.n or link.xi, or use link.pilot=symbols.",
-                stacklevel=3,
+                stacklevel=4,
             )
 
     @property

@@ -1,16 +1,14 @@
 """Channels given by a power-delay profile, in physical units."""
 
-import copy
 import math
 from collections.abc import Sequence
-from typing import Self
 
 import torch
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import MAX_DELAY, checked
-from ftnwaft.link.channels.models import ChannelModel
+from ftnwaft.limits import checked
 from ftnwaft.link.channels.paths import Paths
+from ftnwaft.link.channels.physical import PhysicalChannel
 from ftnwaft.randomness import complex_normal, uniform
 from ftnwaft.sionna_import import import_sionna
 from ftnwaft.tensors import phasor
@@ -20,7 +18,7 @@ _RAYS = 8
 _LINE_OF_SIGHT_DOPPLER = 0.7  # of the largest, as in TR 38.901 §7.7.2
 
 
-class ProfileChannel(ChannelModel):
+class ProfileChannel(PhysicalChannel):
     """Rayleigh taps with a given power-delay profile, each with Jakes' Doppler spectrum.
 
     Args:
@@ -38,8 +36,6 @@ class ProfileChannel(ChannelModel):
         'delays up to 4.27 symbols, Doppler up to 0.111 cycles a frame'
     """
 
-    fractional = True
-
     def __init__(
         self,
         delays_ns: Sequence[float],
@@ -51,7 +47,7 @@ class ProfileChannel(ChannelModel):
         k_factor_db: float | None = None,
         shift_hz: float = 0.0,
     ) -> None:
-        super().__init__()
+        super().__init__(symbol_rate_mhz)
         self.delays_ns = tuple(checked("channel.delays_ns", delays_ns))
         powers = [10 ** (level / 10) for level in checked("channel.powers_db", powers_db)]
         if len(powers) != len(delays_ns):
@@ -60,32 +56,25 @@ class ProfileChannel(ChannelModel):
         self.speed_kmh = checked("channel.speed_kmh", speed_kmh)
         self.carrier_ghz = checked("channel.carrier_ghz", carrier_ghz)
         self.doppler_hz = speed_kmh / _LIGHT_KMH * carrier_ghz * 1e9
-        self.symbol_rate_mhz = checked("channel.symbol_rate_mhz", symbol_rate_mhz)
         self.shift_hz = checked("channel.shift_hz", shift_hz)
         rayleigh = checked("channel.k_factor_db", k_factor_db) is None
         self.direct_share = 0.0 if rayleigh else 1 / (1 + 10 ** (-(k_factor_db or 0) / 10))
         self.direct_paths = () if rayleigh else (0,)
         self.delays: tuple[float, ...] = ()
-        self.frame_seconds = 0.0
 
-    def for_link(self, n: int, xi: float) -> Self:
-        sized, symbol_ns = copy.copy(self), 1e3 * xi / self.symbol_rate_mhz
-        sized.delays, sized.frame_seconds = tuple(d / symbol_ns for d in self.delays_ns), n * symbol_ns * 1e-9
-        sized.max_delay = math.ceil(max(sized.delays))
-        sized.max_doppler = (self.doppler_hz + abs(self.shift_hz)) * sized.frame_seconds
-        if sized.max_delay > min(n - 1, MAX_DELAY):
-            raise InputError(
-                f"The longest delay, {max(self.delays_ns):.0f} ns, is {max(sized.delays):.1f} symbols. It must be "
-                f"below link.n={n} and at most {MAX_DELAY}: shorten it, or lower channel.symbol_rate_mhz."
-            )
-        return sized
+    def _size_delays(self, xi: float) -> float:
+        symbol_ns = 1e3 * xi / self.symbol_rate_mhz
+        self.delays = tuple(delay / symbol_ns for delay in self.delays_ns)
+        return max(self.delays)
+
+    def _largest_doppler(self) -> float:
+        return self.doppler_hz + abs(self.shift_hz)
 
     def describe(self) -> str:
         return f"delays up to {max(self.delays):.3g} symbols, Doppler up to {self.max_doppler:.3g} cycles a frame"
 
     def forward(self, frames: int, generator: torch.Generator) -> Paths:
-        if not self.delays:
-            raise InputError("This channel is in physical units: draw from Link(channel=…).channel.")
+        self._require_sized()
         shape, device = (frames, len(self.powers), _RAYS), generator.device
         powers, delays = torch.tensor([self.powers, self.delays], dtype=torch.float64, device=device)
         gains = complex_normal(shape, generator) * (powers[:, None] / _RAYS).sqrt()

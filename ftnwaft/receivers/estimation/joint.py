@@ -165,7 +165,7 @@ class JointEstimator(Estimator):
 
     @cached_property
     def _symbols_are_local(self) -> bool:
-        return self.transmitter.modulator.footprint(self.rows.n, 1, self.received.device).is_local
+        return self.transmitter.footprint(1).is_local
 
     def _turn_towards(self, symbols: Tensor) -> None:
         """Give the gain the phase in which these symbols and the pilot arrive."""

@@ -175,7 +175,7 @@ class Observation:
 
     @cached_property
     def footprint(self) -> Footprint:
-        return self.modulator.footprint(self.n, self._grid[1], self.received.device)
+        return self.transmitter.footprint(self._grid[1])
 
     @cached_property
     def symbol_gain(self) -> Tensor:

@@ -1,7 +1,7 @@
 """What a receiver knows of the transmitter: all of it, or all but the amplifier."""
 
 import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self, cast
 
 import torch
@@ -12,6 +12,7 @@ from ftnwaft.link.amplifiers.learned import LearnedAmplifier
 from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.stages.pulses import CyclicFilter
 from ftnwaft.link.transmitter import Transmitter
+from ftnwaft.link.waveform.footprint import Footprint
 from ftnwaft.link.waveform.pilots import known_sequence
 from ftnwaft.receivers.model.amplifier_terms import CURVE, IN_BAND, LINEAR, PRIOR_VARIANCES, TERMS, amplifier_terms
 from ftnwaft.receivers.model.fitted_taps import FittedTaps
@@ -37,12 +38,17 @@ class TransmitterModel:
         self.n, self.constellation, self.pulses = self.rows.length, sender.constellation, sender.pulses
         self.modulator, self.data_share, self.fill = modulator.operator(like), sender.data_scale(), sender.fill
         self.symbol_count, self.block = modulator.symbol_count, modulator.n // modulator.blocks
+        self._remembered = sender._remembered
         self.occupied_bins = modulator.occupied_bins(like.device)
         dropped = self.pulses.span - isi_taps
         self.isi = self.pulses.isi(like.device)[dropped : 2 * self.pulses.span + 1 - dropped]
         self.pilot, self.has_pilot = sender.pilot(like) * (1 / self.data_share), sender.has_pilot
         self.pilot_symbols = modulator._pilots
         self.pilot_cells = modulator._pilot_operator(like) if self.pilot_symbols else None
+
+    def footprint(self, least_frequencies: int) -> Footprint:
+        make = partial(self.modulator.footprint, self.rows.n, least_frequencies, self._like.device)
+        return self._remembered(("footprint", least_frequencies, self._like.dtype, self._like.device), make)
 
     def no_symbols(self, frames: Tensor) -> Tensor:
         return self._like.new_zeros(len(frames), self.symbol_count)
@@ -60,11 +66,11 @@ class TransmitterModel:
 
     def shaped(self, samples: Tensor) -> Tensor:
         """The oversampled waveform of data samples and pilot."""
-        return self.interpolate(self.rows.extend(self._with_pilot(samples)))
+        return self._linear(self._with_pilot(samples))
 
     def distortion(self, samples: Tensor) -> Tensor:
         """d, on the oversampled waveform."""
-        return self._distortion_of(self.shaped(samples))
+        return self._distortion_of(self._with_pilot(samples))
 
     def expected_distortion(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """E[d] for uncertain samples, and the share ``[B, 1]`` of the distortion's power that this leaves.
@@ -72,8 +78,8 @@ class TransmitterModel:
         If the mean μ holds a share ρ² of the signal's power, E[d] = ρ³·d(μ/ρ) and a share 1 − ρ⁶ remains. That
         is exact for third-order distortion, and for any amplifier once the symbols are known.
         """
-        waveform, root, known = self._at_full_power(mean, variance)
-        return self._distortion_of(waveform) * (root * known), 1 - known**3
+        samples, root, known = self._at_full_power(mean, variance)
+        return self._distortion_of(samples) * (root * known), 1 - known**3
 
     def filtered(self, waveform: Tensor, halves: bool) -> list[Tensor]:
         """The receive filter's output at the symbol instants, and with ``halves`` also delayed by half a symbol."""
@@ -97,14 +103,18 @@ class TransmitterModel:
         return samples + self.pilot if self.has_pilot else samples
 
     def _at_full_power(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The waveform of μ/ρ, then ρ and ρ²."""
+        """μ/ρ with the pilot, then ρ and ρ²."""
         samples = self._with_pilot(mean)
         known_power = mean_power(samples)
         known = known_power / (known_power + (variance if self.fill == 1 else self.fill * variance))
         root = (known + 1e-12).sqrt()
-        return self.interpolate(self.rows.extend(samples * root.reciprocal())), root, known
+        return samples * root.reciprocal(), root, known
 
-    def _distortion_of(self, waveform: Tensor) -> Tensor:
+    def _linear(self, samples: Tensor) -> Tensor:
+        return self.interpolate(self.rows.extend(samples))
+
+    def _distortion_of(self, samples: Tensor) -> Tensor:
+        """For a frame's samples with its pilot."""
         raise NotImplementedError
 
     @cached_property
@@ -133,13 +143,18 @@ class ToldTransmitter(TransmitterModel):
         self.drive, self.distortion_ratio = sender.drive() * share, assumed.distortion_ratio / share**2
         self.distortion_spectrum = assumed.distortion_spectrum
         self._linear_over_gain = self.drive / self.assumed_gain
+        self.has_added_stages = len(sender.stages) > 0
+        self._chain = (
+            sender._chain().after("modulator").replacing("guard", self.rows.extend).replacing("amplifier", amplifier)
+        )
 
-    def _distortion_of(self, waveform: Tensor) -> Tensor:
-        if type(self.amplifier).forward is MemorylessAmplifier.forward:  # its gain is real more often than not
-            gain = cast(MemorylessAmplifier, self.amplifier).gain(power(waveform) * self.drive**2)
-            return waveform * (gain * self._linear_over_gain - 1)
-        amplified: Tensor = self.amplifier(self.drive * waveform)
-        return amplified * (1 / self.assumed_gain) - waveform
+    def _distortion_of(self, samples: Tensor) -> Tensor:
+        linear = self._linear(samples)
+        if self.has_added_stages or type(self.amplifier).forward is not MemorylessAmplifier.forward:
+            return self._chain(samples * self.data_share) * (1 / self.assumed_gain) - linear
+        # What is left of the chain is one gain for each sample, which is real more often than not.
+        gain = cast(MemorylessAmplifier, self.amplifier).gain(power(linear) * self.drive**2)
+        return linear * (gain * self._linear_over_gain - 1)
 
 
 class LearnedTransmitter(TransmitterModel):
@@ -171,10 +186,10 @@ class LearnedTransmitter(TransmitterModel):
 
     def expected_terms(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """As :meth:`expected_distortion`, for each term."""
-        waveform, root, known = self._at_full_power(mean, variance)
+        samples, root, known = self._at_full_power(mean, variance)
         scale = (root * known).repeat(1, TERMS)
         scale[:, LINEAR] = root
-        return self._terms(waveform) * scale.unsqueeze(-1), 1 - known**3
+        return self._terms(self._linear(samples)) * scale.unsqueeze(-1), 1 - known**3
 
     def expected_distortion(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         terms, left = self.expected_terms(mean, variance)
@@ -193,8 +208,8 @@ class LearnedTransmitter(TransmitterModel):
     def _terms(self, waveform: Tensor) -> Tensor:
         return amplifier_terms(waveform * self.data_share, self.pulses.oversampling) * (1 / self.data_share)
 
-    def _distortion_of(self, waveform: Tensor) -> Tensor:
-        return self.weighted(self._terms(waveform))
+    def _distortion_of(self, samples: Tensor) -> Tensor:
+        return self.weighted(self._terms(self._linear(samples)))
 
 
 def transmitter_model(

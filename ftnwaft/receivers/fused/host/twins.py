@@ -147,7 +147,7 @@ def kernel_for(receiver: Receiver, csi: EstimatedCsi | None = None) -> str | Non
     ):
         return None
     learns = isinstance(amplifier, LearnedAmplifier)
-    if twin.rebuilds_distortion and not learns and not isinstance(amplifier, MemorylessAmplifier):
+    if twin.rebuilds_distortion and not learns and (link.stages or not isinstance(amplifier, MemorylessAmplifier)):
         return None
     if not learns and not receiver._refines_with(csi):
         return twin.module

@@ -1,0 +1,86 @@
+"""Settings of a link that do not go together, or that are known to mislead."""
+
+import math
+import warnings
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ftnwaft.errors import InputError
+from ftnwaft.link.amplifiers.analytic import LinearAmplifier
+from ftnwaft.link.amplifiers.learned import LearnedAmplifier
+from ftnwaft.link.channels.csi import EstimatedCsi
+from ftnwaft.tensors import as_number
+
+if TYPE_CHECKING:
+    from ftnwaft.link.link import Link
+
+_MAX_BLIND_DEGREES = 35  # 45° is ambiguous, and a frame's own estimate scatters
+_NOTABLE_SHIFT_DB = 0.2  # Saleh's own parameters give 0.05
+
+
+def check_finished_link(link: "Link", compression: float) -> None:
+    modulator = link.modulator
+    n = link.n
+    qam = link.constellation.order
+    learns = isinstance(link.receiver_amplifier, LearnedAmplifier)
+    if link.csi:
+        link.csi._require_to_suit(learns, modulator._pilots is not None)
+        link.csi._warn_if_too_narrow(link.channel)
+        if modulator._pilots is None:
+            link.csi.warn_if_starved(n * as_number(link.pilot_power), qam)
+            link.csi._warn_if_crowded(n, qam, compression)
+            concentrated = as_number(modulator.operator(torch.zeros(0, dtype=link.dtype)).concentration) > 0.8
+            link.csi._warn_if_too_dense(qam, concentrated)
+    elif learns and not link.pilot_power:
+        warn_if_phase_is_ambiguous(link)
+    modulator.warn_if_unfit(link.channel.max_doppler or 0)
+    warn_if_snr_is_shifted(link)
+    warn_if_distortion_folds(link, compression)
+
+
+def require_parts_to_fit(link: "Link", csi: EstimatedCsi | None) -> None:
+    channel, cyclic = link.channel, link.modulator.is_cyclic
+    if link.antennas > channel.max_antennas:
+        raise InputError(f"link.antennas={link.antennas}, but the channel has gains for {channel.max_antennas}.")
+    if link.antenna_correlation and not (link.antennas > 1 and channel.mixes_antennas):
+        raise InputError("link.antenna_correlation needs link.antennas above 1, and a channel of random gains.")
+    if not cyclic and link.n <= (taps := channel.max_delay + 2 * link.pulses.span + 6) and channel.fractional:
+        raise InputError(f"With fractional delays and this modulator's guards, link.n={link.n} must exceed {taps}.")
+    if csi and csi.estimator == "dense" and not (cyclic and link.antennas == 1 and link.fill == 1):
+        raise InputError("csi.estimator=dense serves one antenna and one cyclic guard: set csi.estimator=joint.")
+
+
+def warn_if_snr_is_shifted(link: "Link") -> None:
+    level = link.amplifier._saturated_output()
+    if link.snr_reference in ("received", "ebn0") or level is None or (isinstance(level, Tensor) and level.is_meta):
+        return
+    if abs(shift_db := 20 * math.log10(as_number(level))) > _NOTABLE_SHIFT_DB:
+        warnings.warn(
+            f"The amplifier saturates at an output of {as_number(level):.3g}, but the SNR supposes 1, so its units "
+            f"move the SNR by {shift_db:+.1f} dB. Scale it to saturate at 1, or set snr_reference=received.",
+            stacklevel=4,
+        )
+
+
+def warn_if_distortion_folds(link: "Link", xi: float) -> None:
+    """Third-order products are three times as wide as the signal. Folded, they must miss most of its band."""
+    least = math.ceil(1.5 * xi * (1 + link.pulses.rolloff) - 1e-9)
+    if link.pulses.oversampling < least and not isinstance(link.amplifier, LinearAmplifier):
+        warnings.warn(
+            f"With link.oversampling={link.pulses.oversampling}, the amplifier's leakage folds back into the band, "
+            f"which overstates the EVM and the BER. Use link.oversampling={least + 1} or more.",
+            stacklevel=4,
+        )
+
+
+@torch.no_grad()
+def warn_if_phase_is_ambiguous(link: "Link") -> None:
+    degrees = math.degrees(float(link._response(link.amplifier).gain.angle()))
+    if abs(degrees) > _MAX_BLIND_DEGREES:
+        warnings.warn(
+            f"The amplifier turns the phase by {degrees:.0f}°. Without a pilot, receiver_amplifier=learned cannot "
+            "tell that from a quarter turn more or less: set link.pilot_power=0.05.",
+            stacklevel=4,
+        )

@@ -1,0 +1,65 @@
+"""What a link chooses where a setting is left open: the pilot's share, the modelled taps and the guard."""
+
+import math
+import warnings
+from numbers import Integral
+
+import torch
+from torch import Tensor
+
+from ftnwaft.errors import InputError
+from ftnwaft.link.channels.csi import EstimatedCsi
+from ftnwaft.link.stages.guard import Guard
+from ftnwaft.link.stages.pulses import Pulses
+from ftnwaft.link.waveform.modulator import Modulator
+
+_PILOT_POWER = 0.08  # enough for 4-QAM at N = 512; docs/estimation.md has its limits
+_NEGLIGIBLE_ISI_DB = -65  # a Nyquist pulse of span 64 and roll-off 0.3 leaves −70
+_NOTABLE_ISI_DB = -45
+
+
+def pilot_share(given: float | str | None, csi: EstimatedCsi | None, modulator: Modulator) -> float:
+    pilots = modulator._pilots
+    if csi is None and pilots is None:
+        return 0.0 if given is None or isinstance(given, str) else given
+    if given == 0:
+        needs = "csi=estimated needs pilots" if csi else "link.pilot=symbols needs power"
+        raise InputError(f"{needs}: set link.pilot_power above 0, or to null.")
+    if given is None:
+        return pilots.share if pilots else _PILOT_POWER
+    if not isinstance(given, str):
+        return given
+    # An embedded pilot has the energy of its guard already, and more would only drive the amplifier harder.
+    ample = csi._ample_pilot(modulator.n) if csi and not (pilots and pilots.echoes) else 0.0
+    return max(ample, pilots.share) if pilots else ample
+
+
+def modelled_taps(given: int | str | None, pulses: Pulses) -> int:
+    if given is None or isinstance(pulses.xi, Tensor):  # a ξ that is learned may come to need them all
+        return min(given, pulses.span) if isinstance(given, Integral) else pulses.span
+    powers = pulses.isi(torch.device("cpu"))[pulses.span :].square()
+    beyond_db = [
+        10 * math.log10(2 * float(powers[taps + 1 :].sum() / powers[0]) + 1e-30) for taps in range(len(powers))
+    ]
+    if isinstance(given, str):
+        return next(taps for taps, level in enumerate(beyond_db) if level < _NEGLIGIBLE_ISI_DB)
+    taps = min(given, pulses.span)
+    if beyond_db[taps] > _NOTABLE_ISI_DB:
+        warnings.warn(
+            f"With link.isi_taps={given}, receivers ignore interference at {beyond_db[taps]:.0f} dB of the signal. "
+            "link.isi_taps=auto keeps what matters.",
+            stacklevel=3,
+        )
+    return taps
+
+
+def sized_guard(prefix: int | None, suffix: int | None, max_delay: int, span: int) -> Guard:
+    full = Guard(max_delay + span, span)
+    guard = Guard(full.prefix if prefix is None else prefix, full.suffix if suffix is None else suffix)
+    if guard.prefix < full.prefix or guard.suffix < full.suffix:
+        warnings.warn(
+            f"link.prefix={guard.prefix} and link.suffix={guard.suffix} do not cover the channel and pulses "
+            f"({full.prefix} and {full.suffix}); the resulting error is simulated, and receivers ignore it.",
+            stacklevel=3,
+        )
+    return guard

@@ -1,0 +1,38 @@
+"""The config groups that make a link. Composing, checking, storing and building all go by this table."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+
+class Group(NamedTuple):
+    base: str  # the public class that its options derive from
+    switch: str | None = None  # if it may be off, which an empty section means: an option that turns it on
+    in_cases: bool = True  # whether a training case may change it
+    options_of: str | None = None  # another group whose options it takes too
+
+
+LINK_GROUPS = {
+    "modulator": Group("Modulator", switch="NAME"),
+    "stage": Group("Stage", switch="NAME"),
+    "amplifier": Group("Amplifier"),
+    "receiver_amplifier": Group("Amplifier", switch="NAME", options_of="amplifier"),
+    "channel": Group("ChannelModel"),
+    "code": Group("LdpcCode", switch="ldpc", in_cases=False),
+    "csi": Group("EstimatedCsi", switch="estimated"),
+}
+
+LINK_SECTIONS = ("link", *LINK_GROUPS, "snr_reference")
+"""The settings that describe the frames on the air."""
+CASE_SECTIONS = tuple(name for name, group in LINK_GROUPS.items() if group.in_cases)
+
+
+def link_sections(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: settings[name] for name in LINK_SECTIONS if name in settings}
+
+
+def switch_of(name: str) -> str | None:
+    return LINK_GROUPS[name].switch if name in LINK_GROUPS else None
+
+
+def options_folder(name: str) -> str:
+    return (LINK_GROUPS[name].options_of if name in LINK_GROUPS else None) or name
