@@ -12,28 +12,52 @@ import ftnwaft as fw
 from tests.conftest import SMALL_TRAINING
 from tests.helpers import ROOT, cli, python, rows_of
 
+# Lowest first. A module imports from its own line and those above it.
 LAYERS = [
-    {"errors", "limits", "draws", "tensors", "banded", "randomness", "resources", "sionna_import"},
-    {"waveform", "amplifiers", "channels"},
-    {"transmitter"},
+    {"errors", "limits", "draws", "tensors", "banded", "module_state", "randomness", "resources", "sionna_import"},
+    {"link_groups", "link.chain"},
+    {"link.waveform", "link.amplifiers"},
+    {"link.stages"},
+    {"link.channels"},
+    {"link.transmitter"},
     {"receivers.model"},
-    {"receivers.knowledge", "receivers.detectors"},
+    {"receivers.estimation", "receivers.unfolding"},
     {"link"},
     {"receivers"},
-    {"factory", "formats", "radio"},
-    {"training", "evaluation", "export"},
+    {"receivers.fused.host"},
+    {"receivers.fused.kernels"},
+    {"factory", "formats"},
+    {"formats.text"},
+    {"formats.iq", "formats.measured"},
+    {"formats.stored"},
+    {"radio"},
+    {"radio.acquisition"},
+    {"radio.reception"},
+    {"radio.diagnosis"},
+    {"evaluation", "export"},
+    {"plots"},
+    {"training"},
     {"experiments"},
+    {"experiments.settings"},
+    {"experiments.launch"},
+    {"experiments.runs"},
     {"cli", "__main__", "__init__"},
 ]
+HEIGHTS = {part: level for level, parts in enumerate(LAYERS) for part in parts}
 
 
 def imports():
     """For each module, by its name inside the package, the full names of those that it imports."""
     found = {}
     for file in (ROOT / "ftnwaft").rglob("*.py"):
-        nodes = (n for n in ast.walk(ast.parse(file.read_text("utf-8"))) if isinstance(n, ast.Import | ast.ImportFrom))
-        name = ".".join(file.relative_to(ROOT / "ftnwaft").with_suffix("").parts)
-        found[name] = {getattr(node, "module", None) or node.names[0].name for node in nodes}
+        names = set()
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                names |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                is_folder = (ROOT / node.module.replace(".", "/")).is_dir()
+                names |= {f"{node.module}.{alias.name}" if is_folder else node.module for alias in node.names}
+        found[".".join(file.relative_to(ROOT / "ftnwaft").with_suffix("").parts)] = names
     return found
 
 
@@ -41,24 +65,37 @@ def own(names):
     return {name.removeprefix("ftnwaft.") for name in names if name.startswith("ftnwaft.")}
 
 
+def part_of(module):
+    return max((part for part in HEIGHTS if f"{module}.".startswith(f"{part}.")), key=len)
+
+
 def test_imports_point_one_way_and_make_no_circle():
-    def height(module):
-        return next(level for level, parts in enumerate(LAYERS) if any(f"{module}.".startswith(f"{p}.") for p in parts))
-
-    graph = imports()
-    for module, imported in graph.items():
-        assert module.startswith("experiments.") or not {name.split(".")[0] for name in imported} & {
-            "hydra",
-            "omegaconf",
-        }
-        assert all(height(other) <= height(module) for other in own(imported)), module
-    TopologicalSorter({module: own(imported) for module, imported in graph.items()}).prepare()
+    graph = {module: own(imported) for module, imported in imports().items()}
+    upwards = [(m, other) for m in graph for other in graph[m] if HEIGHTS[part_of(other)] > HEIGHTS[part_of(m)]]
+    assert not upwards
+    TopologicalSorter(graph).prepare()
+    folders = {module.rpartition(".")[0] for module in graph}
+    assert folders - set(HEIGHTS) == {"", "receivers.fused", "link.amplifiers.fitting"}, "each folder has its place"
 
 
-def test_detectors_see_no_link_amplifier_or_channel():
-    seen = {name for module, imported in imports().items() if ".detectors." in module for name in own(imported)}
+@pytest.mark.parametrize(
+    ("library", "home"),
+    [
+        ("hydra", "experiments."),
+        ("omegaconf", "experiments."),
+        ("matplotlib", "plots."),
+        ("numba", "receivers.fused.k"),
+    ],
+)
+def test_a_framework_stays_in_its_part(library, home):
+    users = [module for module, names in imports().items() if library in {name.split(".")[0] for name in names}]
+    assert users and all(module.startswith(home) for module in users)
+
+
+def test_what_the_detectors_are_made_of_sees_no_link_amplifier_or_channel():
+    seen = {name for module, imported in imports().items() if ".unfolding." in module for name in own(imported)}
     assert "receivers.model.observation" in seen
-    assert not {name.split(".")[0] for name in seen} & {"link", "transmitter", "amplifiers", "channels"}
+    assert not {name for name in seen if name.startswith("link.")}
 
 
 def test_links_and_receivers_import_no_framework():

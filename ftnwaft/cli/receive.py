@@ -30,7 +30,6 @@ from ftnwaft.link_groups import link_sections
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from ftnwaft.formats.stored.checkpoints import Checkpoint
     from ftnwaft.radio.reception.scan import Scan
 
 # A receiver may assume another amplifier or channel, but these are on the air.
@@ -85,7 +84,10 @@ def run(options: argparse.Namespace) -> None:
         print(f"The recording's metadata holds no link settings. Assuming {words} code.rate={settings['code']['rate']}")
     for note in recording.notes:
         print(note)
-    _receive(_scan(recording, ratio, settings, checkpoint), bool(sent), options)
+
+    from ftnwaft.experiments.runs.receive import scan_of
+
+    _receive(scan_of(recording, ratio, settings, checkpoint), bool(sent), options)
 
 
 def _require_new_outputs(options: argparse.Namespace) -> None:
@@ -127,21 +129,6 @@ def _rate_ratio(recording: IqFile, source: IqFile, options: argparse.Namespace) 
     return recorded / played if recorded and played and not math.isclose(recorded, played, rel_tol=_SAME_RATE) else 1
 
 
-def _scan(recording: IqFile, ratio: float, settings: Settings, checkpoint: "Checkpoint | None") -> "Scan":
-    from ftnwaft.experiments.runs.runtime import chosen_receiver, prepare_torch
-    from ftnwaft.factory import build_link
-    from ftnwaft.link.amplifiers.learned import LearnedAmplifier
-    from ftnwaft.radio.burst import Burst
-    from ftnwaft.radio.reception.scan import Scan
-
-    prepare_torch()
-    detector, bare = chosen_receiver(settings, checkpoint), None
-    if not isinstance(detector.link.receiver_amplifier, LearnedAmplifier):
-        linear = {"amplifier": {"_target_": "ftnwaft.LinearAmplifier"}, "receiver_amplifier": {}}
-        bare = Burst(build_link(settings | linear).to(detector.link.device))
-    return Scan(recording, detector, ratio, settings["max_offset"], bare)
-
-
 def _receive(scan: "Scan", settings_known: bool, options: argparse.Namespace) -> None:
     from ftnwaft.link.amplifiers.learned import LearnedAmplifier
     from ftnwaft.radio.diagnosis.causes import diagnose
@@ -151,7 +138,7 @@ def _receive(scan: "Scan", settings_known: bool, options: argparse.Namespace) ->
         passed = _print_progress(scan, points)
     finally:
         if options.constellation and points:
-            from ftnwaft.plots.curves import plot_constellation
+            from ftnwaft.plots.radio import plot_constellation
 
             plot_constellation(points, options.constellation.with_suffix(""))
         if isinstance(learned := scan.burst.link.receiver_amplifier, LearnedAmplifier) and learned.pooled:
@@ -206,6 +193,6 @@ def _describe_amplifier(weights: "Tensor", path: Path | None) -> None:
         f"its gain changes by {gain_db[-1]:+.1f} dB and its phase by {phase_deg[-1]:+.0f}°."
     )
     if path:
-        from ftnwaft.plots.curves import plot_gain_curve
+        from ftnwaft.plots.radio import plot_gain_curve
 
         plot_gain_curve(input_db, gain_db, phase_deg, path.with_suffix(""))

@@ -8,21 +8,18 @@ The samples are the oversampled waveform ahead of the amplifier. --cfg lists eve
 """
 
 import argparse
-from collections.abc import Iterator
 from pathlib import Path
 
 from ftnwaft.cli.arguments import add_setting_arguments
 from ftnwaft.errors import InputError
 from ftnwaft.experiments.settings.composer import Composer
 from ftnwaft.experiments.settings.overrides import Overrides
-from ftnwaft.experiments.settings.tree import Settings, as_yaml
+from ftnwaft.experiments.settings.tree import as_yaml
 from ftnwaft.experiments.settings.validation import validate_radio
-from ftnwaft.formats.arrays import Array
 from ftnwaft.formats.files import require_size
 from ftnwaft.formats.iq.reader import RAW_FORMATS
-from ftnwaft.formats.stored.recordings import full_scale, recording_files, write_recording
+from ftnwaft.formats.stored.recordings import full_scale, recording_files
 from ftnwaft.limits import MAX_PAYLOAD_BYTES, Number, OrNull, require
-from ftnwaft.link_groups import link_sections
 
 _INTEGER_PEAK = 0.9  # of full scale. A radio's interpolating filter overshoots the samples
 
@@ -58,29 +55,9 @@ def run(options: argparse.Namespace) -> None:
     if limit and not options.peak:
         options.peak = _INTEGER_PEAK * limit
         print(f"Integers clip, so the peak is scaled to {_INTEGER_PEAK:g} of full scale. --peak sets another.")
-    _transmit(options.payload.read_bytes(), settings, options)
+
+    from ftnwaft.experiments.runs.transmit import write_burst
+
+    payload = options.payload.read_bytes()
+    write_burst(payload, settings, options.output, options.format, options.peak, options.sample_rate, options.carrier)
     print(f"Wrote {' and '.join(map(str, files))}")
-
-
-def _transmit(payload: bytes, settings: Settings, options: argparse.Namespace) -> None:
-    from ftnwaft.factory import build_link
-    from ftnwaft.radio.burst import Burst
-
-    link = build_link(settings)
-    burst = Burst(link)
-    scale = options.peak / max(float(part.abs().max()) for part in burst.waveform(payload)) if options.peak else 1.0
-    peak, samples = 0.0, 0
-
-    def stretches() -> Iterator[Array]:
-        nonlocal peak, samples
-        for part in burst.waveform(payload):
-            peak, samples = max(peak, scale * float(part.abs().max())), samples + len(part)
-            yield (scale * part).numpy()
-
-    # What follows from other settings is written out, so that a receiver may assume another channel.
-    resolved = {"prefix": link.guard.prefix, "suffix": link.guard.suffix, "pilot_power": link.pilot_power}
-    sent = link_sections(settings) | {"link": settings["link"] | resolved}
-    write_recording(options.output, stretches(), sent, options.sample_rate, options.carrier, options.format)
-    frames = burst.framing.frame_count(len(payload))
-    print(f"{len(payload):,} bytes in {frames:,} frames: {samples:,} samples, {link.pulses.oversampling} a symbol.")
-    print(f"The amplifier should saturate at {scale * link.amplifier.reference_input():.3g}; the peak is {peak:.3g}.")

@@ -1,8 +1,8 @@
-"""Settings of a link that do not go together, or that are known to mislead."""
+"""Settings of a ``Link`` that do not go together, or that are known to mislead. Its constructor calls these."""
 
 import math
 import warnings
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,14 +13,11 @@ from ftnwaft.link.amplifiers.learned import LearnedAmplifier
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.tensors import as_number
 
-if TYPE_CHECKING:
-    from ftnwaft.link.link import Link
-
 _MAX_BLIND_DEGREES = 35  # 45° is ambiguous, and a frame's own estimate scatters
 _NOTABLE_SHIFT_DB = 0.2  # Saleh's own parameters give 0.05
 
 
-def check_finished_link(link: "Link", compression: float) -> None:
+def check_finished_link(link: Any, compression: float) -> None:
     modulator = link.modulator
     n = link.n
     qam = link.constellation.order
@@ -40,7 +37,7 @@ def check_finished_link(link: "Link", compression: float) -> None:
     warn_if_distortion_folds(link, compression)
 
 
-def require_parts_to_fit(link: "Link", csi: EstimatedCsi | None) -> None:
+def require_parts_to_fit(link: Any, csi: EstimatedCsi | None) -> None:
     channel, cyclic = link.channel, link.modulator.is_cyclic
     if link.antennas > channel.max_antennas:
         raise InputError(f"link.antennas={link.antennas}, but the channel has gains for {channel.max_antennas}.")
@@ -48,11 +45,13 @@ def require_parts_to_fit(link: "Link", csi: EstimatedCsi | None) -> None:
         raise InputError("link.antenna_correlation needs link.antennas above 1, and a channel of random gains.")
     if not cyclic and link.n <= (taps := channel.max_delay + 2 * link.pulses.span + 6) and channel.fractional:
         raise InputError(f"With fractional delays and this modulator's guards, link.n={link.n} must exceed {taps}.")
-    if csi and csi.estimator == "dense" and not (cyclic and link.antennas == 1 and link.fill == 1):
-        raise InputError("csi.estimator=dense serves one antenna and one cyclic guard: set csi.estimator=joint.")
+    if csi and csi._traits.needs_plain_frames and not (cyclic and link.antennas == 1 and link.fill == 1):
+        raise InputError(
+            f"csi.estimator={csi.estimator} serves one antenna and one cyclic guard: set csi.estimator=joint."
+        )
 
 
-def warn_if_snr_is_shifted(link: "Link") -> None:
+def warn_if_snr_is_shifted(link: Any) -> None:
     level = link.amplifier._saturated_output()
     if link.snr_reference in ("received", "ebn0") or level is None or (isinstance(level, Tensor) and level.is_meta):
         return
@@ -64,7 +63,7 @@ def warn_if_snr_is_shifted(link: "Link") -> None:
         )
 
 
-def warn_if_distortion_folds(link: "Link", xi: float) -> None:
+def warn_if_distortion_folds(link: Any, xi: float) -> None:
     """Third-order products are three times as wide as the signal. Folded, they must miss most of its band."""
     least = math.ceil(1.5 * xi * (1 + link.pulses.rolloff) - 1e-9)
     if link.pulses.oversampling < least and not isinstance(link.amplifier, LinearAmplifier):
@@ -76,7 +75,7 @@ def warn_if_distortion_folds(link: "Link", xi: float) -> None:
 
 
 @torch.no_grad()
-def warn_if_phase_is_ambiguous(link: "Link") -> None:
+def warn_if_phase_is_ambiguous(link: Any) -> None:
     degrees = math.degrees(float(link._response(link.amplifier).gain.angle()))
     if abs(degrees) > _MAX_BLIND_DEGREES:
         warnings.warn(

@@ -110,25 +110,6 @@ def plot_curves(rows: Sequence[Row], x: str, y: str, stem: Path) -> None:
             figure.legend(handles=legend, loc="outside lower center", ncols=per_line, handlelength=handle_length)
 
 
-def plot_constellation(points: Sequence[complex], stem: Path) -> None:
-    with saved_figure(stem, height=3.5) as figure:
-        axes = figure.subplots()
-        parts = [point.real for point in points], [point.imag for point in points]
-        axes.plot(*parts, ".", color=COLOURS[0], markersize=1.5, markeredgewidth=0, alpha=0.4, rasterized=True)
-        axes.set(xlim=(-1.8, 1.8), ylim=(-1.8, 1.8), xlabel="I", ylabel="Q", aspect=1, title="After MMSE equalisation")
-
-
-def plot_gain_curve(
-    input_db: Sequence[float], gain_db: Sequence[float], phase_deg: Sequence[float], stem: Path
-) -> None:
-    with saved_figure(stem, height=3.5) as figure:
-        upper, lower = figure.subplots(2, sharex=True)
-        upper.plot(input_db, gain_db, color=COLOURS[0])
-        lower.plot(input_db, phase_deg, color=COLOURS[0])
-        upper.set(ylabel="AM/AM: gain (dB)", title="The amplifier, as learned from the burst")
-        lower.set(ylabel="AM/PM: phase (°)", xlabel="Input power over its mean (dB)")
-
-
 def _draw(axes: Axes, curve: list[Row], x: str, y: str, look: dict[str, Any]) -> None:
     xs, low, high = ([row[name] for row in curve] for name in (x, f"{y}_low", f"{y}_high"))
     axes.plot(xs, [math.nan if _is_bound(row, y) else row[y] for row in curve], **look)

@@ -1,5 +1,6 @@
-"""What ``receive`` saw in a recording: its spectrum, and where it looked for the preamble."""
+"""What ``receive`` saw in a recording: its spectrum, the search for the preamble, the symbols and the amplifier."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,25 @@ def plot_search(scan: Scan, stem: Path) -> None:
         for axes in (upper, lower):
             axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
         figure.suptitle(literal(scan.recording.path.name), fontsize=8)
+
+
+def plot_constellation(points: Sequence[complex], stem: Path) -> None:
+    with saved_figure(stem, height=3.5) as figure:
+        axes = figure.subplots()
+        parts = [point.real for point in points], [point.imag for point in points]
+        axes.plot(*parts, ".", color=COLOURS[0], markersize=1.5, markeredgewidth=0, alpha=0.4, rasterized=True)
+        axes.set(xlim=(-1.8, 1.8), ylim=(-1.8, 1.8), xlabel="I", ylabel="Q", aspect=1, title="After MMSE equalisation")
+
+
+def plot_gain_curve(
+    input_db: Sequence[float], gain_db: Sequence[float], phase_deg: Sequence[float], stem: Path
+) -> None:
+    with saved_figure(stem, height=3.5) as figure:
+        upper, lower = figure.subplots(2, sharex=True)
+        upper.plot(input_db, gain_db, color=COLOURS[0])
+        lower.plot(input_db, phase_deg, color=COLOURS[0])
+        upper.set(ylabel="AM/AM: gain (dB)", title="The amplifier, as learned from the burst")
+        lower.set(ylabel="AM/PM: phase (°)", xlabel="Input power over its mean (dB)")
 
 
 def _spectrum(axes: Axes, scan: Scan) -> None:

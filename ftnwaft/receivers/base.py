@@ -11,10 +11,9 @@ from torch import Tensor, nn
 from ftnwaft.errors import InputError
 from ftnwaft.link.amplifiers.base import Amplifier
 from ftnwaft.link.amplifiers.learned import LearnedAmplifier
-from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.link import Link
-from ftnwaft.receivers.estimation.interface import EstimatedTaps
+from ftnwaft.receivers.estimation.interface import Cooperation, EstimatedTaps
 from ftnwaft.receivers.estimation.joint import JointEstimator
 from ftnwaft.receivers.model.messages import Detection, LayerOutput, first_belief
 from ftnwaft.receivers.model.observation import Observation, Values
@@ -97,26 +96,13 @@ class Receiver(nn.Module):
 
     def _amplifier_estimator(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> JointEstimator:
         estimator = JointEstimator(self._transmitter(received), (channel, noise_variance), received)
-        estimator.start(
-            first_belief(self.link.constellation, estimator.transmitter.no_symbols(received))[0], self._first_values()
-        )
+        belief, _ = first_belief(self.link.constellation, estimator.transmitter.no_symbols(received))
+        estimator.start(belief, self._cooperation().start_values())
         return estimator
 
-    def _all_in_one(self, received: Tensor, csi: EstimatedCsi, attempt: int, *prior: Tensor) -> Detection | None:
-        """The detection with an estimated channel, from a receiver that has its own twin of the estimator."""
-        return None
-
-    def _refines_with(self, csi: EstimatedCsi | None) -> bool:
-        """The dense estimator can follow only extrinsic beliefs, as a receiver that takes priors has them."""
-        return (
-            csi is not None
-            and self.refines
-            and (csi.estimator == "joint" or (csi.estimator == "dense" and self.takes_prior))
-        )
-
-    def _first_values(self) -> Values:
-        """Those that training has set for the estimator's start."""
-        return {}
+    def _cooperation(self) -> Cooperation:
+        """A receiver that takes priors is taken to keep its beliefs extrinsic."""
+        return Cooperation(self.refines, extrinsic_beliefs=self.takes_prior, start_values=dict)
 
     def _transmitter(self, like: Tensor) -> TransmitterModel:
         return transmitter_model(self.link, self.link.isi_taps, self.link.antennas, like, self._amplifier())
@@ -147,7 +133,10 @@ class UnrolledReceiver(Receiver, Unrolled):
         floats += 200 * pulses.oversampling * self._learns_amplifier()
         return floats * self.link.antennas * self.link.n * self.layers * self.link.dtype.itemsize // 2
 
-    def _first_values(self) -> Values:
+    def _cooperation(self) -> Cooperation:
+        return super()._cooperation()._replace(start_values=self._first_layer_values)
+
+    def _first_layer_values(self) -> Values:
         return self._schedule().at(0).unshifted() if self.per_layer_parts() else {}
 
     def _detection(self, output: LayerOutput) -> Detection:

@@ -1,5 +1,23 @@
-"""Expectation propagation with PA cancellation."""
+"""Unfolded expectation propagation (OAMP/VAMP) that cancels the amplifier's distortion.
 
+A prior CN(μ, v) on the symbols goes round. With C = κ̃HG, each layer computes
+
+    r_c = r − E[d_eq],                       σ²_c = σ² + what that leaves
+    e = (CᴴC + σ²_c/v)⁻¹·Cᴴ·(r_c − C·W·μ),   of which a share g of each symbol is recovered
+    z = μ + Wᴴe/g,                           τ = v·(1 − g)/g
+    (x̂, v̂) = posterior of the QAM symbol given CN(z, τ)
+    μ ← (x̂ − a·z)/(1 − a),                   v ← v̂/(1 − a),   with a = mean(v̂/τ), damped
+
+:meth:`Ep._layer` takes these steps in turn. Training may put a gain on the distortion left (``residual``), on v
+(``prior``), on τ (``variance``), on a (``feedback``), and on the step from the last z to the new one
+(``extrapolation``). ``adaptation`` gives each a slope on the posterior variance, and ``control`` a controller, whose
+part is :meth:`Ep._controlled_layer`.
+
+With ``early_stop`` a frame ends once its symbols are certain and explain the samples down to the noise; beside the
+joint estimator, also once they stand still.
+"""
+
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -7,10 +25,14 @@ import torch
 from torch import Tensor
 
 from ftnwaft.limits import checked
+from ftnwaft.link.channels.taps import ChannelTaps
+from ftnwaft.link.link import Link
 from ftnwaft.link.waveform.constellation import Qam
+from ftnwaft.receivers.base import UnrolledReceiver
 from ftnwaft.receivers.model.least_squares import solve_regularised
 from ftnwaft.receivers.model.messages import (
     MIN_VARIANCE,
+    Detection,
     Gaussian,
     LayerOutput,
     damp,
@@ -22,68 +44,81 @@ from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.receivers.unfolding.controller import LEAST_POWER, evidence, link_evidence
 from ftnwaft.receivers.unfolding.early_stop import all_settled, is_settled, keep_where, most_noise
 from ftnwaft.receivers.unfolding.schedule import Schedule
-from ftnwaft.receivers.unfolding.unrolled import Unrolled
-from ftnwaft.tensors import mean_power, power
+from ftnwaft.tensors import Scalar, mean_power, power
 
 MAX_FEEDBACK = 0.9
 """The most of its own input that is taken out of the denoiser's output. At 1 the variance is infinite."""
-STILL, CLEAR = 1e-3, 0.03
-"""A frame stands still if its means move by a power below STILL times their variance, and that is below CLEAR."""
+MAX_MEAN_CHANGE = 1e-3
+"""A frame stands still if its means move by a power below this share of their variance."""
+MAX_VARIANCE_TO_STOP = 0.03
+"""And that variance must be below this share of the squared distance between points."""
 SHORTFALL = 0.35
+"""The most by which τ is raised on a selective channel: see :func:`variance_shortfall`."""
 LEAST_SHARE = 1e-3  # of a message's variance; less could be rounding
 
 
 class State(NamedTuple):
     """What a layer hands to the next."""
 
-    prior: Gaussian
-    posterior: Gaussian  # with one variance a frame
-    message: Gaussian
+    prior: Gaussian  # μ and v
+    posterior: Gaussian  # x̂ and v̂, with one variance a frame
+    message: Gaussian  # z and τ
     detailed: Gaussian  # the posterior with each symbol's variance
-    correction: Tensor
-    last_step: Tensor
-    earlier: Tensor | None  # the last linear step's z
-    settled: Tensor
+    correction: Tensor  # e, which the next solver starts from
+    last_step: Tensor  # z − μ, for a controller
+    earlier: Tensor | None  # z ahead of any extrapolation; None before the first layer
+    settled: Tensor  # [B, 1]: which frames have stopped early
     output: LayerOutput
 
 
-class EpLayers(Unrolled):
-    """Unfolded expectation propagation (OAMP/VAMP) that cancels the amplifier's distortion.
+class Cancelled(NamedTuple):
+    samples: Tensor  # W·x̂
+    cleaned: Tensor  # r_c
+    remaining: Tensor  # the power of the distortion that is left
+    surplus: Tensor | None  # power that the posterior cannot account for, which shows wrong symbols that seem certain
 
-    A prior CN(μ, v) on the symbols goes round. With C = κ̃HG, each layer computes
 
-        r_c = r − E[d_eq],                       σ²_c = σ² + what that leaves
-        e = (CᴴC + σ²_c/v)⁻¹·Cᴴ·(r_c − C·W·μ),   of which a share g of each symbol is recovered
-        z = μ + Wᴴe/g,                           τ = v·(1 − g)/g
-        (x̂, v̂) = posterior of the QAM symbol given CN(z, τ)
-        μ ← (x̂ − a·z)/(1 − a),                   v ← v̂/(1 − a),   with a = mean(v̂/τ), damped
+class LinearStep(NamedTuple):
+    cancelled: Cancelled
+    mean: Tensor  # z
+    correction: Tensor  # e
+    move: Tensor  # z − μ, where a controller needs it
 
-    ``learn`` names what is trained per layer: ``damping``, ``residual`` (a gain on the distortion left),
-    ``variance`` (on τ), ``prior`` (on v), ``feedback`` (on a) and ``extrapolation`` (on the step from the last
-    z to the new one). ``control`` adds a controller that sets all these for each frame, and ``adaptation`` its
-    simplest form: a slope on the posterior variance. ``estimation`` adds the estimator's values to them.
-    ``recovery`` adds two that free a frame from wrong symbols which seem certain: ``surplus`` raises v by the error
-    that the samples show beyond it, and ``burst`` raises τ where z lies far from the last posterior means.
 
-    With ``early_stop`` a frame ends once its symbols are certain and explain the samples down to the noise; beside
-    the joint estimator, also once they stand still. A decoder's LLRs may come in as ``prior_llr``.
+class Ep(UnrolledReceiver):
+    """Expectation propagation that cancels the amplifier's distortion. It takes a decoder's LLRs as ``prior_llr``.
+
+    Args:
+        link: The link whose frames it detects.
+        layers: Iterations, 1 to 200.
+        damping: λ, the weight of a layer's new belief against the old one: above 0 and at most 1.
+        residual: A gain on the power of the distortion that is left, 0 to 4.
+        cg_steps: The most conjugate-gradient steps in a layer, 1 to 1,000.
+        cg_tolerance: The relative residual that ends them, above 0 and at most 0.1.
+        early_stop: Whether a frame ends once it has settled.
+        learn: What training may change: any of `damping`, `residual`, `variance`, `prior`, `feedback`, `extrapolation`,
+            `adaptation`, `control`, `recovery` and `estimation`.
+        revision: 2, or 1 to go on with a run that was stored without this setting.
     """
 
+    takes_prior = refines = True
     calibrated = True
 
     def __init__(
         self,
-        layers: int,
-        damping: float,
-        residual: float,
-        cg_steps: int,
-        cg_tolerance: float,
-        early_stop: bool,
-        learn: Sequence[str],
-        revision: int,
+        link: Link,
+        *,
+        layers: int = 12,
+        damping: float = 0.8,
+        residual: float = 1.0,
+        cg_steps: int = 24,
+        cg_tolerance: float = 1e-3,
+        early_stop: bool = True,
+        learn: Sequence[str] = (),
+        revision: int = 2,
     ) -> None:
         values = ("damping", "residual", "variance", "prior", "feedback", "extrapolation")
-        super().__init__(layers, learn, (*values, "adaptation", "control", "estimation", "recovery"))
+        super().__init__(link, layers, learn, (*values, "adaptation", "control", "estimation", "recovery"))
         self.revision = checked("receiver.revision", revision)
         self.cg_steps = checked("receiver.cg_steps", cg_steps)
         self.cg_tolerance = checked("receiver.cg_tolerance", cg_tolerance)
@@ -100,9 +135,11 @@ class EpLayers(Unrolled):
             self.burst = self._per_layer("burst", 0.02, ceiling=8)
         self._add_steering(sees_link="recovery" in self.learn)
 
-    @property
-    def constellation(self) -> Qam:
-        raise NotImplementedError
+    def forward(
+        self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
+    ) -> Detection:
+        layers = self.iterate(self.observe(received, channel, noise_variance), prior_llr)
+        return self._detection(deque(layers, maxlen=1)[0])
 
     def iterate(
         self,
@@ -135,35 +172,71 @@ class EpLayers(Unrolled):
     def _layer(
         self, schedule: Schedule, observation: Observation, link: Tensor | None, log_prior: Tensor | None, state: State
     ) -> State:
-        prior, before, message, detailed, correction, last_step, earlier, settled, output = state
-        values, samples = schedule.values(before.variance), observation.modulator.forward(before.mean)
-        cleaned, remaining, surplus = self._cancel(observation, samples, state)
-        if earlier is not None and self.early_stop:
-            settled = settled | self.has_settled(observation, cleaned, Gaussian(samples, before.variance))
-        belief, remaining = Gaussian(prior.mean, prior.variance * values["prior"]), values["residual"] * remaining
-        if surplus is not None and "surplus" in values:
-            shown = values["surplus"] * surplus / (observation.channel_power + LEAST_POWER)
-            belief = Gaussian(belief.mean, belief.variance + shown)
-        fresh, correction = self._step_beside_distortion(observation, cleaned, remaining, belief, correction)
-        if self.control is not None:
-            step, error = Gaussian(fresh.mean - prior.mean, fresh.variance), cleaned - observation.forward(samples)
-            seen = evidence(observation, error, step, last_step, message, detailed)
-            values = schedule.steer(seen if link is None else torch.cat([seen, link], 1))
-            last_step = step.mean
-        ahead = fresh.mean if earlier is None else fresh.mean + (values["extrapolation"] - 1) * (fresh.mean - earlier)
-        variance = fresh.variance * (values["variance"] * variance_shortfall(observation))
-        if earlier is not None and "burst" in values:
-            misses = neighbourhood(power(fresh.mean - before.mean) / fresh.variance)
-            variance = variance + values["burst"] * misses * fresh.variance
-        message = self.widen(Gaussian(ahead, variance), log_prior)
+        values = schedule.values(state.posterior.variance)
+        # Cancel the distortion that the last posterior leads to expect: r_c and σ²_c.
+        cancelled = self._cancel(observation, state)
+        # The LMMSE step: e, z and τ.
+        belief = Gaussian(state.prior.mean, state.prior.variance * values["prior"])
+        remaining = values["residual"] * cancelled.remaining
+        linear, correction = self._step_beside_distortion(
+            observation, cancelled.cleaned, remaining, belief, state.correction
+        )
+        message = self.widen(adjusted(observation, linear, state.earlier, values), log_prior)
+        # Denoise, and feed back what the constellation adds: x̂, v̂, μ and v.
+        taken = LinearStep(cancelled, linear.mean, correction, state.last_step)
+        return self._denoise(observation, taken, message, log_prior, values, state)
+
+    def _denoise(
+        self,
+        observation: Observation,
+        taken: LinearStep,
+        message: Gaussian,
+        log_prior: Tensor | None,
+        values: dict[str, Tensor],
+        state: State,
+    ) -> State:
         detailed = Gaussian(*self.constellation.posterior(*message, log_prior))
         posterior = Gaussian(detailed.mean, detailed.variance.mean(-1, keepdim=True))
         fed_back = extrinsic(detailed, message, values["feedback"], observation.footprint.is_local)
-        output = keep_where(settled, output, LayerOutput(posterior.mean, message, log_prior, values))
+        prior = damp(fed_back, state.prior, values["damping"])
+        settled = state.settled
+        if self.early_stop and state.earlier is not None:
+            samples = Gaussian(taken.cancelled.samples, state.posterior.variance)
+            settled = settled | self.has_settled(observation, taken.cancelled.cleaned, samples)
+        output = keep_where(settled, state.output, LayerOutput(posterior.mean, message, log_prior, values))
         if self.early_stop and observation.ends_when_still:
-            settled = settled | self.stands_still(posterior, before)
-        prior = damp(fed_back, prior, values["damping"])
-        return State(prior, posterior, message, detailed, correction, last_step, fresh.mean, settled, output)
+            settled = settled | self.stands_still(posterior, state.posterior)
+        return State(prior, posterior, message, detailed, taken.correction, taken.move, taken.mean, settled, output)
+
+    def _controlled_layer(
+        self, schedule: Schedule, observation: Observation, link: Tensor | None, log_prior: Tensor | None, state: State
+    ) -> State:
+        """The same, with a controller that sees the linear step and then chooses the values that follow it.
+
+        ``recovery`` adds two that free a frame from wrong symbols which seem certain: ``surplus`` raises v by the error
+        that the samples show beyond it, and ``burst`` raises τ where z lies far from the last posterior means.
+        """
+        values = schedule.values(state.posterior.variance)
+        cancelled = self._cancel(observation, state)
+        belief = Gaussian(state.prior.mean, state.prior.variance * values["prior"])
+        if cancelled.surplus is not None and "surplus" in values:
+            shown = values["surplus"] * cancelled.surplus / (observation.channel_power + LEAST_POWER)
+            belief = Gaussian(belief.mean, belief.variance + shown)
+        remaining = values["residual"] * cancelled.remaining
+        linear, correction = self._step_beside_distortion(
+            observation, cancelled.cleaned, remaining, belief, state.correction
+        )
+        step = Gaussian(linear.mean - state.prior.mean, linear.variance)
+        error = cancelled.cleaned - observation.forward(cancelled.samples)
+        seen = evidence(observation, error, step, state.last_step, state.message, state.detailed)
+        values = schedule.steer(seen if link is None else torch.cat([seen, link], 1))
+        message = adjusted(observation, linear, state.earlier, values)
+        if state.earlier is not None and "burst" in values:
+            misses = neighbourhood(power(linear.mean - state.posterior.mean) / linear.variance)
+            message = Gaussian(message.mean, message.variance + values["burst"] * misses * linear.variance)
+        message = self.widen(message, log_prior)
+        taken = LinearStep(cancelled, linear.mean, correction, step.mean)
+        return self._denoise(observation, taken, message, log_prior, values, state)
 
     def first_belief(self, received: Tensor, prior_llr: Tensor | None) -> tuple[Gaussian, Tensor | None]:
         return first_belief(self.constellation, received, prior_llr)
@@ -185,21 +258,18 @@ class EpLayers(Unrolled):
         mean = prior.mean + observation.modulator.adjoint(correction) * gain.reciprocal()
         return Gaussian(mean, prior.variance * missed / gain), correction
 
-    def _cancel(self, observation: Observation, samples: Tensor, state: State) -> tuple[Tensor, Tensor, Tensor | None]:
-        """r_c, the power of the distortion that remains, and that which the last posterior cannot account for.
-
-        The last shows wrong symbols that seem certain. It is None where nothing needs it.
-        """
+    def _cancel(self, observation: Observation, state: State) -> Cancelled:
+        samples = observation.modulator.forward(state.posterior.mean)
         variance, later = state.posterior.variance, state.earlier is not None
         coloured = later and self._colours_distortion(observation)
         if coloured:  # symbols that the pulses do not send stay uncertain, but never reach the amplifier
             variance = (state.detailed.variance * observation._spectra.sent_shares).sum(-1, keepdim=True)
         cleaned, remaining = cancel_distortion(observation, Gaussian(samples, variance))
         if not (coloured or (later and "recovery" in self.learn)):
-            return cleaned, remaining, None
+            return Cancelled(samples, cleaned, remaining, None)
         unexplained = observation.total_power(cleaned - observation.forward(samples))
         surplus = (unexplained - most_noise(observation) - variance * observation.channel_power).relu()
-        return cleaned, remaining + surplus if coloured else remaining, surplus
+        return Cancelled(samples, cleaned, remaining + surplus if coloured else remaining, surplus)
 
     def _colours_distortion(self, observation: Observation) -> bool:
         return observation.footprint.is_local and self.revision > 1
@@ -254,8 +324,21 @@ class EpLayers(Unrolled):
             posterior: The symbols' means and variances after this layer.
             before: The same after the layer before.
         """
-        clear = posterior.variance < CLEAR * (2 * self.constellation.half_spacing) ** 2
-        return clear & (mean_power(posterior.mean - before.mean) < STILL * posterior.variance)
+        clear = posterior.variance < MAX_VARIANCE_TO_STOP * (2 * self.constellation.half_spacing) ** 2
+        return clear & (mean_power(posterior.mean - before.mean) < MAX_MEAN_CHANGE * posterior.variance)
+
+    @property
+    def constellation(self) -> Qam:
+        return self.link.constellation
+
+    def training_bytes(self) -> int:
+        return super().training_bytes() // 2
+
+
+def adjusted(observation: Observation, linear: Gaussian, earlier: Tensor | None, values: dict[str, Tensor]) -> Gaussian:
+    """z and τ with the layer's extrapolation and gain."""
+    mean = linear.mean if earlier is None else linear.mean + (values["extrapolation"] - 1) * (linear.mean - earlier)
+    return Gaussian(mean, linear.variance * (values["variance"] * variance_shortfall(observation)))
 
 
 def variance_shortfall(observation: Observation) -> Tensor:

@@ -89,7 +89,7 @@ class FullReceiver(Receiver):
     ) -> list[LayerOutput]:
         detector = self._unrolled()
         if self._estimates():
-            with torch.set_grad_enabled(torch.is_grad_enabled() and detector._refines_with(self.csi)):
+            with torch.set_grad_enabled(torch.is_grad_enabled() and self._refines()):
                 channel, noise_variance = self._estimated(received, channel, noise_variance, 0, *prior)
         return list(detector.iterate(detector.observe(received, channel, noise_variance), *prior))
 
@@ -105,6 +105,9 @@ class FullReceiver(Receiver):
         if csi:
             csi._require_to_suit(self.detector._learns_amplifier(), self.link.modulator._pilots is not None)
         return csi
+
+    def _refines(self) -> bool:
+        return self.detector._cooperation().refines_with(self.csi)
 
     def _estimates(self) -> bool:
         """A detector that refines needs no help to learn the amplifier alone."""
@@ -134,7 +137,7 @@ class FullReceiver(Receiver):
         The new result stands if it explains the samples clearly better.
         """
         best = self._attempt(received, channel, noise, 0, *prior)
-        retries = self.csi.retries if self.csi and self.detector._refines_with(self.csi) and not prior else 0
+        retries = self.csi.retries if self.csi and self._refines() and not prior else 0
         for attempt, doubtful_ber in enumerate(_DOUBTFUL_BERS[:retries], 1):
             doubtful = (predicted_ber(best.llr) > doubtful_ber).nonzero()[:, 0]
             if len(doubtful):
@@ -151,7 +154,8 @@ class FullReceiver(Receiver):
     def _attempt(
         self, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None, attempt: int, *prior: Tensor
     ) -> Detection:
-        if self.csi and (found := self.detector._all_in_one(received, self.csi, attempt, *prior)):
+        in_one_kernel = self.detector._cooperation().estimate_and_detect
+        if self.csi and in_one_kernel and (found := in_one_kernel(received, self.csi, attempt, *prior)):
             return found
         told = self._estimated(received, channel, noise, attempt, *prior) if self._estimates() else (channel, noise)
         return Detection(*self.detector(received, *told, *prior))
@@ -169,11 +173,12 @@ class FullReceiver(Receiver):
         self, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None, attempt: int, *prior: Tensor
     ) -> tuple[ChannelTaps, Tensor]:
         """What the detector is told: the first estimate if it refines that itself, else the last of several turns."""
-        estimator, refining = self._estimator(received, channel, noise, attempt), self.detector._refines_with(self.csi)
+        estimator, refining = self._estimator(received, channel, noise, attempt), self._refines()
         constellation = self.link.constellation
         belief, _ = first_belief(constellation, estimator.transmitter.no_symbols(received), *prior)
-        estimator.start(belief, self.detector._first_values())
-        for _ in range(0 if refining or not estimator.uses_symbols else (self.csi or EstimatedCsi).rounds - 1):
+        estimator.start(belief, self.detector._cooperation().start_values())
+        csi = self.csi or EstimatedCsi()
+        for _ in range(csi.rounds - 1 if csi._traits.uses_symbols and not refining else 0):
             mean, variance = constellation.moments(self.detector(received, *estimator.handed_over(False), *prior).llr)
             belief = Gaussian(mean, variance.mean(-1, keepdim=True))
             estimator.refine(Beliefs(belief, belief), _BETWEEN_TURNS)
@@ -191,5 +196,5 @@ class FullReceiver(Receiver):
     ) -> tuple[ChannelTaps | None, Scalar | None]:
         own_noise = noise[frames] if isinstance(noise, Tensor) and noise.numel() > 1 else noise
         if self.csi is not None or channel is None:
-            return None, own_noise if self.csi and self.csi.estimator == "textbook" else None
+            return None, own_noise if self.csi and self.csi._traits.needs_noise_variance else None
         return channel[frames], own_noise

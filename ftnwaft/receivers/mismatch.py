@@ -15,8 +15,8 @@ from ftnwaft.link.waveform.afdm import Afdm
 from ftnwaft.link.waveform.constellation import Qam
 from ftnwaft.link.waveform.modulator import Modulator
 from ftnwaft.link.waveform.waft import Waft
-from ftnwaft.receivers.ep import cancel_distortion
-from ftnwaft.receivers.fronts import Ep, Mmse
+from ftnwaft.receivers.ep import Ep, cancel_distortion
+from ftnwaft.receivers.mmse import Mmse
 from ftnwaft.receivers.model.messages import Detection, Gaussian, misfit, predicted_ber
 from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.tensors import as_number, phasor, power

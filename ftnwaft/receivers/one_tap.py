@@ -1,9 +1,32 @@
 """OFDM's usual equaliser."""
 
+from torch import Tensor
+
+from ftnwaft.errors import InputError
+from ftnwaft.link.channels.taps import ChannelTaps
+from ftnwaft.link.link import Link
+from ftnwaft.link.waveform.ofdm import DftSpreadOfdm, Ofdm
+from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.model.gains import pulse_response, response
-from ftnwaft.receivers.model.messages import MIN_PRECISION, Gaussian, LayerOutput
+from ftnwaft.receivers.model.messages import MIN_PRECISION, Detection, Gaussian, LayerOutput
 from ftnwaft.receivers.model.observation import Observation
-from ftnwaft.tensors import power
+from ftnwaft.tensors import Scalar, power
+
+
+class OneTap(Receiver):
+    """OFDM's usual receiver: one complex gain for each subcarrier. It takes all interference for noise.
+
+    Args:
+        link: A link whose modulator is `Ofdm`.
+    """
+
+    def __init__(self, link: Link) -> None:
+        super().__init__(link)
+        if not isinstance(link.modulator, Ofdm) or isinstance(link.modulator, DftSpreadOfdm):
+            raise InputError("The receiver one_tap needs modulator=ofdm. For any other, use mmse.")
+
+    def forward(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> Detection:
+        return one_tap(self.observe(received, channel, noise_variance)).detection(self.link.constellation)
 
 
 def one_tap(observation: Observation) -> LayerOutput:

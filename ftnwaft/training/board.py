@@ -2,24 +2,20 @@
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch.callbacks import RichProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
-from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
+from ftnwaft.plots.layers import layers_figure
 from ftnwaft.training.module import ReceiverTraining
 from ftnwaft.training.validation import LinkResult, Validation
 
 # TensorBoard sorts its groups by name and opens the first ones. It draws runs that share a tag on one card.
 _HEADLINE, _LAYERS = "1 Is it learning", "2 Layer by layer"
-_FIXED, _LEARNED = "#777777", "#D55E00"
-_SYMBOLS = {"damping": "damping λ", "residual": r"residual $\rho_\mathrm{res}$"}
 
 
 class StepBar(RichProgressBar):
@@ -71,8 +67,7 @@ def log_validation(
     for name, by_layer in {"ber_by_layer": found.ber, **medians}.items():
         scalars |= {f"{name}/layer_{layer:02d}": value for layer, value in enumerate(by_layer, 1)}
     logger.log_metrics(scalars, step)
-    figure = Figure(figsize=(8, 2.2 * math.ceil((len(found.values) + 1) / 4)), layout="constrained")
-    draw_layers(figure, found, fixed_ber, module.fixed_values, columns=4)
+    figure = layers_figure(found.ber, found.values, fixed_ber, module.fixed_values)
     logger.experiment.add_figure(f"{_LAYERS}/BER and chosen values", figure, step)
     logger.experiment.flush()
 
@@ -80,24 +75,3 @@ def log_validation(
 def worst_table(worst: Sequence[LinkResult]) -> str:
     rows = (f"{result.errors:8.0f} {result.fixed_errors:8.0f}  {result.link}" for result in worst)
     return "\n".join([" learned    fixed  wrong bits, on the validation links where training gains least", *rows])
-
-
-def draw_layers(
-    figure: Figure, found: Validation, fixed_ber: Sequence[float], fixed_values: Mapping[str, Tensor], columns: int
-) -> None:
-    """The BER and each value by layer. A line is the median over the frames, and its band holds 80% of them."""
-    layers, rows = range(1, len(fixed_ber) + 1), math.ceil((len(found.values) + 1) / columns)
-    first, *others = (figure.add_subplot(rows, columns, place + 1) for place in range(len(found.values) + 1))
-    first.plot(layers, fixed_ber, "--", color=_FIXED, label="fixed")
-    first.plot(layers, found.ber, ".-", color=_LEARNED, label="learned")
-    first.set(title="BER", yscale="log" if max(found.ber) > 0 else "linear")
-    first.legend(handlelength=1.2, handletextpad=0.4, borderaxespad=0.1)
-    for axes, (name, (low, median, high)) in zip(others, found.values.items(), strict=True):
-        if name in fixed_values:
-            axes.plot(layers, fixed_values[name], "--", color=_FIXED)
-        axes.fill_between(layers, low, high, color=_LEARNED, alpha=0.2, linewidth=0)
-        axes.plot(layers, median, ".-", color=_LEARNED)
-        axes.set(title=_SYMBOLS.get(name, name), ylim=(0, None))
-    for axes in figure.axes:
-        axes.set_xlabel("Layer")
-        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))

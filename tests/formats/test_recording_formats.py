@@ -33,7 +33,8 @@ def raw(format, values=VALUES):
         "cs16": ("<i2", 2**15, 0),
         "cs8": ("i1", 128, 0),
         "cu8": ("u1", 128, 127.5),
-    }[format]
+    }[format.removesuffix("_be")]
+    dtype = dtype.replace("<", ">") if format.endswith("_be") else dtype
     return (values if scale == 1 else (values * scale + zero).round()).astype(dtype).tobytes()
 
 

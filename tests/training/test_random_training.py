@@ -162,4 +162,4 @@ def test_no_frame_pulls_harder_than_the_limit(tmp_path):
         module.training_step(None, 0).backward()
         return module.receiver.damping.offset.grad.abs().max()
 
-    assert pull(1e-6) < 2e-6 < 1e-4 < pull("null")
+    assert pull(1e-6) <= 1e-6 < pull("null") / 10

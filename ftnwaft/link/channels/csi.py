@@ -4,6 +4,7 @@ import math
 import warnings
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +19,22 @@ _PILOT_FOR_PHASE = 30.0  # the same, to tell even one tap's phase from those at 
 _LEAST_PILOT_ENERGY = {4: 1.3, 16: 2.2}  # symbols for each degree of freedom, by QAM order
 _MOST_HIDDEN = {4: 0.3, 16: 0.2}  # of the symbols, by QAM order; docs/estimation.md has the evidence
 _LEAST_SHARE = 1e-6  # of a tap's power, for a basis function to be kept
+
+
+class EstimatorTraits(NamedTuple):
+    pilots: tuple[str, ...]  # the kinds of link.pilot that it works with
+    uses_symbols: bool = True  # beliefs about the data improve its estimate
+    needs_extrinsic_beliefs: bool = False
+    needs_noise_variance: bool = False
+    learns_amplifier: bool = False
+    needs_plain_frames: bool = False  # one antenna, one cyclic guard and no empty subcarrier
+
+
+_ESTIMATORS = {
+    "joint": EstimatorTraits(("superimposed", "symbols"), learns_amplifier=True),
+    "textbook": EstimatorTraits(("symbols",), uses_symbols=False, needs_noise_variance=True),
+    "dense": EstimatorTraits(("superimposed",), needs_extrinsic_beliefs=True, needs_plain_frames=True),
+}
 
 
 @dataclass(frozen=True)
@@ -72,6 +89,10 @@ class EstimatedCsi:
         """About how many numbers describe a channel within these bounds."""
         return ((self.max_delay or 0) + 1) * (2 * (self.max_doppler or 0) + 1)
 
+    @property
+    def _traits(self) -> EstimatorTraits:
+        return _ESTIMATORS[self.estimator]
+
     def _ample_pilot(self, n: int) -> float:
         """The pilot's share for ``pilot_power="auto"``."""
         energy = _AMPLE_PILOT * self.freedom
@@ -79,15 +100,13 @@ class EstimatedCsi:
         return round(min(max(odds / (1 + odds), 0.03), 0.5), 3)
 
     def _require_to_suit(self, learns_amplifier: bool, has_pilot_symbols: bool) -> None:
-        if learns_amplifier and self.estimator != "joint":
+        if learns_amplifier and not self._traits.learns_amplifier:
             raise InputError(
                 f"csi.estimator={self.estimator} cannot learn the amplifier: set csi.estimator=joint, or name a "
                 "receiver_amplifier."
             )
-        if self.estimator == "textbook" and not has_pilot_symbols:
-            raise InputError("csi.estimator=textbook needs link.pilot=symbols.")
-        if self.estimator == "dense" and has_pilot_symbols:
-            raise InputError("csi.estimator=dense needs link.pilot=superimposed.")
+        if ("symbols" if has_pilot_symbols else "superimposed") not in self._traits.pilots:
+            raise InputError(f"csi.estimator={self.estimator} needs link.pilot={self._traits.pilots[0]}.")
 
     def _warn_if_too_narrow(self, channel: ChannelModel) -> None:
         for name in ("max_delay", "max_doppler", "fractional"):

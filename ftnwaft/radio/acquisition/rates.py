@@ -49,7 +49,7 @@ def _scored(recording: Samples, burst: Burst, band: Band, sample_rate: float | N
     q, samples_a_symbol = burst.link.pulses.oversampling, burst.width / band.width
     if samples_a_symbol > MOST_SAMPLES_A_SYMBOL or recording.length < 1.5 * burst.slot * samples_a_symbol:
         return []
-    likeness = _self_likeness(recording, band, samples_a_symbol, round(_FRAMES * burst.slot * samples_a_symbol))
+    likeness = _autocorrelation(recording, band, samples_a_symbol, round(_FRAMES * burst.slot * samples_a_symbol))
     lags = q * np.array([burst.link.n, *(burst.slot * np.arange(1, _REPEATS + 1))])
 
     def evidence(ratios: np.typing.ArrayLike) -> Array:
@@ -69,7 +69,7 @@ def _scored(recording: Samples, burst: Burst, band: Band, sample_rate: float | N
     return ranked
 
 
-def _self_likeness(recording: Samples, band: Band, samples_a_symbol: float, count: int) -> Array:
+def _autocorrelation(recording: Samples, band: Band, samples_a_symbol: float, count: int) -> Array:
     """The band's squared autocorrelation at every quarter of a sample, in units of what chance gives."""
     count = min(count, recording.length, _MOST_SAMPLES)
     start = max(0, min(band.loudest_at - count // 2, recording.length - count))

@@ -47,11 +47,13 @@ class Tuned:
         distance = np.abs(fft.fftfreq(size)) * q * ratio
         beyond, power = (distance - self.burst.band_edge) / _TRANSITION, np.abs(spectrum) ** 2
         if ratio != 1 or power[beyond > 1].sum() > _QUIET * power.sum():
-            spectrum *= np.cos(np.pi / 2 * beyond.clip(0, 1)) ** 2 * _giving_way(power, distance < self.burst.width / 3)
+            spectrum *= np.cos(np.pi / 2 * beyond.clip(0, 1)) ** 2 * _edge_attenuation(
+                power, distance < self.burst.width / 3
+            )
         return _evaluated(spectrum, start * ratio - first, ratio, count)
 
 
-def _giving_way(power: Array, middle: Array) -> Array:
+def _edge_attenuation(power: Array, middle: Array) -> Array:
     """The gain that gives up the burst's edges as far as a stronger neighbour reaches into them."""
     level = ndimage.uniform_filter1d(power, 1 + int(middle.sum()) // 32, mode="wrap")
     allowed = _LOUDER * power[middle].mean() + 1e-300

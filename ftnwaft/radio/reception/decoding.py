@@ -8,8 +8,8 @@ from torch import Tensor
 from ftnwaft.link.amplifiers.learned import LearnedAmplifier
 from ftnwaft.radio.reception.tracking import Track
 from ftnwaft.receivers.base import Receiver
-from ftnwaft.receivers.fronts import Mmse
 from ftnwaft.receivers.full import FullReceiver
+from ftnwaft.receivers.mmse import Mmse
 from ftnwaft.receivers.model.messages import Beliefs, Gaussian
 from ftnwaft.receivers.model.transmitter import LearnedTransmitter
 from ftnwaft.tensors import mean_power

@@ -48,7 +48,7 @@ class Scan:
     def __init__(
         self, recording: IqFile, detector: Receiver, ratio: float, max_offset: float, bare: Burst | None = None
     ) -> None:
-        self.recording = replace(recording, fetch=partial(_fetch_sane, recording))
+        self.recording = replace(recording, fetch=partial(_fetch_finite, recording))
         self.detector, self.ratio, self.max_offset = detector, ratio, max_offset
         self.burst, self._bare = Burst(detector.link), bare
         q, rate = detector.link.pulses.oversampling, recording.sample_rate or 1
@@ -144,7 +144,7 @@ class Scan:
         self.payload = self.repeats.add(run)
 
 
-def _fetch_sane(recording: IqFile, start: int, count: int) -> Array:
+def _fetch_finite(recording: IqFile, start: int, count: int) -> Array:
     """Bytes of another type, read as cf64, give numbers that cannot even be squared."""
     samples = recording.read(start, count)
     if abs(samples.view(float)).max() > 1e40:

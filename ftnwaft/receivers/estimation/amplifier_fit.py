@@ -30,7 +30,7 @@ def fit_amplifier_terms(
     error: Tensor,
     weights: Tensor,
     information: Tensor,
-    stride: Scalar,
+    step_size: Scalar,
     pool: Callable[[Tensor], Tensor],
 ) -> tuple[LearnedTransmitter, Tensor, Tensor]:
     """One Newton step on the weighted ``error``, in which a signal of unit power would bring this ``information``.
@@ -57,7 +57,7 @@ def fit_amplifier_terms(
     change = tiles.split(transmitter.arrival(channel, (direction.unsqueeze(1) @ terms).squeeze(1)))
     bend = pool((weights * power(change)).sum((1, 2)).unsqueeze(-1))
     bend = bend + (precision * power(direction)).sum(-1, keepdim=True)
-    length = stride * (slope.conj() * direction).real.sum(-1, keepdim=True) / (bend + 1e-12)
+    length = step_size * (slope.conj() * direction).real.sum(-1, keepdim=True) / (bend + 1e-12)
     fitted = (1 - variances * precision.detach()).clamp(0, 1).sum(-1, keepdim=True)
     return (
         transmitter.with_weights(transmitter.weights + length * direction, variances),
@@ -67,7 +67,7 @@ def fit_amplifier_terms(
 
 
 @torch.no_grad()
-def blind_gain(observation: Observation) -> Tensor:
+def gain_from_moments(observation: Observation) -> Tensor:
     """The factor ``[B, 1]`` that the observation's gain is off by, before any symbol is known.
 
     Equalised QAM has a known power, and its fourth power is negative on average.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ftnwaft.link.channels.csi import EstimatedCsi
-from ftnwaft.receivers.estimation.pilot_cells import HeardPilots
+from ftnwaft.receivers.estimation.pilot_cells import PilotCells
 from ftnwaft.receivers.estimation.tiles import Tiles
 from ftnwaft.receivers.model.fitted_taps import FittedTaps
 from ftnwaft.receivers.model.transmitter import TransmitterModel
@@ -24,7 +24,7 @@ LEAKAGE = 1e-3  # of the signal's power, put outside its band by the amplifier; 
 class PilotEvidence(NamedTuple):
     """What the cells of pilot symbols say besides."""
 
-    pilots: HeardPilots
+    pilots: PilotCells
     weight: Tensor  # one over the disturbance in those cells, [B, 1]
     information: Tensor  # on each basis function, were that of power 1: [B, Q]
 
@@ -53,7 +53,7 @@ class ChannelFit:
         self.powers = self.counts = like.real.new_full((len(like), 1, count), 1 / count)
         self.fitted = torch.zeros_like(like.real[:, :1])
         """How many of the weights the samples determine."""
-        self.doubt = torch.ones_like(self.fitted)
+        self.error_power = torch.ones_like(self.fitted)
         """The power of the estimate's error, for a signal of power 1."""
         # A symbol as it leaves the receive filter at each phase, and from that the response of every delay.
         impulse = torch.eye(1, n, dtype=like.dtype, device=device)
@@ -136,8 +136,8 @@ class ChannelFit:
         """Start from powers that fall by ``decay`` for each symbol of delay."""
         self.powers = (-decay * self.places).softmax(-1).expand_as(self.powers)
 
-    def learn_powers(self, pooling: Scalar, revival: Tensor, decay: Scalar) -> None:
-        """MacKay's update. ``pooling`` shares it among neighbours, and ``revival`` lets a dropped delay return.
+    def learn_powers(self, pooling: Scalar, power_floor: Tensor, decay: Scalar) -> None:
+        """MacKay's update. ``pooling`` shares it among neighbours, and ``power_floor`` lets a dropped delay return.
 
         Late delays are weaker on real channels, so they return the less easily, by ``decay`` for each symbol.
         """
@@ -147,7 +147,7 @@ class ChannelFit:
             pooled = torch.conv1d(parts.flatten(0, 1).unsqueeze(1), parts.new_tensor([[NEIGHBOURS]]), padding="same")
             energies, counts = pooled.view_as(parts)
             powers = powers + pooling * (energies / counts - powers)
-        self.powers = (powers.clamp_max(4) + revival * torch.exp(-decay * self.places) + 1e-12).unsqueeze(1)
+        self.powers = (powers.clamp_max(4) + power_floor * torch.exp(-decay * self.places) + 1e-12).unsqueeze(1)
 
     @torch.no_grad()
     def _covariance(self, information: Tensor, heard: PilotEvidence | None) -> Tensor:
@@ -168,7 +168,7 @@ class ChannelFit:
         inverse: Tensor = torch.linalg.inv_ex(scaled * self.shares[:, None, None] + identity).inverse
         self.counts = (1 - inverse.diagonal(0, -2, -1).real).clamp(1e-6, 1).sum(1)
         self.fitted, covariance = self.counts.sum(-1, keepdim=True), inverse * outer
-        self.doubt = ((covariance * flat).real.sum((-2, -1)) @ self.shares).unsqueeze(-1).clamp_min(0)
+        self.error_power = ((covariance * flat).real.sum((-2, -1)) @ self.shares).unsqueeze(-1).clamp_min(0)
         return covariance
 
 

@@ -1,5 +1,7 @@
 """Which estimator a link's settings call for."""
 
+from collections.abc import Callable
+
 from torch import Tensor
 
 from ftnwaft.errors import InputError
@@ -11,12 +13,19 @@ from ftnwaft.receivers.estimation.textbook import TextbookEstimator
 from ftnwaft.receivers.model.transmitter import TransmitterModel
 from ftnwaft.tensors import Scalar
 
+_CLASSES: dict[str, Callable[..., Estimator]] = {
+    "joint": JointEstimator,
+    "textbook": TextbookEstimator,
+    "dense": DenseEstimator,
+}
+
 
 def channel_estimator(
     transmitter: TransmitterModel, csi: EstimatedCsi, received: Tensor, attempt: int = 0, noise: Scalar | None = None
 ) -> Estimator:
-    if csi.estimator != "textbook":
-        return {"joint": JointEstimator, "dense": DenseEstimator}[csi.estimator](transmitter, csi, received, attempt)
+    kind = _CLASSES[csi.estimator]
+    if not csi._traits.needs_noise_variance:
+        return kind(transmitter, csi, received, attempt)
     if noise is None:
-        raise InputError("csi.estimator=textbook must be told the noise variance: give it, or set csi.estimator=joint.")
-    return TextbookEstimator(transmitter, csi, received, noise)
+        raise InputError(f"csi.estimator={csi.estimator} must be told the noise variance: give it, or use joint.")
+    return kind(transmitter, csi, received, noise)

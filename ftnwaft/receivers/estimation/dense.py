@@ -63,10 +63,10 @@ class DenseEstimator(Estimator):
         columns = (signals.unsqueeze(2) * self.basis).flatten(1, 2)
         known = mean_power(signals[:, 0]).detach()
         unknown = symbols.variance.clamp_max(1) + self.transmitter.distortion_ratio * distortion_left
-        doubt, problem = symbols.variance.detach().clamp_max(1), (columns, target)
+        symbol_variance, problem = symbols.variance.detach().clamp_max(1), (columns, target)
         if self.attempt == len(_POSTERIOR_SHARES) - 1:
-            problem = whitened(columns, target, self.bounds.max_delay or 0, doubt > _WHITEN_ABOVE)
-        weights, fitted_count = self.regress(*problem, known, doubt)
+            problem = whitened(columns, target, self.bounds.max_delay or 0, symbol_variance > _WHITEN_ABOVE)
+        weights, fitted_count = self.regress(*problem, known, symbol_variance)
         fading = weights.unflatten(1, (-1, len(self.basis))) @ self.basis
         channel = grid_taps(fading, bool(self.bounds.fractional), self.transmitter.pulses)
         fit = (weights.unsqueeze(1) @ columns).squeeze(1)
@@ -89,7 +89,7 @@ class DenseEstimator(Estimator):
         phases = transmitter.filtered(transmitter.shaped(samples) + distortion, halves=bool(self.bounds.fractional))
         return torch.stack([phases[delay % 1 > 0].roll(int(delay), -1) for delay in self.bounds.delays], 1), left
 
-    def regress(self, columns: Tensor, target: Tensor, known: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
+    def regress(self, columns: Tensor, target: Tensor, known: Tensor, symbol_variance: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean of the c_dq, and how many of them the samples determine, ``[B, 1]``."""
         conjugate, shape = columns.conj(), (-1, len(self.basis))
         # The columns are nearly dependent on a half-symbol grid, which single precision cannot factor.
@@ -106,19 +106,21 @@ class DenseEstimator(Estimator):
                 counts = (
                     (1 - inverse.diagonal(0, 1, 2).real).clamp(1e-12, 1).to(known.dtype).unflatten(1, shape).sum(-1)
                 )
-                self.delay_powers = self.learn_powers(power(weights).unflatten(1, shape).sum(-1), counts, doubt)
+                self.delay_powers = self.learn_powers(
+                    power(weights).unflatten(1, shape).sum(-1), counts, symbol_variance
+                )
                 fitted_count = counts.sum(1, keepdim=True)
                 self.residual = _residual(target - (weights.unsqueeze(1) @ columns).squeeze(1), fitted_count)
         self.updates = 1
         return weights, fitted_count
 
-    def learn_powers(self, energies: Tensor, counts: Tensor, doubt: Tensor) -> Tensor:
+    def learn_powers(self, energies: Tensor, counts: Tensor, symbol_variance: Tensor) -> Tensor:
         """MacKay's update. While the symbols are in doubt, a fine grid pools neighbours so as not to fit them."""
         powers = energies / counts
         if self.bounds.fractional:
             window = energies.new_tensor([[_NEIGHBOURS]])
             pooled = [torch.conv1d(part[:, None], window, padding="same")[:, 0] for part in (energies, counts)]
-            powers = torch.lerp(powers, pooled[0] / pooled[1], doubt.sqrt())
+            powers = torch.lerp(powers, pooled[0] / pooled[1], symbol_variance.sqrt())
         return powers.clamp_max(4)
 
 

@@ -22,7 +22,7 @@ def local_cavity(message: Gaussian, posterior: Gaussian, constellation: Qam) -> 
 
     The frame's mean share would turn the huge message of a faded symbol into a huge mean.
     """
-    predicted = _echo(constellation.order, message.variance)
+    predicted = _onsager_share(constellation.order, message.variance)
     found = (posterior.variance / message.variance).mean(-1, keepdim=True)
     share = (predicted * found / predicted.mean(-1, keepdim=True)).clamp_max(0.999)
     rest, variance = posterior.mean - share * message.mean, (share * message.variance).clamp_max(1)
@@ -48,16 +48,16 @@ def power_on_tiles(transmitter: TransmitterModel, tiles: Tiles, variance: Tensor
     return torch.unflatten(power(tiles.split(transmitter.rows.embed(samples))), 0, (-1, probes)).mean(1)
 
 
-def _echo(order: int, variance: Tensor) -> Tensor:
+def _onsager_share(order: int, variance: Tensor) -> Tensor:
     """The share of a message of this variance that the denoiser passes on, on average."""
-    table = moved(_log_echoes(order), variance.device, variance.dtype)
+    table = moved(_log_onsager_shares(order), variance.device, variance.dtype)
     place = ((variance.log10() - _LEAST_DECADE) * _STEPS_A_DECADE).clamp(0, len(table) - 1.001)
     below = place.long()
     return torch.lerp(table[below], table[below + 1], place - below).exp() / (1 + variance)
 
 
 @cache
-def _log_echoes(order: int) -> Tensor:
+def _log_onsager_shares(order: int) -> Tensor:
     """Over that of Gaussian symbols, by Gauss-Hermite quadrature."""
     with torch.inference_mode(False), torch.device("cpu"):
         qam, count = Qam(order).double(), _DECADES * _STEPS_A_DECADE + 1

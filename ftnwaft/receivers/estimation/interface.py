@@ -1,16 +1,41 @@
-"""What every source of knowledge offers: beliefs about the symbols in, a better observation out."""
+"""How a detector and an estimator work together. ``FullReceiver`` joins them.
+
+An :class:`Estimator` turns beliefs about the symbols into an observation. A detector declares its side as a
+:class:`Cooperation`. One that refines asks ``observation.refined(…)`` between its layers; any other is called in turns
+with the estimator.
+
+Every receiver's ``forward`` takes (received, channel, noise variance), and users' subclasses hand those on to
+``observe``. So the estimator reaches ``observe`` as :class:`EstimatedTaps`: ordinary taps to all other code.
+"""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 from torch import Tensor
 
+from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.taps import ChannelTaps
-from ftnwaft.receivers.model.messages import Beliefs, Gaussian
+from ftnwaft.receivers.model.messages import Beliefs, Detection, Gaussian
 from ftnwaft.receivers.model.observation import Observation, Values
 from ftnwaft.receivers.model.transmitter import Taps, TransmitterModel
 from ftnwaft.tensors import Scalar
+
+
+class Cooperation(NamedTuple):
+    """What a detector offers an estimator."""
+
+    refines: bool  # it asks for a better observation between its layers
+    extrinsic_beliefs: bool  # the prior that it then hands over owes nothing to the frame's own noise
+    start_values: Callable[[], Values]  # those that training has set for the first estimate
+    estimate_and_detect: Callable[..., Detection | None] | None = None
+    """Both in one kernel, for (received, bounds, attempt, any prior LLRs). It returns None where it has none."""
+
+    def refines_with(self, csi: EstimatedCsi | None) -> bool:
+        if csi is None or not self.refines or not csi._traits.uses_symbols:
+            return False
+        return self.extrinsic_beliefs or not csi._traits.needs_extrinsic_beliefs
 
 
 class Estimate(NamedTuple):
@@ -23,8 +48,6 @@ class Estimate(NamedTuple):
 class Estimator:
     """For one batch of frames. Each call goes on from the last. ``attempt`` counts the starts before this one."""
 
-    uses_symbols = True
-    """Whether beliefs about the data improve its estimate, so that :meth:`refine` may be called."""
     ends_when_still = False
     """Whether its estimate has converged once the symbols have, so that a detector may stop there."""
     absorbed: Tensor | None = None

@@ -6,12 +6,13 @@ seen finds |H| long before any symbol is known.
 
 Three things would lock a frame on a wrong estimate. A fit that weights the tiles by its own first guess confirms that
 guess, so the first updates go by the measured spectrum. A fit absorbs a part of the symbols' errors, which then look
-like no errors, so the detector gets that part back. And symbols in a fade must not count as known: see ``local``.
+like no errors, so the detector gets that part back. And symbols in a fade must not count as known: see
+``faded_symbols``.
 """
 
 import copy
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -19,16 +20,17 @@ from torch import Tensor
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.fractional import grid_taps
 from ftnwaft.link.channels.taps import ChannelTaps
-from ftnwaft.receivers.estimation.amplifier_fit import blind_gain, fit_amplifier_terms, gain_change
+from ftnwaft.receivers.estimation.amplifier_fit import fit_amplifier_terms, gain_change, gain_from_moments
 from ftnwaft.receivers.estimation.channel_fit import CG_STEPS, ChannelFit, Evidence, PilotEvidence
 from ftnwaft.receivers.estimation.faded_symbols import local_cavity, power_on_tiles, uneven_variance
 from ftnwaft.receivers.estimation.interface import Estimate, Estimator
-from ftnwaft.receivers.estimation.pilot_cells import HeardPilots
+from ftnwaft.receivers.estimation.pilot_cells import PilotCells
 from ftnwaft.receivers.estimation.tiles import Tiles
 from ftnwaft.receivers.model.gains import even_frequencies, local_gain
-from ftnwaft.receivers.model.messages import ESTIMATION, Beliefs, Gaussian, cavity
+from ftnwaft.receivers.model.messages import Beliefs, Gaussian, cavity
 from ftnwaft.receivers.model.observation import NOISE_FLOOR, Values
 from ftnwaft.receivers.model.transmitter import LearnedTransmitter, Taps, TransmitterModel
+from ftnwaft.receivers.model.tuning import Tuning, tuning_of
 from ftnwaft.tensors import Scalar, mean_power, power
 
 FIRST_UPDATES = 6
@@ -43,14 +45,39 @@ _STEADY_PILOT = 4.5  # its energy over that of a symbol, for each degree of free
 LEAKAGE = 0.01  # of a tile's power, spread by its window over all the others
 LEAST_NOISE_SHARE = 0.003  # of the residual: below that, noise cannot be told from the unknown symbols
 MAX_SURPRISE = 8.0  # of a tile's power over the expected one
-_TOLD_SPREAD = 5, 1  # the delay and Doppler that size the tiles where the channel is told
+_SPREAD_OF_KNOWN_CHANNEL = 5, 1  # the delay and Doppler that size the tiles where the channel is told
 CURVATURE = 1.5  # the power's Fisher information lies between 0 along the phase of H and 2 along its size
 _ATTEMPTS: dict[bool, tuple[dict[str, float], ...]] = {
-    False: ({}, {"caution": 4.0, "shape": 0.5}, {"shape": 0.0}),
-    True: ({"shape": 0.5, "blend": 2.0}, {"shape": 2.0, "caution": 0.25, "blend": 2.0}, {"shape": 0.0, "blend": 2.0}),
+    False: ({}, {"pattern_blur": 4.0, "pattern_weight": 0.5}, {"pattern_weight": 0.0}),
+    True: (
+        {"pattern_weight": 0.5, "posterior_share": 2.0},
+        {"pattern_weight": 2.0, "pattern_blur": 0.25, "posterior_share": 2.0},
+        {"pattern_weight": 0.0, "posterior_share": 2.0},
+    ),
 }
 """Factors on the values of each attempt, by whether the estimator is revised. They differ in how firmly the power's
 pattern holds the fit: too little leaves it to a weak pilot, and too much can hold it at the channel's mirror image."""
+
+
+class _Sent(NamedTuple):
+    """What left the amplifier, as far as the beliefs tell. Powers are ``[rows, 1]``."""
+
+    output: Tensor
+    terms: Tensor | None  # those of an amplifier that is being learned
+    known_power: Tensor
+    unknown_power: Tensor  # of the symbols and their distortion
+    symbol_variance: Tensor
+    distortion_left: Tensor  # the share of its power that is not rebuilt
+
+
+class _Residual(NamedTuple):
+    """What the estimate leaves unexplained, tile by tile."""
+
+    error: Tensor
+    weights: Tensor  # one over the disturbance
+    gain: Tensor  # |H|²
+    fitted: Tensor  # how many weights the samples determine
+    from_data: Tensor
 
 
 class JointEstimator(Estimator):
@@ -72,63 +99,67 @@ class JointEstimator(Estimator):
         self.sent_power = transmitter.fill + mean_power(transmitter.pilot)
         self.fit: ChannelFit | None = None
         self.revised = isinstance(channel, EstimatedCsi) and channel.revision > 1
-        self.factors = dict.fromkeys(ESTIMATION, 1.0) | _ATTEMPTS[self.revised][attempt]
+        self.factors = _ATTEMPTS[self.revised][attempt]
         if isinstance(channel, EstimatedCsi):
             self.tiles = Tiles(n, channel.max_delay or 0, channel.max_doppler or 0, self.received, rows.layout)
             self.fit, self.noise = ChannelFit(transmitter, channel, self.tiles, self.received), FIRST_NOISE + 0 * level
             # The pattern says nothing of the phase. Beside a weak pilot it would lock the fit on a wrong one.
-            self.steadiness = (
+            self.pilot_strength = (
                 ((self.sent_power - transmitter.fill) * n / (_STEADY_PILOT * channel.freedom)).clamp_max(1).square()
             )
         else:
             told, noise = rows.of_channel(channel[0], len(received)), rows.noise_column(self.received, channel[1])
             # The antennas share one gain, so they are scaled alike.
             size = self._shared(rows.over_recorded(told.mean_power())).detach().to(level.dtype)
-            self.told, self.level = told.scaled(torch.where(size > 0, size, 1.0).rsqrt()), self._shared(self.level)
-            self.tiles, noise = Tiles(n, *_TOLD_SPREAD, self.received, rows.layout), rows.repeated(noise)
+            self.known_taps, self.level = (
+                told.scaled(torch.where(size > 0, size, 1.0).rsqrt()),
+                self._shared(self.level),
+            )
+            self.tiles, noise = Tiles(n, *_SPREAD_OF_KNOWN_CHANNEL, self.received, rows.layout), rows.repeated(noise)
             frequencies = even_frequencies(self.tiles.size, level.device)
-            self.told_gain = local_gain(self.told, transmitter.isi, self.tiles.times, frequencies)
-            self.noise = self.told_noise = (noise / self.level).clamp_min(NOISE_FLOOR)
+            self.known_gain = local_gain(self.known_taps, transmitter.isi, self.tiles.times, frequencies)
+            self.noise = self.known_noise = (noise / self.level).clamp_min(NOISE_FLOOR)
             self.gain = ((1 - self.noise).clamp_min(0.01) / self.sent_power).sqrt().to(self.received.dtype)
         self.disturbance, occupied = self.noise, transmitter.occupied_bins
         nearest = torch.arange(self.tiles.size, device=level.device) * transmitter.block // self.tiles.size
         self.band: Scalar = 1.0 if occupied is None else occupied[nearest].to(level.dtype)
         """Which of the tiles carry symbols."""
-        self.pilots: HeardPilots | None = None
+        self.pilots: PilotCells | None = None
         if transmitter.pilot_symbols:
             every = torch.ones_like(transmitter.no_symbols(level[:1]).real)
             self.band = power_on_tiles(transmitter, self.tiles, every, _BAND_PROBES) / self.tiles.samples
-            self.pilots = HeardPilots(transmitter, channel) if isinstance(channel, EstimatedCsi) else None
+            self.pilots = PilotCells(transmitter, channel) if isinstance(channel, EstimatedCsi) else None
         self.unknown_band = self.band
         """Where the symbols' variance lies, over its mean."""
 
     def start(self, symbols: Gaussian, values: Values) -> None:
+        tuning = tuning_of(values, self.factors)
         if not self.fit:
             self._turn_towards(symbols.mean)
-            self.gain = self.gain * self.rows.repeated(blind_gain(self.observation()))
+            self.gain = self.gain * self.rows.repeated(gain_from_moments(self.observation()))
             return
-        self.fit.expect(values.get("decay", ESTIMATION["decay"].start))
+        self.fit.expect(tuning.delay_decay)
         measured, steps = self.measured_spectrum(), _FIRST_STEPS_ON_PILOT_CELLS if self.pilots else CG_STEPS
         for update in range(FIRST_UPDATES):
             # Until the channel's scale is found, the amplifier's terms would try to stand in for it.
             with_amplifier = update >= FIRST_UPDATES // 2
             self._update(
-                symbols, symbols, values, with_amplifier, measured if update < MEASURED_UPDATES else None, steps
+                symbols, symbols, tuning, with_amplifier, measured if update < MEASURED_UPDATES else None, steps
             )
 
     def refine(self, beliefs: Beliefs, values: Values) -> None:
+        tuning = tuning_of(values, self.factors)
         posterior = Gaussian(beliefs.posterior.mean, beliefs.posterior.variance.mean(-1, keepdim=True))
         outside = posterior if beliefs.message is None else self._cavity(beliefs.message, beliefs.posterior)
         # The posterior has been fitted to the last estimate. It is safe only once it is nearly certain.
-        blend = self.factors["blend"] * values.get("blend", ESTIMATION["blend"].start) * (1 - outside.variance) ** 4
-        blend = blend.clamp_max(1)
-        symbols = Gaussian(*(a + blend * (b - a) for a, b in zip(outside, posterior, strict=True)))
+        share = (tuning.posterior_share * (1 - outside.variance) ** 4).clamp_max(1)
+        symbols = Gaussian(*(a + share * (b - a) for a, b in zip(outside, posterior, strict=True)))
         if not self.fit and beliefs.message is None:
             self._turn_towards(posterior.mean)
         elif not self.fit and beliefs.message is not None:
-            reach = values.get("reach", ESTIMATION["reach"].start)
-            self.gain = self.gain * self.rows.repeated(1 + reach * gain_change(beliefs.message, beliefs.posterior))
-        self._update(symbols, posterior, values, with_amplifier=True)
+            change = tuning.gain_step * gain_change(beliefs.message, beliefs.posterior)
+            self.gain = self.gain * self.rows.repeated(1 + change)
+        self._update(symbols, posterior, tuning, with_amplifier=True)
 
     def operators(self) -> tuple[Taps, Tensor]:
         taps = self._taps().scaled(self.level.sqrt() / self.transmitter.gain)
@@ -138,7 +169,7 @@ class JointEstimator(Estimator):
         scale, noises = self.level.sqrt() / self.transmitter.gain, (self.noise, self.disturbance)
         noise, disturbance = (self.rows.averaged(one * self.level)[:, 0] for one in noises)
         if not self.fit:
-            return Estimate(self.rows.as_channel(self.told.scaled(self.gain * scale)), noise, disturbance, None)
+            return Estimate(self.rows.as_channel(self.known_taps.scaled(self.gain * scale)), noise, disturbance, None)
         fading = self.fit.fading() * scale.unsqueeze(-1)
         taps = grid_taps(fading, self.fit.phases == 2, self.transmitter.pulses)
         return Estimate(self.rows.as_channel(taps), noise, disturbance, fading)
@@ -181,13 +212,13 @@ class JointEstimator(Estimator):
         return self.rows.repeated(value) if isinstance(value, Tensor) and value.ndim else value
 
     def _taps(self) -> Taps:
-        return self.fit.taps() if self.fit else self.told.scaled(self.gain)
+        return self.fit.taps() if self.fit else self.known_taps.scaled(self.gain)
 
     def _update(
         self,
         symbols: Gaussian,
         posterior: Gaussian,
-        chosen: Values,
+        tuning: Tuning,
         with_amplifier: bool,
         measured: Tensor | None = None,
         steps: int = CG_STEPS,
@@ -196,69 +227,129 @@ class JointEstimator(Estimator):
 
         A ``measured`` spectrum takes the place of the disturbance that the last estimate expects.
         """
-        values = {
-            name: self._by_row(chosen.get(name, one.start)) * self.factors[name] for name, one in ESTIMATION.items()
-        }
-        transmitter, tiles, fit = self.transmitter, self.tiles, self.fit
+        tuning = Tuning(*map(self._by_row, tuning))
+        sent = self._rebuild(symbols, posterior)
+        if self.fit:
+            residual = self._fit_channel(self.fit, sent, tuning, measured, steps)
+        else:
+            residual = self._through_known_channel(sent)
+        if with_amplifier and sent.terms is not None:
+            residual = self._fit_amplifier(sent.terms, residual, tuning)
+        self._update_noise(sent, residual, tuning)
+        if self.revised:
+            self._restore_absorbed(residual)
+
+    def _rebuild(self, symbols: Gaussian, posterior: Gaussian) -> _Sent:
+        transmitter = self.transmitter
         symbols, posterior = (Gaussian(*map(self.rows.repeated, one)) for one in (symbols, posterior))
         samples, likeliest = (transmitter.modulator.forward(one.mean) for one in (symbols, posterior))
+        terms = None
         if isinstance(transmitter, LearnedTransmitter):
             terms, left = transmitter.expected_terms(likeliest, posterior.variance)
             distortion = transmitter.weighted(terms)
         else:
             distortion, left = transmitter.expected_distortion(likeliest, posterior.variance)
-        output, known = transmitter.shaped(samples) + distortion, mean_power(samples + transmitter.pilot)
-        unknown, target = symbols.variance + transmitter.distortion_ratio * left, self.received * self.level.rsqrt()
-        if fit:
-            signals, response = fit.signals(transmitter.filtered(output, fit.phases == 2)), fit.on_tiles(fit.weights)
-            error, gain = tiles.split(target - fit.arrival(fit.weights, signals)), power(response)
-        else:
-            error = tiles.split(target - transmitter.arrival(self._taps(), output))
-            gain = self.told_gain * _tiled(power(self.gain))
-        doubt = values["caution"] * fit.doubt if fit else 0.0
-        expected = self._through(unknown, gain, doubt) + _tiled(self.noise) if measured is None else measured
+        return _Sent(
+            output=transmitter.shaped(samples) + distortion,
+            terms=terms,
+            known_power=mean_power(samples + transmitter.pilot),
+            unknown_power=symbols.variance + transmitter.distortion_ratio * left,
+            symbol_variance=symbols.variance,
+            distortion_left=left,
+        )
+
+    def _through_known_channel(self, sent: _Sent) -> _Residual:
+        arrived = self.transmitter.arrival(self._taps(), sent.output)
+        error = self.tiles.split(self.received * self.level.rsqrt() - arrived)
+        gain = self.known_gain * _tiled(power(self.gain))
+        weights, _ = self._weigh_tiles(error, self._through(sent.unknown_power, gain, 0.0) + _tiled(self.noise))
+        return _Residual(error, weights, gain, torch.zeros_like(sent.known_power), torch.ones_like(sent.known_power))
+
+    def _weigh_tiles(self, error: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
+        """One over each tile's disturbance, and the power of its ``error`` over the ``expected`` one."""
+        tiles = self.tiles
         surprise = power(error) / (tiles.samples * expected)
         # A detector may be too sure of its symbols, so only the pattern of the disturbance is taken on trust.
-        weights = 1 / (expected * _tiled(tiles.total(surprise) / tiles.n + 1e-6))
-        share, excess = _tiled(unknown) * self.unknown_band / expected, surprise.clamp_max(MAX_SURPRISE) - 1
-        fitted, from_data = torch.zeros_like(known), torch.ones_like(known)
-        if fit:
-            shape = _tiled(values["shape"] * self.steadiness) * share
-            heard = self._heard(gain, fit.doubt, symbols.variance, left)
-            evidence = Evidence(weights, shape * excess * response, CURVATURE * shape * share * gain, heard)
-            error = fit.update(signals, error, known, evidence, steps)
-            visible = 1 / (tiles.total(weights) * known + 1e-6)
-            if heard:
-                from_data = 1 / (1 + visible * heard.information[:, :1])
-                visible = visible * from_data
-            pooling = (values["pooling"] * (symbols.variance + 1e-9).sqrt()).clamp_max(1)
-            fit.learn_powers(pooling, values["revival"] * visible, values["decay"])
-            gain, fitted = power(fit.on_tiles(fit.weights)), fit.fitted
-        if with_amplifier and isinstance(transmitter, LearnedTransmitter):
-            information, pool = tiles.total(weights * gain), self._shared if self.revised else _apart
-            self.transmitter, error, more = fit_amplifier_terms(
-                transmitter, terms, self._taps(), tiles, error, weights, information, values["stride"], pool
-            )
-            fitted = fitted + more
-        self.noise = self._noise(error, weights, fitted, self._through(unknown, gain, 0.0))
-        own_error = self.transmitter.doubt * (1 - left) * tiles.total(gain) / tiles.n + (fit.doubt if fit else 0)
-        self.disturbance = values["noise"] * self.noise + values["doubt"] * own_error * self.sent_power
-        if self.revised:
-            # A residual is 1 − leverage of what it would be, had its own sample been left out of the fit.
-            leverage = (fitted * from_data / tiles.n).detach().clamp_max(MAX_LEVERAGE)
-            self.absorbed = tiles.join(error) * (self.level.sqrt() * leverage / (1 - leverage))
+        return 1 / (expected * _tiled(tiles.total(surprise) / tiles.n + 1e-6)), surprise
 
-    def _heard(self, gain: Tensor, doubt: Tensor, variance: Tensor, left: Tensor) -> PilotEvidence | None:
+    def _fit_channel(
+        self, fit: ChannelFit, sent: _Sent, tuning: Tuning, measured: Tensor | None, steps: int
+    ) -> _Residual:
+        """A Newton step on the likelihood of the samples, and of their power's pattern over the tiles."""
+        signals = fit.signals(self.transmitter.filtered(sent.output, fit.phases == 2))
+        response = fit.on_tiles(fit.weights)
+        gain = power(response)
+        error = self.tiles.split(self.received * self.level.rsqrt() - fit.arrival(fit.weights, signals))
+        expected = measured
+        if expected is None:
+            expected = self._through(sent.unknown_power, gain, tuning.pattern_blur * fit.error_power) + _tiled(
+                self.noise
+            )
+        weights, surprise = self._weigh_tiles(error, expected)
+        share = _tiled(sent.unknown_power) * self.unknown_band / expected
+        pull = _tiled(tuning.pattern_weight * self.pilot_strength) * share
+        slope = pull * (surprise.clamp_max(MAX_SURPRISE) - 1) * response
+        heard = self._heard(gain, fit.error_power, sent.symbol_variance, sent.distortion_left)
+        evidence = Evidence(weights, slope, CURVATURE * pull * share * gain, heard)
+        error = fit.update(signals, error, sent.known_power, evidence, steps)
+        from_data = self._learn_delay_powers(fit, sent, evidence, tuning)
+        return _Residual(error, weights, power(fit.on_tiles(fit.weights)), fit.fitted, from_data)
+
+    def _learn_delay_powers(self, fit: ChannelFit, sent: _Sent, evidence: Evidence, tuning: Tuning) -> Tensor:
+        """It returns the share of what is known of the channel that comes from data, and not from pilot symbols."""
+        weakest_seen = 1 / (self.tiles.total(evidence.weights) * sent.known_power + 1e-6)
+        from_data = torch.ones_like(sent.known_power)
+        if evidence.heard:
+            from_data = 1 / (1 + weakest_seen * evidence.heard.information[:, :1])
+            weakest_seen = weakest_seen * from_data
+        pooling = (tuning.delay_pooling * (sent.symbol_variance + 1e-9).sqrt()).clamp_max(1)
+        fit.learn_powers(pooling, tuning.power_floor * weakest_seen, tuning.delay_decay)
+        return from_data
+
+    def _fit_amplifier(self, terms: Tensor, residual: _Residual, tuning: Tuning) -> _Residual:
+        assert isinstance(self.transmitter, LearnedTransmitter)
+        information = self.tiles.total(residual.weights * residual.gain)
+        pool = self._shared if self.revised else _apart
+        self.transmitter, error, more = fit_amplifier_terms(
+            self.transmitter,
+            terms,
+            self._taps(),
+            self.tiles,
+            residual.error,
+            residual.weights,
+            information,
+            tuning.amplifier_step,
+            pool,
+        )
+        return residual._replace(error=error, fitted=residual.fitted + more)
+
+    def _update_noise(self, sent: _Sent, residual: _Residual, tuning: Tuning) -> None:
+        """The noise itself, and the disturbance that the detector gets, which adds the estimate's own error."""
+        tiles = self.tiles
+        through = self._through(sent.unknown_power, residual.gain, 0.0)
+        self.noise = self._noise(residual.error, residual.weights, residual.fitted, through)
+        amplifier_error = (
+            self.transmitter.error_power * (1 - sent.distortion_left) * tiles.total(residual.gain) / tiles.n
+        )
+        own_error = amplifier_error + (self.fit.error_power if self.fit else 0)
+        self.disturbance = tuning.noise_gain * self.noise + tuning.error_share * own_error * self.sent_power
+
+    def _restore_absorbed(self, residual: _Residual) -> None:
+        """A residual is 1 − leverage of what it would be, had its own sample been left out of the fit."""
+        leverage = (residual.fitted * residual.from_data / self.tiles.n).detach().clamp_max(MAX_LEVERAGE)
+        self.absorbed = self.tiles.join(residual.error) * (self.level.sqrt() * leverage / (1 - leverage))
+
+    def _heard(self, gain: Tensor, error_power: Tensor, variance: Tensor, left: Tensor) -> PilotEvidence | None:
         if self.pilots is None:
             return None
         unknown = variance * self.pilots.leakage + self.transmitter.distortion_ratio * left
-        stray = unknown * self.tiles.total(gain + _tiled(doubt)) / self.tiles.n
+        stray = unknown * self.tiles.total(gain + _tiled(error_power)) / self.tiles.n
         weight = 1 / (self.noise + stray)
         return PilotEvidence(self.pilots, weight, weight * self.pilots.energies)
 
-    def _through(self, unknown: Tensor, gain: Tensor, doubt: Scalar) -> Tensor:
+    def _through(self, unknown: Tensor, gain: Tensor, error_power: Scalar) -> Tensor:
         """The power in each tile of an ``unknown`` signal, for a channel of this ``gain`` and error power."""
-        spread = LEAKAGE * self.tiles.total(gain) / self.tiles.n + doubt
+        spread = LEAKAGE * self.tiles.total(gain) / self.tiles.n + error_power
         return _tiled(unknown) * ((1 - LEAKAGE) * self.unknown_band * gain + _tiled(spread))
 
     def _noise(self, error: Tensor, weights: Tensor, fitted: Tensor, through: Tensor) -> Tensor:
@@ -268,7 +359,7 @@ class JointEstimator(Estimator):
         found, residual = tiles.total((seen - through) * sharp) / tiles.total(sharp), tiles.total(seen) / tiles.n
         # Less its own scatter: noise that is not there would hold the detector back.
         found = found - tiles.total(through * sharp) / tiles.total(sharp) ** 1.5
-        return found.maximum(LEAST_NOISE_SHARE * residual + 1e-8 if self.fit else self.told_noise)
+        return found.maximum(LEAST_NOISE_SHARE * residual + 1e-8 if self.fit else self.known_noise)
 
 
 def _apart(by_row: Tensor) -> Tensor:

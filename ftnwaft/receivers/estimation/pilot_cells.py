@@ -8,7 +8,7 @@ from ftnwaft.receivers.model.transmitter import TransmitterModel
 from ftnwaft.tensors import mean_power, power
 
 
-class HeardPilots:
+class PilotCells:
     """For channels within these ``bounds``. Averages take equal power at every delay, and Jakes' Doppler spectrum."""
 
     def __init__(self, transmitter: TransmitterModel, bounds: EstimatedCsi) -> None:

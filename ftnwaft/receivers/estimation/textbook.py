@@ -9,7 +9,7 @@ from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.fractional import grid_taps
 from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.receivers.estimation.interface import Estimate, Estimator
-from ftnwaft.receivers.estimation.pilot_cells import HeardPilots
+from ftnwaft.receivers.estimation.pilot_cells import PilotCells
 from ftnwaft.receivers.model.messages import Gaussian
 from ftnwaft.receivers.model.observation import Values
 from ftnwaft.receivers.model.transmitter import TransmitterModel
@@ -22,11 +22,9 @@ _PROBES = 32  # frames of data
 class TextbookEstimator(Estimator):
     """Least squares with LMMSE interpolation for a comb or reference symbols; thresholds for an embedded pilot."""
 
-    uses_symbols = False
-
     def __init__(self, transmitter: TransmitterModel, bounds: EstimatedCsi, received: Tensor, noise: Scalar) -> None:
         super().__init__(transmitter, received, 0)
-        rows, self.bounds, self.pilots = self.rows, bounds, HeardPilots(transmitter, bounds)
+        rows, self.bounds, self.pilots = self.rows, bounds, PilotCells(transmitter, bounds)
         self.noise = rows.repeated(rows.noise_column(self.received, noise))
         level = rows.over_recorded(mean_power(self.received))
         self.sent_power = transmitter.fill + mean_power(transmitter.pilot)

@@ -94,14 +94,14 @@ def _conjugate_gradients(
                 state, factors = state.index_select(1, going), factors.index_select(1, going)
                 direction, brake, outer = direction.index_select(0, going), brake[going], factors[0]
         scaled = factors * direction  # its last two rows become what a step takes from the solution and the residual
-        image = scaled[2].addcmul_(outer, _echo(linear, gram, scaled[0]))
+        image = scaled[2].addcmul_(outer, _normal_product(linear, gram, scaled[0]))
         state = state.addcdiv(scaled[1:], _inner(direction, image, brake), value=-1)
         residual = state[1]
     solved = state[0] if frames is None else solved.index_copy(0, frames, state[0])
     return linear.from_spectrum(torch.view_as_complex(solved * root / (scale * linear.block)))
 
 
-def _echo(linear: LinearModel, gram: Banded | None, spectrum: Tensor) -> Tensor:
+def _normal_product(linear: LinearModel, gram: Banded | None, spectrum: Tensor) -> Tensor:
     samples = linear.from_spectrum(torch.view_as_complex(spectrum))
     return torch.view_as_real(linear.to_spectrum(linear.inner_normal(samples) if gram is None else gram(samples)))
 

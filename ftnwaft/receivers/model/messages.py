@@ -38,26 +38,6 @@ class Beliefs(NamedTuple):
     message: Gaussian | None = None  # the denoiser's input that gave the posterior
 
 
-class Range(NamedTuple):
-    start: float
-    ceiling: float
-
-
-ESTIMATION = {
-    "blend": Range(0.5, 1),  # of the posterior, in the symbols that the fit takes as known
-    "shape": Range(1.0, 3),  # the weight of the received power's pattern in the channel's fit
-    "caution": Range(2.0, 32),  # how far the estimate's own error blurs that pattern
-    "pooling": Range(0.5, 4),  # of neighbouring delays' powers, while the symbols are in doubt
-    "revival": Range(0.03, 4),  # a floor under each delay's power, as a share of the weakest that can be seen
-    "decay": Range(0.05, 1),  # of the prior power, for each symbol of delay
-    "stride": Range(0.7, 2),  # of the amplifier's update
-    "reach": Range(1.5, 6),  # of the linear gain's update, where the channel is known
-    "noise": Range(1.0, 8),  # a gain on the noise that the detector is told
-    "doubt": Range(0.3, 8),  # the share of the estimate's own error that is added to it
-}
-"""The values that a detector may set for the estimator in each layer."""
-
-
 class Detection(NamedTuple):
     """A receiver's output for B frames.
 

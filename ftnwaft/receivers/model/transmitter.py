@@ -29,7 +29,7 @@ class TransmitterModel:
     gain: Tensor
     distortion_ratio: Tensor
     distortion_spectrum: Tensor
-    doubt: Scalar = 0.0
+    error_power: Scalar = 0.0
     """The power of the error in its distortion."""
 
     def __init__(self, sender: Transmitter, isi_taps: int, antennas: int, like: Tensor) -> None:
@@ -132,7 +132,7 @@ class TransmitterModel:
         return CyclicFilter(torch.stack([self._receive_filter.response, late.response]))
 
 
-class ToldTransmitter(TransmitterModel):
+class KnownTransmitter(TransmitterModel):
     """With an assumed ``amplifier``, the back-off, and the true linear gain, which any channel estimate includes."""
 
     def __init__(self, sender: Transmitter, isi_taps: int, antennas: int, like: Tensor, amplifier: Amplifier) -> None:
@@ -200,9 +200,9 @@ class LearnedTransmitter(TransmitterModel):
 
     def _set(self, weights: Tensor, variances: Tensor) -> None:
         self.weights, self.variances = weights, variances
-        self.doubt = IN_BAND * variances[:, CURVE].sum(-1, keepdim=True)
+        self.error_power = IN_BAND * variances[:, CURVE].sum(-1, keepdim=True)
         self.distortion_ratio = (
-            IN_BAND * power(weights[:, CURVE]).sum(-1, keepdim=True) + self.doubt
+            IN_BAND * power(weights[:, CURVE]).sum(-1, keepdim=True) + self.error_power
         ) / self.data_share**2
 
     def _terms(self, waveform: Tensor) -> Tensor:
@@ -218,4 +218,4 @@ def transmitter_model(
     """For frames ``like`` these, and a receiver that assumes this ``amplifier``."""
     if isinstance(amplifier, LearnedAmplifier):
         return LearnedTransmitter(sender, isi_taps, antennas, like, amplifier)
-    return ToldTransmitter(sender, isi_taps, antennas, like, amplifier)
+    return KnownTransmitter(sender, isi_taps, antennas, like, amplifier)

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from ftnwaft.receivers.model.messages import ESTIMATION
+from ftnwaft.receivers.model.tuning import ESTIMATION
 from ftnwaft.receivers.unfolding.controller import Controller
 from ftnwaft.receivers.unfolding.gradient_limit import with_limited_gradient
 

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from ftnwaft.errors import InputError
 from ftnwaft.limits import ListOf, OneOf, checked, require
-from ftnwaft.receivers.model.messages import ESTIMATION, LayerOutput
+from ftnwaft.receivers.model.messages import LayerOutput
 from ftnwaft.receivers.model.observation import Observation
+from ftnwaft.receivers.model.tuning import ESTIMATION
 from ftnwaft.receivers.unfolding.controller import Controller
 from ftnwaft.receivers.unfolding.schedule import PerLayer, Schedule, Slopes
 
@@ -41,14 +42,19 @@ class Unrolled(nn.Module):
         """Run every layer after the first through one ``torch.compile`` of it, with these options."""
         if not self._can_compile():
             raise InputError(f"compile=true serves pa_ic_mlmp, mp and ep, not {type(self).__name__}.")
-        self._compiled = torch.compile(type(self)._layer, **{"dynamic": False, **options})  # type: ignore[attr-defined]
+        self._compiled = torch.compile(self._layer_function(), **{"dynamic": False, **options})
 
     def _can_compile(self) -> bool:
         return hasattr(type(self), "_layer")
 
     def _run_layer(self, layer: int, *arguments: Any) -> Any:
         """The first layer starts from other shapes, and fills the observation's tables."""
-        return self._compiled(self, *arguments) if layer and self._compiled else self._layer(*arguments)  # type: ignore[operator]
+        run = self._compiled if layer and self._compiled else self._layer_function()
+        return run(self, *arguments)
+
+    def _layer_function(self) -> Callable[..., Any]:
+        function: Callable[..., Any] = getattr(type(self), "_layer" if self.control is None else "_controlled_layer")
+        return function
 
     def _per_layer(self, name: str, start: float, ceiling: float) -> PerLayer:
         """A controller works about each layer's own value, so with one they are all learned."""
@@ -60,7 +66,7 @@ class Unrolled(nn.Module):
 
     def _add_steering(self, sees_link: bool = False, estimation: Mapping[str, float] | None = None) -> None:
         """For the per-layer values made so far, and the estimator's where they are learned, with any other starts."""
-        for name, (start, ceiling) in ESTIMATION.items() if "estimation" in self.learn else ():
+        for name, (_, start, ceiling) in ESTIMATION.items() if "estimation" in self.learn else ():
             self.add_module(name, PerLayer(self.layers, (estimation or {}).get(name, start), ceiling, learned=True))
         size = self.layers, len(self.per_layer_parts())
         self.adaptation = Slopes(*size) if "adaptation" in self.learn else None

@@ -27,9 +27,9 @@ class Grid(NamedTuple):
     told_ratio: np.float32
     recurrence: Array
     term_precision: Array  # [1, terms]
-    first_doubt: np.float32
+    first_error_power: np.float32
     phases: int  # of the delay grid; 0 if the channel is told, and all that follows is then empty
-    steadiness: np.float32
+    pilot_strength: np.float32
     basis: Array  # [Q, N], real
     shares: Array
     tile_basis: Array  # [times, Q]
@@ -63,9 +63,9 @@ def grid_of(estimator: JointEstimator, model: Model) -> Grid:
         told_ratio=np.float32(0 if learns else transmitter.distortion_ratio),
         recurrence=np.array(recurrence(), np.float32),
         term_precision=as_array(term_precision(torch.tensor([PRIOR_VARIANCES]), beside_a_fit=fit is not None)),
-        first_doubt=np.float32(torch.as_tensor(transmitter.doubt).mean()),
+        first_error_power=np.float32(torch.as_tensor(transmitter.error_power).mean()),
         phases=fit.phases if fit else 0,
-        steadiness=np.float32(float(estimator.steadiness) if fit else 0),
+        pilot_strength=np.float32(float(estimator.pilot_strength) if fit else 0),
         basis=as_array(basis),
         shares=as_array(basis.square().mean(-1)),
         tile_basis=as_planar(basis[:, tiles.times].T),

@@ -11,7 +11,7 @@ from ftnwaft.link.amplifiers.base import MemorylessAmplifier
 from ftnwaft.link.waveform.fourier import FourierOperator
 from ftnwaft.link.waveform.waft import WaftOperator
 from ftnwaft.receivers.model.observation import Observation
-from ftnwaft.receivers.model.transmitter import ToldTransmitter
+from ftnwaft.receivers.model.transmitter import KnownTransmitter
 
 Array = NDArray[Any]
 Record = Any  # one element of what records() gives
@@ -154,7 +154,7 @@ def grouped(taps: Tensor) -> Array:
 def _distortion_table(observation: Observation) -> Array:
     """A table serves every memoryless amplifier, the user's own included."""
     told = observation.transmitter
-    if not (isinstance(told, ToldTransmitter) and isinstance(told.amplifier, MemorylessAmplifier)):
+    if not (isinstance(told, KnownTransmitter) and isinstance(told.amplifier, MemorylessAmplifier)):
         return np.zeros((1, 2), np.float32)
     place = (torch.arange(_TABLE_STEPS + 2, dtype=torch.float64) / _TABLE_STEPS).clamp_max(1 - 1 / _TABLE_STEPS)
     drive, gain = told.drive, told.assumed_gain

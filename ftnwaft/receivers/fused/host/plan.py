@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ftnwaft.receivers.fused.host.model import Array, as_array
-from ftnwaft.receivers.model.messages import ESTIMATION
+from ftnwaft.receivers.model.tuning import ESTIMATION
 from ftnwaft.receivers.unfolding.schedule import Schedule
 
 
@@ -27,16 +27,16 @@ class Values(NamedTuple):
     ridge: np.float32
     burst: np.float32
     surplus: np.float32
-    blend: np.float32
-    shape: np.float32
-    caution: np.float32
-    pooling: np.float32
-    revival: np.float32
-    decay: np.float32
-    stride: np.float32
-    reach: np.float32
-    noise: np.float32
-    doubt: np.float32
+    posterior_share: np.float32
+    pattern_weight: np.float32
+    pattern_blur: np.float32
+    delay_pooling: np.float32
+    power_floor: np.float32
+    delay_decay: np.float32
+    amplifier_step: np.float32
+    gain_step: np.float32
+    noise_gain: np.float32
+    error_share: np.float32
 
 
 class Plan(NamedTuple):
@@ -56,7 +56,8 @@ def plan_of(schedule: Schedule, factors: Mapping[str, float] | None = None) -> P
     """``factors`` are those of an estimator on its values."""
     # Finite, since the kernels are compiled not to expect infinities.
     logits = schedule.logits.float().clamp(-60, 60)
-    places = torch.tensor([[float(name == field) for field in Values._fields] for name in schedule.parts])
+    own_fields = [ESTIMATION[name].field if name in ESTIMATION else name for name in schedule.parts]
+    places = torch.tensor([[float(own == field) for field in Values._fields] for own in own_fields])
     slopes = torch.zeros_like(logits) if schedule.slopes is None else schedule.slopes.offset.float()
     weights = [torch.empty(shape) for shape in ((0, 0), (0, 0), (2, 0, 0), (2, 0), (0, len(Values._fields)))]
     if (network := schedule.controller) is not None:
@@ -65,7 +66,7 @@ def plan_of(schedule: Schedule, factors: Mapping[str, float] | None = None) -> P
         weights += [torch.stack([cell.weight_ih.T, cell.weight_hh.T]), torch.stack([cell.bias_ih, cell.bias_hh])]
         weights += [network.write.float() @ places]
     ceilings = schedule.ceilings.float() @ places
-    for name, (start, _) in ESTIMATION.items():  # a logit of 0 gives half the ceiling
-        place = Values._fields.index(name)
-        ceilings[place] = (factors[name] if factors else 1) * (ceilings[place] if name in schedule.parts else 2 * start)
+    for name, (field, start, _) in ESTIMATION.items():  # a logit of 0 gives half the ceiling
+        place = Values._fields.index(field)
+        ceilings[place] = (factors or {}).get(field, 1) * (ceilings[place] if name in schedule.parts else 2 * start)
     return Plan(*map(as_array, (logits @ places, ceilings, slopes @ places, *weights)))

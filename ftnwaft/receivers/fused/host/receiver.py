@@ -11,13 +11,13 @@ from torch import Tensor
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.receivers.base import Receiver
-from ftnwaft.receivers.estimation.interface import EstimatedTaps
+from ftnwaft.receivers.ep import Ep
+from ftnwaft.receivers.estimation.interface import Cooperation, EstimatedTaps
 from ftnwaft.receivers.estimation.joint import JointEstimator
-from ftnwaft.receivers.fronts import Ep
 from ftnwaft.receivers.fused.host.model import Model, as_array, model_of
-from ftnwaft.receivers.fused.host.twins import TWINS, Call, joint_call, kernel_for, told_gains
+from ftnwaft.receivers.fused.host.twins import TWINS, Call, joint_call, kernel_for, known_gains
 from ftnwaft.receivers.model.messages import Detection, Gaussian, LayerOutput
-from ftnwaft.receivers.model.observation import Observation, Values
+from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.tensors import Scalar
 
 _CHUNKS_PER_THREAD = 8
@@ -41,11 +41,8 @@ class Fused(Receiver):
         self.receiver, self.takes_prior, self.refines = receiver, receiver.takes_prior, receiver.refines
         self.rare_failure_ber, self.trained_amplifier = receiver.rare_failure_ber, receiver.trained_amplifier
 
-    def _first_values(self) -> Values:
-        return self.receiver._first_values()
-
-    def _refines_with(self, csi: EstimatedCsi | None) -> bool:
-        return self.receiver._refines_with(csi)
+    def _cooperation(self) -> Cooperation:
+        return self.receiver._cooperation()._replace(estimate_and_detect=self._estimate_and_detect)
 
     @torch.no_grad()
     def forward(
@@ -68,7 +65,9 @@ class Fused(Receiver):
         return output.detection(observation.constellation, getattr(receiver, "calibrated", False))
 
     @torch.no_grad()
-    def _all_in_one(self, received: Tensor, csi: EstimatedCsi, attempt: int, *prior: Tensor) -> Detection | None:
+    def _estimate_and_detect(
+        self, received: Tensor, csi: EstimatedCsi, attempt: int, *prior: Tensor
+    ) -> Detection | None:
         if self._kernel(received, csi) != "joint":
             return None
         return self._jointly(JointEstimator(self._transmitter(received), csi, received, attempt), *prior)
@@ -100,7 +99,7 @@ def _run(module: str, observation: Observation, model: Model, call: Call) -> Lay
     variance = torch.empty(mean.shape, dtype=torch.float32)
     arrays = {
         "received": as_array(observation.received),
-        "gains": as_array(told_gains(observation.channel, observation.rows.antennas)),
+        "gains": as_array(known_gains(observation.channel, observation.rows.antennas)),
     } | call.by_frame
     arrays |= {"symbols": symbols.numpy(), "message_mean": mean.numpy(), "message_variance": variance.numpy()}
     size = -(-frames // (threads * _CHUNKS_PER_THREAD))

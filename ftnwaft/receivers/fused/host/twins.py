@@ -14,13 +14,13 @@ from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.waveform.fourier import FourierOperator
 from ftnwaft.link.waveform.waft import Waft
 from ftnwaft.receivers.base import Receiver
-from ftnwaft.receivers.ep import variance_shortfall
+from ftnwaft.receivers.ep import Ep, variance_shortfall
 from ftnwaft.receivers.estimation.joint import FIRST_NOISE, JointEstimator
-from ftnwaft.receivers.fronts import Ep, Mmse, Mp, PaIcMlmp
 from ftnwaft.receivers.fused.host.grid import grid_of
 from ftnwaft.receivers.fused.host.model import GROUP, Model, as_array, records
 from ftnwaft.receivers.fused.host.plan import plan_of
-from ftnwaft.receivers.mmse import MAX_STEPS
+from ftnwaft.receivers.mlmp import Mp, PaIcMlmp
+from ftnwaft.receivers.mmse import MAX_STEPS, Mmse
 from ftnwaft.receivers.model.gains import even_frequencies, local_gain
 from ftnwaft.receivers.model.messages import Gaussian, first_belief
 from ftnwaft.receivers.model.observation import Observation
@@ -102,7 +102,7 @@ def joint_call(
     return Call(call.shared | shared, call.by_frame | by_frame, call.log_prior)
 
 
-def told_gains(taps: Taps, antennas: int) -> Tensor:
+def known_gains(taps: Taps, antennas: int) -> Tensor:
     """With a frame's antennas side by side. Of fitted taps, none: the kernel makes them."""
     gains = taps.gains if isinstance(taps, ChannelTaps) else taps.responses[:, :0]
     return torch.unflatten(gains, 0, (-1, antennas)).transpose(1, 2).flatten(2)
@@ -114,7 +114,7 @@ def _for_solving(observation: Observation) -> dict[str, Any]:
 
 def _for_layers(observation: Observation, first: Gaussian, log_prior: Tensor | None, **more: Tensor) -> dict[str, Any]:
     combined, *phases = (
-        told_gains(one, observation.rows.antennas) for one in (observation.channel, *observation.channel.bare)
+        known_gains(one, observation.rows.antennas) for one in (observation.channel, *observation.channel.bare)
     )
     bare = torch.cat([combined[:, :0], *phases], 1)
     noise, distortion, channel = observation.noise_variance, observation.distortion_power, observation.channel_power
@@ -149,7 +149,7 @@ def kernel_for(receiver: Receiver, csi: EstimatedCsi | None = None) -> str | Non
     learns = isinstance(amplifier, LearnedAmplifier)
     if twin.rebuilds_distortion and not learns and (link.stages or not isinstance(amplifier, MemorylessAmplifier)):
         return None
-    if not learns and not receiver._refines_with(csi):
+    if not learns and not receiver._cooperation().refines_with(csi):
         return twin.module
     long_enough = link.n >= 2 * (link.pulses.span + GROUP) + (csi.max_delay or 0 if csi else 0)
     joint = (csi is None or csi.estimator == "joint") and getattr(amplifier, "pooled", None) is None

@@ -107,9 +107,9 @@ def update_amplifier(
     error: Array,
     tile_weights: Array,
     information: Real,
-    stride: Real,
+    step_size: Real,
 ) -> tuple[Array, Array, Real, Real]:
-    """The new weights, what is left of the error, how many weights are determined, and the doubt."""
+    """The new weights, what is left of the error, how many weights are determined, and the error's power."""
     (whole, half), length, precision = channel, terms.shape[2], grid.term_precision
     back = _departure(model, grid, whole, half, join(grid, tile_weights, error, length // len(model.transmit)))
     matched = flat(correlation(back.reshape(2, 1, length), terms))
@@ -124,10 +124,12 @@ def update_amplifier(
     phases = received_phases(model, flat(product(direction, terms)), len(half.delays) > 0)
     change, step = split(grid, arrival(whole, half, phases)), flat(direction)
     size = (
-        stride * inner(slope, step) / (inner(tile_weights, power(change)) + inner(precision, power(step)) + f32(1e-12))
+        step_size
+        * inner(slope, step)
+        / (inner(tile_weights, power(change)) + inner(precision, power(step)) + f32(1e-12))
     )
-    fitted, doubt = ZERO, ZERO
+    fitted, error_power = ZERO, ZERO
     for k in range(TERMS):
         fitted += min(max(ONE - covariance[0, k, k] * precision[0, k], ZERO), ONE)
-        doubt += f32(IN_BAND) * covariance[0, k, k] if k < ORDER else ZERO
-    return mix(ONE, flat(weights), size, step).reshape(2, 1, TERMS), mix(ONE, error, -size, change), fitted, doubt
+        error_power += f32(IN_BAND) * covariance[0, k, k] if k < ORDER else ZERO
+    return mix(ONE, flat(weights), size, step).reshape(2, 1, TERMS), mix(ONE, error, -size, change), fitted, error_power

@@ -79,7 +79,7 @@ def _gathered(grid: Grid, phases: tuple[Array, Array], tile_weights: Array, samp
 
 @inlined
 def _covariance(grid: Grid, powers: Array, information: Array) -> tuple[list[Array], Array, Real]:
-    """Also the count of each delay, and the doubt."""
+    """Also the count of each delay, and the error's power."""
     _, count, size = grid.steering.shape
     by_frequency, weighted, precision = filled(1, size, ZERO), zeros(count, size), np.empty(count, np.float32)
     for first in range(0, information.shape[1], size):
@@ -95,12 +95,12 @@ def _covariance(grid: Grid, powers: Array, information: Array) -> tuple[list[Arr
         gram[0, d, d] += floor
     # These are the transposes of the torch version's, so that a row of weights multiplies them from the left.
     blocks = [regularised_inverse(gram, share, precision) for share in grid.shares]
-    counts, doubt = np.zeros(count, np.float32), ZERO
+    counts, error_power = np.zeros(count, np.float32), ZERO
     for q, block in enumerate(blocks):
-        doubt += grid.shares[q] * inner(flat(block), grid.overlap)
+        error_power += grid.shares[q] * inner(flat(block), grid.overlap)
         for d in range(count):
             counts[d] += min(max(ONE - block[0, d, d] * precision[d], f32(1e-6)), ONE)
-    return blocks, counts, max(doubt, ZERO)
+    return blocks, counts, max(error_power, ZERO)
 
 
 @inlined
@@ -113,9 +113,9 @@ def update_channel(
     known: Real,
     evidence: tuple[Array, Array, Array],
 ) -> tuple[Array, Array, Array, Real]:
-    """The new weights, what is left of the error, the count of each delay, and the doubt."""
+    """The new weights, what is left of the error, the count of each delay, and the error's power."""
     (tile_weights, slope, curvature), (_, bases, count) = evidence, weights.shape
-    blocks, counts, doubt = _covariance(grid, powers, mix(known, tile_weights, ONE, curvature))
+    blocks, counts, error_power = _covariance(grid, powers, mix(known, tile_weights, ONE, curvature))
     precision, found = empty(1, bases * count), flat(weights)
     for i in range(bases * count):
         precision[0, i] = ONE / powers[i % count]
@@ -140,7 +140,7 @@ def update_channel(
         if step < CG_STEPS - 1:
             image = _gathered(grid, phases, tile_weights, change, times(curvature, response))
             residual = mix(ONE, residual, -length, mix(ONE, image, ONE, held))
-    return found.reshape(2, bases, count), error, counts, doubt
+    return found.reshape(2, bases, count), error, counts, error_power
 
 
 @compiled
@@ -156,5 +156,7 @@ def learn_powers(grid: Grid, weights: Array, counts: Array, pooling: Real, visib
             energy += NEIGHBOURS[k - d + middle] * energies[k]
             shared += NEIGHBOURS[k - d + middle] * counts[k]
         pooled = own + (grid.phases - 1) * pooling * (energy / shared - own)
-        powers[d] = min(pooled, 4) + values.revival * visible * np.exp(-values.decay * d / grid.phases) + 1e-12
+        powers[d] = (
+            min(pooled, 4) + values.power_floor * visible * np.exp(-values.delay_decay * d / grid.phases) + 1e-12
+        )
     return powers

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftnwaft.receivers.ep import CLEAR, SHORTFALL, STILL
+from ftnwaft.receivers.ep import MAX_MEAN_CHANGE, MAX_VARIANCE_TO_STOP, SHORTFALL
 from ftnwaft.receivers.estimation.joint import (
     CURVATURE,
     FIRST_UPDATES,
@@ -65,9 +65,9 @@ class Fit(NamedTuple):
     whole: Taps
     half: Taps
     gain: Array  # |H·G|² on the tiles
-    doubt: Real
+    error_power: Real
     amplifier: Array  # its weights
-    amplifier_doubt: Real
+    amplifier_error_power: Real
     noise: Real
     disturbance: Real
     error: Array  # what the fit leaves, in tiles
@@ -104,7 +104,7 @@ def distortion_ratio(grid: Grid, fit: Fit) -> Real:
     curve = ZERO
     for k in range(ORDER):
         curve += fit.amplifier[0, 0, k] ** 2 + fit.amplifier[1, 0, k] ** 2
-    return f32((IN_BAND * curve + fit.amplifier_doubt) / grid.data_share**2) if grid.learns else grid.told_ratio
+    return f32((IN_BAND * curve + fit.amplifier_error_power) / grid.data_share**2) if grid.learns else grid.told_ratio
 
 
 @compiled
@@ -121,8 +121,8 @@ def beliefs(found: Denoised, blend: Real) -> tuple[Array, Real]:
 
 
 @compiled
-def _through(grid: Grid, n: Real, unknown: Real, gain: Array, doubt: Real) -> Array:
-    spread = unknown * (f32(LEAKAGE) * total(grid, gain) / n + doubt)
+def _through(grid: Grid, n: Real, unknown: Real, gain: Array, error_power: Real) -> Array:
+    spread = unknown * (f32(LEAKAGE) * total(grid, gain) / n + error_power)
     return mix(unknown * f32(1 - LEAKAGE), gain, spread, filled(1, gain.shape[1], ONE))
 
 
@@ -150,11 +150,11 @@ def update(
     rebuilt: Rebuilt,
     values: Values,
     with_amplifier: bool,
-    told_noise: Real,
+    known_noise: Real,
     measured: Array,
 ) -> Fit:
     n, (mean, variance) = f32(target.shape[1]), symbols
-    weights, powers, whole, half, gain, doubt, amplifier, amplifier_doubt, noise, _, _, _ = fit
+    weights, powers, whole, half, gain, error_power, amplifier, amplifier_error_power, noise, _, _, _ = fit
     sent, (bent, bent_late) = (
         mix(ONE, modulate(model, mean, AHEAD), ONE, model.pilot),
         distortion(model, grid, fit, rebuilt),
@@ -166,7 +166,7 @@ def update(
     phases = mix(ONE, on_time, ONE, bent), mix(ONE, late, ONE, bent_late)
     known, unknown = inner(sent, sent) / n, variance + distortion_ratio(grid, fit) * rebuilt.left
     error = split(grid, mix(ONE, target, -ONE, arrival(whole, half, phases)))
-    expected, surprise = _through(grid, n, unknown, gain, values.caution * doubt), power(error)
+    expected, surprise = _through(grid, n, unknown, gain, values.pattern_blur * error_power), power(error)
     count = gain.shape[1]
     for i in range(count):
         expected[0, i] = measured[0, i] if measured.shape[1] else expected[0, i] + noise
@@ -178,32 +178,51 @@ def update(
         slope, curvature = on_tiles(grid, weights), empty(1, count)
         for i in range(count):
             share = unknown / expected[0, i]
-            shape = values.shape * grid.steadiness * share
+            shape = values.pattern_weight * grid.pilot_strength * share
             pull = shape * (min(surprise[0, i], f32(MAX_SURPRISE)) - ONE)
             slope[0, i], slope[1, i] = pull * slope[0, i], pull * slope[1, i]
             curvature[0, i] = f32(CURVATURE) * shape * share * gain[0, i]
-        weights, error, counts, doubt = update_channel(
+        weights, error, counts, error_power = update_channel(
             grid, weights, powers, phases, error, known, (tile_weights, slope, curvature)
         )
         visible = ONE / (total(grid, tile_weights) * known + f32(1e-6))
-        pooling = min(values.pooling * np.sqrt(variance + f32(1e-9)), ONE)
+        pooling = min(values.delay_pooling * np.sqrt(variance + f32(1e-9)), ONE)
         powers, gain = learn_powers(grid, weights, counts, pooling, visible, values), power(on_tiles(grid, weights))
         (whole, half), fitted = bare_taps(grid, weights), counts.sum()
     if with_amplifier and grid.learns:
         information = ZERO
         for i in range(count):
             information += grid.samples[0, i] * tile_weights[0, i] * gain[0, i]
-        amplifier, error, more, amplifier_doubt = update_amplifier(
-            model, grid, amplifier, rebuilt.terms, (whole, half), error, tile_weights, information, values.stride
+        amplifier, error, more, amplifier_error_power = update_amplifier(
+            model,
+            grid,
+            amplifier,
+            rebuilt.terms,
+            (whole, half),
+            error,
+            tile_weights,
+            information,
+            values.amplifier_step,
         )
         fitted += more
-    noise = _noise(grid, n, error, tile_weights, fitted, _through(grid, n, unknown, gain, ZERO), told_noise)
-    own_error = (amplifier_doubt * (ONE - rebuilt.left) * total(grid, gain) / n + doubt) / (
+    noise = _noise(grid, n, error, tile_weights, fitted, _through(grid, n, unknown, gain, ZERO), known_noise)
+    own_error = (amplifier_error_power * (ONE - rebuilt.left) * total(grid, gain) / n + error_power) / (
         grid.data_share * grid.data_share
     )
-    disturbance = values.noise * noise + values.doubt * own_error
+    disturbance = values.noise_gain * noise + values.error_share * own_error
     return Fit(
-        weights, powers, whole, half, gain, doubt, amplifier, amplifier_doubt, noise, disturbance, error, f32(fitted)
+        weights,
+        powers,
+        whole,
+        half,
+        gain,
+        error_power,
+        amplifier,
+        amplifier_error_power,
+        noise,
+        disturbance,
+        error,
+        f32(fitted),
     )
 
 
@@ -256,7 +275,8 @@ def _regained(fit: Fit, target: Array, found: Denoised, reach: Real) -> tuple[Fi
 def stands_still(model: Model, mean: Array, variance: Real, before: Array) -> bool:
     moved = mix(ONE, mean, -ONE, before)
     return bool(
-        variance < CLEAR * (2 * model.half_spacing) ** 2 and inner(moved, moved) < STILL * variance * mean.shape[1]
+        variance < MAX_VARIANCE_TO_STOP * (2 * model.half_spacing) ** 2
+        and inner(moved, moved) < MAX_MEAN_CHANGE * variance * mean.shape[1]
     )
 
 
@@ -308,15 +328,26 @@ def run_frames(
             np.empty(grid.steering.shape[1], np.float32),
         )
         for d in range(len(delay_powers)):
-            delay_powers[d] = np.exp(-values.decay * d / grid.phases)
+            delay_powers[d] = np.exp(-values.delay_decay * d / grid.phases)
         whole, half = bare_taps(grid, weights) if grid.phases else distortion_taps(model, taps, bare[frame])
-        delay_powers, doubt = (
+        delay_powers, error_power = (
             scaled(ONE / delay_powers.sum(), delay_powers.reshape(1, len(delay_powers)))[0],
             f32(grid.phases > 0),
         )
         amplifier, gain, unmeasured = zeros(1, TERMS), tile_gain[frame], empty(1, 0)
         fit = Fit(
-            weights, delay_powers, whole, half, gain, doubt, amplifier, grid.first_doubt, noise, noise, gain, ZERO
+            weights,
+            delay_powers,
+            whole,
+            half,
+            gain,
+            error_power,
+            amplifier,
+            grid.first_error_power,
+            noise,
+            noise,
+            gain,
+            ZERO,
         )
         for layer in range(len(plan.logits)):
             samples, belief = modulate(model, state.found.mean, AHEAD), (state.found.mean, state.variance)
@@ -326,10 +357,10 @@ def run_frames(
                 fit = update(model, grid, fit, target, belief, rebuilt, values, turn >= FIRST_UPDATES // 2, noise, seen)
             values = layer_values(plan, layer, state.variance, state.memory)
             if layer and not grid.phases:
-                fit, target, size = _regained(fit, target, state.found, values.reach)
+                fit, target, size = _regained(fit, target, state.found, values.gain_step)
                 noise *= size
             if layer:
-                belief = beliefs(state.found, values.blend)
+                belief = beliefs(state.found, values.posterior_share)
                 fit = update(model, grid, fit, target, belief, rebuilt, values, layer > 0, noise, unmeasured)
             taps, known, local, spectral, _, _ = fitted_view(model, grid, fit) if grid.phases else view
             now = Powers(fit.disturbance, known.channel * distortion_ratio(grid, fit), known.channel, known.shortfall)

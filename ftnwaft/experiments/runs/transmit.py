@@ -1,0 +1,40 @@
+"""Writes a payload's burst, from checked settings."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from ftnwaft.experiments.settings.tree import Settings
+from ftnwaft.factory import build_link
+from ftnwaft.formats.arrays import Array
+from ftnwaft.formats.stored.recordings import write_recording
+from ftnwaft.link_groups import link_sections
+from ftnwaft.radio.burst import Burst
+
+
+def write_burst(
+    payload: bytes,
+    settings: Settings,
+    output: Path,
+    format: str | None,
+    wanted_peak: float | None,
+    sample_rate: float | None,
+    carrier: float | None,
+) -> None:
+    link = build_link(settings)
+    burst = Burst(link)
+    scale = wanted_peak / max(float(part.abs().max()) for part in burst.waveform(payload)) if wanted_peak else 1.0
+    peak, samples = 0.0, 0
+
+    def stretches() -> Iterator[Array]:
+        nonlocal peak, samples
+        for part in burst.waveform(payload):
+            peak, samples = max(peak, scale * float(part.abs().max())), samples + len(part)
+            yield (scale * part).numpy()
+
+    # What follows from other settings is written out, so that a receiver may assume another channel.
+    resolved = {"prefix": link.guard.prefix, "suffix": link.guard.suffix, "pilot_power": link.pilot_power}
+    sent = link_sections(settings) | {"link": settings["link"] | resolved}
+    write_recording(output, stretches(), sent, sample_rate, carrier, format)
+    frames = burst.framing.frame_count(len(payload))
+    print(f"{len(payload):,} bytes in {frames:,} frames: {samples:,} samples, {link.pulses.oversampling} a symbol.")
+    print(f"The amplifier should saturate at {scale * link.amplifier.reference_input():.3g}; the peak is {peak:.3g}.")
