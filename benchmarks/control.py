@@ -21,8 +21,8 @@ from benchmarks.common import (
 )
 from benchmarks.ep import Case, predicted_over_counted
 from ftnwaft.formats.stored.results import write_table
+from ftnwaft.plots.layers import draw_layers
 from ftnwaft.plots.style import saved_figure
-from ftnwaft.training.board import draw_layers
 from ftnwaft.training.validation import Validation, value_quantiles, values_by_frame
 
 MODEL = "pa_ic_mlmp_wide"
@@ -49,7 +49,7 @@ def figure() -> None:
     paper = fw.PaIcMlmp(learned.link)
     found, fixed = by_layer(learned, 32, 16), by_layer(paper, 32, 16)
     with saved_figure(OUTPUT / "layers", width=7.2, height=5.2) as drawn:
-        draw_layers(drawn, found, fixed.ber, paper.layer_values(), columns=4)
+        draw_layers(drawn, found.ber, found.values, fixed.ber, paper.layer_values(), columns=4)
     medians = {name: points[1].tolist() for name, points in found.values.items()}
     table: dict[str, Any] = {
         "layer": range(1, learned.layers + 1),

@@ -26,8 +26,10 @@ class Shifts:
     """Where the diagonals of one matrix lie."""
 
     def __init__(self, shifts: Sequence[int], n: int) -> None:
-        self.shifts, self.n = tuple(shifts), n
-        self.first, self.last = min(self.shifts), max(self.shifts)
+        self.shifts = tuple(shifts)
+        self.n = n
+        self.first = min(self.shifts)
+        self.last = max(self.shifts)
         self.is_run = self.shifts == tuple(range(self.first, self.last + 1))
 
     def windows(self, x: Tensor) -> Tensor:
@@ -61,7 +63,8 @@ class Shifts:
         return self.is_run and not torch.compiler.is_compiling()
 
     def _index(self, sign: int, device: torch.device) -> Tensor:
-        shifts, n = tuple(sign * shift for shift in self.shifts), self.n
+        shifts = tuple(sign * shift for shift in self.shifts)
+        n = self.n
         return remembered(
             _INDICES,
             (shifts, n, device),
@@ -73,15 +76,18 @@ class ShiftedSums:
     """The transpose of ``each_window``: what is added to its ``places`` goes back to where those views came from."""
 
     def __init__(self, where: Shifts, like: Tensor) -> None:
-        self.where, self.wrapped = where, like.new_zeros(*like.shape[:-1], where.n + where.last - where.first)
+        self.where = where
+        self.wrapped = like.new_zeros(*like.shape[:-1], where.n + where.last - where.first)
         self.places = where.within(self.wrapped)
 
     def total(self, shape: Sequence[int] | None = None) -> Tensor:
         """Summed to this ``shape``, if the windows were broadcast."""
         wrapped = self.wrapped if shape is None else self.wrapped.sum_to_size(*shape[:-1], self.wrapped.shape[-1])
-        n, start = self.where.n, -self.where.first
+        n = self.where.n
+        start = -self.where.first
         if start < 0 or self.where.last < 0:
-            wrapped, start = pad(wrapped, (max(0, -start), max(0, -self.where.last))), max(0, start)
+            wrapped = pad(wrapped, (max(0, -start), max(0, -self.where.last)))
+            start = max(0, start)
         total = wrapped.narrow(-1, start, n)
         for stop in range(start, 0, -n):
             total[..., max(0, n - stop) :].add_(wrapped[..., max(0, stop - n) : stop])
@@ -95,8 +101,10 @@ class Banded:
 
     def __init__(self, diagonals: Tensor, shifts: Sequence[int]) -> None:
         if shifts[0] > shifts[-1]:  # views can only rise
-            diagonals, shifts = diagonals.flip(-2), shifts[::-1]
-        self.diagonals, self.where = diagonals, Shifts(shifts, diagonals.shape[-1])
+            diagonals = diagonals.flip(-2)
+            shifts = shifts[::-1]
+        self.diagonals = diagonals
+        self.where = Shifts(shifts, diagonals.shape[-1])
         self._adjoints: dict[Any, Banded] = {}
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -152,7 +160,8 @@ class _Product(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Banded], output: Tensor) -> None:
-        ctx.matrix, ctx.is_real = inputs[1], not inputs[0].is_complex()
+        ctx.matrix = inputs[1]
+        ctx.is_real = not inputs[0].is_complex()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:

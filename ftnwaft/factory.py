@@ -83,7 +83,8 @@ def _build_part(group: str, node: Mapping[str, Any], n: int) -> Any:
 
 def _warn_if_rates_disagree(link: Link) -> None:
     """A fitted model runs sample for sample, so the link's oversampling decides how wide its signal is to it."""
-    model, pulses = link.amplifier, link.pulses
+    model = link.amplifier
+    pulses = link.pulses
     if not isinstance(model, MemoryPolynomial) or not model.memory:
         return
     if not (model.sample_rate and model.bandwidth):

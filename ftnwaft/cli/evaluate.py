@@ -46,7 +46,8 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _experiment(options: argparse.Namespace) -> Experiment:
-    overrides, composer = Overrides.parse(options.overrides, options.config), Composer("evaluate", options.config_dir)
+    overrides = Overrides.parse(options.overrides, options.config)
+    composer = Composer("evaluate", options.config_dir)
     given = _checkpoint(options)
     if not options.resume:
         compose = partial(

@@ -40,7 +40,8 @@ def run(options: argparse.Namespace) -> None:
         raise InputError("ONNX needs the extra: run pip install '.[export]' in a clone, or add --no-onnx.")
     name = options.output or Path(Path(options.checkpoint).stem)
     stem = name.with_suffix("") if name.suffix in (".pt2", ".onnx") else name
-    program, onnx = require_new(Path(f"{stem}.pt2")), None if options.no_onnx else require_new(Path(f"{stem}.onnx"))
+    program = require_new(Path(f"{stem}.pt2"))
+    onnx = None if options.no_onnx else require_new(Path(f"{stem}.onnx"))
 
     import torch
 

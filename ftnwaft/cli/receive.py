@@ -62,7 +62,8 @@ def run(options: argparse.Namespace) -> None:
     _require_new_outputs(options)
     recording = open_iq(options.recording, options.format, options.sample_rate, options.columns)
     source = open_iq(options.sent) if options.sent else recording
-    sent, ratio = _settings_on_the_air(source, options), _rate_ratio(recording, source, options)
+    sent = _settings_on_the_air(source, options)
+    ratio = _rate_ratio(recording, source, options)
     checkpoint = None
     if options.checkpoint is not None:
         from ftnwaft.formats.stored.checkpoints import read_checkpoint
@@ -123,7 +124,8 @@ def _settings_on_the_air(source: IqFile, options: argparse.Namespace) -> Setting
 
 def _rate_ratio(recording: IqFile, source: IqFile, options: argparse.Namespace) -> float:
     """The recording's sample rate over the burst's. Where either is unknown, 1 is tried first."""
-    recorded, played = recording.sample_rate, options.burst_rate or source.sample_rate
+    recorded = recording.sample_rate
+    played = options.burst_rate or source.sample_rate
     if options.burst_rate and not recorded:
         raise InputError(f"--burst-rate needs the rate of {recording.path} too: add --sample-rate.")
     return recorded / played if recorded and played and not math.isclose(recorded, played, rel_tol=_SAME_RATE) else 1

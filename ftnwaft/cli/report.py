@@ -22,7 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    overrides, composer = Overrides.parse(options.overrides, options.config), Composer("report", options.config_dir)
+    overrides = Overrides.parse(options.overrides, options.config)
+    composer = Composer("report", options.config_dir)
     settings = validate(composer.compose(overrides))
     if any("link.ibo_db" in keys and "ibo_db" not in keys for keys in (overrides.keys, composer.user_keys(overrides))):
         settings["ibo_db"] = [settings["link"]["ibo_db"]]

@@ -33,7 +33,8 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _experiment(options: argparse.Namespace) -> Experiment:
-    overrides, composer = Overrides.parse(options.overrides, options.config), Composer("train", options.config_dir)
+    overrides = Overrides.parse(options.overrides, options.config)
+    composer = Composer("train", options.config_dir)
     if not options.resume:
         return Experiment(composer, overrides, training_settings)
 

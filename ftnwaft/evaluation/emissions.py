@@ -44,7 +44,8 @@ def measure_emissions(link: Link) -> Emissions:
     amplified = link.amplify(waveform)
     linear = measured_gain(undistorted, amplified) * undistorted
     error = power(link.pulses.receive(amplified - linear)).mean() / power(link.pulses.receive(linear)).mean()
-    mean_output, peak = float(power(amplified).mean()), _peak_output(link)
+    mean_output = float(power(amplified).mean())
+    peak = _peak_output(link)
     fine = finely_sampled(link)
     limit = link.amplifier.measured_range()
     beyond = math.nan if limit is None else float((link._amplifier_input(waveform).abs() > limit).double().mean())

@@ -21,7 +21,8 @@ class Genie:
         Args:
             frames: `Frames` of this link.
         """
-        count, label_bits = len(frames.bits), link.constellation.bits_per_symbol
+        count = len(frames.bits)
+        label_bits = link.constellation.bits_per_symbol
         symbol_count = frames.bits.shape[1] // label_bits
         sent = link.propagate(frames.symbols, frames.paths)
         frame = torch.arange(count, device=link.device)

@@ -100,7 +100,8 @@ def measure(
     tally = tally or new_tally(source, receivers)
     _warn_of_other_links(source, receivers)
     size = checked("frames_per_call", frames_per_call) or min(processes.gather(usual_call_size(source.link)))
-    count, end = max(1, size // source.block_size), -(-stop.max_frames // source.block_size)
+    count = max(1, size // source.block_size)
+    end = -(-stop.max_frames // source.block_size)
     while not tally.stopped:
         first = tally.frames // source.block_size + count * processes.rank()
         numbers = range(first, min(first + count, end))
@@ -171,7 +172,8 @@ def _score_blocks(source: FrameSource, receivers: Receivers, numbers: range, max
 
 def _detect(name: str, receiver: Receiver, blocks: Sequence[Frames], size: int) -> list[Tensor]:
     """For each call, every frame's errors and whether it was retried."""
-    full, parts = receiver if isinstance(receiver, FullReceiver) else FullReceiver(receiver), []
+    full = receiver if isinstance(receiver, FullReceiver) else FullReceiver(receiver)
+    parts = []
     bits, received, noise = (
         torch.cat([getattr(one, key) for one in blocks]) for key in ("bits", "received", "noise_variance")
     )

@@ -46,7 +46,8 @@ def measure_papr(link: Link, frames: int = 100_000, seed: int = 0) -> PaprDistri
         seed: 0 to 2⁶³ − 1.
     """
     counts = np.zeros(_BINS, dtype=np.int64)
-    block, width = frames_per_block(link.n), link.modulator.symbol_count * link.constellation.bits_per_symbol
+    block = frames_per_block(link.n)
+    width = link.modulator.symbol_count * link.constellation.bits_per_symbol
     generator = stream_generator(seed, Stream.AUXILIARY, -1)
     mean_db = 10 * power(link.calibration_waveform()).mean().log10() if link._has_added_stages else 0.0
     for start in range(0, frames, block):

@@ -45,10 +45,12 @@ def columns(name: str, interval: Interval) -> Row:
 
 def result_rows(point: Point, stop: StopRule) -> list[Row]:
     """One row for each receiver."""
-    tally, source = point.tally, point.source
+    tally = point.tally
+    source = point.source
     rows = []
     for place, (name, receiver) in enumerate(point.receivers.items()):
-        ber, bound = tally.ber(name), isinstance(receiver, Genie)
+        ber = tally.ber(name)
+        bound = isinstance(receiver, Genie)
         bler = UNKNOWN if bound else tally.frame_error_rate(name)
         reached = tally.frames >= stop.min_frames and stop.is_precise(tally, name)
         rows.append(

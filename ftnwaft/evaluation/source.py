@@ -34,7 +34,9 @@ class FrameSource:
     """
 
     def __init__(self, link: Link, snr_db: float, seed: int = 0, fade_powers: Sequence[float] = PLAIN) -> None:
-        self.link, self.snr_db, self.seed = link, require("snr_db", snr_db, SNR_DB), checked("seed", seed)
+        self.link = link
+        self.snr_db = require("snr_db", snr_db, SNR_DB)
+        self.seed = checked("seed", seed)
         self.fade_powers = usable_fade_powers(link.channel, fade_powers)
         self.block_size = frames_per_block(link.n)
 

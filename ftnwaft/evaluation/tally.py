@@ -30,15 +30,19 @@ class Tally:
         largest_weight: float = 1.0,
         rare_failures: Mapping[str, float] | None = None,
     ) -> None:
-        self.names, self.bits_per_frame, self.largest_weight = list(names), bits_per_frame, largest_weight
+        self.names = list(names)
+        self.bits_per_frame = bits_per_frame
+        self.largest_weight = largest_weight
         self.rare_failures = dict(rare_failures or {})
         self.frames = 0
         self.stopped = ""
         count = len(self.names)
-        self.bit_errors, self.frame_errors = np.zeros(count), np.zeros(count)
+        self.bit_errors = np.zeros(count)
+        self.frame_errors = np.zeros(count)
         self.retried = np.zeros(count)  # frames that were detected again from another channel estimate
         # A frame has two values for each receiver: its weighted BER, and its weight if it has any error.
-        self.totals, self.largest = np.zeros(2 * count), np.zeros(2 * count)
+        self.totals = np.zeros(2 * count)
+        self.largest = np.zeros(2 * count)
         self.products = np.zeros((2 * count, 2 * count))
         self._worst: list[list[list[float]]] = [[] for _ in self.names]
 
@@ -79,7 +83,8 @@ class Tally:
             versus: The name of the receiver to divide by.
         """
         a, b = self.names.index(name), self.names.index(versus)
-        totals, products = self.totals.tolist(), self.products.tolist()
+        totals = self.totals.tolist()
+        products = self.products.tolist()
         return ratio_interval((totals[a], totals[b]), (products[a][a], products[b][b]), products[a][b])
 
     def effective_bad_frames(self, name: str) -> float:
@@ -100,7 +105,9 @@ class Tally:
         Args:
             state: What `state()` returned.
         """
-        self.frames, self.stopped, self._worst = int(state["frames"]), str(state["stopped"]), state["worst"]
+        self.frames = int(state["frames"])
+        self.stopped = str(state["stopped"])
+        self._worst = state["worst"]
         state = {"retried": self.retried + (np.nan if self.frames else 0), **state}  # unknown, if it was not stored
         for name in _ARRAYS:
             setattr(self, name, np.array(state[name], dtype=float).reshape(getattr(self, name).shape))
@@ -110,7 +117,8 @@ class Tally:
         return float(self.totals[column] ** 2 / squares) if squares > 0 else 0.0
 
     def _rate(self, column: int, worst_case: float, rare: float = 0.0) -> Interval:
-        total, squares = float(self.totals[column]), float(self.products[column, column])
+        total = float(self.totals[column])
+        squares = float(self.products[column, column])
         if max(self.frame_errors[column % len(self.names)], self._effective_count(column)) < _HANDFUL:
             # So few frames say nothing of how bad one can be: allow for one that is pure guessing.
             return rate_interval(total, squares, worst_case * self.largest_weight, self.frames)

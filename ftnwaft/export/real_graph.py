@@ -38,7 +38,9 @@ def _bilinear(operation: Callable[[Any, Any], Tensor]) -> Callable[[Any, Any], P
 
 def _sum(sign: int) -> Callable[..., Pair]:
     def total(a: Any, b: Any, alpha: float = 1) -> Pair:
-        a, b, factor = _pair(a), _pair(b), sign * alpha
+        a = _pair(a)
+        b = _pair(b)
+        factor = sign * alpha
         return Pair(*(x + y if factor == 1 else x + factor * y for x, y in ((a.real, b.real), (a.imag, b.imag))))
 
     return total
@@ -93,7 +95,8 @@ class RealProgram(nn.Module):
         simpler = torch.export.default_decompositions()
         del simpler[aten.lerp.Tensor]
         source = program.run_decompositions(simpler).module(check_guards=False)
-        self.nodes, known = list(source.graph.nodes), dict[fx.Node, Any]()
+        self.nodes = list(source.graph.nodes)
+        known = dict[fx.Node, Any]()
         for node in self.nodes:
             if node.op == "get_attr":
                 known[node] = fx.Interpreter(source).fetch_attr(node.target).detach()
@@ -104,7 +107,8 @@ class RealProgram(nn.Module):
         self.nodes = [node for node in self.nodes if node not in known]
 
     def forward(self, *inputs: Tensor) -> Any:
-        values, given = dict(self.constants), iter(inputs)
+        values = dict(self.constants)
+        given = iter(inputs)
         for node in self.nodes[:-1]:
             arguments = fx.map_arg((node.args, node.kwargs), values.get)
             values[node] = next(given) if node.op == "placeholder" else _call(node, *arguments)

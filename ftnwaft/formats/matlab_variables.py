@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 from ftnwaft.formats.files import Span
 
-_HEADER_BYTES, _TAG_BYTES = 128, 8
+_HEADER_BYTES = 128
+_TAG_BYTES = 8
 _COMPRESSED = 15
 _LEAST_OBJECT_CLASS = 16  # function handles; then come strings, tables, datetimes and all other objects
 
@@ -26,7 +27,8 @@ class Variable(NamedTuple):
 def plain_variables(path: Path) -> Iterator[Variable]:
     """All but the objects. A compressed variable states its size and class in its first bytes."""
     file = Span.of(path)
-    header, start = file.read(0, _HEADER_BYTES), _HEADER_BYTES
+    header = file.read(0, _HEADER_BYTES)
+    start = _HEADER_BYTES
     if 0 in header[:4]:  # v4 has neither a header nor objects
         yield Variable(b"", file, file.size)
         return

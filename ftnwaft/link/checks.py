@@ -38,7 +38,8 @@ def check_finished_link(link: Any, compression: float) -> None:
 
 
 def require_parts_to_fit(link: Any, csi: EstimatedCsi | None) -> None:
-    channel, cyclic = link.channel, link.modulator.is_cyclic
+    channel = link.channel
+    cyclic = link.modulator.is_cyclic
     if link.antennas > channel.max_antennas:
         raise InputError(f"link.antennas={link.antennas}, but the channel has gains for {channel.max_antennas}.")
     if link.antenna_correlation and not (link.antennas > 1 and channel.mixes_antennas):

@@ -299,7 +299,8 @@ class Link(Transmitter):
             if spacing or guard:
                 raise InputError("link.pilot_spacing and link.pilot_guard need link.pilot=symbols.")
             return
-        bounds, xi = self.csi or self.channel, self.pulses.xi
+        bounds = self.csi or self.channel
+        xi = self.pulses.xi
         if bounds.max_doppler is None:
             raise InputError("The channel model states no largest Doppler: set csi=estimated and csi.max_doppler.")
         tail = _PULSE_TAIL if bounds.fractional or isinstance(xi, Tensor) or xi < 1 else 0

@@ -26,7 +26,8 @@ _PANELS = {
 
 def plot_fit(fit: AmplifierFit, stem: Path) -> None:
     """AM/AM, AM/PM and spectra, on the samples that were not fitted."""
-    x, rate = fit.test_input, fit.amplifier.sample_rate
+    x = fit.test_input
+    rate = fit.amplifier.sample_rate
     outputs = {"measured": fit.test_output, "model": fit.test_prediction}
     dots = slice(None, None, len(x) // _MOST_DOTS + 1)
     with saved_figure(stem, width=7.2, height=2.6) as figure:

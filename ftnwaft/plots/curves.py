@@ -131,7 +131,8 @@ def _is_bound(row: Row, y: str) -> bool:
 def _logarithmic(axes: Axes, rows: Sequence[Row], y: str) -> None:
     shown = [row[f"{y}_high"] if _is_bound(row, y) else row[y] for row in rows]
     axes.set_yscale("log")
-    low, high = max(min(shown) / 3, 1e-15), min(1.3, 2 * max(row[f"{y}_high"] for row in rows)) + 1e-14
+    low = max(min(shown) / 3, 1e-15)
+    high = min(1.3, 2 * max(row[f"{y}_high"] for row in rows)) + 1e-14
     axes.set_ylim(low, high)
     # Plain text: typesetting the labels as mathematics takes longer than a short evaluation.
     axes.yaxis.set_major_formatter(lambda value, _: "10" + f"{math.log10(value):.0f}".translate(_SUPERSCRIPTS))

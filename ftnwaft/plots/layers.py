@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-_FIXED, _LEARNED = "#777777", "#D55E00"
+_FIXED = "#777777"
+_LEARNED = "#D55E00"
 _SYMBOLS = {"damping": "damping λ", "residual": r"residual $\rho_\mathrm{res}$"}
 
 
@@ -29,7 +30,8 @@ def draw_layers(
     columns: int,
 ) -> None:
     """The BER and each value by layer. A line is the median over the frames, and its band holds 80% of them."""
-    layers, rows = range(1, len(fixed_ber) + 1), math.ceil((len(values) + 1) / columns)
+    layers = range(1, len(fixed_ber) + 1)
+    rows = math.ceil((len(values) + 1) / columns)
     first, *others = (figure.add_subplot(rows, columns, place + 1) for place in range(len(values) + 1))
     first.plot(layers, fixed_ber, "--", color=_FIXED, label="fixed")
     first.plot(layers, ber, ".-", color=_LEARNED, label="learned")

@@ -44,7 +44,8 @@ def plot_gain_curve(
 
 def _spectrum(axes: Axes, scan: Scan) -> None:
     rate = scan.recording.sample_rate
-    unit, floor = rate / 1e3 if rate else 1, scan.survey.highest.max() * 10 ** (-_RANGE_DB / 10) + 1e-30
+    unit = rate / 1e3 if rate else 1
+    floor = scan.survey.highest.max() * 10 ** (-_RANGE_DB / 10) + 1e-30
     for power, name, colour in ((scan.survey.highest, "Highest", COLOURS[6]), (scan.survey.mean, "Mean", COLOURS[4])):
         axes.plot(unit * FREQUENCIES, 10 * np.log10(power + floor), color=colour, label=name, linewidth=0.7)
     best = max(scan.attempts, key=lambda attempt: (len(attempt.snr_db), attempt.hit.share), default=None)

@@ -16,9 +16,11 @@ from ftnwaft.radio.framing import Framing
 from ftnwaft.tensors import as_number
 
 _PREAMBLE_SYMBOLS = 512
-_SHORTEST, _LONGEST = 256, 4096
+_SHORTEST = 256
+_LONGEST = 4096
 _SYMBOLS_AT_ONCE = 2**16
-_DELAY_MARGIN, _DOPPLER_MARGIN = 1.0, 0.25
+_DELAY_MARGIN = 1.0
+_DOPPLER_MARGIN = 0.25
 
 
 class Burst:
@@ -32,7 +34,9 @@ class Burst:
             raise InputError(
                 "link.pilot=symbols is not allowed in a burst, whose receiver tracks the superimposed pilot."
             )
-        self.link, self.code, self.csi = link, link.code, link.csi
+        self.link = link
+        self.code = link.code
+        self.csi = link.csi
         self.framing = Framing(link.bits_per_frame)
         self.slot = link.guard.prefix + link.n + link.guard.suffix
         self.width = as_number(link.pulses.xi)
@@ -80,7 +84,8 @@ class Burst:
 
         Each stretch is made with a frame to either side, so that every stage sees what it would in one piece.
         """
-        oversampling, span = self.link.pulses.oversampling, self.link.pulses.span
+        oversampling = self.link.pulses.oversampling
+        span = self.link.pulses.span
         shares = self.framing.split(payload)
         total = len(self.preamble) + len(shares)
         size = max(1, _SYMBOLS_AT_ONCE // self.slot)

@@ -153,9 +153,11 @@ class Ep(UnrolledReceiver):
             observe_again: Makes the next observation from a layer's prior and posterior. None leaves that to the
                 observation.
         """
-        nothing, schedule = observation.no_symbols(), self._schedule()
+        nothing = observation.no_symbols()
+        schedule = self._schedule()
         belief, log_prior = self.first_belief(nothing, prior_llr)
-        start, output = nothing.new_zeros(len(nothing), observation.n), LayerOutput(belief.mean, belief)
+        start = nothing.new_zeros(len(nothing), observation.n)
+        output = LayerOutput(belief.mean, belief)
         state = State(belief, belief, belief, belief, start, nothing, None, belief.variance < 0, output)
         link = link_evidence(observation, belief.variance) if "recovery" in self.learn else None
         for layer in range(self.layers):
@@ -252,7 +254,8 @@ class Ep(UnrolledReceiver):
             prior: The symbols' means and variances, μ and v.
             start: The last layer's correction `[B, N]`, which the solver starts from.
         """
-        ridge, known = noise / prior.variance, observation.modulator.forward(prior.mean)
+        ridge = noise / prior.variance
+        known = observation.modulator.forward(prior.mean)
         correction = solve_regularised(observation, cleaned, ridge, self.cg_steps, self.cg_tolerance, start, known)
         gain, missed = observation.symbol_gain_and_error(ridge)
         mean = prior.mean + observation.modulator.adjoint(correction) * gain.reciprocal()
@@ -260,7 +263,8 @@ class Ep(UnrolledReceiver):
 
     def _cancel(self, observation: Observation, state: State) -> Cancelled:
         samples = observation.modulator.forward(state.posterior.mean)
-        variance, later = state.posterior.variance, state.earlier is not None
+        variance = state.posterior.variance
+        later = state.earlier is not None
         coloured = later and self._colours_distortion(observation)
         if coloured:  # symbols that the pulses do not send stay uncertain, but never reach the amplifier
             variance = (state.detailed.variance * observation._spectra.sent_shares).sum(-1, keepdim=True)
@@ -285,7 +289,8 @@ class Ep(UnrolledReceiver):
         """
         if not observation.footprint.is_local:
             return self.linear_step(observation, cleaned, observation.noise_variance + remaining, prior, start)
-        sent, noise = remaining / (observation.channel_power + LEAST_POWER), observation.noise_variance
+        sent = remaining / (observation.channel_power + LEAST_POWER)
+        noise = observation.noise_variance
         if self._colours_distortion(observation):
             observation = observation._beside_distortion(sent)
         typical = prior.variance.square().sum(-1, keepdim=True) / prior.variance.sum(-1, keepdim=True)
@@ -367,5 +372,6 @@ def extrinsic(posterior: Gaussian, message: Gaussian, feedback: Tensor, local: b
         return neighbourhood(values) if local else values.mean(-1, keepdim=True)
 
     share = (feedback * mean(posterior.variance / message.variance)).clamp_max(MAX_FEEDBACK)
-    scale, rest = (1 - share).reciprocal(), posterior.mean.addcmul(share, message.mean, value=-1)
+    scale = (1 - share).reciprocal()
+    rest = posterior.mean.addcmul(share, message.mean, value=-1)
     return Gaussian(rest * scale, mean(posterior.variance) * scale + MIN_VARIANCE)

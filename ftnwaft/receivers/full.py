@@ -45,7 +45,9 @@ class FullReceiver(Receiver):
 
     def __init__(self, detector: Receiver, csi: EstimatedCsi | None = None) -> None:
         super().__init__(detector.link)
-        self.detector, self.rare_failure_ber, self._own_csi = detector, detector.rare_failure_ber, csi
+        self.detector = detector
+        self.rare_failure_ber = detector.rare_failure_ber
+        self._own_csi = csi
         self.csi = self._bounds()
         self._retried: set[int] = set()
 
@@ -62,7 +64,8 @@ class FullReceiver(Receiver):
     def forward(
         self, received: Tensor, channel: ChannelTaps | None = None, noise_variance: Scalar | None = None
     ) -> Detection:
-        code, self._retried = self.link.code, set()
+        code = self.link.code
+        self._retried = set()
         detection = self._detect(received, channel, noise_variance)
         if code is None:
             return detection
@@ -76,7 +79,8 @@ class FullReceiver(Receiver):
                 break
             with torch.no_grad():
                 again = self._detect(received[unsure], *self._part(channel, noise_variance, unsure), prior)
-            symbols[unsure], llr[unsure] = again.symbols, again.llr - prior
+            symbols[unsure] = again.symbols
+            llr[unsure] = again.llr - prior
         information = code.decode(llr)
         return Detection(symbols, (information > 0).to(torch.uint8), information)
 
@@ -173,7 +177,8 @@ class FullReceiver(Receiver):
         self, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None, attempt: int, *prior: Tensor
     ) -> tuple[ChannelTaps, Tensor]:
         """What the detector is told: the first estimate if it refines that itself, else the last of several turns."""
-        estimator, refining = self._estimator(received, channel, noise, attempt), self._refines()
+        estimator = self._estimator(received, channel, noise, attempt)
+        refining = self._refines()
         constellation = self.link.constellation
         belief, _ = first_belief(constellation, estimator.transmitter.no_symbols(received), *prior)
         estimator.start(belief, self.detector._cooperation().start_values())

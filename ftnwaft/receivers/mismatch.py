@@ -36,7 +36,8 @@ def explain_mismatch(link: Link, received: Tensor, told: tuple[ChannelTaps, Tens
     if told is None:
         lost = float(predicted_ber(found.llr).median()) > _GUESSING
         return "most come out as noise. Check the modulator, the pilot and csi.*, unless the SNR is low." * lost
-    equaliser, learns = Mmse(link, tolerance=1e-2), isinstance(link.receiver_amplifier, LearnedAmplifier)
+    equaliser = Mmse(link, tolerance=1e-2)
+    learns = isinstance(link.receiver_amplifier, LearnedAmplifier)
     observation = equaliser.observe(received, *told)
     message = equaliser.unbiased(observation).message
     causes = [
@@ -64,7 +65,8 @@ def _other_level(link: Link, observation: Observation) -> str:
     coarse = observation.footprint.symbol_means(observation.symbol_gain)[0].mean(-1, keepdim=True)
     signal = (coarse * link.fill + observation.distortion_power).double()
     seen = observation.total_power(observation.received) - link.antennas * observation.noise_variance
-    ratio, scatter = float(seen.sum() / signal.sum()), 1.3 * math.sqrt(len(seen) / link.n) / float(signal.sum())
+    ratio = float(seen.sum() / signal.sum())
+    scatter = 1.3 * math.sqrt(len(seen) / link.n) / float(signal.sum())
     if ratio <= 0 or abs(ratio - 1) < 10 ** (_LEVEL_DB / 10) - 1 + 3 * scatter:
         return ""
     words = f"they are {abs(10 * math.log10(ratio)):.1f} dB {'stronger' if ratio > 1 else 'weaker'} than the link's."
@@ -82,7 +84,8 @@ def _other_level(link: Link, observation: Observation) -> str:
 
 def _other_modulator(link: Link, symbols: Tensor) -> str:
     """QAM has a negative fourth power on average, which the wrong demodulator scrambles."""
-    samples, turn = link.modulator(symbols), _constant_turn(symbols)
+    samples = link.modulator(symbols)
+    turn = _constant_turn(symbols)
     own = _likeness(symbols * cmath.exp(-1j * turn))
     scores = {words: _likeness(modulator.adjoint(samples)) for words, modulator in _rivals(link.modulator, samples)}
     best = max(scores, key=lambda words: scores[words], default="")
@@ -104,7 +107,8 @@ def _constant_turn(symbols: Tensor) -> float:
 def _rivals(own: Modulator, samples: Tensor) -> Iterator[tuple[str, Modulator]]:
     if not isinstance(own, Waft | Afdm):
         return
-    n, c1 = own.n, own.c1 if isinstance(own, Afdm) else -as_number(own.beta)
+    n = own.n
+    c1 = own.c1 if isinstance(own, Afdm) else -as_number(own.beta)
     if isinstance(own, Waft):
         alpha = as_number(own.alpha)
         yield f"the opposite sign of β, link.beta={c1:.10g},", Waft(n, alpha, c1)
@@ -119,7 +123,8 @@ def _rivals(own: Modulator, samples: Tensor) -> Iterator[tuple[str, Modulator]]:
 def _likeliest_c2(symbols: Tensor) -> float:
     """The fourth power turns as exp(j2π·4c₂m²): a tone over m². A first search is refined on ever more symbols."""
     fourth = -symbols.to(torch.complex128).pow(4).sum(0)
-    count, squares = min(len(fourth), _SYMBOLS_FOR_C2), torch.arange(len(fourth), device=fourth.device).square()
+    count = min(len(fourth), _SYMBOLS_FOR_C2)
+    squares = torch.arange(len(fourth), device=fourth.device).square()
     spectrum = torch.fft.fft(fourth.new_zeros(8 * count**2).index_copy(0, squares[:count], fourth[:count])).real
     tone = float(torch.fft.fftfreq(len(spectrum), dtype=torch.float64)[int(spectrum.argmax())])
     for used in (min(len(fourth), count << step) for step in range(len(fourth).bit_length())):

@@ -252,14 +252,16 @@ def update_ftn_layer(isi: Band, correction_p: Gaussian, variance_z: Tensor, vari
 
 def fuse_branches(modulator: Transform, correction_z: Gaussian) -> Gaussian:
     """Lines 16 and 18: μ_x^pri − μ_x and ν_x^pri, from the branches, weighted by their inverse variances."""
-    branches, variances = modulator.branches, correction_z.variance.unbind(1)
+    branches = modulator.branches
+    variances = correction_z.variance.unbind(1)
     pooled = torch.broadcast_tensors(*(branch.pool(one) for branch, one in zip(branches, variances, strict=True)))
     weights = torch.stack(pooled, 1).reciprocal()
     seen = [reverse(one) if branch.reverses else one for branch, one in zip(branches, weights.unbind(1), strict=True)]
     precision = branches[0].power * seen[0]
     for branch, weight in zip(branches[1:], seen[1:], strict=True):
         precision = precision.addcmul(torch.as_tensor(branch.power), weight)
-    variance, weighted = precision.clamp_min(MIN_PRECISION).reciprocal(), correction_z.mean * weights
+    variance = precision.clamp_min(MIN_PRECISION).reciprocal()
+    weighted = correction_z.mean * weights
     return Gaussian(variance * modulator.adjoint_of_branches(torch.complex(*weighted.unbind())), variance)
 
 

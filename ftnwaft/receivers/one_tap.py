@@ -34,12 +34,17 @@ def one_tap(observation: Observation) -> LayerOutput:
 
     Its variance counts the noise, the interference that the channel's motion about H causes, and the distortion.
     """
-    rows, grid = observation.rows, observation.footprint
-    times, frequencies, (region,) = grid.times, grid.frequencies, grid.regions
+    rows = observation.rows
+    grid = observation.footprint
+    times = grid.times
+    frequencies = grid.frequencies
+    (region,) = grid.regions
     assert frequencies is not None
-    blocks, delays = region.cells[0], observation.channel.delays
+    blocks = region.cells[0]
+    delays = observation.channel.delays
     gains = rows.recorded(observation.channel.gains)
-    steady, pulses = gains.unflatten(-1, (blocks, -1)).mean(-1), pulse_response(observation.isi, frequencies)
+    steady = gains.unflatten(-1, (blocks, -1)).mean(-1)
+    pulses = pulse_response(observation.isi, frequencies)
     motion = gains.index_select(-1, times) - steady.repeat_interleave(len(times) // blocks, -1)
     channel, moving = (response(part, delays, frequencies) * pulses.to(gains.dtype) for part in (steady, motion))
     weights = 1 / (rows.repeated(observation.noise_variance) + region.cell_means(power(moving)))

@@ -15,7 +15,8 @@ from ftnwaft.training.module import ReceiverTraining
 from ftnwaft.training.validation import LinkResult, Validation
 
 # TensorBoard sorts its groups by name and opens the first ones. It draws runs that share a tag on one card.
-_HEADLINE, _LAYERS = "1 Is it learning", "2 Layer by layer"
+_HEADLINE = "1 Is it learning"
+_LAYERS = "2 Layer by layer"
 
 
 class StepBar(RichProgressBar):
@@ -51,7 +52,8 @@ def log_validation(
 ) -> None:
     if not isinstance(logger := module.logger, TensorBoardLogger) or not module.trainer.is_global_zero:
         return
-    step, last = module.global_step, {"learned": found.ber[-1], "fixed": fixed_ber[-1]}
+    step = module.global_step
+    last = {"learned": found.ber[-1], "fixed": fixed_ber[-1]}
     for run, ber in last.items():
         # A step in the name: two files opened within a second would otherwise be read in any order.
         with SummaryWriter(Path(logger.log_dir) / run, filename_suffix=f".{step:09d}") as writer:

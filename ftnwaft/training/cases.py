@@ -30,7 +30,8 @@ class TrainingCase:
     """One entry of ``training.cases`` in the ``settings`` of a run."""
 
     def __init__(self, settings: Mapping[str, Any], case: Mapping[str, Any]) -> None:
-        self.settings, self.case = settings, dict(case)
+        self.settings = settings
+        self.case = dict(case)
         self.fixed = None if holds_draws(self.case) else self._build(self.case)
 
     def draw(self, generator: torch.Generator) -> TrainingLink:

@@ -34,8 +34,10 @@ class FrameStream(nn.Module):
         super().__init__()
         training = settings["training"]
         self.cases = [TrainingCase(settings, case) for case in training["cases"] or [{}]]
-        self.seed, self.batch_size = settings["seed"], training["batch_size"]
-        self.snr_slope, self.prior_share = training["snr_slope"], training["prior_share"]
+        self.seed = settings["seed"]
+        self.batch_size = training["batch_size"]
+        self.snr_slope = training["snr_slope"]
+        self.prior_share = training["prior_share"]
         self.fade_powers = tuple(settings["fade_powers"]) if settings["sampling"] == "importance" else PLAIN
         self.examples = [case.draw(stream_generator(self.seed, Stream.AUXILIARY)) for case in self.cases]
         """A link of each case."""

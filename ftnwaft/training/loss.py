@@ -30,7 +30,8 @@ def detection_loss(
     do not drown those that a better receiver could save. Weighting by the errors made would reward overconfidence.
     ``calibration`` weights how well the last layer's LLRs predict the number of errors.
     """
-    first, later = layers[: len(layers) // 2], layers[len(layers) // 2 :]
+    first = layers[: len(layers) // 2]
+    later = layers[len(layers) // 2 :]
     scored = layers if first_layers else later
     parts = zip(*(torch.broadcast_tensors(one.symbols, *one.message) for one in scored), strict=True)
     symbols, mean, variance = map(torch.stack, parts)

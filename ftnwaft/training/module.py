@@ -37,7 +37,8 @@ class ReceiverTraining(LightningModule):
         fixed: UnrolledReceiver | None = None,
     ) -> None:
         super().__init__()
-        self.stream, self.settings = stream, settings
+        self.stream = stream
+        self.settings = settings
         self.trained = nn.ModuleList([receiver])  # a list, as stored runs name its weights
         self.strict_loading = False  # runs stored without trained_amplifier hold its weights under their link
         self.waveform = waveform

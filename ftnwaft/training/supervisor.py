@@ -22,7 +22,9 @@ class Supervisor(Callback):
     """
 
     def __init__(self, module: ReceiverTraining, folder: Path, interval: int) -> None:
-        self.module, self.folder, self.interval = module, folder, interval
+        self.module = module
+        self.folder = folder
+        self.interval = interval
         self.fixed_ber: list[float] = []  # by layer, of the receiver that is not trained
         self.fixed_errors: dict[str, float] = {}  # its wrong bits on each validation link
         self.best_errors: dict[str, float] = {}
@@ -71,14 +73,17 @@ class Supervisor(Callback):
         self.received_signal = number
 
     def _validate(self, trainer: Trainer) -> None:
-        found, self._validated_step = self.module.validation(), trainer.global_step
+        found = self.module.validation()
+        self._validated_step = trainer.global_step
         ber = found.ber
         if not self.fixed_ber:
             fixed = self.module.validation(fixed=True) if self.module.fixed else found
-            self.fixed_ber, self.fixed_errors = fixed.ber, dict(fixed.errors)
+            self.fixed_ber = fixed.ber
+            self.fixed_errors = dict(fixed.errors)
             log_start(self.module, ber[-1])
         if ber[-1] < self.best_ber:
-            self.best_ber, self.best = ber[-1], self.module.checkpoint_entry()
+            self.best_ber = ber[-1]
+            self.best = self.module.checkpoint_entry()
             self.best_errors = dict(found.errors)
         log_validation(self.module, found, self.fixed_ber, worst_links(found.errors, self.fixed_errors))
         trainer.progress_bar_metrics["vs_fixed"] = ber[-1] / (self.fixed_ber[-1] or 1)

@@ -37,7 +37,9 @@ class LearnedWaveform(nn.Module):
             raise InputError("waveform.learn=[pilot_power] needs csi=estimated: a known channel needs no pilot.")
         if "alpha" in learn and not isinstance(link.modulator, Waft):
             raise InputError("waveform.learn=[alpha] needs modulator=waft.")
-        self.link, self.min_aclr_db, self._waft = link, min_aclr_db, link.modulator
+        self.link = link
+        self.min_aclr_db = min_aclr_db
+        self._waft = link.modulator
         self.start = {name: as_number(getattr(self._owner(name), name)) for name in learn}
         self.offsets = nn.ParameterDict({name: torch.zeros(()) for name in learn})
         self.fix()

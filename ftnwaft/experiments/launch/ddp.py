@@ -46,7 +46,8 @@ class Starter:
             if arguments.get("num_nodes", 1) != 1 and "MASTER_ADDR" not in os.environ:
                 raise InputError(f"trainer.num_nodes={arguments['num_nodes']} needs torchrun or srun on each node.")
             if arguments["devices"] != 1:
-                self.plugins, self.is_parent = [LightningEnvironment()], "LOCAL_RANK" not in os.environ
+                self.plugins = [LightningEnvironment()]
+                self.is_parent = "LOCAL_RANK" not in os.environ
                 os.environ.setdefault("LOCAL_RANK", "0")  # so Lightning starts none
 
     def start(self, trainer: Trainer, work: Callable[[], object]) -> None:
@@ -70,7 +71,9 @@ class Starter:
 @contextmanager
 def own_processes(arguments: Settings) -> Iterator[Starter]:
     """Leaves no process, group or variable behind, so that the next job of a sweep starts afresh."""
-    environment, threads, grouped = dict(os.environ), torch.get_num_threads(), processes.active()
+    environment = dict(os.environ)
+    threads = torch.get_num_threads()
+    grouped = processes.active()
     starter = Starter(arguments)
     try:
         yield starter

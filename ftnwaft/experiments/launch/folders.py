@@ -76,7 +76,8 @@ def claimed(folder: Path) -> Iterator[None]:
 
 
 def _changes(stored: Settings, settings: Settings) -> list[str]:
-    old, new = flatten(stored), flatten(json.loads(json.dumps(settings)))
+    old = flatten(stored)
+    new = flatten(json.loads(json.dumps(settings)))
     # A run stores what it made of fused=auto, and fused=true is stored as false where no kernel could run.
     free = {"device", "frames_per_call", *(["fused"] if new.get("fused") else [])}
     keys = [key for key in old | new if key not in free]

@@ -79,7 +79,8 @@ class JobLoader(ConfigLoaderImpl):
     def with_folder(self, config: DictConfig, words: list[str]) -> DictConfig:
         """With the folder of the run or sweep fixed. Its name may use the settings of the job that has ``words``."""
         key = "hydra.sweep.dir" if config.hydra.mode == RunMode.MULTIRUN else "hydra.run.dir"
-        overrides, config = self.experiment.overrides, self.load_sweep_config(config, words)
+        overrides = self.experiment.overrides
+        config = self.load_sweep_config(config, words)
         self._note_words(config, self.words)
         if overrides.out and key in overrides.paths:
             raise InputError(f"out= and {key}= both name the folder: leave one of them out.")
@@ -118,7 +119,8 @@ class JobLoader(ConfigLoaderImpl):
         return self.experiment.run(words, Path.cwd() if hydra.job.chdir else Path(*parts))["ber"]
 
     def _note_words(self, config: DictConfig, words: list[str]) -> None:
-        overrides, naming = [parsed(word) for word in words], config.hydra.job.config.override_dirname
+        overrides = [parsed(word) for word in words]
+        naming = config.hydra.job.config.override_dirname
         config.hydra.overrides.task = list(words)
         config.hydra.job.override_dirname = get_overrides_dirname(
             overrides, exclude_keys=naming.exclude_keys, item_sep=naming.item_sep, kv_sep=naming.kv_sep

@@ -66,7 +66,10 @@ def launch(experiment: Experiment, multirun: bool = False, show: str | None = No
 
 def _hydras_settings(config: DictConfig, resolve: bool) -> str:
     node = config.hydra
-    node.job.id, node.job.num, node.runtime.output_dir = "0", 0, "."  # those that only a running job has
+    # those that only a running job has
+    node.job.id = "0"
+    node.job.num = 0
+    node.runtime.output_dir = "."
     node.help.template = node.hydra_help.template = ""
     node.hydra_help.hydra_help = ""
     with hydras_errors():
@@ -143,14 +146,16 @@ def _folder(loader: JobLoader, config: DictConfig, words: list[str], number: int
     if config.hydra.mode == RunMode.RUN:
         return Path(config.hydra.run.dir)
     job = loader.load_sweep_config(config, words)
-    job.hydra.job.id, job.hydra.job.num = str(number), number
+    job.hydra.job.id = str(number)
+    job.hydra.job.num = number
     return Path(job.hydra.sweep.dir, str(job.hydra.sweep.subdir))
 
 
 @contextmanager
 def _logging_restored() -> Iterator[None]:
     root = logging.getLogger()
-    handlers, level = list(root.handlers), root.level
+    handlers = list(root.handlers)
+    level = root.level
     try:
         yield
     finally:

@@ -89,7 +89,10 @@ def _saved_progress(job: Job) -> Progress | None:
 
 class _Run:
     def __init__(self, job: Job, saved: Progress | None) -> None:
-        self.job, self.settings, self.folder, self.saved = job, dict(job.settings), job.folder, saved
+        self.job = job
+        self.settings = dict(job.settings)
+        self.folder = job.folder
+        self.saved = saved
         self.stop = StopRule(**job.settings["stop"])
         self.points = build_points(job.settings, job.checkpoint, choose_device(job.settings["device"]))
         if saved:

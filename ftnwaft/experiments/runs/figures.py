@@ -39,7 +39,9 @@ def draw_figures(composer: Composer, folder: Path, trust: Collection[str]) -> No
     """Carry out what is left of the plan in ``folder``."""
     from ftnwaft.experiments.runs import evaluate, papr
 
-    plan, none, jobs = read_yaml(folder / PLAN_FILE), Overrides.parse([]), {}
+    plan = read_yaml(folder / PLAN_FILE)
+    none = Overrides.parse([])
+    jobs = {}
     for name, figure in plan.items():
         if (folder / name / STATE_FILES["evaluate"]).exists():
             settings = resumed_settings(composer, none, saved_evaluation(folder / name, trust)[0])

@@ -7,15 +7,19 @@ from ftnwaft.receivers.fused.host.cache import is_compiled
 from ftnwaft.receivers.fused.host.receiver import kernel_module
 
 # Rough costs on two cores. Only their ratios matter, and those carry over to other machines.
-_SECONDS_TO_LOAD, _SECONDS_TO_COMPILE = 1.0, 14.0  # the joint kernel compiles three times as long
+# the joint kernel compiles three times as long
+_SECONDS_TO_LOAD = 1.0
+_SECONDS_TO_COMPILE = 14.0
 _SECONDS_SAVED_A_SYMBOL = {"mmse": 1.5e-6, "mlmp": 4e-6, "ep": 15e-6, "joint": 40e-6}
 
 
 def fusing_pays(work: Iterable[tuple[Receiver, int]]) -> bool:
     """Whether detecting so many frames with each receiver saves more time than the kernels take to get ready."""
-    saved, modules = 0.0, set()
+    saved = 0.0
+    modules = set()
     for receiver, frames in work:
-        link, module = receiver.link, kernel_module(receiver)
+        link = receiver.link
+        module = kernel_module(receiver)
         if module:
             saved += (
                 frames

@@ -12,7 +12,8 @@ from ftnwaft.radio.reception.scan import Scan
 
 def scan_of(recording: IqFile, ratio: float, settings: Settings, checkpoint: Checkpoint | None) -> Scan:
     prepare_torch()
-    detector, bare = chosen_receiver(settings, checkpoint), None
+    detector = chosen_receiver(settings, checkpoint)
+    bare = None
     if not isinstance(detector.link.receiver_amplifier, LearnedAmplifier):
         linear = {"amplifier": {"_target_": "ftnwaft.LinearAmplifier"}, "receiver_amplifier": {}}
         bare = Burst(build_link(settings | linear).to(detector.link.device))

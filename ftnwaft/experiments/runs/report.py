@@ -22,7 +22,8 @@ def run(settings: Settings, folder: Path) -> Metrics:
     waveforms = {}
     for label, at_each_ibo in links.items():
         papr = measure_papr(at_each_ibo[0], settings["papr_frames"], settings["seed"])
-        waveforms[label], level = (papr, at_each_ibo), papr.level(1e-3)
+        waveforms[label] = (papr, at_each_ibo)
+        level = papr.level(1e-3)
         print(f"PAPR at CCDF 1e-3: {level.value:.2f} dB ({level.low:.2f} … {level.high:.2f}) {label}")
         print("  IBO dB   ACLR dB     EVM %    OBO dB  class B %  beyond range %")
         for link in at_each_ibo:

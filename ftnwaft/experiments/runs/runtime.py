@@ -18,7 +18,8 @@ from ftnwaft.link.link import Link
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.tensors import as_number
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
 
 def prepare_torch() -> None:
@@ -39,7 +40,8 @@ def choose_device(name: str) -> torch.device:
 
 def chosen_receiver(settings: Mapping[str, Any], checkpoint: Checkpoint | None) -> Receiver:
     """The one receiver of ``detect`` or ``receive``, on its link and device."""
-    link, node = build_link(settings).to(choose_device(settings["device"])), settings["receiver"]
+    link = build_link(settings).to(choose_device(settings["device"]))
+    node = settings["receiver"]
     if checkpoint is None:
         return build_receiver(node, link).eval()
     checkpoint.warn_outside_training(link, with_channel="channel" in settings)  # a file's own paths have no model

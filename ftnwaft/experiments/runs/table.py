@@ -15,7 +15,8 @@ from ftnwaft.formats.stored.results import Row
 
 class ResultTable:
     def __init__(self, points: Sequence[Point], stop: StopRule, quiet: bool = False) -> None:
-        self.stop, self.points = stop, points
+        self.stop = stop
+        self.points = points
         self.console = Console(quiet=quiet, highlight=False, markup=False, emoji=False, soft_wrap=True)
         self.live = Live(console=self.console, transient=True, auto_refresh=False)
         self.name_width = max(8, *map(len, points[0].receivers))
@@ -66,9 +67,11 @@ class ResultTable:
         lines = []
         for row in result_rows(point, self.stop):
             if math.isnan(row["ber"]):
-                ber, interval = "no errors", f"below {row['ber_high']:.2e}"
+                ber = "no errors"
+                interval = f"below {row['ber_high']:.2e}"
             else:
-                ber, interval = f"{row['ber']:.2e}", f"{row['ber_low']:.2e} … {row['ber_high']:.2e}"
+                ber = f"{row['ber']:.2e}"
+                interval = f"{row['ber_low']:.2e} … {row['ber_high']:.2e}"
             counts = f"{row['frames']}", f"{row['bit_errors']:.0f}"
             line = self._line(f"{row['snr_db']:g}", row["receiver"], *counts, ber, interval, row["stopped"])
             bler = "no errors" if math.isnan(row["bler"]) else f"{row['bler']:.2e}"

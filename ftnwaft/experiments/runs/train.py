@@ -105,7 +105,8 @@ def _fit(trainer: Trainer, module: ReceiverTraining, resume: Path | None) -> Non
 
 
 def _build_module(settings: Settings) -> ReceiverTraining:
-    training, stream = settings["training"], FrameStream(settings)
+    training = settings["training"]
+    stream = FrameStream(settings)
     link = stream.examples[0].link
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(settings["seed"])  # for receivers with randomly initialised layers

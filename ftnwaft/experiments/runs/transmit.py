@@ -23,12 +23,14 @@ def write_burst(
     link = build_link(settings)
     burst = Burst(link)
     scale = wanted_peak / max(float(part.abs().max()) for part in burst.waveform(payload)) if wanted_peak else 1.0
-    peak, samples = 0.0, 0
+    peak = 0.0
+    samples = 0
 
     def stretches() -> Iterator[Array]:
         nonlocal peak, samples
         for part in burst.waveform(payload):
-            peak, samples = max(peak, scale * float(part.abs().max())), samples + len(part)
+            peak = max(peak, scale * float(part.abs().max()))
+            samples = samples + len(part)
             yield (scale * part).numpy()
 
     # What follows from other settings is written out, so that a receiver may assume another channel.

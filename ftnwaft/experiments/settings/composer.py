@@ -185,7 +185,8 @@ class Composer:
                     choices[key] = self._require_option(key, value)
                     values.pop(key, None)
                 elif key in self.groups and "_target_" in section(layer, key):
-                    choices[key], values[key] = self._with_defaults(key, value), {}
+                    choices[key] = self._with_defaults(key, value)
+                    values[key] = {}
                 elif key in self.groups and switch_of(key) and value == {}:  # a saved run that had it off
                     choices.pop(key, None)
                     values.pop(key, None)
@@ -219,7 +220,8 @@ class Composer:
         """With its package. Hydra gets each option from our reader, so that every file is read by the same rules."""
         if not isinstance(choice, str):
             return choice, None
-        node, package = self.option(group, choice), self.option_file(group, choice).package
+        node = self.option(group, choice)
+        package = self.option_file(group, choice).package
         if group == "link" and package is None:  # it names no class that would have the missing defaults
             node = self.option("link", "paper") | node
         return node, package

@@ -31,7 +31,8 @@ class Overrides:
 
     def with_words(self, words: Sequence[str]) -> "Overrides":
         """The same file and paths, with these words in place of the present ones."""
-        paths, rest = dict(self.paths), []
+        paths = dict(self.paths)
+        rest = []
         for word in words:
             key, _, value = word.lstrip("+").partition("=")
             if key not in _PATH_KEYS:

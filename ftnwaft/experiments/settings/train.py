@@ -26,7 +26,8 @@ def training_settings(composer: Composer, overrides: Overrides, stored: Settings
     validate_training_cases(settings, composer)
     if settings["waveform"]["learn"] and settings["training"]["cases"]:
         raise InputError("waveform.learn tunes one link: leave training.cases empty.")
-    device, accelerator = settings["device"], trainer["accelerator"]
+    device = settings["device"]
+    accelerator = trainer["accelerator"]
     if "auto" not in (device, accelerator) and (device == "cpu") != (accelerator == "cpu"):
         raise InputError(f"device={device} contradicts trainer.accelerator={accelerator}: set one of them to auto.")
     _count_launched_processes(trainer)

@@ -19,7 +19,8 @@ def differs_from_training(checkpoint: "Checkpoint", *runs: Mapping[str, Any]) ->
     """A sentence, or nothing. Settings that training varied are left to the warning about its ranges."""
     cases = checkpoint.settings.get("training", {}).get("cases", [])
     varied = {name for case in cases for result in extremes("training.cases", case) for name in result}
-    trained, compared = trained_settings(checkpoint), (*LINK_SECTIONS, "receiver")
+    trained = trained_settings(checkpoint)
+    compared = (*LINK_SECTIONS, "receiver")
     changed = {
         words: None
         for settings in runs

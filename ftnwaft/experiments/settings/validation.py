@@ -83,7 +83,8 @@ def validate_cases(name: str, cases: Any, link: Mapping[str, Any], snr_rule: str
 
 def validate_training_cases(settings: Settings, composer: Composer) -> None:
     """Check all that each case can draw, and write out its sections: an option's name, or changes to the run's own."""
-    cases, changeable = settings["training"]["cases"], settings["link"] | dict.fromkeys(CASE_SECTIONS)
+    cases = settings["training"]["cases"]
+    changeable = settings["link"] | dict.fromkeys(CASE_SECTIONS)
     results = [one for case in cases for one in extremes("training.cases", case)] if isinstance(cases, list) else cases
     validate_cases("training.cases", results, changeable, "training.snr_db")
     for case in cases:

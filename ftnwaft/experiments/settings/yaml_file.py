@@ -82,7 +82,8 @@ def _parsed(text: str) -> object:
 
 def _plain_numbers(text: str) -> str:
     """YAML 1.1 takes 010 for octal 8, and 1:20 for 80 in base 60. Here they are 10 and a piece of text."""
-    pieces, end = [], 0
+    pieces = []
+    end = 0
     for token in yaml.scan(text):
         if isinstance(token, yaml.ScalarToken) and token.plain:
             zeros = _LEADING_ZEROS.fullmatch(token.value)

@@ -24,14 +24,16 @@ def open_arrays(path: Path, name: str | None, columns: str | None) -> IqFile:
     arrays = read_arrays(path, [top, *rate_names] if top in stored else None)
     numeric = {key: array for key, array in arrays.items() if array.dtype.kind in "iufc"}
     if name and (fields := {key: array for key, array in numeric.items() if key.startswith(f"{name}.")}):
-        numeric, name = fields | {key: numeric[key] for key in rate_names if key in numeric}, None
+        numeric = fields | {key: numeric[key] for key in rate_names if key in numeric}
+        name = None
     scalars = {key: float(array.real.item()) for key, array in numeric.items() if array.size == 1}
     rates = [stated_rate(key.rpartition(".")[2], value) for key, value in scalars.items()]
     signals = {key: array.squeeze() for key, array in numeric.items() if array.size > 2}
     if not signals:
         raise InputError(f"{path} holds no numeric array{f' named {name}' if name else ' of samples'}.")
     if not name and (len(signals) > 1 or columns in signals):
-        name, columns = columns, None
+        name = columns
+        columns = None
     names = list(signals)
     # Samples outside any struct come first, since a struct beside them holds settings such as filter taps.
     outside = {key: array for key, array in signals.items() if "." not in key}

@@ -42,11 +42,13 @@ def refuse_container(data: Span) -> None:
 
 def _is_vita_49(data: Span) -> bool:
     """It has no mark, but each header gives its packet's size, and counts the packets of its type modulo 16."""
-    offset, counted = 0, 0
+    offset = 0
+    counted = 0
     counts: dict[int, int] = {}
     while counted < _PACKETS_CHECKED and len(header := data.read(offset, 4)) == 4:
         flags, size = struct.unpack(">HH", header)
-        kind, count = flags >> 12, flags & 15
+        kind = flags >> 12
+        count = flags & 15
         if kind > 7 or size < 2 or (kind in counts and count != (counts[kind] + 1) % 16):
             return False
         counted += kind in counts

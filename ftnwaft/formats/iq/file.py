@@ -59,7 +59,8 @@ class IqFile:
 
     def read(self, start: int, count: int) -> Array:
         """``count`` complex samples from ``start`` on, with zeros outside the file."""
-        first, last = max(start, 0), min(start + count, self.length)
+        first = max(start, 0)
+        last = min(start + count, self.length)
         samples = np.zeros(count, np.complex128)
         if first < last:
             samples[first - start : last - start] = self.fetch(first, last - first)

@@ -55,7 +55,8 @@ def open_iq(
     require("--sample-rate", sample_rate, RULES["amplifier.sample_rate"])
     path, part = split_name(name)
     chosen = columns if columns is None or isinstance(columns, str) else ",".join(map(str, columns))
-    stored, ending = raw_type(format) if format else None, path.name.lower()
+    stored = raw_type(format) if format else None
+    ending = path.name.lower()
     if _is_sigmf(path):
         return open_sigmf(path, part, chosen, stored, sample_rate)
     if ending.endswith(_ARRAYS):
@@ -103,7 +104,8 @@ def _is_sigmf(path: Path) -> bool:
 def _is_binary(path: Path) -> bool:
     """Text has no control characters but line ends, tabs and the zeros of UTF-16, and its numbers are ASCII."""
     start = Span.of(require_file(path, ANY_SIZE)).read(0, 2**16)
-    control, foreign = sum(0 < byte < 9 or 13 < byte < 26 for byte in start), sum(byte > 127 for byte in start)
+    control = sum(0 < byte < 9 or 13 < byte < 26 for byte in start)
+    foreign = sum(byte > 127 for byte in start)
     return not any(start) or control > len(start) // 200 or foreign > 256 + len(start) // 4
 
 

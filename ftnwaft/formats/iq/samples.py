@@ -9,7 +9,9 @@ from ftnwaft.errors import InputError
 from ftnwaft.formats.arrays import Array
 from ftnwaft.formats.files import Span
 
-_PROBES, _PROBE_BYTES, _BLOCK_BYTES = 32, 8192, 512
+_PROBES = 32
+_PROBE_BYTES = 8192
+_BLOCK_BYTES = 512
 _CLEARLY_SHORTER = 0.04  # of the bytes' length; noise of the right type comes out 0.08 to 0.4 shorter
 
 

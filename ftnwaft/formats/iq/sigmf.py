@@ -46,7 +46,8 @@ def open_sigmf(
     if path.name.lower().endswith(SIGMF_ARCHIVES) and (path.exists() or not sigmf_pair(path)[0].exists()):
         metadata, data = _open_archive(path, name)
     else:
-        (metadata, data), channel = _open_pair(*sigmf_pair(path)), name or channel
+        (metadata, data) = _open_pair(*sigmf_pair(path))
+        channel = name or channel
     fields = metadata["global"]
     _require_no_foreign_extension(path, fields.get("core:extensions"))
     _require_checksum(path, data, fields.get("core:sha512"))

@@ -30,7 +30,8 @@ class Timeline:
 
     def __init__(self, path: Path, metadata: dict[str, Any], size: int, step: int, rate: float | None) -> None:
         """``size`` is that of the dataset and ``step`` that of a sample of all channels, both in bytes."""
-        self._path, self._rate = path, rate
+        self._path = path
+        self._rate = rate
         self._notes: list[str] = []
         self._centre: float | None = None  # that the samples are shifted to
         self._tuned: float | None = None
@@ -40,7 +41,8 @@ class Timeline:
         self.length = self.spare_bytes = 0
         end = size - self._whole(metadata["global"], "trailing_bytes")
         captures = self._in_order(metadata)
-        offset, phase = 0, 0.0
+        offset = 0
+        phase = 0.0
         for (first, capture), (following, _) in zip(captures, [*captures[1:], (size, {})], strict=True):
             offset += self._whole(capture, "header_bytes")
             if offset >= end:
@@ -52,7 +54,8 @@ class Timeline:
                 last = self.segments[-1]
                 phase = (last.phase + last.shift * (self.length - last.start)) % 1
             self.segments.append(Segment(self.length, count, offset, self._shift(first, capture), phase))
-            self.length, offset = self.length + count, offset + count * step
+            self.length = self.length + count
+            offset = offset + count * step
         if not self.segments:
             raise InputError(f"{path} holds no samples between its header_bytes and trailing_bytes. Check both.")
         self.spare_bytes = max(0, end - offset)
@@ -67,7 +70,8 @@ class Timeline:
         samples = np.zeros(count, np.complex128)
         low, high = (bisect_right(self.segments, at, key=lambda one: one.start) for at in (start, start + count))
         for segment in self.segments[max(low - 1, 0) : high]:
-            first, last = max(start - segment.start, 0), min(start + count - segment.start, segment.length)
+            first = max(start - segment.start, 0)
+            last = min(start + count - segment.start, segment.length)
             if first < last:
                 part = stored(segment.offset, first, last - first)
                 if segment.shift or segment.phase:
@@ -95,7 +99,9 @@ class Timeline:
             self._lost = self._lost or (0 if capture else None)
             return 0
         lost = self._whole(capture, "global_index") - first
-        gap, self._lost, self._stamp = 0 if self._lost is None else lost - self._lost, lost, None
+        gap = 0 if self._lost is None else lost - self._lost
+        self._lost = lost
+        self._stamp = None
         if gap < 0:
             self._notes.append(f"At sample {first:,} the sample counter steps back by {-gap:,}; joined as it is.")
         elif gap:
@@ -129,7 +135,8 @@ class Timeline:
         away = 0.0 if self._centre is None else self._tuned - self._centre
         undone = self._rate is not None and abs(away) < self._rate
         if self._centre is None or not undone:
-            self._centre, away = self._tuned, 0.0
+            self._centre = self._tuned
+            away = 0.0
         if before not in (None, self._tuned):
             outcome = "undone" if undone else "too far to undo" if self._rate else "give --sample-rate to undo it"
             self._notes.append(f"Retuned from {before:,.0f} to {self._tuned:,.0f} Hz at sample {first:,}: {outcome}.")

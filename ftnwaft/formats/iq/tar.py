@@ -20,7 +20,8 @@ _MAX_XML_BYTES = 16 * 2**20
 def open_iq_tar(path: Path, channel: str | None) -> IqFile:
     """The samples are in volts."""
     fields, data = _contents(path)
-    form, stored = fields.get("Format", "").lower(), _TYPES.get(fields.get("DataType", "").lower())
+    form = fields.get("Format", "").lower()
+    stored = _TYPES.get(fields.get("DataType", "").lower())
     if form not in ("complex", "polar") or stored is None:
         raise InputError(
             f"{path} holds {form} {fields.get('DataType')} samples. Export complex or polar {', '.join(_TYPES)}."

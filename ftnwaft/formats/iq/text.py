@@ -33,7 +33,8 @@ def _is_header(names: list[str]) -> bool:
 
 
 def _sample_columns(table: TextTable) -> list[int]:
-    columns, named = list(table.numeric), table.header_line is not None
+    columns = list(table.numeric)
+    named = table.header_line is not None
     if len(columns) > 2 - table.is_complex(columns[-1]) and _starts_with_index(table):
         del columns[0]
     complex_columns = [place for place in columns if table.is_complex(place)]

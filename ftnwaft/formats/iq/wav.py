@@ -9,7 +9,9 @@ from ftnwaft.formats.files import ANY_SIZE, Span, require_file
 from ftnwaft.formats.iq.file import RATE_KEY, IqFile, chosen_channel
 from ftnwaft.formats.iq.samples import SampleType
 
-_PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
+_PCM = 1
+_FLOAT = 3
+_EXTENSIBLE = 0xFFFE
 _KINDS = {(_PCM, 8): "u", (_PCM, 16): "i", (_PCM, 24): "i", (_PCM, 32): "i", (_FLOAT, 32): "f", (_FLOAT, 64): "f"}
 _MOST_CHUNKS = 1000
 

@@ -99,7 +99,8 @@ def _place(table: TextTable, quantity: str) -> int | None:
 
 
 def _levels(table: TextTable, place: int) -> Array:
-    name, values = table.names[place], table.column(place)
+    name = table.names[place]
+    values = table.column(place)
     if _is_back_off(name):  # data sheets write it with either sign
         return amplitudes(table.path, "dB", -values if values.mean() > 0 else values)
     if not (has_level_unit(name) or {"amplitude", "magnitude", "linear"} & set(words(name))):

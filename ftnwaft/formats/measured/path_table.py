@@ -81,7 +81,8 @@ def _gains(table: TextTable, places: dict[str, int]) -> Array:
     if places.keys() >= {"I", "Q"}:
         return table.column(places["I"]) + 1j * table.column(places["Q"])
     quantity = next(one for one in ("gain", "power", "loss") if one in places)
-    name, values = table.names[places[quantity]], table.column(places[quantity])
+    name = table.names[places[quantity]]
+    values = table.column(places[quantity])
     if table.is_complex(places[quantity]):
         return values
     if in_decibels(name):

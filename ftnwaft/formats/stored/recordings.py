@@ -18,7 +18,8 @@ from ftnwaft.formats.iq.sigmf import EXTENSION, SIGMF_SUFFIXES, ZERO_KEY, sigmf_
 
 VERSION = 1
 _SIGMF_VERSION = "1.2.6"  # of the specification; the tests check our files against its schema
-_SETTINGS_KEY, _VERSION_KEY = "ftnwaft:settings", "ftnwaft:format_version"
+_SETTINGS_KEY = "ftnwaft:settings"
+_VERSION_KEY = "ftnwaft:format_version"
 _ONLY_READ = (".wav", ".npy", ".npz", ".mat", ".csv", ".tsv", ".txt", ".tar", ".gz", ".xz", ".bz2", ".zip")
 
 

@@ -57,7 +57,8 @@ def outside(ranges: Ranges, link: Link, snrs_db: Sequence[float] = (), with_chan
 
 def _link_facts(link: Link, ranges: Ranges) -> Iterator[tuple[tuple[str, str], Any]]:
     """A value that the link would also take by itself is given as null, where training left it so."""
-    pulses, waft = link.pulses, link.modulator
+    pulses = link.pulses
+    waft = link.modulator
     values = {"n": link.n, "qam": link.constellation.order, "ibo_db": link.ibo_db, "isi_taps": link.isi_taps}
     values |= {"xi": pulses.xi, "rolloff": pulses.rolloff, "oversampling": pulses.oversampling, "span": pulses.span}
     values |= {"antennas": link.antennas, "antenna_correlation": link.antenna_correlation}
@@ -66,7 +67,8 @@ def _link_facts(link: Link, ranges: Ranges) -> Iterator[tuple[tuple[str, str], A
     unset = {"isi_taps": pulses.span, "pilot_power": 0, "beta": 7 / (2 * link.n)}
     yield ("link.pilot", ""), "symbols" if waft._pilots else "superimposed"
     for name, given in values.items():
-        key, value = (f"link.{name}", ""), _plain(given)
+        key = (f"link.{name}", "")
+        value = _plain(given)
         if name == "isi_taps" and "auto" in ranges.get(key, ()):
             continue
         if value != unset.get(name) or not {None, "auto"} & set(ranges.get(key, ())):

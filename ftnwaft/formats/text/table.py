@@ -37,7 +37,8 @@ class TextTable:
     """
 
     def __init__(self, path: Path, is_header: Callable[[list[str]], bool]) -> None:
-        self.path, self._is_header = path, is_header
+        self.path = path
+        self._is_header = is_header
         self._text = read_text(path, MAX_TEXT_BYTES)
         probe = list(islice(self._lines(), _PROBED_LINES))
         self._delimiter = max(_DELIMITERS, key=lambda delimiter: _score(probe, delimiter))
@@ -50,7 +51,8 @@ class TextTable:
         self.numeric = list(mode(map(_numeric, filled)))
         self._width = self.numeric[-1] + 1
         start = self._find_start(probe, rows)
-        self.preamble, self._first = probe[:start], probe[start][0]
+        self.preamble = probe[:start]
+        self._first = probe[start][0]
         self.header_line, header = self._find_header(rows[start:])
         self.names = header or [""] * mode(map(len, filled))
         self._require_few_rows()
@@ -114,19 +116,23 @@ class TextTable:
         line = None
         header: list[str] = []
         for number, text in self.preamble:
-            cells, last = _cells(text, self._delimiter), number == self.preamble[-1][0]
-            commented, prose = _COMMENT.match(text), self._delimiter == " " and len(re.findall(r"[A-Za-z]+", text)) > 1
+            cells = _cells(text, self._delimiter)
+            last = number == self.preamble[-1][0]
+            commented = _COMMENT.match(text)
+            prose = self._delimiter == " " and len(re.findall(r"[A-Za-z]+", text)) > 1
             if header and len(cells) <= len(header) and all(map(_is_unit, cells)):
                 units = chain(cells, [""] * len(header))
                 header = [f"{name} ({unit})" if unit else name for name, unit in zip(header, units, strict=False)]
             elif names := self._names(text):
-                line, header = number, names
+                line = number
+                header = names
             elif _numeric(cells) and (header or last) and not (commented or prose):
                 raise InputError(
                     f"{self.path}, line {number}: {cells} is neither a row nor a header. Mend it, or add a header."
                 )
             elif len(cells) == self._width and last and not (header or commented or self._delimiter == " "):
-                line, header = number, cells
+                line = number
+                header = cells
         if header and len(header) < self._width:  # R leaves the name of its row numbers out
             index = np.array([parse_number(row[0]) or 0 for row in rows if row]).real
             if len(header) + 1 < self._width or not (np.diff(index) > 0).all():
@@ -167,7 +173,8 @@ class TextTable:
         return np.array(numbers), np.array([self._row(*line) for line in block])
 
     def _row(self, number: int, text: str) -> list[complex]:
-        cells, where = _cells(text, self._delimiter), f"{self.path}, line {number}"
+        cells = _cells(text, self._delimiter)
+        where = f"{self.path}, line {number}"
         # A remark in the last column may hold the delimiter.
         remark = len(self.names) > self._width and not _numeric(cells[self._width : self._width + 1])
         if len(cells) < self._width or (len(cells) > len(self.names) and not remark):

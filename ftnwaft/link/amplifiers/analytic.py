@@ -115,7 +115,8 @@ class SalehAmplifier(MemorylessAmplifier):
         self, alpha_a: Scalar = 2.1587, beta_a: Scalar = 1.1517, alpha_phi: Scalar = 4.0033, beta_phi: Scalar = 9.104
     ) -> None:
         super().__init__()
-        self.alpha_a, self.beta_a = checked("amplifier.alpha_a", alpha_a), checked("amplifier.beta_a", beta_a)
+        self.alpha_a = checked("amplifier.alpha_a", alpha_a)
+        self.beta_a = checked("amplifier.beta_a", beta_a)
         self.alpha_phi = checked("amplifier.alpha_phi", alpha_phi)
         self.beta_phi = checked("amplifier.beta_phi", beta_phi)
 

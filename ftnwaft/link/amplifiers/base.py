@@ -17,7 +17,8 @@ class Amplifier(nn.Module):
 
     def __init__(self, saturation: Scalar = 1.0, memory: int = 0) -> None:
         super().__init__()
-        self.saturation, self.memory = saturation, memory
+        self.saturation = saturation
+        self.memory = memory
 
     def reference_input(self) -> Scalar:
         """A_sat. Override it where that follows from other parameters."""

@@ -71,6 +71,7 @@ class MemoryPolynomial(Amplifier):
 def basis_signals(waveform: Tensor, bases: Sequence[tuple[int, ...]]) -> Iterator[Tensor]:
     """x[n]·|x[n − l]|ᵏ for each (l, k), after limiting |x| to 1."""
     amplitude = (power(waveform) + 1e-20).sqrt()
-    limited, envelope = waveform * amplitude.clamp_min(1).reciprocal(), amplitude.clamp_max(1)
+    limited = waveform * amplitude.clamp_min(1).reciprocal()
+    envelope = amplitude.clamp_max(1)
     for shift, order in bases:
         yield limited * (envelope**order).roll(shift, -1) if order else limited

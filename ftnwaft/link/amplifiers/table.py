@@ -53,7 +53,8 @@ class TableAmplifier(MemorylessAmplifier):
         linear_output = saturation * next(out / level for level, out in zip(inputs, outputs, strict=True) if out)
         shift_db = 20 * math.log10(linear_output)
         if checked("amplifier.normalise", normalise):
-            inputs, outputs = [level / saturation for level in inputs], [out / linear_output for out in outputs]
+            inputs = [level / saturation for level in inputs]
+            outputs = [out / linear_output for out in outputs]
             saturation = 1.0
         elif normalise is None and abs(shift_db) > _NOTABLE_SHIFT_DB:
             warnings.warn(

@@ -24,7 +24,8 @@ def delay_response(delays: Tensor, length: int) -> Tensor:
 
 def combined_taps(fading: Tensor, delays: Tensor, earliest: int, latest: int, pulses: Pulses) -> ChannelTaps:
     """Σ h(m)·g(k − l) for paths that fade as ``[B, L, N]``, at ``delays`` ``[B or 1, L]`` within the bounds given."""
-    device, q = fading.device, pulses.oversampling
+    device = fading.device
+    q = pulses.oversampling
     places = range(earliest - pulses.span, latest + pulses.span + 1)
     length = 2 * len(places)
     transmit, receive = (

@@ -69,7 +69,8 @@ class ChannelModel(nn.Module):
 class AwgnChannel(ChannelModel):
     """One path of gain 1, with no delay and no Doppler."""
 
-    max_doppler, mixes_antennas = 0.0, False
+    max_doppler = 0.0
+    mixes_antennas = False
 
     def __init__(self) -> None:
         super().__init__()

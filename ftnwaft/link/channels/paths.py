@@ -70,7 +70,8 @@ class Paths:
 
     def to(self, like: Tensor) -> "Paths":
         """The same paths with the device and precision of ``like``."""
-        gains, shared = moved(self.gains, like.device, complex_dtype(like.dtype)), self.delays.stride(0) == 0
+        gains = moved(self.gains, like.device, complex_dtype(like.dtype))
+        shared = self.delays.stride(0) == 0
         delays = moved(self.delays[: 1 if shared else None], like.device).expand_as(self.delays)
         return replace(self, gains=gains, delays=delays, dopplers=moved(self.dopplers, like.device))
 

@@ -75,7 +75,8 @@ class ProfileChannel(PhysicalChannel):
 
     def forward(self, frames: int, generator: torch.Generator) -> Paths:
         self._require_sized()
-        shape, device = (frames, len(self.powers), _RAYS), generator.device
+        shape = (frames, len(self.powers), _RAYS)
+        device = generator.device
         powers, delays = torch.tensor([self.powers, self.delays], dtype=torch.float64, device=device)
         gains = complex_normal(shape, generator) * (powers[:, None] / _RAYS).sqrt()
         cosines = torch.cos(2 * math.pi * uniform(shape, generator))
@@ -120,4 +121,5 @@ class TdlChannel(ProfileChannel):
             symbol_rate_mhz=symbol_rate_mhz,
             k_factor_db=10 * math.log10(table.k_factor) if table.los else None,
         )
-        self.model, self.delay_spread_ns = model, spread
+        self.model = model
+        self.delay_spread_ns = spread

@@ -23,7 +23,8 @@ class SampledChannel(PhysicalChannel):
         super().__init__(symbol_rate_mhz)
         present = gains.abs().amax(1) > 0  # ray tracers pad their sets with paths of no gain
         first = delays_s.where(present, math.inf).amin(-1, keepdim=True)
-        self.delays_s, self.dopplers_hz = (delays_s - first).where(present, 0), dopplers_hz.where(present, 0)
+        self.delays_s = (delays_s - first).where(present, 0)
+        self.dopplers_hz = dopplers_hz.where(present, 0)
         powers = power(gains).sum(-1, keepdim=True).mean(1, keepdim=True)
         self.level_db = 10 * math.log10(float(powers.mean()))
         divisor = {"mean": powers.mean(), "each": powers.where(powers > 0, 1), "none": torch.ones(())}
@@ -49,7 +50,8 @@ class SampledChannel(PhysicalChannel):
     def at_antennas(self, frames: int, antennas: int, generator: torch.Generator) -> Paths:
         self._require_sized()
         chosen = torch.randint(len(self.gains), (frames,), generator=generator, device=generator.device).cpu()
-        gains, delays = self.gains[chosen, :antennas].squeeze(1), self.delays_s[chosen] / self.symbol_seconds
+        gains = self.gains[chosen, :antennas].squeeze(1)
+        delays = self.delays_s[chosen] / self.symbol_seconds
         # Paths turn by exp(−j2πνt/N), so a rise in frequency is a negative ν.
         return Paths(gains, delays, -self.dopplers_hz[chosen] * self.frame_seconds, (0, self.max_delay), True)
 

@@ -15,10 +15,12 @@ class Layout:
     """
 
     def __init__(self, modulator: Modulator, guard: Guard, like: Tensor) -> None:
-        device, size = like.device, modulator.n // modulator.blocks
+        device = like.device
+        size = modulator.n // modulator.blocks
         within = torch.arange(-guard.prefix, size + guard.suffix, device=device)
         block = torch.arange(modulator.blocks, device=device)[:, None]
-        self.n, self.occupied = modulator.n, modulator.blocks * len(within)
+        self.n = modulator.n
+        self.occupied = modulator.blocks * len(within)
         self.length = fast_fft_length(self.occupied)
         silence = (0, self.length - self.occupied)
         self.source = torch.nn.functional.pad((block * size + within % size).flatten(), silence)

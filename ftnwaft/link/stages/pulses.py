@@ -86,7 +86,8 @@ class Pulses(nn.Module):
 
     def late_receive_taps(self, device: torch.device) -> Tensor:
         """The receive filter delayed by half a symbol, on a centred grid that is a symbol longer at each end."""
-        q, half = self.oversampling, self.span * self.oversampling // 2
+        q = self.oversampling
+        half = self.span * self.oversampling // 2
         place = torch.arange(-half - q, half + q + 1, dtype=torch.float64, device=device) - q / 2
         taps = root_raised_cosine(place / q, self.rolloff) * (place.abs() <= half)
         return taps * (q * taps.square().sum()).rsqrt()

@@ -85,7 +85,8 @@ class Qam(nn.Module):
         return _interleave([one - zero for zero, one in sums])
 
     def _moments(self, log_weights: Tensor) -> tuple[Tensor, Tensor]:
-        levels, probability = self._levels(log_weights[0, 0]), log_weights.softmax(0)
+        levels = self._levels(log_weights[0, 0])
+        probability = log_weights.softmax(0)
         means = (probability * levels).sum(0)
         return _joined(means, (probability * (levels - means).square()).sum(0))
 

@@ -71,7 +71,8 @@ class FourierModulator(Modulator):
     """Subclasses write ``_grid_operator``, for all the cells of their grid. The compiled receivers serve this form."""
 
     def operator(self, like: Tensor) -> FourierOperator:
-        whole, pilots = self._grid_operator(like), self._pilots
+        whole = self._grid_operator(like)
+        pilots = self._pilots
         return whole if pilots is None else whole.keeping(moved(pilots.data, like.device))
 
     def _grid_operator(self, like: Tensor) -> FourierOperator:

@@ -11,7 +11,8 @@ from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
 from ftnwaft.sionna_import import import_sionna
 
-_SHORTEST, _LONGEST = 12, 8448
+_SHORTEST = 12
+_LONGEST = 8448
 _SAFE_RATE = 0.75  # the first information bits are never sent; above this, parity may not cover them
 _STEPS_BETWEEN_CHECKS = 5
 _FRAMES_AT_ONCE = 32  # keeps the decoder's messages in the cache
@@ -42,9 +43,13 @@ class LdpcCode(nn.Module):
         Args:
             bits_per_symbol: log₂M: 2, 4, 6 or 8.
         """
-        sized, length = copy.copy(self), n * bits_per_symbol
+        sized = copy.copy(self)
+        length = n * bits_per_symbol
         count = min(max(round(self.rate * length), -(-length // 5)), length * 95 // 100)
-        sized.length, sized.information_bits, sized.bits_per_symbol, sized._blocks = length, count, bits_per_symbol, {}
+        sized.length = length
+        sized.information_bits = count
+        sized.bits_per_symbol = bits_per_symbol
+        sized._blocks = {}
         problem = f"code.rate={self.rate} puts {count} information bits in {length} coded ones"
         if not _SHORTEST <= count <= _LONGEST:
             raise InputError(f"{problem}; the 5G code takes {_SHORTEST} to {_LONGEST}. Change link.n or the rate.")
@@ -74,10 +79,12 @@ class LdpcCode(nn.Module):
 
     @torch.no_grad()
     def _propagate_beliefs(self, output: str, llr: Tensor) -> Tensor:
-        decoder, results = self._block(output, llr.device), []
+        decoder = self._block(output, llr.device)
+        results = []
         for part in llr.float().split(_FRAMES_AT_ONCE):
             result = part.new_zeros(len(part), self.information_bits if output == "information" else self.length)
-            unsure, state = torch.arange(len(part), device=part.device), None
+            unsure = torch.arange(len(part), device=part.device)
+            state = None
             for done in range(0, self.decoder_steps, _STEPS_BETWEEN_CHECKS):
                 steps = min(_STEPS_BETWEEN_CHECKS, self.decoder_steps - done)
                 beliefs, state = decoder(part[unsure], num_iter=steps, msg_v2c=state)
@@ -91,7 +98,8 @@ class LdpcCode(nn.Module):
 
     def _block(self, name: str, device: torch.device) -> Any:
         """Sionna's encoder, or its decoder for the ``information`` bits or the whole ``codeword``."""
-        key, place = (name, str(device)), {"precision": "single", "device": str(device)}
+        key = (name, str(device))
+        place = {"precision": "single", "device": str(device)}
         if key not in self._blocks:
             ldpc = import_sionna("fec.ldpc")
             if name == "encoder":

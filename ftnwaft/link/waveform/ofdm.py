@@ -29,14 +29,16 @@ class Ofdm(FourierModulator):
 
     def __init__(self, n: int, symbols: int = 1, empty: int = 0) -> None:
         super().__init__(n)
-        self.blocks, self.empty = checked("modulator.symbols", symbols), checked("modulator.empty", empty)
+        self.blocks = checked("modulator.symbols", symbols)
+        self.empty = checked("modulator.empty", empty)
         if n % symbols:
             raise InputError(f"modulator.symbols={symbols} must divide link.n={n}.")
         self.size = n // symbols
         self.used = self.size - 2 * empty
         if self.used < 2:
             raise InputError(f"modulator.empty={empty} leaves fewer than 2 of {self.size} subcarriers: lower it.")
-        self.symbol_count, self.is_cyclic = symbols * self.used, symbols == 1
+        self.symbol_count = symbols * self.used
+        self.is_cyclic = symbols == 1
 
     def subcarriers(self, device: torch.device) -> Tensor:
         index = torch.arange(self.used, device=device)
@@ -76,7 +78,8 @@ class DftSpreadOfdm(Ofdm):
 
     def _footprint(self, least_frequencies: int, device: torch.device) -> Footprint:
         plain = super()._footprint(least_frequencies, device)
-        times, cells = plain.times, self.blocks * self.used
+        times = plain.times
+        cells = self.blocks * self.used
         places = torch.arange(cells, device=device) * len(times) // cells
         return replace(plain, regions=(Region(1.0, (len(times), 1), places),))
 

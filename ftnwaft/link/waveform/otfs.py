@@ -34,7 +34,9 @@ class Otfs(FourierModulator):
 
     def _footprint(self, least_frequencies: int, device: torch.device) -> Footprint:
         """A symbol is a train of K pulses in time, and a comb of M lines in frequency."""
-        bins, period, index = self.doppler_bins, self.delay_bins, torch.arange(self.n, device=device)
+        bins = self.doppler_bins
+        period = self.delay_bins
+        index = torch.arange(self.n, device=device)
         groups = max(1, min(period, TIMES // bins))
         times = spread_evenly(period, groups, device)[:, None] + period * spread_evenly(bins, min(bins, TIMES), device)
         places = index % period * groups // period * bins + index // period

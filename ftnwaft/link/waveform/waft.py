@@ -45,7 +45,8 @@ class WaftOperator(Transform):
     def footprint(self, n: int, least_frequencies: int, device: torch.device) -> Footprint:
         if (grid := chirp_grid(n, -self.beta, least_frequencies, device)) is None:
             return super().footprint(n, least_frequencies, device)
-        (times, frequencies, drift), index = grid, torch.arange(n, device=device)
+        (times, frequencies, drift) = grid
+        index = torch.arange(n, device=device)
         placed = (self.branches[k].region(n, len(times), device) for k in (0, 2))
         swept = (along_chirps(self.branches[k].power, sign * index % n, frequencies) for k, sign in ((1, -1), (3, 1)))
         return Footprint(times, frequencies, (*placed, *swept), drift)
@@ -88,7 +89,8 @@ class Waft(Modulator):
         turn = (-as_double(self.alpha, like.device) - index[:4]) / 8
         weights = phasor(turn).real * phasor(2 * turn).real * phasor(3 * turn)
         dtype = complex_dtype(like.dtype)
-        backwards, unchirp = reverse(chirp), chirp.conj().resolve_conj()
+        backwards = reverse(chirp)
+        unchirp = chirp.conj().resolve_conj()
         factors = torch.stack([torch.ones_like(chirp), chirp, unchirp * backwards, backwards])
         both = torch.stack([weights, reverse(weights).conj()])[..., None] * factors
         tables = tuple(table.unbind() for table in both.to(dtype))

@@ -35,17 +35,20 @@ class Notched:
     """A recording without its spectral lines. Each block is judged alone, so lines may drift, come and go."""
 
     def __init__(self, source: Samples, samples_a_symbol: float) -> None:
-        self.source, self.length = source, source.length
+        self.source = source
+        self.length = source.length
         self.hop = _GROUP * int(fft.next_fast_len(round(_BLOCK_SYMBOLS * samples_a_symbol / 2 / _GROUP)) or 0)
         self._fade = _hann(2 * self.hop)
         self._block = lru_cache(4)(self._interference)
 
     def read(self, start: int, count: int) -> Array:
         samples = self.source.read(start, count)
-        first, last = max(start, 0), min(start + count, self.length)
+        first = max(start, 0)
+        last = min(start + count, self.length)
         for index in self._blocks(first, last):
             origin = (index - 1) * self.hop
-            low, high = max(first, origin), min(last, origin + 2 * self.hop)
+            low = max(first, origin)
+            high = min(last, origin + 2 * self.hop)
             if (interference := self._block(index)[0]) is not None:
                 samples[low - start : high - start] -= interference[low - origin : high - origin]
         return samples
@@ -64,8 +67,10 @@ class Notched:
 
     def _interference(self, index: int) -> tuple[Array | None, list[Line]]:
         """What to subtract in one block, faded so that the overlapping blocks add up."""
-        origin, size = (index - 1) * self.hop, 2 * self.hop
-        first, last = max(origin, 0), min(origin + size, self.length)
+        origin = (index - 1) * self.hop
+        size = 2 * self.hop
+        first = max(origin, 0)
+        last = min(origin + size, self.length)
         # Near either end the tones are fitted to a whole block all the same, since a short one resolves them poorly.
         start = max(0, min(origin, self.length - size))
         samples = self.source.read(start, min(size, self.length))
@@ -84,8 +89,10 @@ class Notched:
 
 def _without_tones(samples: Array, size: int) -> tuple[Array, list[Line]]:
     """Fit and subtract the strongest tones one by one, which harms the signal less than a filter would."""
-    window, time = _hann(len(samples)), np.arange(len(samples))
-    flat, ramp = (8 * window).clip(max=1), time - len(samples) / 2
+    window = _hann(len(samples))
+    time = np.arange(len(samples))
+    flat = (8 * window).clip(max=1)
+    ramp = time - len(samples) / 2
     lines: list[Line] = []
     while len(lines) < _MOST_TONES and len(samples) > _GROUP:
         power = np.abs(fft.fft(window * samples, size)) ** 2
@@ -94,8 +101,11 @@ def _without_tones(samples: Array, size: int) -> tuple[Array, list[Line]]:
             break
         frequency = float(fft.fftfreq(size)[standing.argmax()])
         # Under a Hann window, the bins to either side tell where between them a tone lies.
-        centred, step = window * samples * np.exp(-2j * np.pi * frequency * time), _turns(len(samples))
-        below, middle, above = abs(centred @ step), abs(centred.sum()), abs(centred @ step.conj())
+        centred = window * samples * np.exp(-2j * np.pi * frequency * time)
+        step = _turns(len(samples))
+        below = abs(centred @ step)
+        middle = abs(centred.sum())
+        above = abs(centred @ step.conj())
         frequency += 2 * (above - below) / (below + 2 * middle + above) / len(samples)
         tone = np.exp(2j * np.pi * frequency * time)
         # A flatter window averages more of the signal away, and a slope takes up what is left of the frequency error.

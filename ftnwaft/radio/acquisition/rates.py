@@ -14,7 +14,9 @@ from ftnwaft.radio.burst import Burst
 MOST_SAMPLES_A_SYMBOL = 512
 SAME_RATE = 2.5e-4  # tracking takes up such a difference
 _WIDTH_ERROR = 0.2
-_FRAMES, _REPEATS = 48, 4  # how many are looked at, and over how many the pilot is compared
+# how many are looked at, and over how many the pilot is compared
+_FRAMES = 48
+_REPEATS = 4
 _ROUND_BONUS = 8.0  # of evidence, for a rate of two digits: there are some thousand times fewer of these
 _CERTAIN = 30.0  # noise gives 5 on average, and this with a probability near 10⁻⁸
 _ONE_LAG = 28.0  # the most evidence that one lag can give
@@ -46,7 +48,8 @@ def guess_ratios(recording: Samples, burst: Burst, bands: list[Band], sample_rat
 
 def _scored(recording: Samples, burst: Burst, band: Band, sample_rate: float | None) -> list[tuple[float, Guess]]:
     """The guard repeats its frame N symbols later, and the pilot repeats in every frame."""
-    q, samples_a_symbol = burst.link.pulses.oversampling, burst.width / band.width
+    q = burst.link.pulses.oversampling
+    samples_a_symbol = burst.width / band.width
     if samples_a_symbol > MOST_SAMPLES_A_SYMBOL or recording.length < 1.5 * burst.slot * samples_a_symbol:
         return []
     likeness = _autocorrelation(recording, band, samples_a_symbol, round(_FRAMES * burst.slot * samples_a_symbol))

@@ -34,15 +34,19 @@ class Search:
     """Up to ``max_offset`` times the symbol rate from the centre, or with ``None`` everywhere and mirrored too."""
 
     def __init__(self, recording: Notched, burst: Burst, ratio: float, max_offset: float | None) -> None:
-        self.recording, self.ratio, self.max_offset = recording, ratio, max_offset
+        self.recording = recording
+        self.ratio = ratio
+        self.max_offset = max_offset
         self.tested: list[tuple[float, float]] = []
         """The sample and share of each proposal so far."""
-        q, symbols = burst.link.pulses.oversampling, len(burst.preamble) * burst.slot
+        q = burst.link.pulses.oversampling
+        symbols = len(burst.preamble) * burst.slot
         # Noise passes this share with a probability near exp(−25) at each time and frequency.
         self.threshold = min(0.5, max(0.05, 25 / (burst.width * symbols)))
         self.preamble_samples = symbols * q * ratio
         self._symbols = int(fft.next_fast_len((_CELLS + 2) * symbols) or 0)
-        self._size, self._cell = round(self._symbols * q * ratio), 2 * symbols
+        self._size = round(self._symbols * q * ratio)
+        self._cell = 2 * symbols
         self._bins = np.arange(-(half := round(burst.width * self._symbols / 2)), half)
         spectrum = fft.fft(burst.preamble_waveform().numpy(force=True), self._symbols * q)
         self._template = self._bands(spectrum, np.zeros(1, int))[0]
@@ -64,7 +68,8 @@ class Search:
             yield held
 
     def _proposals(self) -> Iterator[Hit]:
-        scale, lead = self._size / (2 * self._symbols), self._cell // 2
+        scale = self._size / (2 * self._symbols)
+        lead = self._cell // 2
         time = np.arange(self._size)
         fade = np.sin(np.pi / 2 * (np.minimum(time, self._size - time) / (lead * scale)).clip(max=1)) ** 2
         first = -round(1.25 * self._cell * scale)  # the last quarter of a preamble may do
@@ -118,8 +123,10 @@ class Search:
     def _bands(self, spectrum: Array, centres: Array) -> Array:
         """The spectra ``[bands, time]`` around these bins, at two samples a symbol."""
         bands = np.zeros((len(centres), 2 * self._symbols), np.complex64)
-        half, cut = len(self._bins) // 2, spectrum.take(centres[:, None] + self._bins, mode="wrap")
-        bands[:, -half:], bands[:, :half] = cut[:, :half], cut[:, half:]
+        half = len(self._bins) // 2
+        cut = spectrum.take(centres[:, None] + self._bins, mode="wrap")
+        bands[:, -half:] = cut[:, :half]
+        bands[:, :half] = cut[:, half:]
         return bands
 
     def _energy(self, bands: Array) -> Array:

@@ -34,14 +34,16 @@ class Survey(NamedTuple):
         level = ndimage.uniform_filter1d(ndimage.median_filter(self.highest, 11, mode="wrap"), 5, mode="wrap")
         order = np.roll(np.arange(_BINS), -int(level.argmin()))  # so that no signal lies across the ends
         level = level[order].clip(1e-9 * level.max() + 1e-300)
-        noise, found = np.quantile(level, 0.1), list[Band]()
+        noise = np.quantile(level, 0.1)
+        found = list[Band]()
         # The lowest bins may lie in the roll-off of a radio's filter, so ever higher floors are tried.
         for floor in noise * 4.0 ** np.arange(1 + np.log(level.max() / noise) // np.log(4)):
             labels, count = ndimage.label(ndimage.binary_closing(level > _STANDS_OUT * floor, np.ones(7, bool)))
             for bins in sorted((np.flatnonzero(labels == label + 1) for label in range(count)), key=len, reverse=True):
                 excess = (level[bins] - floor).clip(0).cumsum()
                 low, high = np.interp([0.05, 0.95], excess / excess[-1], bins)
-                centre, width = FREQUENCIES[order[round((low + high) / 2)]], (high - low) / 0.9 / _BINS
+                centre = FREQUENCIES[order[round((low + high) / 2)]]
+                width = (high - low) / 0.9 / _BINS
                 if len(bins) > 12 and all(abs(b.centre - centre) + abs(b.width - width) > width / 8 for b in found):
                     over_noise_db = 10 * np.log10(level[bins].mean() / noise)
                     at = int(np.median(self.highest_at[order[bins]]))
@@ -54,7 +56,8 @@ def survey(recording: Samples) -> Survey:
     total, highest, highest_at = np.zeros((3, _BINS))
     for start in starts:
         power = spectrum_at(recording, start, _AVERAGED * _BINS // 2)
-        total, highest_at = total + power, np.where(power > highest, start, highest_at)
+        total = total + power
+        highest_at = np.where(power > highest, start, highest_at)
         highest = np.maximum(highest, power)
     return Survey(total / len(starts), highest, highest_at)
 

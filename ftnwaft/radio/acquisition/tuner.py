@@ -36,16 +36,19 @@ class Tuned:
         return round(self.source.length / self.tuning.ratio)
 
     def read(self, start: int, count: int) -> Array:
-        ratio, q = self.tuning.ratio, self.burst.link.pulses.oversampling
+        ratio = self.tuning.ratio
+        q = self.burst.link.pulses.oversampling
         margin = math.ceil(_MARGIN_SYMBOLS * q * ratio)
-        first, size = math.floor(start * ratio) - margin, fft.next_fast_len(math.ceil(count * ratio) + 2 * margin) or 0
+        first = math.floor(start * ratio) - margin
+        size = fft.next_fast_len(math.ceil(count * ratio) + 2 * margin) or 0
         time = np.arange(size)
         # The fade keeps a strong neighbour from splashing into the band where the stretch is cut.
         fade = np.sin(np.pi / 2 * (2 * np.minimum(time, size - time) / margin).clip(max=1)) ** 2
         centred = self.source.read(first, size) * fade * np.exp(-2j * np.pi * self.tuning.carrier * (first + time))
         spectrum = fft.fft(centred.conj() if self.tuning.mirrored else centred)
         distance = np.abs(fft.fftfreq(size)) * q * ratio
-        beyond, power = (distance - self.burst.band_edge) / _TRANSITION, np.abs(spectrum) ** 2
+        beyond = (distance - self.burst.band_edge) / _TRANSITION
+        power = np.abs(spectrum) ** 2
         if ratio != 1 or power[beyond > 1].sum() > _QUIET * power.sum():
             spectrum *= np.cos(np.pi / 2 * beyond.clip(0, 1)) ** 2 * _edge_attenuation(
                 power, distance < self.burst.width / 3
@@ -66,7 +69,8 @@ def _evaluated(spectrum: Array, first: float, step: float, count: int) -> Array:
         return fft.ifft(spectrum)[round(first) : round(first) + count]
     from scipy.signal import zoom_fft  # it takes most of a second to import
 
-    size, instants = len(spectrum), first + step * np.arange(count)
+    size = len(spectrum)
+    instants = first + step * np.arange(count)
     summed = zoom_fft(fft.fftshift(spectrum).conj(), [first, first + step * count], count, fs=size).conj()
     samples: Array = summed * np.exp(-2j * np.pi * (size // 2) * instants / size) / size
     return samples

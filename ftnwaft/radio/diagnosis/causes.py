@@ -52,7 +52,8 @@ def _stored_wrongly(scan: Scan) -> str:
 
 
 def _why_no_preamble(scan: Scan) -> str:
-    recording, rate = scan.recording, scan.recording.sample_rate
+    recording = scan.recording
+    rate = scan.recording.sample_rate
     if recording.length < scan.searches[0].preamble_samples:
         return f"It holds {recording.length:,} samples, fewer than the preamble alone. Record for longer."
     if rhythm := max((guess for guess in scan.guesses if guess.certain), default=None):
@@ -178,7 +179,8 @@ def _clipping(samples: Array) -> str:
 
 
 def _loud_stretch(scan: Scan) -> Array:
-    length, loudest = scan.recording.length, int(scan.survey.highest_at[scan.survey.highest.argmax()])
+    length = scan.recording.length
+    loudest = int(scan.survey.highest_at[scan.survey.highest.argmax()])
     return scan.recording.read(max(0, min(loudest, length - _SAMPLES_EXAMINED)), max(1, min(length, _SAMPLES_EXAMINED)))
 
 

@@ -10,7 +10,9 @@ from ftnwaft.radio.reception.frames import Slip
 from ftnwaft.radio.reception.scan import Attempt
 
 _LINES_NAMED = 4
-_WEAKEST_LINE, _WEAKEST_NEIGHBOUR = 1e-3, 0.25  # of the burst's power, to be worth a word
+# of the burst's power, to be worth a word
+_WEAKEST_LINE = 1e-3
+_WEAKEST_NEIGHBOUR = 0.25
 
 
 def frequency_text(cycles_a_sample: float, sample_rate: float | None, sign: str = "+") -> str:
@@ -24,9 +26,11 @@ def decibels(ratio: float) -> float:
 
 
 def describe_burst(attempt: Attempt, sample_rate: float | None, max_offset: float) -> list[str]:
-    track, tuning = attempt.track, attempt.hit.tuning
+    track = attempt.track
+    tuning = attempt.hit.tuning
     carrier = tuning.carrier + (-1 if tuning.mirrored else 1) * track.frequency / tuning.ratio
-    offset, level = carrier * tuning.ratio * track.burst.link.pulses.oversampling, track.preamble_power()
+    offset = carrier * tuning.ratio * track.burst.link.pulses.oversampling
+    level = track.preamble_power()
     done = []
     if tuning.ratio != 1 and sample_rate:
         done += [f"resampled from {sample_rate:,.0f} to the burst's {sample_rate / tuning.ratio:,.0f} samples/s"]
@@ -55,7 +59,8 @@ def describe_slip(slip: Slip) -> str:
 
 def spectrum_around(attempt: Attempt) -> tuple[Array, Array]:
     """The power in each bin as the burst begins, and each bin's distance from the carrier over the symbol rate."""
-    tuning, q = attempt.hit.tuning, attempt.track.burst.link.pulses.oversampling
+    tuning = attempt.hit.tuning
+    q = attempt.track.burst.link.pulses.oversampling
     distance = np.abs((FREQUENCIES - tuning.carrier + 0.5) % 1 - 0.5) * tuning.ratio * q
     return spectrum_at(attempt.notched, *_first_frames(attempt)), distance
 
@@ -72,7 +77,8 @@ def _lines(attempt: Attempt, level: float, sample_rate: float | None) -> list[st
 
 
 def _neighbour(attempt: Attempt, level: float, sample_rate: float | None) -> list[str]:
-    burst, (power, distance) = attempt.track.burst, spectrum_around(attempt)
+    burst = attempt.track.burst
+    (power, distance) = spectrum_around(attempt)
     inside = np.median(power[distance < burst.width / 2])
     # Only what is about as dense as the burst counts, and not the noise, which is filtered without a word.
     beside = power * ((distance > burst.band_edge) & (power > max(inside / 2, 8 * np.quantile(power, 0.2))))
@@ -84,5 +90,6 @@ def _neighbour(attempt: Attempt, level: float, sample_rate: float | None) -> lis
 
 
 def _first_frames(attempt: Attempt) -> tuple[int, int]:
-    track, ratio = attempt.track, attempt.hit.tuning.ratio
+    track = attempt.track
+    ratio = attempt.hit.tuning.ratio
     return round(track.sample * ratio), round((track.start_of(1) - track.sample) * ratio)

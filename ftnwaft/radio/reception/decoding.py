@@ -48,7 +48,8 @@ def decode(track: Track, detector: Receiver, numbers: list[int]) -> tuple[list[R
 
 
 def _attempt(track: Track, detector: Receiver, numbers: list[int]) -> list[ReceivedFrame]:
-    burst, link = track.burst, track.burst.link
+    burst = track.burst
+    link = track.burst.link
     received = track.cut([len(burst.preamble) + number for number in numbers])
     detection = FullReceiver(detector, track.bounds())(received)
     shares = [burst.framing.unpack(*frame) for frame in zip(numbers, detection.bits, strict=True)]

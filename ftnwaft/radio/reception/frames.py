@@ -10,8 +10,11 @@ from ftnwaft.radio.reception.tracking import Track
 from ftnwaft.receivers.base import Receiver
 
 # Between two looks at the timing and the carrier. While both stand still it doubles, since larger batches are faster.
-_FEWEST_SYMBOLS, _MOST_SYMBOLS = 8192, 32768
-_STILL_SYMBOLS, _STILL_CYCLES = 0.5, 0.1  # the second is in a frame
+_FEWEST_SYMBOLS = 8192
+_MOST_SYMBOLS = 32768
+# the second is in a frame
+_STILL_SYMBOLS = 0.5
+_STILL_CYCLES = 0.1
 _FAILURES_IN_A_ROW = 32  # after which only the pilot is looked for
 _FRAMES_OF_UNKNOWN_COUNT = 4  # the same without frame 0, when the burst may simply have ended
 _LEAST_SLIP = 2.0  # symbols. A clock offset moves the timing by less
@@ -36,8 +39,11 @@ class Reception:
     """Frames in turn, failed ones too, up to the sample ``end()``. That is slow to find, and is asked for late."""
 
     def __init__(self, track: Track, detector: Receiver, end: Callable[[], float]) -> None:
-        self.track, self.detector, self.end = track, detector, end
-        self._slot, self._limit = track.frame_samples, float(track.recording.length)
+        self.track = track
+        self.detector = detector
+        self.end = end
+        self._slot = track.frame_samples
+        self._limit = float(track.recording.length)
         self._count: int | None = None
         self._symbols_at_once = _FEWEST_SYMBOLS
         self._settled: Track | None = None  # as of the last frame that passed, or the preamble
@@ -46,7 +52,8 @@ class Reception:
         self._failed: dict[int, ReceivedFrame] = {}
 
     def from_the_preamble(self) -> Iterator[Event]:
-        self._settled, self._searched = self.track, self.track.start_of(0) - self._slot / 2
+        self._settled = self.track
+        self._searched = self.track.start_of(0) - self._slot / 2
         return self._from(range(1))
 
     def from_the_start(self) -> Iterator[Event]:
@@ -59,7 +66,9 @@ class Reception:
                 yield from self._decode(numbers)
                 if not self._failed and numbers.stop == self._count:
                     yield Finished()
-                    self._count, self._settled, numbers = None, None, range(0)
+                    self._count = None
+                    self._settled = None
+                    numbers = range(0)
             numbers = self._following(numbers)
             if numbers and not self._failed:
                 continue
@@ -84,7 +93,8 @@ class Reception:
 
     def _adopt(self, lock: Lock) -> range:
         """The frames to try at the new timing."""
-        self.track, first = lock.track, max(0, lock.number - lock.untried)
+        self.track = lock.track
+        first = max(0, lock.number - lock.untried)
         if lock.number >= min(self._failed, default=0):
             first = max(first, min(self._failed, default=0))
         self._searched = self.track.start_of(lock.number) + self._slot / 2
@@ -94,7 +104,8 @@ class Reception:
         frames, moved = decode(self.track, self.detector, list(numbers))
         still = self._stands_still(moved) and all(frame.share is not None for frame in frames)
         doubled = 2 * len(frames) * moved.burst.slot if still else 0
-        self.track, self._symbols_at_once = moved, min(max(doubled, _FEWEST_SYMBOLS), _MOST_SYMBOLS)
+        self.track = moved
+        self._symbols_at_once = min(max(doubled, _FEWEST_SYMBOLS), _MOST_SYMBOLS)
         due = min(self._failed, default=0)
         for frame in frames:
             if frame.share is None:
@@ -102,14 +113,16 @@ class Reception:
                 continue
             if frame.number < due:  # the numbers have started again
                 yield from self._failures_before(due + 1)
-                self._count, self._settled = None, None
+                self._count = None
+                self._settled = None
             if slip := self._slip(frame.number):
                 yield from self._failures_before(frame.number if self._settled else 0)
                 self._settled = self.track
                 yield slip
             yield from self._failures_before(frame.number)
             yield frame
-            due, self._searched = 0, max(self._searched, self.track.start_of(frame.number) + self._slot / 2)
+            due = 0
+            self._searched = max(self._searched, self.track.start_of(frame.number) + self._slot / 2)
             if frame.number == 0:
                 self._count = self.track.burst.framing.frame_count(read_header(frame.share).length)
         if any(frame.share is not None for frame in frames):
@@ -134,5 +147,6 @@ class Reception:
 
     def _failures_before(self, number: int) -> list[ReceivedFrame]:
         """The rest are forgotten."""
-        failed, self._failed = self._failed, {}
+        failed = self._failed
+        self._failed = {}
         return [failed[earlier] for earlier in sorted(failed) if earlier < number]

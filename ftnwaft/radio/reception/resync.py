@@ -32,7 +32,8 @@ def find_frames(
 ) -> Lock | None:
     """The first frame found to pass that begins between those samples. ``failed`` were tried at the track's timing."""
     slot = track.frame_samples
-    tried_index, tried_place = -1, first - slot
+    tried_index = -1
+    tried_place = first - slot
     for index, place in enumerate(_pilot_places(track, first, last)):
         if index & (index - 1):  # ever fewer are tried, or a burst that cannot be decoded would take very long
             continue
@@ -46,7 +47,8 @@ def find_frames(
             if track.burst.framing.unpack(number, bits) is not None:
                 untried = min(index - tried_index + 1, max(0, round((place - tried_place) / slot) - 1))
                 return Lock(replace(moved, sample=moved.sample + (expected - number) * slot), number, untried)
-        tried_index, tried_place = index, place
+        tried_index = index
+        tried_place = place
     return None
 
 
@@ -79,8 +81,10 @@ def _pilot_places(track: Track, first: float, last: float) -> Iterator[int]:
 
 def _pilot_matches(track: Track, start: int, frames: int) -> Array:
     """``[Doppler shifts, frames, samples of a frame]``: how well the pilot fits from there on. Noise gives 1."""
-    burst, slot = track.burst, track.frame_samples
-    size, pilot = (frames + 1) * slot, burst.pilot_waveform().numpy(force=True)
+    burst = track.burst
+    slot = track.frame_samples
+    size = (frames + 1) * slot
+    pilot = burst.pilot_waveform().numpy(force=True)
     reach = math.ceil(2 * min(track.doppler_spread, (burst.csi.max_doppler or 0) + 0.5)) + 1
     offsets = track.frequency + np.arange(-reach, reach + 1) / (2 * slot)
     turned = pilot / np.linalg.norm(pilot) * np.exp(2j * np.pi * np.outer(offsets, np.arange(slot)))

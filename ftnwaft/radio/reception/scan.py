@@ -49,9 +49,13 @@ class Scan:
         self, recording: IqFile, detector: Receiver, ratio: float, max_offset: float, bare: Burst | None = None
     ) -> None:
         self.recording = replace(recording, fetch=partial(_fetch_finite, recording))
-        self.detector, self.ratio, self.max_offset = detector, ratio, max_offset
-        self.burst, self._bare = Burst(detector.link), bare
-        q, rate = detector.link.pulses.oversampling, recording.sample_rate or 1
+        self.detector = detector
+        self.ratio = ratio
+        self.max_offset = max_offset
+        self.burst = Burst(detector.link)
+        self._bare = bare
+        q = detector.link.pulses.oversampling
+        rate = recording.sample_rate or 1
         if not self.burst.width <= q * ratio <= MOST_SAMPLES_A_SYMBOL:
             least, most = (rate / ratio / q * samples for samples in (self.burst.width, MOST_SAMPLES_A_SYMBOL))
             raise InputError(
@@ -73,7 +77,8 @@ class Scan:
         tried: set[tuple[float, bool, int, int]] = set()
         for search in self._searches():
             self.searches.append(search)
-            (hits,), known = tee(search, 1), len(self.attempts)
+            (hits,) = tee(search, 1)
+            known = len(self.attempts)
             for hit in hits:
                 if _is_new(hit, search, tried):
                     self.attempts.append(attempt := self._acquired(hit, search))
@@ -132,14 +137,16 @@ class Scan:
         run: Shares = {}
         for event in events:
             if not isinstance(event, ReceivedFrame):  # what follows may be another payload's
-                self.payload, run = self.repeats.add(run), {}
+                self.payload = self.repeats.add(run)
+                run = {}
                 if self.payload is not None:
                     return
                 attempt.slips += [event] if isinstance(event, Slip) and event.lost is not None else []
             elif event.share is None or event.snr_db is None:
                 attempt.failed[event.number] = event.power
             else:
-                attempt.snr_db[event.number], run[event.number] = event.snr_db, event.share
+                attempt.snr_db[event.number] = event.snr_db
+                run[event.number] = event.share
             yield event
         self.payload = self.repeats.add(run)
 
@@ -154,8 +161,10 @@ def _fetch_finite(recording: IqFile, start: int, count: int) -> Array:
 
 def _is_new(hit: Hit, search: Search, tried: set[tuple[float, bool, int, int]]) -> bool:
     """The wide search finds again what the narrow one has found. ``tried`` holds coarse times and frequencies."""
-    kind, length = (search.ratio, hit.tuning.mirrored), search.preamble_samples
-    time, frequency = round(4 * hit.sample / length), round(hit.tuning.carrier * length / 8)
+    kind = (search.ratio, hit.tuning.mirrored)
+    length = search.preamble_samples
+    time = round(4 * hit.sample / length)
+    frequency = round(hit.tuning.carrier * length / 8)
     new = not any((*kind, time + late, frequency + high) in tried for late in (-1, 0, 1) for high in (-1, 0, 1))
     tried.add((*kind, time, frequency))
     return new

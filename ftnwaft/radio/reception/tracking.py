@@ -55,7 +55,8 @@ class Track:
     def cut(self, slots: list[int]) -> Tensor:
         """Received samples ``[B, N]``, timed so that the paths fall within :meth:`bounds`."""
         link = self.burst.link
-        q, pad = link.pulses.oversampling, link.pulses.span
+        q = link.pulses.oversampling
+        pad = link.pulses.span
         origin = self._window_start()
         starts = (origin + q * (slot * self.burst.slot + link.guard.prefix - pad) for slot in slots)
         raw = torch.stack([torch.from_numpy(self.recording.read(start, q * (link.n + 2 * pad))) for start in starts])
@@ -79,8 +80,10 @@ class Track:
 
     def followed(self, slots: list[int], symbols: Tensor) -> "Track":
         """The track that frames with known ``symbols`` show."""
-        link, wide = self.burst.link, self.widened()
-        q, turns = link.pulses.oversampling, link.n / (2 * math.pi)
+        link = self.burst.link
+        wide = self.widened()
+        q = link.pulses.oversampling
+        turns = link.n / (2 * math.pi)
         found = wide.fitted(wide.cut(slots), Gaussian(symbols, torch.zeros_like(symbols.real[:, :1]))).estimate()
         assert found.fading is not None
         fading = found.fading.to(torch.complex128)
@@ -88,11 +91,14 @@ class Track:
         if not powers.max() > 0:
             return self
         paths = (powers > _COUNTS * powers.max()).nonzero()[:, 0]
-        earliest, latest = int(paths[0]) / 2, int(paths[-1]) / 2
-        steps, fading = fading.diff()[:, paths], fading[:, paths, :-1]
+        earliest = int(paths[0]) / 2
+        latest = int(paths[-1]) / 2
+        steps = fading.diff()[:, paths]
+        fading = fading[:, paths, :-1]
         means = turns * (steps * fading.conj()).imag.mean((0, 2)) / powers[paths]
         widths = (turns**2 * power(steps).mean((0, 2)) / powers[paths] - means.square()).clamp_min(0).sqrt()
-        lowest, highest = float((means - widths).min()), float((means + widths).max())
+        lowest = float((means - widths).min())
+        highest = float((means + widths).max())
         return replace(
             self,
             sample=wide._window_start() + q * (earliest + latest) / 2,

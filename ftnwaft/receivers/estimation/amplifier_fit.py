@@ -41,10 +41,8 @@ def fit_amplifier_terms(
     It returns the new model, what is left of the error, and how many weights the samples determine.
     """
     precision = term_precision(transmitter.prior_variances, beside_a_fit=isinstance(channel, FittedTaps))
-    offset, linear = (
-        transmitter.weights - transmitter.prior_weights,
-        torch.arange(TERMS, device=terms.device) >= LINEAR.start,
-    )
+    offset = transmitter.weights - transmitter.prior_weights
+    linear = torch.arange(TERMS, device=terms.device) >= LINEAR.start
     in_band = torch.where(linear, 1.0, IN_BAND**0.5).to(weights.dtype)
     back = transmitter.departure(channel, tiles.join(weights * error))
     slope = pool((terms @ back.conj().unsqueeze(-1)).squeeze(-1).conj()) - precision * offset

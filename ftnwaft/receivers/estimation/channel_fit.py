@@ -42,12 +42,17 @@ class ChannelFit:
     """The weights c_dq of one batch, ``[B, Q, D]``. Each update goes on from the last."""
 
     def __init__(self, transmitter: TransmitterModel, bounds: EstimatedCsi, tiles: Tiles, like: Tensor) -> None:
-        n, device, self.tiles = transmitter.n, like.device, tiles
-        self.phases, self.reach = 2 if bounds.fractional else 1, bounds.max_delay or 0
-        rows, count = transmitter.rows, len(bounds.delays)
+        n = transmitter.n
+        device = like.device
+        self.tiles = tiles
+        self.phases = 2 if bounds.fractional else 1
+        self.reach = bounds.max_delay or 0
+        rows = transmitter.rows
+        count = len(bounds.delays)
         basis = bounds.basis(rows.n, None if rows.layout is None else rows.layout.recorded_on_cpu)
         basis = basis.to(device, like.dtype)
-        self.basis, self.shares = rows.embed(basis), power(basis).mean(-1)
+        self.basis = rows.embed(basis)
+        self.shares = power(basis).mean(-1)
         self.weights = like.new_zeros(len(like), len(self.basis), count)
         self.places = like.real.new_tensor(bounds.delays)
         self.powers = self.counts = like.real.new_full((len(like), 1, count), 1 / count)
@@ -102,7 +107,9 @@ class ChannelFit:
 
         It returns what is left of ``error``, which is in tiles.
         """
-        tiles, at_tiles, heard = self.tiles, self.basis[:, self.tiles.times], evidence.heard
+        tiles = self.tiles
+        at_tiles = self.basis[:, self.tiles.times]
+        heard = evidence.heard
 
         def gathered(samples: Tensor, on_tiles: Tensor) -> Tensor:
             weighted = tiles.join(evidence.weights * samples)
@@ -113,19 +120,22 @@ class ChannelFit:
 
         covariance = self._covariance(known.unsqueeze(-1) * evidence.weights + evidence.curvature, heard)
         residual = gathered(error, evidence.slope) - self.weights / self.powers
-        direction, energy = torch.zeros_like(residual), torch.ones_like(self.powers[..., :1])
+        direction = torch.zeros_like(residual)
+        energy = torch.ones_like(self.powers[..., :1])
         for step in range(steps):
             descent = (covariance @ residual.unsqueeze(-1)).squeeze(-1)
             energy, previous = _inner(residual, descent), energy
             direction = descent + energy / (previous + 1e-20) * direction
-            change, response = tiles.split(self.arrival(direction, signals)), self.on_tiles(direction)
+            change = tiles.split(self.arrival(direction, signals))
+            response = self.on_tiles(direction)
             bend = (evidence.weights * power(change) + evidence.curvature * tiles.samples * power(response)).sum(
                 (1, 2), keepdim=True
             )
             if heard:
                 bend = bend + (heard.weight * power(heard.pilots.heard(tiles.join(change)))).sum(-1)[:, None, None]
             length = energy / (bend + _inner(direction, direction / self.powers) + 1e-20)
-            self.weights, error = self.weights + length * direction, error - length * change
+            self.weights = self.weights + length * direction
+            error = error - length * change
             if step < steps - 1:
                 residual = residual - length * (
                     gathered(change, evidence.curvature * response) + direction / self.powers
@@ -167,7 +177,8 @@ class ChannelFit:
             scaled = scaled + heard.information[..., None, None] * (flat.conj() + LEAKAGE * identity) * outer
         inverse: Tensor = torch.linalg.inv_ex(scaled * self.shares[:, None, None] + identity).inverse
         self.counts = (1 - inverse.diagonal(0, -2, -1).real).clamp(1e-6, 1).sum(1)
-        self.fitted, covariance = self.counts.sum(-1, keepdim=True), inverse * outer
+        self.fitted = self.counts.sum(-1, keepdim=True)
+        covariance = inverse * outer
         self.error_power = ((covariance * flat).real.sum((-2, -1)) @ self.shares).unsqueeze(-1).clamp_min(0)
         return covariance
 

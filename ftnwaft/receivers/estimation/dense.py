@@ -31,7 +31,9 @@ class DenseEstimator(Estimator):
 
     def __init__(self, transmitter: TransmitterModel, bounds: EstimatedCsi, received: Tensor, attempt: int = 0) -> None:
         super().__init__(transmitter, received, attempt)
-        self.n, self.bounds, received = transmitter.n, bounds, self.received
+        self.n = transmitter.n
+        self.bounds = bounds
+        received = self.received
         self.basis = bounds.basis(self.n).to(received.device, received.dtype)
         level = mean_power(received).detach()
         self.level = torch.where(level > 0, level, 1.0)
@@ -58,12 +60,14 @@ class DenseEstimator(Estimator):
 
     def fit(self, symbols: Gaussian) -> Estimate:
         """The channel, given the symbols' means ``[B, N]`` and their variance ``[B, 1]``."""
-        n, target = self.n, self.received * self.level.rsqrt()
+        n = self.n
+        target = self.received * self.level.rsqrt()
         signals, distortion_left = self.delayed_signals(symbols)
         columns = (signals.unsqueeze(2) * self.basis).flatten(1, 2)
         known = mean_power(signals[:, 0]).detach()
         unknown = symbols.variance.clamp_max(1) + self.transmitter.distortion_ratio * distortion_left
-        symbol_variance, problem = symbols.variance.detach().clamp_max(1), (columns, target)
+        symbol_variance = symbols.variance.detach().clamp_max(1)
+        problem = (columns, target)
         if self.attempt == len(_POSTERIOR_SHARES) - 1:
             problem = whitened(columns, target, self.bounds.max_delay or 0, symbol_variance > _WHITEN_ABOVE)
         weights, fitted_count = self.regress(*problem, known, symbol_variance)
@@ -91,7 +95,8 @@ class DenseEstimator(Estimator):
 
     def regress(self, columns: Tensor, target: Tensor, known: Tensor, symbol_variance: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean of the c_dq, and how many of them the samples determine, ``[B, 1]``."""
-        conjugate, shape = columns.conj(), (-1, len(self.basis))
+        conjugate = columns.conj()
+        shape = (-1, len(self.basis))
         # The columns are nearly dependent on a half-symbol grid, which single precision cannot factor.
         gram, matched = ((conjugate @ other).to(torch.complex128) for other in (columns.mT, target.unsqueeze(-1)))
         identity = torch.eye(gram.shape[-1], dtype=torch.float64, device=gram.device)

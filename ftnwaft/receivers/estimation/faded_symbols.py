@@ -12,7 +12,10 @@ from ftnwaft.receivers.model.messages import Gaussian
 from ftnwaft.receivers.model.transmitter import TransmitterModel
 from ftnwaft.tensors import mean_power, moved, power
 
-_LEAST_DECADE, _DECADES, _STEPS_A_DECADE = -4, 6, 10  # of the variances in the table
+# of the variances in the table
+_LEAST_DECADE = -4
+_DECADES = 6
+_STEPS_A_DECADE = 10
 _PROBES = 4
 _EVEN_SHARE = 0.1  # of the variance: tiles blur, and a symbol that seems certain may be wrong
 
@@ -25,7 +28,8 @@ def local_cavity(message: Gaussian, posterior: Gaussian, constellation: Qam) -> 
     predicted = _onsager_share(constellation.order, message.variance)
     found = (posterior.variance / message.variance).mean(-1, keepdim=True)
     share = (predicted * found / predicted.mean(-1, keepdim=True)).clamp_max(0.999)
-    rest, variance = posterior.mean - share * message.mean, (share * message.variance).clamp_max(1)
+    rest = posterior.mean - share * message.mean
+    variance = (share * message.variance).clamp_max(1)
     trusted = rest.conj() / (1 + message.variance)
     match, energy = ((trusted * other).real.mean(-1, keepdim=True) for other in (message.mean, rest))
     mean = rest * torch.lerp(1 / (1 - share), (match / (energy + 1e-12)).clamp_min(0), share.square())
@@ -60,7 +64,8 @@ def _onsager_share(order: int, variance: Tensor) -> Tensor:
 def _log_onsager_shares(order: int) -> Tensor:
     """Over that of Gaussian symbols, by Gauss-Hermite quadrature."""
     with torch.inference_mode(False), torch.device("cpu"):
-        qam, count = Qam(order).double(), _DECADES * _STEPS_A_DECADE + 1
+        qam = Qam(order).double()
+        count = _DECADES * _STEPS_A_DECADE + 1
         nodes, weights = map(torch.from_numpy, np.polynomial.hermite.hermgauss(48))
         variances = torch.logspace(_LEAST_DECADE, _LEAST_DECADE + _DECADES, count, dtype=torch.float64)[:, None, None]
         on_one_axis = qam.odd_levels[:, None] * qam.half_spacing + variances.sqrt() * nodes

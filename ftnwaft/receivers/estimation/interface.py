@@ -54,7 +54,9 @@ class Estimator:
     """What the fit has taken out of the samples by matching the symbols' errors. A detector must see it."""
 
     def __init__(self, transmitter: TransmitterModel, received: Tensor, attempt: int) -> None:
-        self.transmitter, self.attempt, self.rows = transmitter, attempt, transmitter.rows
+        self.transmitter = transmitter
+        self.attempt = attempt
+        self.rows = transmitter.rows
         self.received = self.rows.of_received(received)
 
     def start(self, symbols: Gaussian, values: Values) -> None:

@@ -94,7 +94,8 @@ class JointEstimator(Estimator):
     ) -> None:
         super().__init__(transmitter, received, attempt)
         rows = self.rows
-        level, n = rows.over_recorded(mean_power(self.received)).detach(), rows.n
+        level = rows.over_recorded(mean_power(self.received)).detach()
+        n = rows.n
         self.level = torch.where(level > 0, level, 1.0)
         self.sent_power = transmitter.fill + mean_power(transmitter.pilot)
         self.fit: ChannelFit | None = None
@@ -102,25 +103,29 @@ class JointEstimator(Estimator):
         self.factors = _ATTEMPTS[self.revised][attempt]
         if isinstance(channel, EstimatedCsi):
             self.tiles = Tiles(n, channel.max_delay or 0, channel.max_doppler or 0, self.received, rows.layout)
-            self.fit, self.noise = ChannelFit(transmitter, channel, self.tiles, self.received), FIRST_NOISE + 0 * level
+            self.fit = ChannelFit(transmitter, channel, self.tiles, self.received)
+            self.noise = FIRST_NOISE + 0 * level
             # The pattern says nothing of the phase. Beside a weak pilot it would lock the fit on a wrong one.
             self.pilot_strength = (
                 ((self.sent_power - transmitter.fill) * n / (_STEADY_PILOT * channel.freedom)).clamp_max(1).square()
             )
         else:
-            told, noise = rows.of_channel(channel[0], len(received)), rows.noise_column(self.received, channel[1])
+            told = rows.of_channel(channel[0], len(received))
+            noise = rows.noise_column(self.received, channel[1])
             # The antennas share one gain, so they are scaled alike.
             size = self._shared(rows.over_recorded(told.mean_power())).detach().to(level.dtype)
             self.known_taps, self.level = (
                 told.scaled(torch.where(size > 0, size, 1.0).rsqrt()),
                 self._shared(self.level),
             )
-            self.tiles, noise = Tiles(n, *_SPREAD_OF_KNOWN_CHANNEL, self.received, rows.layout), rows.repeated(noise)
+            self.tiles = Tiles(n, *_SPREAD_OF_KNOWN_CHANNEL, self.received, rows.layout)
+            noise = rows.repeated(noise)
             frequencies = even_frequencies(self.tiles.size, level.device)
             self.known_gain = local_gain(self.known_taps, transmitter.isi, self.tiles.times, frequencies)
             self.noise = self.known_noise = (noise / self.level).clamp_min(NOISE_FLOOR)
             self.gain = ((1 - self.noise).clamp_min(0.01) / self.sent_power).sqrt().to(self.received.dtype)
-        self.disturbance, occupied = self.noise, transmitter.occupied_bins
+        self.disturbance = self.noise
+        occupied = transmitter.occupied_bins
         nearest = torch.arange(self.tiles.size, device=level.device) * transmitter.block // self.tiles.size
         self.band: Scalar = 1.0 if occupied is None else occupied[nearest].to(level.dtype)
         """Which of the tiles carry symbols."""
@@ -139,7 +144,8 @@ class JointEstimator(Estimator):
             self.gain = self.gain * self.rows.repeated(gain_from_moments(self.observation()))
             return
         self.fit.expect(tuning.delay_decay)
-        measured, steps = self.measured_spectrum(), _FIRST_STEPS_ON_PILOT_CELLS if self.pilots else CG_STEPS
+        measured = self.measured_spectrum()
+        steps = _FIRST_STEPS_ON_PILOT_CELLS if self.pilots else CG_STEPS
         for update in range(FIRST_UPDATES):
             # Until the channel's scale is found, the amplifier's terms would try to stand in for it.
             with_amplifier = update >= FIRST_UPDATES // 2
@@ -166,7 +172,8 @@ class JointEstimator(Estimator):
         return taps, self.rows.averaged(self.disturbance * self.level)
 
     def estimate(self) -> Estimate:
-        scale, noises = self.level.sqrt() / self.transmitter.gain, (self.noise, self.disturbance)
+        scale = self.level.sqrt() / self.transmitter.gain
+        noises = (self.noise, self.disturbance)
         noise, disturbance = (self.rows.averaged(one * self.level)[:, 0] for one in noises)
         if not self.fit:
             return Estimate(self.rows.as_channel(self.known_taps.scaled(self.gain * scale)), noise, disturbance, None)
@@ -354,9 +361,11 @@ class JointEstimator(Estimator):
 
     def _noise(self, error: Tensor, weights: Tensor, fitted: Tensor, through: Tensor) -> Tensor:
         """What the unknown signal does not account for. It shows best where the channel fades."""
-        tiles, sharp = self.tiles, (weights / weights.amax((1, 2), keepdim=True)).square().detach()
+        tiles = self.tiles
+        sharp = (weights / weights.amax((1, 2), keepdim=True)).square().detach()
         seen = power(error) / tiles.samples * _tiled(tiles.n / (tiles.n - fitted).clamp_min(1))
-        found, residual = tiles.total((seen - through) * sharp) / tiles.total(sharp), tiles.total(seen) / tiles.n
+        found = tiles.total((seen - through) * sharp) / tiles.total(sharp)
+        residual = tiles.total(seen) / tiles.n
         # Less its own scatter: noise that is not there would hold the detector back.
         found = found - tiles.total(through * sharp) / tiles.total(sharp) ** 1.5
         return found.maximum(LEAST_NOISE_SHARE * residual + 1e-8 if self.fit else self.known_noise)

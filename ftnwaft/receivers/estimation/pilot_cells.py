@@ -13,8 +13,12 @@ class PilotCells:
 
     def __init__(self, transmitter: TransmitterModel, bounds: EstimatedCsi) -> None:
         assert transmitter.pilot_symbols is not None and transmitter.pilot_cells is not None
-        self.transmitter, self.rows, self.bounds = transmitter, transmitter.rows, bounds
-        self.layout, self.cells, pilot = transmitter.pilot_symbols, transmitter.pilot_cells, transmitter.pilot
+        self.transmitter = transmitter
+        self.rows = transmitter.rows
+        self.bounds = bounds
+        self.layout = transmitter.pilot_symbols
+        self.cells = transmitter.pilot_cells
+        pilot = transmitter.pilot
         basis = bounds.basis(self.rows.n, None if self.rows.layout is None else self.rows.layout.recorded_on_cpu)
         self.basis = self.rows.embed(basis.to(pilot.device, pilot.dtype))
         self.columns = self.heard(self.arrivals(pilot))
@@ -37,7 +41,8 @@ class PilotCells:
 
     def arrivals(self, samples: Tensor) -> Tensor:
         """``[N]`` through the pulses, each delay and each basis function: ``[delays, Q, length]``."""
-        transmitter, bounds = self.transmitter, self.bounds
+        transmitter = self.transmitter
+        bounds = self.bounds
         phases = transmitter.filtered(transmitter.interpolate(self.rows.extend(samples[None])), bool(bounds.fractional))
         delayed = torch.cat([phases[delay % 1 > 0].roll(int(delay), -1) for delay in bounds.delays])
         return delayed.unsqueeze(1) * self.basis

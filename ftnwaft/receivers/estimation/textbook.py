@@ -24,7 +24,9 @@ class TextbookEstimator(Estimator):
 
     def __init__(self, transmitter: TransmitterModel, bounds: EstimatedCsi, received: Tensor, noise: Scalar) -> None:
         super().__init__(transmitter, received, 0)
-        rows, self.bounds, self.pilots = self.rows, bounds, PilotCells(transmitter, bounds)
+        rows = self.rows
+        self.bounds = bounds
+        self.pilots = PilotCells(transmitter, bounds)
         self.noise = rows.repeated(rows.noise_column(self.received, noise))
         level = rows.over_recorded(mean_power(self.received))
         self.sent_power = transmitter.fill + mean_power(transmitter.pilot)
@@ -49,7 +51,8 @@ class TextbookEstimator(Estimator):
 
     def _through_amplifier(self) -> tuple[Tensor, Tensor]:
         """The pilots' gain over the data's, and the distortion in their cells. OTFS's pulses are clipped."""
-        transmitter, pilots = self.transmitter, self.pilots
+        transmitter = self.transmitter
+        pilots = self.pilots
         data = transmitter.modulator.forward(transmitter.probes(_PROBES))
         bent = transmitter.filtered(transmitter.distortion(data), halves=False)[0]
         clean = transmitter.filtered(transmitter.shaped(0 * data[:1]), halves=False)[0]
@@ -62,7 +65,8 @@ class TextbookEstimator(Estimator):
 
         With pilots of equal size, LMMSE on what is heard equals LMMSE interpolation of the least-squares estimates.
         """
-        pilots, delays = self.pilots, len(self.bounds.delays)
+        pilots = self.pilots
+        delays = len(self.bounds.delays)
         left, sizes, right = torch.linalg.svd(pilots.columns.flatten(0, 1).T / delays**0.5, full_matrices=False)
         gains = sizes / (sizes.square() + self.disturbance / self.gain)
         weights = (heard @ left.conj() * gains) @ right.conj() / delays**0.5
@@ -73,7 +77,8 @@ class TextbookEstimator(Estimator):
 
     def _thresholded(self, heard: Tensor) -> tuple[ChannelTaps, Tensor]:
         """Each cell above the threshold is a path with a whole delay and Doppler. The pulses count as channel."""
-        pilots, kept = self.pilots, power(heard) > THRESHOLD**2 * self.disturbance
+        pilots = self.pilots
+        kept = power(heard) > THRESHOLD**2 * self.disturbance
         dropped = ((power(heard) - self.disturbance) * ~kept).sum(-1, keepdim=True).relu()
         energy = power(self.transmitter.pilot).sum()
         error = (self.disturbance * kept.sum(-1, keepdim=True) + dropped) / energy
@@ -97,7 +102,9 @@ class TextbookEstimator(Estimator):
     @cached_property
     def _echoes(self) -> tuple[Tensor, Tensor]:
         """How the path behind each cell fades, and what a gain of 1 would put there."""
-        rows, pilot, echoes = self.rows, self.transmitter.pilot, self.pilots.layout.echoes
+        rows = self.rows
+        pilot = self.transmitter.pilot
+        echoes = self.pilots.layout.echoes
         instants = torch.arange(rows.n, dtype=torch.float64, device=pilot.device) / rows.n
         tones = rows.embed(phasor(instants.new_tensor([turns for _, turns in echoes])[:, None] * instants).to(pilot))
         delayed = torch.stack([rows.extend(pilot).roll(delay) for delay, _ in echoes])

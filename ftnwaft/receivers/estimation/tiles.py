@@ -21,8 +21,11 @@ class Tiles:
     def __init__(self, n: int, delay_spread: float, doppler: float, like: Tensor, layout: Layout | None = None) -> None:
         # A longer window blurs the channel's change in time, and a shorter one its change in frequency.
         best = min(n / 2, math.sqrt((delay_spread + 1) * n / max(doppler, 1e-3)))
-        self.n, self.size = n, max(_SHORTEST, 2 ** round(math.log2(best)))
-        self.hop, real, device = self.size // 2, like.real.dtype, like.device
+        self.n = n
+        self.size = max(_SHORTEST, 2 ** round(math.log2(best)))
+        self.hop = self.size // 2
+        real = like.real.dtype
+        device = like.device
         self.length = n if layout is None else layout.length
         self.count = -(-self.length // self.hop) + 1
         self.window = torch.hann_window(self.size, dtype=real, device=device).sqrt()

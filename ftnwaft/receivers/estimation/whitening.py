@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ftnwaft.tensors import power, wrap_around
 
-_WINDOWS, _FLOOR = 8, 0.01
+_WINDOWS = 8
+_FLOOR = 0.01
 
 
 def whitened(columns: Tensor, target: Tensor, max_delay: int, frames: Tensor) -> tuple[Tensor, Tensor]:

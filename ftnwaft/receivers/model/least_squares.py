@@ -34,7 +34,8 @@ def solve_regularised(
     A frame stops at a residual of ``tolerance`` times its first. Gradients are those of the exact solution:
     they take one more solve, and no memory for the steps. Where the observation's noise is coloured, so is the ridge.
     """
-    linear, spectral_gain = observation._model_to_solve(), observation.spectral_gain
+    linear = observation._model_to_solve()
+    spectral_gain = observation.spectral_gain
     ridge = observation._by_bin(ridge)
 
     def inverse(vector: Tensor) -> Tensor:
@@ -67,7 +68,8 @@ def _conjugate_gradients(
     the textbook's over the residual's energy, which leaves no quotients of numbers to work out.
     """
     gram = linear.gram if steps <= _MOST_STEPS_WITH_GRAM else None
-    root, tiny = (spectral_gain + ridge).rsqrt(), ridge.new_full((), TINY)
+    root = (spectral_gain + ridge).rsqrt()
+    tiny = ridge.new_full((), TINY)
     root = pairs(torch.complex(root, root))
     outer = root * linear.outer_gain
     factors = torch.stack([outer, root.new_full((), -1).expand_as(root), ridge.unsqueeze(-1) * root.square()])
@@ -75,8 +77,11 @@ def _conjugate_gradients(
     # Scaled so that every frame is solved at an energy of 1.
     share = tolerance.unsqueeze(-1) if isinstance(tolerance, Tensor) else tolerance
     scale = (_inner(residual, residual, tiny) * share**2).clamp_min(torch.finfo(root.dtype).tiny ** 0.5).rsqrt()
-    direction, residual = torch.zeros_like(residual), residual * scale
-    state, solved, frames = torch.stack([direction, residual]), direction, None
+    direction = torch.zeros_like(residual)
+    residual = residual * scale
+    state = torch.stack([direction, residual])
+    solved = direction
+    frames = None
     may_ask = not (vector.is_meta or torch.compiler.is_compiling())
     for step in range(1, steps + 1):
         energy = _inner(residual, residual, tiny)
@@ -92,7 +97,9 @@ def _conjugate_gradients(
                 frames = going if frames is None else frames[going]
                 linear, gram = (linear[going], None) if gram is None else (linear, gram[going])
                 state, factors = state.index_select(1, going), factors.index_select(1, going)
-                direction, brake, outer = direction.index_select(0, going), brake[going], factors[0]
+                direction = direction.index_select(0, going)
+                brake = brake[going]
+                outer = factors[0]
         scaled = factors * direction  # its last two rows become what a step takes from the solution and the residual
         image = scaled[2].addcmul_(outer, _normal_product(linear, gram, scaled[0]))
         state = state.addcdiv(scaled[1:], _inner(direction, image, brake), value=-1)

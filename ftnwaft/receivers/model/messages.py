@@ -117,7 +117,8 @@ def cavity(message: Gaussian, posterior: Gaussian) -> Gaussian:
     and dividing by 1 − a would magnify any error in τ, so there the scale is measured against the message instead.
     """
     share = (posterior.variance / message.variance).mean(-1, keepdim=True).clamp_max(0.999)
-    rest, variance = posterior.mean - share * message.mean, posterior.variance.mean(-1, keepdim=True)
+    rest = posterior.mean - share * message.mean
+    variance = posterior.variance.mean(-1, keepdim=True)
     measured = ((rest.conj() * message.mean).real.mean(-1, keepdim=True) / (mean_power(rest) + 1e-12)).clamp_min(0)
     mean = rest * torch.lerp(1 / (1 - share), measured, share.square())
     left = torch.lerp((variance / (1 - share)).clamp_max(1), (1 - mean_power(mean)).maximum(variance), share.square())

@@ -54,14 +54,15 @@ class Observation:
         knowledge: Knowledge | None = None,
         ends_when_still: bool = False,
     ) -> None:
-        rows, gain = transmitter.rows, transmitter.gain
-        self.transmitter, self.rows, self._knowledge, self.ends_when_still = (
-            transmitter,
-            rows,
-            knowledge,
-            ends_when_still,
-        )
-        self.n, self.constellation, self.modulator = rows.n, transmitter.constellation, transmitter.modulator
+        rows = transmitter.rows
+        gain = transmitter.gain
+        self.transmitter = transmitter
+        self.rows = rows
+        self._knowledge = knowledge
+        self.ends_when_still = ends_when_still
+        self.n = rows.n
+        self.constellation = transmitter.constellation
+        self.modulator = transmitter.modulator
         self.waft = self.modulator  # its first name, which users' subclasses know
         noise = rows.noise_column(received, noise_variance)
         signal_power = rows.over_recorded(rows.summed(channel.mean_power())).to(noise.dtype) * power(gain)
@@ -168,7 +169,8 @@ class Observation:
 
     def isi_band(self) -> tuple[Tensor, tuple[int, ...]]:
         """G as its distinct diagonals: their values ``[D]`` and their delays."""
-        taps, n = self.isi.to(self.noise_variance.dtype), self.rows.length
+        taps = self.isi.to(self.noise_variance.dtype)
+        n = self.rows.length
         if len(taps) > n:
             return fold_taps(taps, n), tuple(range(n))
         return taps, tuple(range(-(len(taps) // 2), len(taps) // 2 + 1))
@@ -180,7 +182,8 @@ class Observation:
     @cached_property
     def symbol_gain(self) -> Tensor:
         """|H(t, f)·G(f)|² on the footprint's grid, summed over the antennas."""
-        grid, times = self.footprint, self.rows.places(self.footprint.times)
+        grid = self.footprint
+        times = self.rows.places(self.footprint.times)
         if grid.frequencies is None:
             return self.local_gain
         return self.rows.summed(local_gain(self.channel, self.isi, times, grid.frequencies, grid.drift))
@@ -202,7 +205,9 @@ class Observation:
     @cached_property
     def spectral_gain(self) -> Tensor:
         """Roughly the diagonal of (HG)ᴴ·HG in the DFT domain ``[B, N]``, for preconditioning."""
-        coarse, size, occupied = self._channel_gain.detach().mean(1), self.linear.block, self.transmitter.occupied_bins
+        coarse = self._channel_gain.detach().mean(1)
+        size = self.linear.block
+        occupied = self.transmitter.occupied_bins
         count = coarse.shape[-1]
         nearest = (torch.arange(size, device=coarse.device) * count + size // 2) // size % count
         pulses = symmetric_response(self.isi.detach(), size).to(coarse.dtype).square()
@@ -223,13 +228,15 @@ class Observation:
         """With the stray part of a distortion of this power ``[B, 1]`` as noise. It needs a local footprint."""
         colour = 1 + self._spectra.stray_distortion * (sent / self.noise_variance)
         twin = copy.copy(self)
-        twin._noise_colour, twin.spectral_gain = colour, self._exact_spectral_gain
+        twin._noise_colour = colour
+        twin.spectral_gain = self._exact_spectral_gain
         return twin
 
     def _model_to_solve(self) -> LinearModel:
         if self.transmitter.pilot_symbols is None:
             return self.linear
-        linear, gain = self.linear, self.spectral_gain.where(self.spectral_gain < _EMPTY_BIN, 0)
+        linear = self.linear
+        gain = self.spectral_gain.where(self.spectral_gain < _EMPTY_BIN, 0)
         return DataModel(self.rows, self.channel, self.isi_response, linear.filters, linear.block, self.modulator, gain)
 
     def _by_bin(self, ridge: Tensor) -> Tensor:
@@ -257,5 +264,6 @@ class Observation:
 
     @cached_property
     def _channel_gain(self) -> Tensor:
-        times, frequencies = self.rows.places(self._grid[0]), even_frequencies(self._grid[1], self.received.device)
+        times = self.rows.places(self._grid[0])
+        frequencies = even_frequencies(self._grid[1], self.received.device)
         return self.rows.summed(power(response(self.channel.gains_at(times), self.channel.delays, frequencies)))

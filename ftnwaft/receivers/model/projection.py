@@ -66,7 +66,8 @@ class _EdgeSums(torch.autograd.Function):
     @staticmethod
     def forward(*inputs: Any) -> tuple[Tensor, Tensor]:
         conjugates, powers, error, total, variance, where = inputs
-        precision, weight = torch.full_like(variance, MIN_PRECISION), torch.empty_like(variance)
+        precision = torch.full_like(variance, MIN_PRECISION)
+        weight = torch.empty_like(variance)
         pull = variance.new_zeros(2, *variance.shape)
         real_pull, imag_pull = pull.unbind()
         for power_row, totals, real, imag, tap in _edges(conjugates, powers, error, total, where):
@@ -87,9 +88,13 @@ class _EdgeSums(torch.autograd.Function):
         if torch.is_grad_enabled() or conjugates.requires_grad:  # a second derivative, or one for the matrix itself
             pull_back = torch.func.vjp(lambda *five: edge_sums(*five, ctx.where), *inputs)[1]  # type: ignore[call-arg]
             return *pull_back((of_precision, of_pull)), None
-        where, is_filter, (of_real, of_imag) = ctx.where, conjugates.ndim == 2, of_pull.unbind()
+        where = ctx.where
+        is_filter = conjugates.ndim == 2
+        (of_real, of_imag) = of_pull.unbind()
         of_total, of_error = ShiftedSums(where, variance), ShiftedSums(where, error)
-        of_variance, weight, slope = torch.zeros_like(variance), torch.empty_like(variance), torch.empty_like(variance)
+        of_variance = torch.zeros_like(variance)
+        weight = torch.empty_like(variance)
+        slope = torch.empty_like(variance)
         for d, (power_row, totals, real, imag, tap) in enumerate(_edges(conjugates, powers, error, total, where)):
             torch.addcmul(totals, power_row, variance, value=-1, out=weight).reciprocal_()
             if is_filter:

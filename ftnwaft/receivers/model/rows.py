@@ -12,7 +12,9 @@ class Rows:
     """With one antenna and one cyclic guard, which needs no ``layout``, every method returns its input."""
 
     def __init__(self, n: int, antennas: int, layout: Layout | None) -> None:
-        self.n, self.antennas, self.layout = n, antennas, layout
+        self.n = n
+        self.antennas = antennas
+        self.layout = layout
         self.length = n if layout is None else layout.length
         self.are_frames = antennas == 1 and layout is None
 

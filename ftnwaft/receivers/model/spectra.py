@@ -34,7 +34,8 @@ class Spectra:
     @cached_property
     def motion(self) -> Tensor:
         """The variance of that gain within a block, over its squared mean, ``[B, 1]``: 0 where the taps fade as one."""
-        rows, covariance = self.transmitter.rows, self._covariance
+        rows = self.transmitter.rows
+        covariance = self._covariance
         total = covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1)
         unshared = rows.summed(total.square() - power(covariance).sum((-2, -1))).relu()
         motion = unshared.mean(-1, keepdim=True) / (rows.summed(total).square().mean(-1, keepdim=True) + MIN_PRECISION)
@@ -64,7 +65,8 @@ class Spectra:
     @cached_property
     def cell_bins(self) -> Tensor:
         """The bin nearest to each point ``[times, frequencies]`` of a local footprint's grid."""
-        grid, size = self.footprint, self.transmitter.block
+        grid = self.footprint
+        size = self.transmitter.block
         assert grid.frequencies is not None
         frequencies = grid.frequencies if grid.drift is None else grid.frequencies + grid.drift[:, None]
         return grid.times[:, None] // size * size + (frequencies * size).round().long() % size
@@ -90,7 +92,8 @@ class Spectra:
 
     def _covariance_of(self, phases: Sequence[Taps]) -> Tensor:
         """Of the taps over each block, ``[rows, blocks, taps, taps]``."""
-        rows, size = self.transmitter.rows, self.transmitter.block
+        rows = self.transmitter.rows
+        size = self.transmitter.block
         blocks = rows.n // size
         count = min(size, max(_LEAST_TIMES, TIMES // blocks))
         times = rows.places(spread_evenly(rows.n, blocks * count, self._frequencies.device))

@@ -22,7 +22,8 @@ def match_symbols(
 
     With a ``ridge``, a one-tap equaliser 1/(|HG|² + ridge) weights each DFT bin of the matched filter's output.
     """
-    matched, weights = observation.adjoint(error), None
+    matched = observation.adjoint(error)
+    weights = None
     if ridge is not None:
         weights = (observation._spectra.gain + ridge).reciprocal()
         matched = observation.linear.weighted(matched, weights)

@@ -34,15 +34,22 @@ class TransmitterModel:
 
     def __init__(self, sender: Transmitter, isi_taps: int, antennas: int, like: Tensor) -> None:
         self._like = like = like.new_empty(0, dtype=complex_dtype(like.dtype))
-        self.rows, modulator = Rows(sender.n, antennas, sender.layout(like)), sender.modulator
-        self.n, self.constellation, self.pulses = self.rows.length, sender.constellation, sender.pulses
-        self.modulator, self.data_share, self.fill = modulator.operator(like), sender.data_scale(), sender.fill
-        self.symbol_count, self.block = modulator.symbol_count, modulator.n // modulator.blocks
+        self.rows = Rows(sender.n, antennas, sender.layout(like))
+        modulator = sender.modulator
+        self.n = self.rows.length
+        self.constellation = sender.constellation
+        self.pulses = sender.pulses
+        self.modulator = modulator.operator(like)
+        self.data_share = sender.data_scale()
+        self.fill = sender.fill
+        self.symbol_count = modulator.symbol_count
+        self.block = modulator.n // modulator.blocks
         self._remembered = sender._remembered
         self.occupied_bins = modulator.occupied_bins(like.device)
         dropped = self.pulses.span - isi_taps
         self.isi = self.pulses.isi(like.device)[dropped : 2 * self.pulses.span + 1 - dropped]
-        self.pilot, self.has_pilot = sender.pilot(like) * (1 / self.data_share), sender.has_pilot
+        self.pilot = sender.pilot(like) * (1 / self.data_share)
+        self.has_pilot = sender.has_pilot
         self.pilot_symbols = modulator._pilots
         self.pilot_cells = modulator._pilot_operator(like) if self.pilot_symbols else None
 
@@ -137,10 +144,13 @@ class KnownTransmitter(TransmitterModel):
 
     def __init__(self, sender: Transmitter, isi_taps: int, antennas: int, like: Tensor, amplifier: Amplifier) -> None:
         super().__init__(sender, isi_taps, antennas, like)
-        self.amplifier, assumed, share = amplifier, sender._response(amplifier), self.data_share
+        self.amplifier = amplifier
+        assumed = sender._response(amplifier)
+        share = self.data_share
         true = assumed if amplifier is sender.amplifier else sender._response(sender.amplifier)
         self.gain, self.assumed_gain = (one.gain.to(like.device) * share for one in (true, assumed))
-        self.drive, self.distortion_ratio = sender.drive() * share, assumed.distortion_ratio / share**2
+        self.drive = sender.drive() * share
+        self.distortion_ratio = assumed.distortion_ratio / share**2
         self.distortion_spectrum = assumed.distortion_spectrum
         self._linear_over_gain = self.drive / self.assumed_gain
         self.has_added_stages = len(sender.stages) > 0
@@ -179,7 +189,8 @@ class LearnedTransmitter(TransmitterModel):
 
     def pooled(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """The weights and their variances ``[terms]``, from the prior and all that the marked ``frames`` add to it."""
-        prior, found = 1 / self.prior_variances[0], 1 / self.variances[frames].clamp_min(1e-12)
+        prior = 1 / self.prior_variances[0]
+        found = 1 / self.variances[frames].clamp_min(1e-12)
         precision = prior + (found - prior).clamp_min(0).sum(0)
         moved = (found * (self.weights[frames] - self.prior_weights[0])).sum(0) / precision
         return self.prior_weights[0] + moved, (1 / precision).maximum(_DRIFT * self.gain.new_tensor(PRIOR_VARIANCES))
@@ -199,7 +210,8 @@ class LearnedTransmitter(TransmitterModel):
         return (self.weights.unsqueeze(1) @ terms).squeeze(1)
 
     def _set(self, weights: Tensor, variances: Tensor) -> None:
-        self.weights, self.variances = weights, variances
+        self.weights = weights
+        self.variances = variances
         self.error_power = IN_BAND * variances[:, CURVE].sum(-1, keepdim=True)
         self.distortion_ratio = (
             IN_BAND * power(weights[:, CURVE]).sum(-1, keepdim=True) + self.error_power

@@ -58,7 +58,8 @@ def evidence(
     """
     spacing = (2 * observation.constellation.half_spacing) ** 2
     gain = observation.channel_power + LEAST_POWER
-    now, before = mean_power(step.mean) + LEAST_POWER, mean_power(last_step) + LEAST_POWER
+    now = mean_power(step.mean) + LEAST_POWER
+    before = mean_power(last_step) + LEAST_POWER
     variances = (part.variance.mean(-1, keepdim=True) for part in (step, message, posterior))
     powers = [observation.noise_variance / gain, observation.distortion_power / gain, now, *variances]
     levels = ((torch.cat(powers, 1) / spacing + LEAST_LEVEL).log() + 2) / 3
@@ -81,7 +82,8 @@ def link_evidence(observation: Observation, first_variance: Tensor) -> Tensor:
     The channel's motion; how uneven its gain is, by its peaks and by its nulls; the variance that a decoder leaves;
     and the antennas, the frame's length and the kind of footprint.
     """
-    spectra, ones = observation._spectra, torch.ones_like(first_variance)
+    spectra = observation._spectra
+    ones = torch.ones_like(first_variance)
     gain = spectra.gain / (spectra.gain.mean(-1, keepdim=True) + LEAST_POWER)
     seen = [
         (spectra.motion + LEAST_LEVEL).log() / 3 + 1.5,

@@ -44,12 +44,15 @@ def steered_move(
     schedule: Schedule, observation: Observation, link: Tensor | None, error: Tensor, step: Gaussian, state: State
 ) -> tuple[Gaussian, dict[str, Tensor]]:
     """m and ν_x^pri, with the values that the controller chooses once it has seen the step."""
-    even_step, last_move, shape = step, state.move, None
+    even_step = step
+    last_move = state.move
+    shape = None
     if observation.footprint.is_local and link is not None:
         # Symbols in a null take huge steps, which would drown the others in any mean.
         shape = (step.variance * step.variance.reciprocal().mean(-1, keepdim=True)).detach()
         scale = shape.rsqrt()
-        even_step, last_move = Gaussian(step.mean * scale, step.variance / shape), last_move * scale
+        even_step = Gaussian(step.mean * scale, step.variance / shape)
+        last_move = last_move * scale
     seen = evidence(observation, error, even_step, last_move, state.message, state.posterior)
     values = schedule.steer(seen if link is None else torch.cat([seen, link], 1))
     move = values["step"] * step.mean + values["momentum"] * state.move

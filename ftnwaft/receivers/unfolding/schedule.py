@@ -10,7 +10,8 @@ from ftnwaft.receivers.model.tuning import ESTIMATION
 from ftnwaft.receivers.unfolding.controller import Controller
 from ftnwaft.receivers.unfolding.gradient_limit import with_limited_gradient
 
-MIDDLE_VARIANCE, VARIANCE_FLOOR = 0.05, 1e-3
+MIDDLE_VARIANCE = 0.05
+VARIANCE_FLOOR = 1e-3
 _BEFORE_THE_STEP = ("residual", "prior", "equalised", "ridge", "surplus", *ESTIMATION)
 
 
@@ -25,7 +26,8 @@ class PerLayer(nn.Module):
 
     def __init__(self, layers: int, start: float, ceiling: float, learned: bool) -> None:
         super().__init__()
-        self.ceiling, self.learned = ceiling, learned
+        self.ceiling = ceiling
+        self.learned = learned
         # At either end of its range a sigmoid has no slope to learn from.
         self.fraction = min(max(start / ceiling, 0.001), 0.999) if learned else start / ceiling
         if learned:
@@ -65,7 +67,9 @@ class Schedule:
         controller: Controller | None,
         gradient_limit: float | None = None,
     ) -> None:
-        self.parts, self.slopes, self.controller = parts, slopes, controller
+        self.parts = parts
+        self.slopes = slopes
+        self.controller = controller
         self.gradient_limit = gradient_limit
         self.logits = torch.stack([part.logits() for part in parts.values()], 1)
         self.fixed = torch.stack([part.values() for part in parts.values()], 1)
@@ -76,7 +80,8 @@ class Schedule:
 
     def at(self, layer: int) -> Self:
         """Go on to this layer. It takes its own rows here, so that one compiled layer can serve for all."""
-        self.own_logits, self.own_values = self.logits[layer], self.fixed[layer]
+        self.own_logits = self.logits[layer]
+        self.own_values = self.fixed[layer]
         self.own_slopes = None if self.slopes is None else self.slopes.offset[layer]
         self.own_offset = None if self.controller is None else self.controller.offset[layer]
         return self

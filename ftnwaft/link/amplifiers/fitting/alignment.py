@@ -47,11 +47,14 @@ def align(reference: Samples, output: Samples, sample_rate: float | None = None)
     if (faults := BenchFaults.find(x, y)) and (found := faults.described(sample_rate)):
         corrected = faults.removed()
         if _rough_fit(x, *corrected)[1] < _rough_fit(x, seen, valid)[1]:
-            (seen, valid), delay, notes = corrected, float(faults.lags[0]), found
+            (seen, valid) = corrected
+            delay = float(faults.lags[0])
+            notes = found
     elif faults is None and (offset := _carrier_offset(x, y)):
         shifted = _shifted(x, _turned_back(y, offset))
         if _rough_fit(x, *shifted[:2])[1] < _CLEARLY_BETTER * _rough_fit(x, seen, valid)[1]:
-            (seen, valid, delay), notes = shifted, [f"Corrected {offset_in_words(offset, sample_rate)}."]
+            (seen, valid, delay) = shifted
+            notes = [f"Corrected {offset_in_words(offset, sample_rate)}."]
     if (lost := _dropouts(x, seen, valid)).any():
         valid = valid & ~lost
         notes.append(
@@ -63,14 +66,16 @@ def align(reference: Samples, output: Samples, sample_rate: float | None = None)
         raise InputError(f"The output does not resemble the input at any delay. {_likely_cause(x, y)}")
     if len(notes) > _MOST_NOTES:
         notes[_MOST_NOTES - 1 :] = [f"Mended {len(notes) - _MOST_NOTES + 1} more places."]
-    gain, nmse_db = product / float(np.linalg.norm(x[valid])) ** 2, 10 * np.log10(_rough_fit(x, seen, valid)[1] + 1e-30)
+    gain = product / float(np.linalg.norm(x[valid])) ** 2
+    nmse_db = 10 * np.log10(_rough_fit(x, seen, valid)[1] + 1e-30)
     return Alignment(seen * (peaks[0] / gain), valid, delay, gain * peaks[1] / peaks[0], tuple(notes), float(nmse_db))
 
 
 def _shifted(x: Samples, y: Samples) -> tuple[Samples, Mask, float]:
     """``y`` moved back by one delay, to a fraction of a sample; the samples that it covers; and that delay."""
     size = fft.next_fast_len(len(x) + len(y))
-    spectrum, frequency = fft.fft(y, size), fft.fftfreq(size)
+    spectrum = fft.fft(y, size)
+    frequency = fft.fftfreq(size)
     cross = spectrum * fft.fft(x, size).conj()
     whole = (int(np.abs(fft.ifft(cross)).argmax()) + len(x)) % size - len(x)
 

@@ -13,14 +13,19 @@ from ftnwaft.link.amplifiers.fitting.rough_model import Places, Samples, least_s
 
 Reals = NDArray[np.float64]
 
-_HALF_TAPS, _PHASES = 16, 8192  # of the interpolator
+# of the interpolator
+_HALF_TAPS = 16
+_PHASES = 8192
 _AT_ONCE = 2**15
 _ROUNDS = 4
 _SLIP_GUARD = 48  # samples left out at either side
 _SMOOTHED_PROBES = 7
 # A fault counts from this share of the error that remains. A free phase also fits noise, so it must gain more.
-_NOTABLE, _NOTABLE_WANDER = 0.03, 0.25
-_STRAY_ERROR, _OVER_USUAL_ERROR = 0.005, 10  # a probe past both holds a slip: of its power, and of the median
+_NOTABLE = 0.03
+_NOTABLE_WANDER = 0.25
+# a probe past both holds a slip: of its power, and of the median
+_STRAY_ERROR = 0.005
+_OVER_USUAL_ERROR = 10
 _LEAST_ERROR = 1e-5  # of the output's power; keeps rounding in a simulated capture from counting as a fault
 
 
@@ -32,7 +37,10 @@ class BenchFaults:
 
     def __init__(self, x: Samples, y: Samples, frequency: float, mean: complex, probes: Probes) -> None:
         """``y`` is already rid of its ``mean``, and of a rough carrier offset ``frequency`` in cycles a sample."""
-        self._x, self._frequency, self._mean, self._length = x, frequency, mean, len(y)
+        self._x = x
+        self._frequency = frequency
+        self._mean = mean
+        self._length = len(y)
         self._windows = sliding_window_view(np.pad(y, _HALF_TAPS), 2 * _HALF_TAPS)
         numbers = stretches(probes)
         self._stretch = numbers[numbers >= 0]
@@ -40,7 +48,9 @@ class BenchFaults:
         self._centres = self._places.mean(1)
         self._stray = np.zeros(len(self._centres), bool)
         self.lags, self.clock = self._lines(probes.lags[numbers >= 0])
-        self.phases, self.turn = np.zeros(len(self.lags)), 0.0  # radians, and radians a sample
+        # radians, and radians a sample
+        self.phases = np.zeros(len(self.lags))
+        self.turn = 0.0
         self._wander = np.zeros(len(self._centres))
         self._dc = np.zeros(2, np.complex128)
         seen = self._resampled(self._places, self._stretch[:, None])
@@ -56,7 +66,8 @@ class BenchFaults:
     @classmethod
     def find(cls, x: Samples, y: Samples) -> "BenchFaults | None":
         """None where the input cannot be followed through the output. Both peak near 1."""
-        match, mean = coarse_match(x, y), complex(y.mean())
+        match = coarse_match(x, y)
+        mean = complex(y.mean())
         still = (y - mean) * np.exp(-2j * np.pi * match.frequency * np.arange(len(y)))
         probes = follow(x, still, int(match.lag))
         if probes is None or (stretches(probes) >= 0).sum() < LEAST_PROBES:
@@ -65,7 +76,8 @@ class BenchFaults:
 
     def removed(self) -> tuple[Samples, NDArray[np.bool_]]:
         """The output on the input's time axis without the faults, and which of its samples were captured."""
-        output, valid = np.zeros(len(self._x), np.complex128), np.zeros(len(self._x), bool)
+        output = np.zeros(len(self._x), np.complex128)
+        valid = np.zeros(len(self._x), bool)
         firsts = [self._first, *(start + _SLIP_GUARD for _, start in self._slips)]
         lasts = [*(end - _SLIP_GUARD for end, _ in self._slips), self._last]
         for stretch, (first, last) in enumerate(zip(firsts, lasts, strict=True)):
@@ -105,13 +117,16 @@ class BenchFaults:
 
     def _refine(self) -> None:
         """One Gauss–Newton step: fit the rough model, then each probe's delay and phase against it."""
-        places, stretch = self._places, self._stretch[:, None]
+        places = self._places
+        stretch = self._stretch[:, None]
         seen = self._resampled(places, stretch)
         terms = rough_terms(self._x, places, self._dc_terms(places, stretch))
         weights = least_squares(terms[~self._stray], seen[~self._stray])
-        model, self._dc = terms[..., :-2] @ weights[:-2], weights[-2:]
+        model = terms[..., :-2] @ weights[:-2]
+        self._dc = weights[-2:]
         error = seen - terms @ weights
-        energy, along = np.sum(np.abs(model) ** 2, 1), np.sum(error * model.conj(), 1)
+        energy = np.sum(np.abs(model) ** 2, 1)
+        along = np.sum(error * model.conj(), 1)
         # A change of gain is the amplifier's own, and must stay in the NMSE.
         missed = np.sum(np.abs(error) ** 2, 1) / energy - np.abs(along / energy) ** 2
         self._stray = missed > max(_STRAY_ERROR, _OVER_USUAL_ERROR * float(np.median(missed)))
@@ -124,7 +139,8 @@ class BenchFaults:
         late = -np.sum(error * slope.conj(), 1).real / np.sum(np.abs(slope) ** 2, 1)
         self._steepness = mean_power(slope) / mean_power(model)
         lags, clock = self._lines(late)
-        self.lags, self.clock = self.lags + lags, self.clock + clock
+        self.lags = self.lags + lags
+        self.clock = self.clock + clock
         moved = lags[self._stretch] + clock * self._centres
         self._turn_by(np.angle(energy + along) + centre * moved, self._error)
 
@@ -133,7 +149,8 @@ class BenchFaults:
         parts = [self._stretch == stretch for stretch in range(len(self.lags))]
         total = np.concatenate([np.unwrap(phases[part]) for part in parts]) + self._wander
         starts, turn = self._lines(total)
-        self.phases, self.turn = self.phases + starts, self.turn + turn
+        self.phases = self.phases + starts
+        self.turn = self.turn + turn
         rest = total - starts[self._stretch] - turn * self._centres
         rest = np.interp(self._centres, self._centres[~self._stray], rest[~self._stray])
         for part in parts:
@@ -151,7 +168,8 @@ class BenchFaults:
     def _slip(self, before: int, after: int) -> tuple[int, int]:
         """The input's samples at which one stretch ends and the next begins."""
         known = self._places[self._stretch == before][-1], self._places[self._stretch == after][0]
-        places, errors = np.arange(known[0][0], known[1][-1] + 1), []
+        places = np.arange(known[0][0], known[1][-1] + 1)
+        errors = []
         for stretch, probe in zip((before, after), known, strict=True):
             gain = least_squares(self._x[probe, None], self._corrected(probe, stretch))
             errors.append(np.cumsum(np.abs(self._corrected(places, stretch) - gain * self._x[places]) ** 2))

@@ -81,11 +81,9 @@ def fit_amplifier(
     alignment = align(x, y, sample_rate)
     # The model must not claim levels that only a part of the input without any output reaches.
     peak = float(np.abs(x if alignment.valid.mean() > 1 - _HELD_OUT else x[alignment.valid]).max())
-    x, y, valid = (
-        x[alignment.overlap] / peak,
-        alignment.output[alignment.overlap] / peak,
-        alignment.valid[alignment.overlap],
-    )
+    x = x[alignment.overlap] / peak
+    y = alignment.output[alignment.overlap] / peak
+    valid = alignment.valid[alignment.overlap]
     places = np.flatnonzero(valid)
     if len(places) < (least := 4 * len(terms) + 30 * margin):
         raise InputError(
@@ -101,10 +99,12 @@ def fit_amplifier(
         raise InputError(f"The test capture needs more than {4 * margin} samples.")
     inner = slice(margin, -margin)  # the model wraps around at the ends
     x, y, prediction = x[inner], y[inner], amplifier(torch.from_numpy(x)).numpy()[inner]
-    scored, notes = np.flatnonzero(valid[split:][inner]), alignment.notes
+    scored = np.flatnonzero(valid[split:][inner])
+    notes = alignment.notes
     if test is not None:  # another capture has a delay, a gain and faults of its own
         again = align(prediction, y, sample_rate)
-        y, scored = again.output, np.flatnonzero(again.valid)[EDGE:-EDGE]
+        y = again.output
+        scored = np.flatnonzero(again.valid)[EDGE:-EDGE]
         notes += tuple(f"Test capture: {note}" for note in again.notes)
     signals = x[scored], y[scored], prediction[scored]
     fit = AmplifierFit(amplifier, alignment.delay, alignment.gain, peak, *signals, notes, alignment.rough_nmse_db)
@@ -124,7 +124,8 @@ def _expansion_db(amplifier: MemoryPolynomial, x: Tensor) -> float:
     """The gain of the strongest hundredth of the samples, over that of all."""
     strongest = int(x.abs().argmax())
     x = x[max(0, strongest - 2**16) : strongest + 2**16]
-    matched, powers = amplifier(x) * x.conj(), x.abs().square()
+    matched = amplifier(x) * x.conj()
+    powers = x.abs().square()
     peaks = powers >= powers.quantile(0.99)
     return float(20 * (matched[peaks].sum() / powers[peaks].sum() / (matched.sum() / powers.sum())).abs().log10())
 

@@ -35,7 +35,8 @@ def coarse_match(x: Samples, y: Samples) -> Match:
     envelopes = [np.abs(part) - np.abs(part).mean() for part in pair]
     matches = []
     for lag in dict.fromkeys((_strongest_lag(*pair), _strongest_lag(*envelopes))):
-        sent, seen = pair[0][max(0, -lag) : len(y) - lag], pair[1][max(0, lag) : len(x) + lag]
+        sent = pair[0][max(0, -lag) : len(y) - lag]
+        seen = pair[1][max(0, lag) : len(x) + lag]
         tones = np.abs(fft.fft(seen * sent.conj(), fft.next_fast_len(2 * len(sent))))
         scale = np.sqrt(mean_power(pair[0]) * mean_power(pair[1])) * min(len(x), len(y)) + 1e-30
         matches.append(Match(float(tones.max() / scale), lag, (int(tones.argmax()) / len(tones) + 0.5) % 1 - 0.5))
@@ -54,14 +55,17 @@ def follow(x: Samples, y: Samples, lag: int) -> Probes | None:
     enough = max(LEAST_COHERENCE, _NEARLY_AS_COHERENT * at_lag[anchor])
     found: dict[int, float] = {}
     for onwards in (starts[anchor:], starts[anchor::-1]):
-        last, last_lag = starts[anchor], lag
+        last = starts[anchor]
+        last_lag = lag
         for start in onwards:
             if not 0 <= start + last_lag <= len(y) - size:
                 continue
             for reach in (2 + round(_FASTEST_CLOCK * abs(start - last)), *_WIDER_REACHES):
                 match = _located(x[start : start + size], y, start, last_lag, reach)
                 if match.coherence >= enough:
-                    found[start], last, last_lag = match.lag, start, round(match.lag)
+                    found[start] = match.lag
+                    last = start
+                    last_lag = round(match.lag)
                     break
     if len(found) < LEAST_PROBES:
         return None

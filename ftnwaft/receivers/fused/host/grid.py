@@ -42,15 +42,21 @@ class Grid(NamedTuple):
 
 
 def grid_of(estimator: JointEstimator, model: Model) -> Grid:
-    transmitter, tiles, fit = estimator.transmitter, estimator.tiles, estimator.fit
-    learns, reach = isinstance(transmitter, LearnedTransmitter), transmitter.pulses.span + 1
+    transmitter = estimator.transmitter
+    tiles = estimator.tiles
+    fit = estimator.fit
+    learns = isinstance(transmitter, LearnedTransmitter)
+    reach = transmitter.pulses.span + 1
     impulse = torch.eye(1, transmitter.n, dtype=torch.complex64)
     pulses = torch.cat(transmitter.filtered(transmitter.interpolate(impulse), halves=True)).real
     basis, steering, combining, fine_basis, fine_steering = torch.empty(0, transmitter.n), *[torch.empty(0, 0)] * 4
     if fit:
         times, frequencies = gain_grid(transmitter.n, fit.delays, impulse.device)
-        basis, steering, combining = fit.basis.real, fit.steering, fit.combining
-        fine_basis, fine_steering = basis[:, times].T, fit.steering_for(frequencies)
+        basis = fit.basis.real
+        steering = fit.steering
+        combining = fit.combining
+        fine_basis = basis[:, times].T
+        fine_steering = fit.steering_for(frequencies)
     return Grid(
         window=as_array(tiles.window),
         samples=as_array(tiles.samples.expand(-1, tiles.size).reshape(1, -1)),

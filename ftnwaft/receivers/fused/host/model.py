@@ -79,15 +79,20 @@ def records(**columns: Tensor) -> Array:
 
 
 def model_of(observation: Observation) -> Model:
-    pulses, waft, cpu = observation.transmitter.pulses, observation.modulator, torch.device("cpu")
+    pulses = observation.transmitter.pulses
+    waft = observation.modulator
+    cpu = torch.device("cpu")
     chirp, weights = (waft.chirp, waft.weights) if isinstance(waft, WaftOperator) else [torch.empty(0) * 1j] * 2
-    regions, layout = observation.footprint.regions, observation.rows.layout
-    q, centre = pulses.oversampling, (pulses.span + 1) // 2
+    regions = observation.footprint.regions
+    layout = observation.rows.layout
+    q = pulses.oversampling
+    centre = (pulses.span + 1) // 2
     # Sample Q·n + phase of a waveform meets symbol n + k − centre at this offset from the pulse's middle.
     offsets = torch.arange(q)[:, None] + q * (centre - torch.arange(2 * centre + 1))
     transmit, receive = pulses.transmit_taps(cpu), pulses.receive_taps(cpu)
     wider = torch.arange(q)[:, None] + q * (centre + 1 - torch.arange(2 * centre + 3))
-    bare, pilot = observation.channel.bare, observation.transmitter.pilot
+    bare = observation.channel.bare
+    pilot = observation.transmitter.pilot
     cell_bins = observation._spectra.cell_bins if observation.footprint.is_local else torch.empty(0, 0).long()
     return Model(
         chirp=as_array(chirp),
@@ -138,7 +143,8 @@ def _fourier(operator: object, symbols: int) -> Fourier:
     def indices(given: Tensor | None) -> Array:
         return np.arange(operator.n) if given is None else given.numpy()
 
-    first, last = phases(operator.symbol_phases, symbols), phases(operator.sample_phases, operator.n)
+    first = phases(operator.symbol_phases, symbols)
+    last = phases(operator.sample_phases, operator.n)
     return Fourier(first, operator.spreading, indices(operator.places), operator.size, indices(operator.order), last)
 
 
@@ -157,6 +163,7 @@ def _distortion_table(observation: Observation) -> Array:
     if not (isinstance(told, KnownTransmitter) and isinstance(told.amplifier, MemorylessAmplifier)):
         return np.zeros((1, 2), np.float32)
     place = (torch.arange(_TABLE_STEPS + 2, dtype=torch.float64) / _TABLE_STEPS).clamp_max(1 - 1 / _TABLE_STEPS)
-    drive, gain = told.drive, told.assumed_gain
+    drive = told.drive
+    gain = told.assumed_gain
     excess = told.amplifier.gain((drive * place / (1 - place)).square()) * drive / gain - 1
     return as_array(torch.stack([excess.real, excess.imag]) if excess.is_complex() else excess[None])

@@ -38,8 +38,11 @@ class Fused(Receiver):
 
     def __init__(self, receiver: Receiver) -> None:
         super().__init__(receiver.link)
-        self.receiver, self.takes_prior, self.refines = receiver, receiver.takes_prior, receiver.refines
-        self.rare_failure_ber, self.trained_amplifier = receiver.rare_failure_ber, receiver.trained_amplifier
+        self.receiver = receiver
+        self.takes_prior = receiver.takes_prior
+        self.refines = receiver.refines
+        self.rare_failure_ber = receiver.rare_failure_ber
+        self.trained_amplifier = receiver.trained_amplifier
 
     def _cooperation(self) -> Cooperation:
         return self.receiver._cooperation()._replace(estimate_and_detect=self._estimate_and_detect)
@@ -48,7 +51,8 @@ class Fused(Receiver):
     def forward(
         self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
     ) -> Detection:
-        receiver, prior = self.receiver, [] if prior_llr is None else [prior_llr]
+        receiver = self.receiver
+        prior = [] if prior_llr is None else [prior_llr]
         module = self._kernel(received, None) if self.takes_prior or not prior else None
         if isinstance(channel, EstimatedTaps) and (channel.refining or module == "joint"):
             module = None
@@ -94,7 +98,8 @@ def kernel_module(receiver: Receiver) -> str | None:
 def _run(module: str, observation: Observation, model: Model, call: Call) -> LayerOutput:
     """Frames are independent, so how they are dealt out to threads changes no result."""
     kernel = import_module(f"ftnwaft.receivers.fused.kernels.{module}").run_frames
-    threads, frames = torch.get_num_threads(), len(observation.received)
+    threads = torch.get_num_threads()
+    frames = len(observation.received)
     symbols, mean = torch.empty((2, frames, observation.transmitter.symbol_count), dtype=torch.complex64)
     variance = torch.empty(mean.shape, dtype=torch.float32)
     arrays = {

@@ -51,9 +51,12 @@ def _mlmp(receiver: PaIcMlmp, observation: Observation, prior_llr: Tensor | None
     noise = observation.disturbance(getattr(receiver, "distortion_as_noise", False))
     shared = {"plan": plan_of(receiver._schedule()), "cancels": receiver.cancels_distortion}
     shared["early_stop"] = receiver._stops_early()
-    gain, link, motion = noise[:, :0], noise[:, :0], noise
+    gain = noise[:, :0]
+    link = noise[:, :0]
+    motion = noise
     if "equaliser" in receiver.learn:
-        gain, motion = observation._spectra.gain, observation._spectra.motion
+        gain = observation._spectra.gain
+        motion = observation._spectra.motion
         link = link_evidence(observation, first.variance)
     by_frame = _for_layers(observation, first, log_prior, disturbance=noise, motion=motion)
     return Call(shared, by_frame | {"bin_gain": as_array(gain), "link_evidence": as_array(link)}, log_prior)
@@ -64,7 +67,8 @@ def _ep(receiver: Ep, observation: Observation, prior_llr: Tensor | None = None)
     stray = link = observation.noise_variance[:, :0]
     shares = torch.empty(1, 0)
     if receiver._colours_distortion(observation):
-        stray, shares = observation._spectra.stray_distortion, observation._spectra.sent_shares
+        stray = observation._spectra.stray_distortion
+        shares = observation._spectra.sent_shares
         call.by_frame["spectral_gain"] = as_array(observation._exact_spectral_gain)
     if "recovery" in receiver.learn:
         link = link_evidence(observation, receiver.first_belief(observation.no_symbols(), prior_llr)[0].variance)
@@ -87,7 +91,9 @@ def joint_call(
 ) -> Call:
     """For an estimator that has started if the channel is told. If it is to be fitted, the kernel starts it."""
     call = _ep_layers(receiver, observation, prior_llr, estimator.factors)
-    shared, tiles, frames = {"grid": grid_of(estimator, model)}, estimator.tiles, len(observation.received)
+    shared = {"grid": grid_of(estimator, model)}
+    tiles = estimator.tiles
+    frames = len(observation.received)
     if estimator.fit:
         received = estimator.received * estimator.level.rsqrt()
         call.by_frame["powers"]["noise"] = FIRST_NOISE
@@ -117,7 +123,9 @@ def _for_layers(observation: Observation, first: Gaussian, log_prior: Tensor | N
         known_gains(one, observation.rows.antennas) for one in (observation.channel, *observation.channel.bare)
     )
     bare = torch.cat([combined[:, :0], *phases], 1)
-    noise, distortion, channel = observation.noise_variance, observation.distortion_power, observation.channel_power
+    noise = observation.noise_variance
+    distortion = observation.distortion_power
+    channel = observation.channel_power
     powers = records(noise=noise, distortion=distortion, channel=channel, first_variance=first.variance, **more)
     levels = torch.empty(len(noise), 0, 0, 0) if log_prior is None else log_prior.movedim(2, 0)
     return {"bare": as_array(bare), "powers": powers, "first_mean": as_array(first.mean), "log_prior": as_array(levels)}
@@ -134,8 +142,11 @@ TWINS: dict[type, Twin] = {
 
 def kernel_for(receiver: Receiver, csi: EstimatedCsi | None = None) -> str | None:
     """The module of the kernel that supports this receiver on its link, with the channel estimated within ``csi``."""
-    link, twin, amplifier = receiver.link, TWINS.get(type(receiver)), receiver._amplifier()
-    modulator, waft = link.modulator, type(link.modulator) is Waft
+    link = receiver.link
+    twin = TWINS.get(type(receiver))
+    amplifier = receiver._amplifier()
+    modulator = link.modulator
+    waft = type(link.modulator) is Waft
     operator = modulator.operator(torch.empty(0, device="cpu"))
     if twin is None or not (waft or type(operator) is FourierOperator) or link.n < 2 * link.pulses.span + GROUP:
         return None

@@ -40,7 +40,9 @@ def _interleave(waveform: Array, phase: int, samples: Array) -> None:
 def received_phases(model: Model, waveform: Array, halves: bool) -> tuple[Array, Array]:
     step = len(model.transmit)
     n = waveform.shape[1] // step
-    whole, late, one = filled(2, n, ZERO), filled(2, n, ZERO), empty(2, n)
+    whole = filled(2, n, ZERO)
+    late = filled(2, n, ZERO)
+    one = empty(2, n)
     for phase in range(step):
         for part in range(2):
             for i in range(n):
@@ -66,31 +68,44 @@ def _departure(model: Model, grid: Grid, whole: Taps, half: Taps, samples: Array
 @inlined
 def expected_terms(model: Model, grid: Grid, sent: Array, root: Real) -> Array:
     """``[2, terms, Q·N]``, for samples ``sent`` that include the pilot and hold a share ``root``² of the power."""
-    step, share = len(model.transmit), grid.data_share
+    step = len(model.transmit)
+    share = grid.data_share
     length = sent.shape[1] * step
-    u, terms = empty(2, length), np.empty((2, TERMS, length), np.float32)
+    u = empty(2, length)
+    terms = np.empty((2, TERMS, length), np.float32)
     for phase in range(step):
         _interleave(u, phase, filtered(mix(share / root, sent, ZERO, sent), model.transmit[phase], model.pulse_centre))
-    place, before, term = power(u), filled(1, length, ZERO), filled(1, length, ONE)
-    energy, cubed, first = inner(u, u) + f32(1e-12), root * root * root / share, u
+    place = power(u)
+    before = filled(1, length, ZERO)
+    term = filled(1, length, ONE)
+    energy = inner(u, u) + f32(1e-12)
+    cubed = root * root * root / share
+    first = u
     for i in range(length):
         place[0, i] /= place[0, i] + f32(KNEE)
     for k in range(ORDER):
-        centre, back, scale = grid.recurrence[k, 0], grid.recurrence[k, 1], ONE / grid.recurrence[k, 2]
+        centre = grid.recurrence[k, 0]
+        back = grid.recurrence[k, 1]
+        scale = ONE / grid.recurrence[k, 2]
         for i in range(length):
             before[0, i] = ((place[0, i] - centre) * term[0, i] - back * before[0, i]) * scale
             terms[0, k, i], terms[1, k, i] = cubed * before[0, i] * u[0, i], cubed * before[0, i] * u[1, i]
         before, term = term, before
         first = times(term, u) if k == 0 else first
     for k in range(ORDER, TERMS):
-        lag, sign = step if k >= TERMS - 2 else step // 2, ONE if (k - ORDER) % 2 else -ONE
-        signal, change = wrapped(first if k < _FIRST_LINEAR else u, lag, lag), empty(2, length)
+        lag = step if k >= TERMS - 2 else step // 2
+        sign = ONE if (k - ORDER) % 2 else -ONE
+        signal = wrapped(first if k < _FIRST_LINEAR else u, lag, lag)
+        change = empty(2, length)
         for part in range(2):
             for i in range(length):
-                early, middle = signal[part, unsigned(i + 2 * lag)], signal[part, unsigned(i + lag)]
+                early = signal[part, unsigned(i + 2 * lag)]
+                middle = signal[part, unsigned(i + lag)]
                 change[part, i] = early + sign * signal[part, i] - (ONE + sign) * middle
         along = flat(correlation(change.reshape(2, 1, length), u.reshape(2, 1, length)))
-        re, im, scale = along[0, 0] / energy, along[1, 0] / energy, cubed if k < _FIRST_LINEAR else root / share
+        re = along[0, 0] / energy
+        im = along[1, 0] / energy
+        scale = cubed if k < _FIRST_LINEAR else root / share
         for i in range(length):
             terms[0, k, i] = scale * (change[0, i] - re * u[0, i] + im * u[1, i])
             terms[1, k, i] = scale * (change[1, i] - re * u[1, i] - im * u[0, i])
@@ -110,10 +125,13 @@ def update_amplifier(
     step_size: Real,
 ) -> tuple[Array, Array, Real, Real]:
     """The new weights, what is left of the error, how many weights are determined, and the error's power."""
-    (whole, half), length, precision = channel, terms.shape[2], grid.term_precision
+    (whole, half) = channel
+    length = terms.shape[2]
+    precision = grid.term_precision
     back = _departure(model, grid, whole, half, join(grid, tile_weights, error, length // len(model.transmit)))
     matched = flat(correlation(back.reshape(2, 1, length), terms))
-    slope, gram = mix(ONE, matched, -ONE, times(precision, flat(weights))), correlation(terms, terms)
+    slope = mix(ONE, matched, -ONE, times(precision, flat(weights)))
+    gram = correlation(terms, terms)
     for k in range(_FIRST_LINEAR):
         for part in range(2):
             for i in range(TERMS):
@@ -122,13 +140,15 @@ def update_amplifier(
     covariance = regularised_inverse(gram, information / f32(length), precision[0])
     direction = product(slope.reshape(2, 1, TERMS), covariance)
     phases = received_phases(model, flat(product(direction, terms)), len(half.delays) > 0)
-    change, step = split(grid, arrival(whole, half, phases)), flat(direction)
+    change = split(grid, arrival(whole, half, phases))
+    step = flat(direction)
     size = (
         step_size
         * inner(slope, step)
         / (inner(tile_weights, power(change)) + inner(precision, power(step)) + f32(1e-12))
     )
-    fitted, error_power = ZERO, ZERO
+    fitted = ZERO
+    error_power = ZERO
     for k in range(TERMS):
         fitted += min(max(ONE - covariance[0, k, k] * precision[0, k], ZERO), ONE)
         error_power += f32(IN_BAND) * covariance[0, k, k] if k < ORDER else ZERO

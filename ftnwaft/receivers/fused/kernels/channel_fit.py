@@ -43,7 +43,8 @@ def fading(basis: Array, weights: Array, delays: Array, first: int, step: int) -
 @compiled
 def bare_taps(grid: Grid, weights: Array) -> tuple[Taps, Taps]:
     """At whole delays, and half a symbol later."""
-    count, zero = (weights.shape[2] + grid.phases - 1) // grid.phases, grid.phases * 0
+    count = (weights.shape[2] + grid.phases - 1) // grid.phases
+    zero = grid.phases * 0
     whole = fading(grid.basis, weights, np.arange(count), zero, grid.phases)
     return whole, fading(grid.basis, weights, np.arange(weights.shape[2] - count), zero + 1, grid.phases)
 
@@ -55,10 +56,12 @@ def on_tiles(grid: Grid, weights: Array) -> Array:
 
 @compiled
 def _gathered(grid: Grid, phases: tuple[Array, Array], tile_weights: Array, samples: Array, tiles: Array) -> Array:
-    n, (_, count, size) = phases[0].shape[1], grid.steering.shape
+    n = phases[0].shape[1]
+    (_, count, size) = grid.steering.shape
     by_time = times(grid.samples, tiles).reshape(2, tiles.shape[1] // size, size)
     result = correlation(product(grid.tile_basis_t, by_time), grid.steering)
-    back, matched = join(grid, tile_weights, samples, n), empty(2, n)
+    back = join(grid, tile_weights, samples, n)
+    matched = empty(2, n)
     reach = (count - 1) // grid.phases
     for phase in range(grid.phases):
         y = wrapped(phases[phase], reach, reach * 0)
@@ -68,7 +71,8 @@ def _gathered(grid: Grid, phases: tuple[Array, Array], tile_weights: Array, samp
                 matched[0, i] = back[0, i] * y[0, j] + back[1, i] * y[1, j]
                 matched[1, i] = back[1, i] * y[0, j] - back[0, i] * y[1, j]
             for q in range(len(grid.basis)):
-                re, im = ZERO, ZERO
+                re = ZERO
+                im = ZERO
                 for i in range(n):
                     re += grid.basis[q, i] * matched[0, i]
                     im += grid.basis[q, i] * matched[1, i]
@@ -81,7 +85,9 @@ def _gathered(grid: Grid, phases: tuple[Array, Array], tile_weights: Array, samp
 def _covariance(grid: Grid, powers: Array, information: Array) -> tuple[list[Array], Array, Real]:
     """Also the count of each delay, and the error's power."""
     _, count, size = grid.steering.shape
-    by_frequency, weighted, precision = filled(1, size, ZERO), zeros(count, size), np.empty(count, np.float32)
+    by_frequency = filled(1, size, ZERO)
+    weighted = zeros(count, size)
+    precision = np.empty(count, np.float32)
     for first in range(0, information.shape[1], size):
         for i in range(size):
             by_frequency[0, i] += information[0, unsigned(first + i)] * grid.samples[0, unsigned(first + i)]
@@ -90,12 +96,14 @@ def _covariance(grid: Grid, powers: Array, information: Array) -> tuple[list[Arr
             precision[d] = ONE / powers[d]
             for i in range(size):
                 weighted[part, d, i] = by_frequency[0, i] * grid.steering[part, d, i]
-    gram, floor = correlation(weighted, grid.steering), f32(LEAKAGE) * inner(information, grid.samples)
+    gram = correlation(weighted, grid.steering)
+    floor = f32(LEAKAGE) * inner(information, grid.samples)
     for d in range(count):
         gram[0, d, d] += floor
     # These are the transposes of the torch version's, so that a row of weights multiplies them from the left.
     blocks = [regularised_inverse(gram, share, precision) for share in grid.shares]
-    counts, error_power = np.zeros(count, np.float32), ZERO
+    counts = np.zeros(count, np.float32)
+    error_power = ZERO
     for q, block in enumerate(blocks):
         error_power += grid.shares[q] * inner(flat(block), grid.overlap)
         for d in range(count):
@@ -114,13 +122,16 @@ def update_channel(
     evidence: tuple[Array, Array, Array],
 ) -> tuple[Array, Array, Array, Real]:
     """The new weights, what is left of the error, the count of each delay, and the error's power."""
-    (tile_weights, slope, curvature), (_, bases, count) = evidence, weights.shape
+    (tile_weights, slope, curvature) = evidence
+    (_, bases, count) = weights.shape
     blocks, counts, error_power = _covariance(grid, powers, mix(known, tile_weights, ONE, curvature))
-    precision, found = empty(1, bases * count), flat(weights)
+    precision = empty(1, bases * count)
+    found = flat(weights)
     for i in range(bases * count):
         precision[0, i] = ONE / powers[i % count]
     residual = mix(ONE, _gathered(grid, phases, tile_weights, error, slope), -ONE, times(precision, found))
-    direction, energy = filled(2, bases * count, ZERO), ONE
+    direction = filled(2, bases * count, ZERO)
+    energy = ONE
     for step in range(CG_STEPS):
         descent = filled(2, bases * count, ZERO)
         for q, block in enumerate(blocks):
@@ -132,11 +143,13 @@ def update_channel(
         energy, previous = inner(residual, descent), energy
         direction = mix(ONE, descent, energy / (previous + f32(1e-20)), direction)
         whole, half = bare_taps(grid, direction.reshape(2, bases, count))
-        change, response = split(grid, arrival(whole, half, phases)), on_tiles(grid, direction.reshape(2, bases, count))
+        change = split(grid, arrival(whole, half, phases))
+        response = on_tiles(grid, direction.reshape(2, bases, count))
         held = times(precision, direction)
         bend = inner(tile_weights, power(change)) + inner(times(grid.samples, curvature), power(response))
         length = energy / (bend + inner(direction, held) + f32(1e-20))
-        found, error = mix(ONE, found, length, direction), mix(ONE, error, -length, change)
+        found = mix(ONE, found, length, direction)
+        error = mix(ONE, error, -length, change)
         if step < CG_STEPS - 1:
             image = _gathered(grid, phases, tile_weights, change, times(curvature, response))
             residual = mix(ONE, residual, -length, mix(ONE, image, ONE, held))
@@ -145,13 +158,16 @@ def update_channel(
 
 @compiled
 def learn_powers(grid: Grid, weights: Array, counts: Array, pooling: Real, visible: Real, values: Values) -> Array:
-    count, middle = len(counts), len(NEIGHBOURS) // 2
+    count = len(counts)
+    middle = len(NEIGHBOURS) // 2
     energies, powers = np.zeros(count, np.float32), np.empty(count, np.float32)
     for q in range(weights.shape[1]):
         for d in range(count):
             energies[d] += weights[0, q, d] ** 2 + weights[1, q, d] ** 2
     for d in range(count):
-        own, energy, shared = energies[d] / counts[d], 0.0, 0.0
+        own = energies[d] / counts[d]
+        energy = 0.0
+        shared = 0.0
         for k in range(max(0, d - middle), min(count, d + middle + 1)):
             energy += NEIGHBOURS[k - d + middle] * energies[k]
             shared += NEIGHBOURS[k - d + middle] * counts[k]

@@ -20,14 +20,20 @@ def exp_of_negative(x: Real) -> Real:
 @compiled
 def posterior(model: Model, mean: Array, precision: Array) -> tuple[Array, Array]:
     """A symbol's mean ``[2, N]`` and variance ``[1, N]``, given a message of that mean and precision."""
-    n, half, top = mean.shape[1], model.half_spacing, f32(model.levels - 1)
-    means, variance, nearest = empty(2, n), filled(1, n, ZERO), empty(1, n)
+    n = mean.shape[1]
+    half = model.half_spacing
+    top = f32(model.levels - 1)
+    means = empty(2, n)
+    variance = filled(1, n, ZERO)
+    nearest = empty(1, n)
     for axis in range(2):
         for i in range(n):
             odd = f32(2) * np.floor(mean[axis, i] / (half + half)) + ONE
             nearest[0, i] = half * min(max(odd, -top), top)
         # Moments about the nearest level neither overflow nor cancel.
-        mass, first, second = filled(1, n, ZERO), filled(1, n, ZERO), filled(1, n, ZERO)
+        mass = filled(1, n, ZERO)
+        first = filled(1, n, ZERO)
+        second = filled(1, n, ZERO)
         for index in range(model.levels):
             level = half * (f32(2 * index) - top)
             for i in range(n):
@@ -49,10 +55,15 @@ def informed_posterior(model: Model, mean: Array, precision: Array, log_prior: A
     """:func:`posterior` with a ``log_prior`` ``[levels, 2, N]``, which may be empty."""
     if len(log_prior) == 0:
         return posterior(model, mean, precision)
-    n, levels = mean.shape[1], model.levels
-    means, variance, costs = empty(2, n), filled(1, n, ZERO), empty(levels, n)
+    n = mean.shape[1]
+    levels = model.levels
+    means = empty(2, n)
+    variance = filled(1, n, ZERO)
+    costs = empty(levels, n)
     for axis in range(2):
-        least, likeliest, sums = filled(1, n, f32(1e38)), filled(1, n, ZERO), filled(3, n, ZERO)
+        least = filled(1, n, f32(1e38))
+        likeliest = filled(1, n, ZERO)
+        sums = filled(3, n, ZERO)
         for index in range(levels):
             level = model.half_spacing * f32(2 * index - levels + 1)
             for i in range(n):
@@ -63,7 +74,8 @@ def informed_posterior(model: Model, mean: Array, precision: Array, log_prior: A
         for index in range(levels):
             level = model.half_spacing * f32(2 * index - levels + 1)
             for i in range(n):
-                gap, weight = level - likeliest[0, i], exp_of_negative(costs[index, i] - least[0, i])
+                gap = level - likeliest[0, i]
+                weight = exp_of_negative(costs[index, i] - least[0, i])
                 sums[0, i] += weight
                 sums[1, i] += weight * gap
                 sums[2, i] += weight * gap * gap

@@ -72,8 +72,10 @@ class State(NamedTuple):
 @compiled
 def first_state(model: Model, plan: Plan, first_mean: Array, variance: Real) -> State:
     mean, n = planar(first_mean), len(first_mean)
-    found, nothing = Denoised(mean, filled(1, n, ONE / variance), mean, filled(1, n, variance)), filled(2, n, ZERO)
-    start, memory = filled(2, model.pilot.shape[1], ZERO), np.zeros(len(plan.write), np.float32)
+    found = Denoised(mean, filled(1, n, ONE / variance), mean, filled(1, n, variance))
+    nothing = filled(2, n, ZERO)
+    start = filled(2, model.pilot.shape[1], ZERO)
+    memory = np.zeros(len(plan.write), np.float32)
     return State(mean, found.variance, found, variance, start, nothing, nothing, memory)
 
 
@@ -105,7 +107,8 @@ def extrinsic_message(
     for i in range(n):
         precision[0, i] = shares[0, i] / ((typical + distortion) * shares[1, i])
     for i in range(n if len(shares) > 2 else 0):
-        plain, beyond = ONE / precision[0, i], (prior_variance[0, i] - typical) * shares[2, i]
+        plain = ONE / precision[0, i]
+        beyond = (prior_variance[0, i] - typical) * shares[2, i]
         precision[0, i] = ONE / (max(plain + beyond, f32(LEAST_SHARE) * plain) + distortion)
     for row in range(2):
         for i in range(n):
@@ -121,10 +124,13 @@ def _mean(model: Model, values: Array) -> Array:
 @inlined
 def damped_extrinsic(model: Model, found: Denoised, state: State, feedback: Real, damping: Real) -> tuple[Array, Array]:
     n = found.mean.shape[1]
-    mean, echo, variance = empty(2, n), empty(1, n), _mean(model, found.variance)
+    mean = empty(2, n)
+    echo = empty(1, n)
+    variance = _mean(model, found.variance)
     for i in range(n):
         echo[0, i] = found.variance[0, i] * found.precision[0, i]
-    echo, kept = _mean(model, echo), ONE - damping
+    echo = _mean(model, echo)
+    kept = ONE - damping
     for i in range(n):
         share = min(feedback * echo[0, i], f32(MAX_FEEDBACK))
         scale = damping / (ONE - share)
@@ -168,12 +174,14 @@ def ep_layer(
     tolerance: Real,
 ) -> State:
     """``samples`` are those of the posterior mean, and ``left`` the power of the distortion that is not cancelled."""
-    (taps, power, local_gain, spectral_gain, stray, link), n = view, f32(state.prior_mean.shape[1])
+    (taps, power, local_gain, spectral_gain, stray, link) = view
+    n = f32(state.prior_mean.shape[1])
     prior_mean, prior_variance, found, variance, correction, last_step, earlier, memory = state
     values = layer_values(plan, layer, variance, memory)
     remaining = values.residual * left
     sent = remaining / (power.channel + f32(LEAST_POWER)) if model.is_local else ZERO
-    belief, shown = scaled(values.prior, prior_variance), values.surplus * surplus / (power.channel + f32(LEAST_POWER))
+    belief = scaled(values.prior, prior_variance)
+    shown = values.surplus * surplus / (power.channel + f32(LEAST_POWER))
     for i in range(belief.shape[1]):
         belief[0, i] += shown
     typical = inner(belief, belief) / (n * average(belief, 0)) if model.is_local else belief[0, 0]
@@ -186,9 +194,11 @@ def ep_layer(
     shares = symbol_gain_and_error(model, local_gain, ridge)
     fresh, precision = extrinsic_message(prior_mean, belief, typical, modulate(model, correction, BACK), shares, sent)
     if len(memory):
-        step, error = mix(ONE, fresh, -ONE, prior_mean), mix(ONE, cleaned, -ONE, forward(model, taps, samples))
+        step = mix(ONE, fresh, -ONE, prior_mean)
+        error = mix(ONE, cleaned, -ONE, forward(model, taps, samples))
         memory = steer(plan, layer, evidence(model, power, error, step, precision, last_step, found), link, memory)
-        values, last_step = layer_values(plan, layer, variance, memory), step
+        values = layer_values(plan, layer, variance, memory)
+        last_step = step
     message = mix(values.extrapolation, fresh, ONE - values.extrapolation, earlier) if layer > 0 else fresh
     if len(link) and layer > 0:
         precision = with_bursts(fresh, found.mean, precision, values.variance * power.shortfall, values.burst)
@@ -196,7 +206,8 @@ def ep_layer(
         precision = scaled(ONE / (values.variance * power.shortfall), precision)
     precision = widen(model, message, precision, log_prior)
     mean, variances = informed_posterior(model, message, precision, log_prior)
-    found, variance = Denoised(message, precision, mean, variances), average(variances, 0)
+    found = Denoised(message, precision, mean, variances)
+    variance = average(variances, 0)
     prior_mean, prior_variance = damped_extrinsic(model, found, state, values.feedback, values.damping)
     return State(prior_mean, prior_variance, found, variance, correction, last_step, fresh, memory)
 
@@ -224,13 +235,17 @@ def run_frames(
     message_variance: Array,
 ) -> None:
     for frame in range(len(received)):
-        taps, observed, told = active_taps(gains[frame], model.delays), planar(received[frame]), powers[frame]
+        taps = active_taps(gains[frame], model.delays)
+        observed = planar(received[frame])
+        told = powers[frame]
         whole, half = distortion_taps(model, taps, bare[frame])
         power = Powers(told.noise, told.distortion, told.channel, told.shortfall)
         view = View(taps, power, local_gain[frame], spectral_gain[frame], stray_distortion[frame], link_evidence[frame])
         state = first_state(model, plan, first_mean[frame], told.first_variance)
         for layer in range(len(plan.logits)):
-            cleaned, samples, known = observed, state.correction, ZERO
+            cleaned = observed
+            samples = state.correction
+            known = ZERO
             coloured = layer > 0 and sent_shares.size > 0
             variance = inner(state.found.variance, sent_shares) if coloured else state.variance
             if layer > 0 or model.has_pilot or log_prior.shape[1] > 0:

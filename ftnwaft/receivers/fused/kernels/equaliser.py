@@ -23,7 +23,10 @@ def match_symbols(
 ) -> tuple[Array, Real]:
     """The correction, and its one variance."""
     n = len(bin_gain)
-    weights, gain, squared, noise_gain = empty(1, n)[0], ZERO, ZERO, ZERO
+    weights = empty(1, n)[0]
+    gain = ZERO
+    squared = ZERO
+    noise_gain = ZERO
     for i in range(n):
         weights[i] = ONE / (bin_gain[i] + ridge)
         through = bin_gain[i] * weights[i] + f32(MIN_PRECISION)

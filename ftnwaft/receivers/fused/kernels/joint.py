@@ -110,9 +110,11 @@ def distortion_ratio(grid: Grid, fit: Fit) -> Real:
 @compiled
 def beliefs(found: Denoised, blend: Real) -> tuple[Array, Real]:
     """The ``cavity``, blended with the posterior."""
-    n, variance = f32(found.mean.shape[1]), average(found.variance, 0)
+    n = f32(found.mean.shape[1])
+    variance = average(found.variance, 0)
     share = min(inner(found.variance, found.precision) / n, f32(0.999))
-    rest, weight = mix(ONE, found.mean, -share, found.message), share * share
+    rest = mix(ONE, found.mean, -share, found.message)
+    weight = share * share
     energy = inner(rest, rest) / n
     scale = (ONE - weight) / (ONE - share) + weight * max(inner(rest, found.message) / n / (energy + f32(1e-12)), ZERO)
     left = (ONE - weight) * min(variance / (ONE - share), ONE) + weight * max(ONE - scale * scale * energy, variance)
@@ -128,8 +130,13 @@ def _through(grid: Grid, n: Real, unknown: Real, gain: Array, error_power: Real)
 
 @compiled
 def _noise(grid: Grid, n: Real, error: Array, weights: Array, fitted: Real, through: Array, told: Real) -> Real:
-    largest, seen, lost = weights.max(), power(error), n / max(n - fitted, ONE)
-    residual, excess, explained, sharpness = ZERO, ZERO, ZERO, ZERO
+    largest = weights.max()
+    seen = power(error)
+    lost = n / max(n - fitted, ONE)
+    residual = ZERO
+    excess = ZERO
+    explained = ZERO
+    sharpness = ZERO
     for i in range(seen.shape[1]):
         sharp = (weights[0, i] / largest) * (weights[0, i] / largest)
         residual += lost * seen[0, i]
@@ -153,29 +160,33 @@ def update(
     known_noise: Real,
     measured: Array,
 ) -> Fit:
-    n, (mean, variance) = f32(target.shape[1]), symbols
+    n = f32(target.shape[1])
+    (mean, variance) = symbols
     weights, powers, whole, half, gain, error_power, amplifier, amplifier_error_power, noise, _, _, _ = fit
-    sent, (bent, bent_late) = (
-        mix(ONE, modulate(model, mean, AHEAD), ONE, model.pilot),
-        distortion(model, grid, fit, rebuilt),
-    )
+    sent = mix(ONE, modulate(model, mean, AHEAD), ONE, model.pilot)
+    (bent, bent_late) = distortion(model, grid, fit, rebuilt)
     on_time, late = (
         filtered(sent, grid.pulses[0], grid.pulse_centre),
         filtered(sent, grid.pulses[1], grid.pulse_centre),
     )
     phases = mix(ONE, on_time, ONE, bent), mix(ONE, late, ONE, bent_late)
-    known, unknown = inner(sent, sent) / n, variance + distortion_ratio(grid, fit) * rebuilt.left
+    known = inner(sent, sent) / n
+    unknown = variance + distortion_ratio(grid, fit) * rebuilt.left
     error = split(grid, mix(ONE, target, -ONE, arrival(whole, half, phases)))
-    expected, surprise = _through(grid, n, unknown, gain, values.pattern_blur * error_power), power(error)
+    expected = _through(grid, n, unknown, gain, values.pattern_blur * error_power)
+    surprise = power(error)
     count = gain.shape[1]
     for i in range(count):
         expected[0, i] = measured[0, i] if measured.shape[1] else expected[0, i] + noise
         surprise[0, i] /= grid.samples[0, i] * expected[0, i]
-    scale, tile_weights, fitted = total(grid, surprise) / n + f32(1e-6), empty(1, count), ZERO
+    scale = total(grid, surprise) / n + f32(1e-6)
+    tile_weights = empty(1, count)
+    fitted = ZERO
     for i in range(count):
         tile_weights[0, i] = ONE / (expected[0, i] * scale)
     if grid.phases:
-        slope, curvature = on_tiles(grid, weights), empty(1, count)
+        slope = on_tiles(grid, weights)
+        curvature = empty(1, count)
         for i in range(count):
             share = unknown / expected[0, i]
             shape = values.pattern_weight * grid.pilot_strength * share
@@ -187,8 +198,10 @@ def update(
         )
         visible = ONE / (total(grid, tile_weights) * known + f32(1e-6))
         pooling = min(values.delay_pooling * np.sqrt(variance + f32(1e-9)), ONE)
-        powers, gain = learn_powers(grid, weights, counts, pooling, visible, values), power(on_tiles(grid, weights))
-        (whole, half), fitted = bare_taps(grid, weights), counts.sum()
+        powers = learn_powers(grid, weights, counts, pooling, visible, values)
+        gain = power(on_tiles(grid, weights))
+        (whole, half) = bare_taps(grid, weights)
+        fitted = counts.sum()
     if with_amplifier and grid.learns:
         information = ZERO
         for i in range(count):
@@ -235,14 +248,19 @@ def absorbed(grid: Grid, fit: Fit, n: int) -> Array:
 @inlined
 def fitted_view(model: Model, grid: Grid, fit: Fit) -> View:
     """What ``Observation`` makes of fitted taps."""
-    n, combined = model.pilot.shape[1], product(fit.weights, grid.combining)
+    n = model.pilot.shape[1]
+    combined = product(fit.weights, grid.combining)
     local = power(flat(product(grid.fine_basis, product(fit.weights, grid.fine_steering))))
-    count, mean, channel = grid.fine_steering.shape[2], average(local, 0), ZERO
+    count = grid.fine_steering.shape[2]
+    mean = average(local, 0)
+    channel = ZERO
     for q in range(len(grid.shares)):
         for d in range(combined.shape[2]):
             channel += grid.shares[q] * (combined[0, q, d] ** 2 + combined[1, q, d] ** 2)
     selectivity = (inner(local, local) / f32(local.shape[1]) - mean * mean) / (mean * mean + f32(1e-12))
-    local, coarse, spectral = local.reshape(local.shape[1] // count, count), filled(1, count, ZERO), empty(1, n)[0]
+    local = local.reshape(local.shape[1] // count, count)
+    coarse = filled(1, count, ZERO)
+    spectral = empty(1, n)[0]
     for time in range(len(local)):
         for i in range(count):
             coarse[0, i] += local[time, i] / f32(len(local))
@@ -265,8 +283,11 @@ def _regained(fit: Fit, target: Array, found: Denoised, reach: Real) -> tuple[Fi
     n = target.shape[1]
     match = flat(correlation(found.message.reshape(2, 1, n), found.mean.reshape(2, 1, n)))
     energy = inner(found.mean, found.mean) + f32(n) * (average(found.variance, 0) + f32(1e-12))
-    inverse, factor = 1 / (1 + reach * (complex(match[0, 0], match[1, 0]) / energy - 1)), zeros(1, 1)
-    factor[0, 0, 0], factor[1, 0, 0], size = inverse.real, inverse.imag, f32(abs(inverse) ** 2)
+    inverse = 1 / (1 + reach * (complex(match[0, 0], match[1, 0]) / energy - 1))
+    factor = zeros(1, 1)
+    factor[0, 0, 0] = inverse.real
+    factor[1, 0, 0] = inverse.imag
+    size = f32(abs(inverse) ** 2)
     regained = Fit(*fit[:8], fit.noise * size, fit.disturbance, fit.error, fit.fitted)
     return regained, flat(product(factor, target.reshape(2, 1, n))), size
 
@@ -307,12 +328,11 @@ def run_frames(
     ``measured`` is empty unless that fit is a revised one.
     """
     for frame in range(len(received)):
-        target, told, state = (
-            planar(received[frame]),
-            powers[frame],
-            first_state(model, plan, first_mean[frame], powers[frame].first_variance),
-        )
-        taps, noise = active_taps(gains[frame], model.delays[: gains.shape[1]]), told.noise
+        target = planar(received[frame])
+        told = powers[frame]
+        state = first_state(model, plan, first_mean[frame], powers[frame].first_variance)
+        taps = active_taps(gains[frame], model.delays[: gains.shape[1]])
+        noise = told.noise
         unused = spectral_gain[frame, :0]  # this kernel serves neither a local footprint nor recovery
         view = View(
             taps,
@@ -323,18 +343,16 @@ def run_frames(
             unused,
         )
         values = layer_values(plan, len(received) * 0, f32(MIDDLE_VARIANCE - VARIANCE_FLOOR), state.memory)
-        weights, delay_powers = (
-            zeros(len(grid.basis), grid.steering.shape[1]),
-            np.empty(grid.steering.shape[1], np.float32),
-        )
+        weights = zeros(len(grid.basis), grid.steering.shape[1])
+        delay_powers = np.empty(grid.steering.shape[1], np.float32)
         for d in range(len(delay_powers)):
             delay_powers[d] = np.exp(-values.delay_decay * d / grid.phases)
         whole, half = bare_taps(grid, weights) if grid.phases else distortion_taps(model, taps, bare[frame])
-        delay_powers, error_power = (
-            scaled(ONE / delay_powers.sum(), delay_powers.reshape(1, len(delay_powers)))[0],
-            f32(grid.phases > 0),
-        )
-        amplifier, gain, unmeasured = zeros(1, TERMS), tile_gain[frame], empty(1, 0)
+        delay_powers = scaled(ONE / delay_powers.sum(), delay_powers.reshape(1, len(delay_powers)))[0]
+        error_power = f32(grid.phases > 0)
+        amplifier = zeros(1, TERMS)
+        gain = tile_gain[frame]
+        unmeasured = empty(1, 0)
         fit = Fit(
             weights,
             delay_powers,
@@ -350,7 +368,8 @@ def run_frames(
             ZERO,
         )
         for layer in range(len(plan.logits)):
-            samples, belief = modulate(model, state.found.mean, AHEAD), (state.found.mean, state.variance)
+            samples = modulate(model, state.found.mean, AHEAD)
+            belief = (state.found.mean, state.variance)
             rebuilt = rebuild(model, grid, samples, state.variance, len(half.delays) > 0)
             for turn in range(FIRST_UPDATES if grid.phases and not layer else 0):
                 seen = measured[frame] if turn < MEASURED_UPDATES else unmeasured
@@ -371,7 +390,8 @@ def run_frames(
             view = View(taps, now, local, spectral, unused, unused)
             if early_stop and layer > 0 and has_settled(model, view, cleaned, samples, state.variance):
                 break
-            before, left = state.found.mean, now.distortion * rebuilt.left
+            before = state.found.mean
+            left = now.distortion * rebuilt.left
             state = ep_layer(
                 model, plan, layer, view, state, cleaned, samples, left, ZERO, log_prior[frame], steps, tolerance
             )

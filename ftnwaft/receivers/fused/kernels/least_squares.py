@@ -27,7 +27,8 @@ from ftnwaft.receivers.model.messages import MIN_PRECISION
 def transformed(signal: Array, gains: Array, size: int, ahead: bool) -> Array:
     """The unitary DFT of each block, then times real ``gains``; or, unless ``ahead``, the adjoint of that."""
     n = signal.shape[1]
-    buffer, result = np.empty(n, np.complex64), empty(2, n)
+    buffer = np.empty(n, np.complex64)
+    result = empty(2, n)
     for i in range(n):
         gain = ONE if ahead else gains[i]
         buffer[i] = complex(gain * signal[0, i], gain * signal[1, i])
@@ -52,8 +53,11 @@ def solve_regularised(
     tolerance: Real,
 ) -> Array:
     """Preconditioned conjugate gradients in the DFT domain, as in ``least_squares``, with a ``ridge`` for each bin."""
-    n, response, size = start.shape[1], model.isi_response, model.block
-    flat, preconditioner = filled(1, n, ONE)[0], empty(1, n)[0]
+    n = start.shape[1]
+    response = model.isi_response
+    size = model.block
+    flat = filled(1, n, ONE)[0]
+    preconditioner = empty(1, n)[0]
     for i in range(n):
         preconditioner[i] = ONE / (spectral_gain[i] + ridge[i])
     matched = adjoint(model, taps, mix(ONE, error, -ONE, forward(model, taps, start)))
@@ -62,7 +66,8 @@ def solve_regularised(
     else:  # the ridge is the same in every bin, which saves a transform
         residual = transformed(mix(ONE, matched, -ridge[0], start), flat, size, AHEAD)
     solution, direction = filled(2, n, ZERO), filled(2, n, ZERO)
-    previous, target = ONE, ZERO
+    previous = ONE
+    target = ZERO
     for step in range(steps):
         energy = ZERO
         for i in range(n):
@@ -70,7 +75,8 @@ def solve_regularised(
         target = tolerance * tolerance * energy if step == 0 else target
         if energy <= target:
             break
-        turn, previous = energy / (previous + f32(TINY)), energy
+        turn = energy / (previous + f32(TINY))
+        previous = energy
         for row in range(2):
             for i in range(n):
                 direction[row, i] = preconditioner[i] * residual[row, i] + turn * direction[row, i]
@@ -93,23 +99,33 @@ def solve_regularised(
 @compiled
 def symbol_gain_and_error(model: Model, local_gain: Array, ridges: Array) -> Array:
     """μ and 1 − μ as the rows of ``[2, symbols]``. A local footprint adds a row with the ``interference``."""
-    (times, frequencies), count, rows = local_gain.shape, model.places.shape[1], 2 + model.is_local
+    (times, frequencies) = local_gain.shape
+    count = model.places.shape[1]
+    rows = 2 + model.is_local
     columns = frequencies if model.is_local else 1
-    local, shares = empty(rows, times * columns), filled(rows, count, ZERO)
+    local = empty(rows, times * columns)
+    shares = filled(rows, count, ZERO)
     for time in range(times):
         if model.is_local:
             for i in range(frequencies):
-                place, ridge = unsigned(time * columns + i), ridges[unsigned(model.cell_bins[time, i])]
+                place = unsigned(time * columns + i)
+                ridge = ridges[unsigned(model.cell_bins[time, i])]
                 inverse = ONE / (local_gain[time, i] + ridge)
-                gain, error = local_gain[time, i] * inverse, ridge * inverse
-                local[0, place], local[1, place], local[2, place] = gain, error, gain * error
+                gain = local_gain[time, i] * inverse
+                error = ridge * inverse
+                local[0, place] = gain
+                local[1, place] = error
+                local[2, place] = gain * error
             continue
-        gain, error, ridge = ZERO, ZERO, ridges[0]
+        gain = ZERO
+        error = ZERO
+        ridge = ridges[0]
         for i in range(frequencies):
             inverse = ONE / (local_gain[time, i] + ridge)
             gain += local_gain[time, i] * inverse
             error += ridge * inverse
-        local[0, time], local[1, time] = gain, error
+        local[0, time] = gain
+        local[1, time] = error
     for region, share in enumerate(model.shares):
         sums = _cell_sums(local, times, model.cells[region, 0], model.cells[region, 1])
         weight = share * f32(sums.shape[1] / (times * frequencies))

@@ -35,11 +35,13 @@ def correlation(a: Array, b: Array) -> Array:
     result = zeros(a.shape[1], b.shape[1])
     for row in range(a.shape[1]):
         for column in range(b.shape[1]):
-            re, im = ZERO, ZERO
+            re = ZERO
+            im = ZERO
             for i in range(a.shape[2]):
                 re += a[0, row, i] * b[0, column, i] + a[1, row, i] * b[1, column, i]
                 im += a[1, row, i] * b[0, column, i] - a[0, row, i] * b[1, column, i]
-            result[0, row, column], result[1, row, column] = re, im
+            result[0, row, column] = re
+            result[1, row, column] = im
     return result
 
 
@@ -54,13 +56,18 @@ def regularised_inverse(gram: Array, factor: Real, diagonal: Array) -> Array:
         re[row, row] += diagonal[row]
     pivot_re, pivot_im = np.empty(n), np.empty(n)
     for k in range(n):
-        scale, re[k, k], im[k, k] = 1 / max(re[k, k], diagonal[k]), 1.0, 0.0
+        scale = 1 / max(re[k, k], diagonal[k])
+        re[k, k] = 1.0
+        im[k, k] = 0.0
         for i in range(n):
             re[k, i] = pivot_re[i] = scale * re[k, i]
             im[k, i] = pivot_im[i] = scale * im[k, i]
         for row in range(n):
             if row != k:
-                a, b, re[row, k], im[row, k] = re[row, k], im[row, k], 0.0, 0.0
+                a = re[row, k]
+                b = im[row, k]
+                re[row, k] = 0.0
+                im[row, k] = 0.0
                 for i in range(n):
                     re[row, i] -= a * pivot_re[i] - b * pivot_im[i]
                     im[row, i] -= a * pivot_im[i] + b * pivot_re[i]

@@ -48,11 +48,18 @@ Correction = tuple[Array, Array, Array]  # real part, imaginary part and varianc
 
 @compiled
 def by_branch(branch_power: Array, variance: Array) -> Array:
-    result, backwards, mean = empty(4, variance.shape[1]), reversed_rows(variance), average(variance, 0)
-    c0, c1, c2, c3 = branch_power[0], branch_power[1], branch_power[2], branch_power[3]
+    result = empty(4, variance.shape[1])
+    backwards = reversed_rows(variance)
+    mean = average(variance, 0)
+    c0 = branch_power[0]
+    c1 = branch_power[1]
+    c2 = branch_power[2]
+    c3 = branch_power[3]
     for i in range(variance.shape[1]):
-        result[0, i], result[1, i] = c0 * variance[0, i], c1 * mean
-        result[2, i], result[3, i] = c2 * backwards[0, i], c3 * mean
+        result[0, i] = c0 * variance[0, i]
+        result[1, i] = c1 * mean
+        result[2, i] = c2 * backwards[0, i]
+        result[3, i] = c3 * mean
     return result
 
 
@@ -61,21 +68,30 @@ def normalised(real: Array, imag: Array, precision: Array) -> Correction:
     for k in range(4):
         for i in range(real.shape[1]):
             variance = ONE / max(precision[k, i], f32(MIN_PRECISION))
-            real[k, i], imag[k, i], precision[k, i] = real[k, i] * variance, imag[k, i] * variance, variance
+            real[k, i] = real[k, i] * variance
+            imag[k, i] = imag[k, i] * variance
+            precision[k, i] = variance
     return real, imag, precision
 
 
 @inlined
 def update_channel_layer(taps: Taps, error: Array, noise: Real, variance_p: Array) -> Correction:
-    n, reach = error.shape[1], taps.reach
-    own, total, edge = wrapped(variance_p, reach, reach), filled(1, n, noise), empty(3, n)
-    a, b, width = taps.real, taps.imag, n + 2 * reach
+    n = error.shape[1]
+    reach = taps.reach
+    own = wrapped(variance_p, reach, reach)
+    total = filled(1, n, noise)
+    edge = empty(3, n)
+    a = taps.real
+    b = taps.imag
+    width = n + 2 * reach
     for d in range(len(taps.delays)):
         shift = reach - taps.delays[d]
         for i in range(n):
             j = unsigned(shift + i)
             total[0, i] += (a[d, i] * a[d, i] + b[d, i] * b[d, i]) * (own[0, j] + own[1, j] + own[2, j] + own[3, j])
-    real, imag, precision = filled(4, width, ZERO), filled(4, width, ZERO), filled(4, width, ZERO)
+    real = filled(4, width, ZERO)
+    imag = filled(4, width, ZERO)
+    precision = filled(4, width, ZERO)
     for d in range(len(taps.delays)):
         shift = reach - taps.delays[d]
         for i in range(n):
@@ -94,11 +110,14 @@ def update_channel_layer(taps: Taps, error: Array, noise: Real, variance_p: Arra
 
 @inlined
 def update_ftn_layer(model: Model, correction_p: Correction, variance_z: Array, variance_p: Array) -> Correction:
-    n, reach = variance_z.shape[1], model.isi_centre
+    n = variance_z.shape[1]
+    reach = model.isi_centre
     error_re, error_im = wrapped(correction_p[0], reach, reach), wrapped(correction_p[1], reach, reach)
     noise = correction_p[2]
     total = wrapped(mix(ONE, noise, ONE, variance_p), reach, reach)
-    real, imag, precision = filled(4, n, ZERO), filled(4, n, ZERO), filled(4, n, ZERO)
+    real = filled(4, n, ZERO)
+    imag = filled(4, n, ZERO)
+    precision = filled(4, n, ZERO)
     for k in range(4):
         least = noise[k, 0]
         for i in range(n):
@@ -118,20 +137,22 @@ def update_ftn_layer(model: Model, correction_p: Correction, variance_z: Array, 
 def fuse_branches(model: Model, correction_z: Correction) -> tuple[Array, Array]:
     """The fused correction, and its precision."""
     real, imag, variance = correction_z
-    n, branch_power = real.shape[1], model.branch_power
+    n = real.shape[1]
+    branch_power = model.branch_power
     weights = empty(4, n)
     for k in range(4):
-        odd, flat = k % 2 == 1, average(variance, k)
+        odd = k % 2 == 1
+        flat = average(variance, k)
         for i in range(n):
             weights[k, i] = ONE / (flat if odd else variance[k, i])
             real[k, i] *= weights[k, i]
             imag[k, i] *= weights[k, i]
-    fused, backwards, precision = waft_adjoint_of_branches(model, real, imag), reversed_rows(weights), empty(1, n)
-    c0, c2, odd_part = (
-        branch_power[0],
-        branch_power[2],
-        branch_power[1] * weights[1, 0] + branch_power[3] * weights[3, 0],
-    )
+    fused = waft_adjoint_of_branches(model, real, imag)
+    backwards = reversed_rows(weights)
+    precision = empty(1, n)
+    c0 = branch_power[0]
+    c2 = branch_power[2]
+    odd_part = branch_power[1] * weights[1, 0] + branch_power[3] * weights[3, 0]
     for i in range(n):
         precision[0, i] = max(c0 * weights[0, i] + c2 * backwards[2, i] + odd_part, f32(MIN_PRECISION))
     for row in range(2):
@@ -161,7 +182,8 @@ def equalised_step(
     plain: tuple[Array, Array],
 ) -> Array:
     """The ``plain`` step with its equalised share. Its precision changes in place."""
-    (step, precision), share = plain, values.equalised
+    (step, precision) = plain
+    share = values.equalised
     ridge = equaliser_ridge(powers, error, noise, variance, values.ridge)
     equalised, spread = match_symbols(model, taps, bin_gain, powers, error, noise, values.prior * variance, ridge)
     for i in range(step.shape[1]):
@@ -175,7 +197,8 @@ def steered_precision(step: Array, precision: Array, values: Values) -> Array:
     energy, result = empty(1, n), empty(1, n)
     for i in range(n):
         energy[0, i] = step[0, i] * step[0, i] + step[1, i] * step[1, i]
-    spread, nearby = values.spread * average(energy, 0) + f32(MIN_VARIANCE), neighbourhood(energy)
+    spread = values.spread * average(energy, 0) + f32(MIN_VARIANCE)
+    nearby = neighbourhood(energy)
     for i in range(n):
         result[0, i] = ONE / (values.variance / precision[0, i] + spread + values.burst * nearby[0, i])
     return result
@@ -200,16 +223,22 @@ def run_frames(
     message_variance: Array,
 ) -> None:
     """``bin_gain`` and ``link_evidence`` are empty without an equaliser."""
-    n, controlled = received.shape[1], len(plan.write) > 0
+    n = received.shape[1]
+    controlled = len(plan.write) > 0
     for frame in range(len(received)):
-        taps, observed, told = active_taps(gains[frame], model.delays), planar(received[frame]), powers[frame]
+        taps = active_taps(gains[frame], model.delays)
+        observed = planar(received[frame])
+        told = powers[frame]
         whole, half = distortion_taps(model, taps, bare[frame])
-        mean, variance = planar(first_mean[frame]), filled(1, n, told.first_variance)
-        move, memory = filled(2, n, ZERO), np.zeros(len(plan.write), np.float32)
+        mean = planar(first_mean[frame])
+        variance = filled(1, n, told.first_variance)
+        move = filled(2, n, ZERO)
+        memory = np.zeros(len(plan.write), np.float32)
         found = Denoised(mean, filled(1, n, ONE / told.first_variance), mean, variance)
         for layer in range(len(plan.logits)):
             values = layer_values(plan, layer, ONE, memory)
-            samples, noise = modulate(model, mean, AHEAD), told.disturbance
+            samples = modulate(model, mean, AHEAD)
+            noise = told.disturbance
             error = mix(ONE, observed, -ONE, forward(model, taps, samples))
             if cancels and (layer > 0 or model.has_pilot or log_prior.shape[1] > 0):
                 rebuilt = distortion(model, whole, half, mix(ONE, samples, ONE, model.pilot))
@@ -222,18 +251,18 @@ def run_frames(
                 model, taps, error, noise, scaled(values.prior, variance) if controlled else variance
             )
             if bin_gain.shape[1]:
-                plain, pooled = (step, precision), average(variance, 0)
+                plain = (step, precision)
+                pooled = average(variance, 0)
                 step = equalised_step(model, taps, told, bin_gain[frame], error, noise, pooled, values, plain)
             if controlled:
                 seen = evidence(model, told, error, step, precision, move, found)
                 memory = steer(plan, layer, seen, link_evidence[frame], memory)
                 values = layer_values(plan, layer, ONE, memory)
-                move, precision = (
-                    mix(values.step, step, values.momentum, move),
-                    steered_precision(step, precision, values),
-                )
+                move = mix(values.step, step, values.momentum, move)
+                precision = steered_precision(step, precision, values)
             else:
-                move, precision = step, scaled(ONE / values.variance, precision)
+                move = step
+                precision = scaled(ONE / values.variance, precision)
             message = mix(ONE, mean, ONE, move)
             fresh, fresh_variance = informed_posterior(model, message, precision, log_prior[frame])
             found = Denoised(message, precision, fresh, fresh_variance)

@@ -23,7 +23,9 @@ def run_frames(
 ) -> None:
     start = filled(2, model.pilot.shape[1], ZERO)
     for frame in range(len(received)):
-        taps, observed, noise = active_taps(gains[frame], model.delays), planar(received[frame]), noise_variance[frame]
+        taps = active_taps(gains[frame], model.delays)
+        observed = planar(received[frame])
+        noise = noise_variance[frame]
         ridge = filled(1, start.shape[1], noise)[0]
         samples = solve_regularised(model, taps, spectral_gain[frame], observed, ridge, steps, start, tolerance * noise)
         estimate = modulate(model, samples, BACK)

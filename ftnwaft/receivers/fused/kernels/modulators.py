@@ -20,7 +20,8 @@ def _unchirped(chirp: Array, x: Array) -> Array:
     result = empty(2, len(chirp))
     for i in range(len(chirp)):
         value = chirp[i].conjugate() * x[i]
-        result[0, i], result[1, i] = value.real, value.imag
+        result[0, i] = value.real
+        result[1, i] = value.imag
     return result
 
 
@@ -36,7 +37,9 @@ def _add_with_reversed(total: Array, a: Real, x: Array, b: Real, y: Array) -> No
 @compiled
 def _sum_of_branches(chirp: Array, w: Array, z0: Array, z1: Array, z2: Array, z3: Array, ahead: bool) -> Array:
     """Λᴴ·Σ w_k·Fᵏ·z_k, with Fᴴ in place of F unless ``ahead``."""
-    odd, total, axes = np.zeros(len(chirp), np.complex64), np.empty(len(chirp), np.complex64), np.zeros(1, np.int64)
+    odd = np.zeros(len(chirp), np.complex64)
+    total = np.empty(len(chirp), np.complex64)
+    axes = np.zeros(1, np.int64)
     _add_with_reversed(odd, w[1], z1, w[3], z3)
     c2c(odd, total, axes, ahead, len(chirp) ** -0.5, 1)
     _add_with_reversed(total, w[0], z0, w[2], z2)
@@ -60,7 +63,8 @@ def _in_runs(values: Array, size: int, ahead: bool) -> None:
 
 @compiled
 def _fourier_forward(steps: Fourier, symbols: Array) -> Array:
-    spread, bins = _chirped(steps.symbol_phases, symbols), np.zeros(len(steps.order), np.complex64)
+    spread = _chirped(steps.symbol_phases, symbols)
+    bins = np.zeros(len(steps.order), np.complex64)
     _in_runs(spread, steps.spreading, AHEAD)
     for i in range(len(spread)):
         bins[steps.places[i]] = spread[i]
@@ -68,7 +72,8 @@ def _fourier_forward(steps: Fourier, symbols: Array) -> Array:
     samples = empty(2, len(bins))
     for i in range(len(bins)):
         value = steps.sample_phases[i] * bins[steps.order[i]]
-        samples[0, i], samples[1, i] = value.real, value.imag
+        samples[0, i] = value.real
+        samples[1, i] = value.imag
     return samples
 
 

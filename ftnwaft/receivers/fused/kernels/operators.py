@@ -34,16 +34,21 @@ class Taps(NamedTuple):
 
 @compiled
 def active_taps(gains: Array, delays: Array) -> Taps:
-    count, n = 0, gains.shape[1]
-    real, imag, kept = empty(len(delays), n), empty(len(delays), n), np.empty(len(delays), np.int64)
+    count = 0
+    n = gains.shape[1]
+    real = empty(len(delays), n)
+    imag = empty(len(delays), n)
+    kept = np.empty(len(delays), np.int64)
     reach = np.int64(0)
     for d in range(len(delays)):
         size = ZERO
         for i in range(n):
-            real[count, i], imag[count, i] = gains[d, i].real, gains[d, i].imag
+            real[count, i] = gains[d, i].real
+            imag[count, i] = gains[d, i].imag
             size += abs(gains[d, i].real) + abs(gains[d, i].imag)
         if size > 0:
-            kept[count], reach = delays[d], max(reach, abs(delays[d]))
+            kept[count] = delays[d]
+            reach = max(reach, abs(delays[d]))
             count += 1
     return Taps(real, imag, kept[:count], reach)  # type: ignore[arg-type]
 
@@ -72,14 +77,19 @@ def folded(padded: Array, reach: int) -> Array:
 
 @compiled
 def channel_forward(taps: Taps, x: Array) -> Array:
-    real, imag = taps.real, taps.imag
-    padded, y = wrapped(x, taps.reach, taps.reach), filled(2, real.shape[1], ZERO)
+    real = taps.real
+    imag = taps.imag
+    padded = wrapped(x, taps.reach, taps.reach)
+    y = filled(2, real.shape[1], ZERO)
     for first in range(0, real.shape[1], x.shape[1]):
         for d in range(len(taps.delays)):
             shift = taps.reach - taps.delays[d]
             for i in range(x.shape[1]):
                 j, k = unsigned(first + i), unsigned(shift + i)
-                a, b, re, im = real[d, j], imag[d, j], padded[0, k], padded[1, k]
+                a = real[d, j]
+                b = imag[d, j]
+                re = padded[0, k]
+                im = padded[1, k]
                 y[0, j] += a * re - b * im
                 y[1, j] += a * im + b * re
     return y
@@ -87,14 +97,19 @@ def channel_forward(taps: Taps, x: Array) -> Array:
 
 @compiled
 def channel_adjoint(model: Model, taps: Taps, y: Array) -> Array:
-    real, imag, n = taps.real, taps.imag, y.shape[1] // model.antennas
+    real = taps.real
+    imag = taps.imag
+    n = y.shape[1] // model.antennas
     padded = filled(2, n + 2 * taps.reach, ZERO)
     for first in range(0, y.shape[1], n):
         for d in range(len(taps.delays)):
             shift = taps.reach - taps.delays[d]
             for i in range(n):
                 j, k = unsigned(first + i), unsigned(shift + i)
-                a, b, re, im = real[d, j], imag[d, j], y[0, j], y[1, j]
+                a = real[d, j]
+                b = imag[d, j]
+                re = y[0, j]
+                im = y[1, j]
                 padded[0, k] += a * re + b * im
                 padded[1, k] += a * im - b * re
     return folded(padded, taps.reach)
@@ -108,7 +123,8 @@ def extended(model: Model, samples: Array) -> Array:
     result = empty(2, len(model.source))
     for i, place in enumerate(model.source):
         value = model.source_phases[i] * complex(samples[0, place], samples[1, place])
-        result[0, i], result[1, i] = value.real, value.imag
+        result[0, i] = value.real
+        result[1, i] = value.imag
     return result
 
 
@@ -139,24 +155,30 @@ def adjoint(model: Model, taps: Taps, samples: Array) -> Array:
 @compiled
 def distortion_phases(model: Model, samples: Array, halves: bool) -> tuple[Array, Array]:
     """d after the receive filter, on time and half a symbol late, for samples that include the pilot."""
-    n, table = samples.shape[1], model.distortion_table
+    n = samples.shape[1]
+    table = model.distortion_table
     steps = f32(table.shape[1] - 2)
-    total, late, excess = filled(2, n, ZERO), filled(2, n, ZERO), filled(2, n, ZERO)
-    cell, fraction = np.empty(n, np.uint32), empty(1, n)
+    total = filled(2, n, ZERO)
+    late = filled(2, n, ZERO)
+    excess = filled(2, n, ZERO)
+    cell = np.empty(n, np.uint32)
+    fraction = empty(1, n)
     for phase in range(len(model.transmit)):
         x = filtered(samples, model.transmit[phase], model.pulse_centre)
         for i in range(n):
             amplitude = np.sqrt(x[0, i] * x[0, i] + x[1, i] * x[1, i])
             place = steps * amplitude / (ONE + amplitude)
             below = np.floor(place)
-            cell[i], fraction[0, i] = np.int32(below), place - below
+            cell[i] = np.int32(below)
+            fraction[0, i] = place - below
         for part in range(len(table)):
             for i in range(n):
                 j = min(unsigned(cell[i]), unsigned(table.shape[1] - 2))  # NaN must not read outside
                 excess[part, i] = table[part, j] + fraction[0, i] * (table[part, j + unsigned(1)] - table[part, j])
         for i in range(n):
             re, im = x[0, i], x[1, i]
-            x[0, i], x[1, i] = re * excess[0, i] - im * excess[1, i], im * excess[0, i] + re * excess[1, i]
+            x[0, i] = re * excess[0, i] - im * excess[1, i]
+            x[1, i] = im * excess[0, i] + re * excess[1, i]
         add_filtered(total, x, model.receive[phase], model.pulse_centre)
         if halves:
             add_filtered(late, x, model.late_receive[phase], model.pulse_centre + 1)

@@ -26,7 +26,8 @@ class Denoised(NamedTuple):
 
 @compiled
 def layer_values(plan: Plan, layer: int, variance: Real, memory: Array) -> Values:
-    progress, v = f32(np.log((variance + VARIANCE_FLOOR) / MIDDLE_VARIANCE) / 2), plan.logits[layer].copy()
+    progress = f32(np.log((variance + VARIANCE_FLOOR) / MIDDLE_VARIANCE) / 2)
+    v = plan.logits[layer].copy()
     _add_product(v, memory, plan.write)
     for k in range(len(v)):
         v[k] = plan.ceilings[k] / (ONE + np.exp(-max(v[k] + plan.slopes[layer, k] * progress, f32(-80))))
@@ -48,7 +49,8 @@ def steer(plan: Plan, layer: int, seen: Array, link: Array, memory: Array) -> Ar
     _add_product(gates[0], inputs, plan.cell[0])
     _add_product(gates[1], memory, plan.cell[1])
     for u in range(units):
-        reset, kept = _sigmoid(gates[0, u] + gates[1, u]), _sigmoid(gates[0, units + u] + gates[1, units + u])
+        reset = _sigmoid(gates[0, u] + gates[1, u])
+        kept = _sigmoid(gates[0, units + u] + gates[1, units + u])
         new = _tanh(gates[0, 2 * units + u] + reset * gates[1, 2 * units + u])
         updated[u] = new + kept * (memory[u] - new)
     return updated
@@ -59,11 +61,17 @@ def evidence(
     model: Model, powers: Record, error: Array, step: Array, precision: Array, last_step: Array, last: Denoised
 ) -> Array:
     """``powers`` is a frame's record, with its noise, distortion and channel power."""
-    n, spacing, gain = step.shape[1], (2 * model.half_spacing) ** 2, powers.channel + LEAST_POWER
+    n = step.shape[1]
+    spacing = (2 * model.half_spacing) ** 2
+    gain = powers.channel + LEAST_POWER
     now, before = inner(step, step) / n + LEAST_POWER, inner(last_step, last_step) / n + LEAST_POWER
     seen = np.empty(EVIDENCE, np.float32)
-    seen[0], seen[1], seen[2] = powers.noise / gain, powers.distortion / gain, now
-    seen[3], seen[4], seen[5] = _mean_inverse(precision), _mean_inverse(last.precision), average(last.variance, 0)
+    seen[0] = powers.noise / gain
+    seen[1] = powers.distortion / gain
+    seen[2] = now
+    seen[3] = _mean_inverse(precision)
+    seen[4] = _mean_inverse(last.precision)
+    seen[5] = average(last.variance, 0)
     for k in range(6):
         seen[k] = (np.log(seen[k] / spacing + LEAST_LEVEL) + 2) / 3
     seen[6] = np.log(inner(error, error) / (model.pilot.shape[1] * gain * now) + LEAST_POWER)

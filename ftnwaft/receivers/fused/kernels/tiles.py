@@ -10,32 +10,38 @@ from ftnwaft.receivers.fused.kernels.vectors import AHEAD, BACK, ZERO, Real, com
 
 @compiled
 def split(grid: Grid, signal: Array) -> Array:
-    n, size = signal.shape[1], len(grid.window)
+    n = signal.shape[1]
+    size = len(grid.window)
     buffer = np.zeros((grid.samples.shape[1] // size, size), np.complex64)
     for time in range(len(buffer)):
         first = (time - 1) * size // 2
         for i in range(max(0, -first), min(size, n - first)):
-            j, k = unsigned(first + i), unsigned(i)
+            j = unsigned(first + i)
+            k = unsigned(i)
             buffer[time, k] = complex(grid.window[k] * signal[0, j], grid.window[k] * signal[1, j])
     c2c(buffer, buffer, np.ones(1, np.int64), AHEAD, size**-0.5, 1)
     tiles = empty(2, buffer.size)
     for i, value in enumerate(buffer.reshape(buffer.size)):
-        tiles[0, i], tiles[1, i] = value.real, value.imag
+        tiles[0, i] = value.real
+        tiles[1, i] = value.imag
     return tiles
 
 
 @compiled
 def join(grid: Grid, weights: Array, tiles: Array, n: int) -> Array:
     """Of the tiles times their ``weights``."""
-    size, line = len(grid.window), np.empty(tiles.shape[1], np.complex64)
+    size = len(grid.window)
+    line = np.empty(tiles.shape[1], np.complex64)
     for i in range(len(line)):
         line[i] = complex(weights[0, i] * tiles[0, i], weights[0, i] * tiles[1, i])
-    buffer, signal = line.reshape(len(line) // size, size), filled(2, n, ZERO)
+    buffer = line.reshape(len(line) // size, size)
+    signal = filled(2, n, ZERO)
     c2c(buffer, buffer, np.ones(1, np.int64), BACK, size**-0.5, 1)
     for time in range(len(buffer)):
         first = (time - 1) * size // 2
         for i in range(max(0, -first), min(size, n - first)):
-            j, k = unsigned(first + i), unsigned(i)
+            j = unsigned(first + i)
+            k = unsigned(i)
             signal[0, j] += grid.window[k] * buffer[time, k].real
             signal[1, j] += grid.window[k] * buffer[time, k].imag
     return signal

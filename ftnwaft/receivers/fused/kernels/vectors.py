@@ -17,10 +17,13 @@ from ftnwaft.receivers.model.messages import NEIGHBOURS
 F = TypeVar("F", bound=Callable[..., Any])
 Real = Any  # a float32 inside compiled code
 
-f32, unsigned = np.float32, np.uint64
-ZERO, ONE = f32(0), f32(1)
+f32 = np.float32
+unsigned = np.uint64
+ZERO = f32(0)
+ONE = f32(1)
 # Not literals: Numba would compile a function once for each.
-AHEAD, BACK = cast(bool, np.True_), cast(bool, np.False_)
+AHEAD = cast(bool, np.True_)
+BACK = cast(bool, np.False_)
 
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
@@ -44,7 +47,8 @@ def inlined(function: F) -> F:
 def kernel(function: F) -> F:
     """An entry point, cached on disk."""
     config: Any = numba.config
-    earlier, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder())
+    earlier = config.CACHE_DIR
+    config.CACHE_DIR = str(cache_folder())
     try:
         return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
     finally:
@@ -69,7 +73,8 @@ def filled(rows: int, n: int, value: Real) -> Array:
 def planar(samples: Array) -> Array:
     result = empty(2, len(samples))
     for i in range(len(samples)):
-        result[0, i], result[1, i] = samples[i].real, samples[i].imag
+        result[0, i] = samples[i].real
+        result[1, i] = samples[i].imag
     return result
 
 
@@ -136,9 +141,11 @@ def wrapped(x: Array, before: int, after: int) -> Array:
 @compiled
 def neighbourhood(values: Array) -> Array:
     n = values.shape[1]
-    padded, means = empty(1, n + 2 * NEIGHBOURS), empty(1, n)
+    padded = empty(1, n + 2 * NEIGHBOURS)
+    means = empty(1, n)
     for i in range(NEIGHBOURS):
-        padded[0, i], padded[0, n + NEIGHBOURS + i] = values[0, (i - NEIGHBOURS) % n], values[0, i % n]
+        padded[0, i] = values[0, (i - NEIGHBOURS) % n]
+        padded[0, n + NEIGHBOURS + i] = values[0, i % n]
     for i in range(n):
         padded[0, unsigned(NEIGHBOURS + i)] = values[0, i]
     for i in range(n):
