@@ -23,12 +23,15 @@ QUICK = [
 def test_each_example_leaves_its_plot(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [str(script), *(QUICK if script.stem == "train_and_compare" else [])])
-    names = runpy.run_path(str(script))
+    names = runpy.run_path(str(script), run_name="__main__")
     said = capsys.readouterr().out
     plots = re.findall(r"\S+\.png", said.splitlines()[-1])
     assert plots and all((tmp_path / plot).read_bytes().startswith(b"\x89PNG") for plot in plots)
     if script.stem == "own_receiver":
         assert names["tallies"][-1].ratio("trained", "untrained").high < 0.5
+    if script.stem == "own_stage":
+        mmse, ep, unaware = names["tally"].bit_errors
+        assert 20 * ep < unaware < mmse and len(set(fw.read_iq(names["burst"]).real)) == 16
     if script.stem == "matlab_afdm":
         assert int(re.search(r"Wrong bits: (\d+)", said)[1]) < 20
 

@@ -26,8 +26,8 @@ _CLEAR = 5.0  # standard deviations by which another modulator must look more li
 _MISFIT = 2.0  # of the typical frame; true settings stay near 1
 _MODEL_ERROR = 1e-4  # of the received power; cut-off pulses leave as much
 _LEAST_TURN = math.radians(3)
-_GUESSING = 0.1
-_SYMBOLS_FOR_C2 = 256
+_GUESSING = 0.1  # a predicted BER that no working link has
+_SYMBOLS_FOR_C2 = 256  # in the first search, whose size is the square of this
 
 
 @torch.no_grad()

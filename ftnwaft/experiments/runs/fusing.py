@@ -7,9 +7,8 @@ from ftnwaft.receivers.fused.host.cache import is_compiled
 from ftnwaft.receivers.fused.host.receiver import kernel_module
 
 # Rough costs on two cores. Only their ratios matter, and those carry over to other machines.
-# the joint kernel compiles three times as long
 _SECONDS_TO_LOAD = 1.0
-_SECONDS_TO_COMPILE = 14.0
+_SECONDS_TO_COMPILE = 14.0  # the joint kernel takes three times as long
 _SECONDS_SAVED_A_SYMBOL = {"mmse": 1.5e-6, "mlmp": 4e-6, "ep": 15e-6, "joint": 40e-6}
 
 

@@ -14,9 +14,8 @@ from ftnwaft.radio.burst import Burst
 MOST_SAMPLES_A_SYMBOL = 512
 SAME_RATE = 2.5e-4  # tracking takes up such a difference
 _WIDTH_ERROR = 0.2
-# how many are looked at, and over how many the pilot is compared
-_FRAMES = 48
-_REPEATS = 4
+_FRAMES = 48  # that are looked at
+_REPEATS = 4  # frames over which the pilot is compared
 _ROUND_BONUS = 8.0  # of evidence, for a rate of two digits: there are some thousand times fewer of these
 _CERTAIN = 30.0  # noise gives 5 on average, and this with a probability near 10⁻⁸
 _ONE_LAG = 28.0  # the most evidence that one lag can give

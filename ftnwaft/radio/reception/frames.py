@@ -12,9 +12,8 @@ from ftnwaft.receivers.base import Receiver
 # Between two looks at the timing and the carrier. While both stand still it doubles, since larger batches are faster.
 _FEWEST_SYMBOLS = 8192
 _MOST_SYMBOLS = 32768
-# the second is in a frame
 _STILL_SYMBOLS = 0.5
-_STILL_CYCLES = 0.1
+_STILL_CYCLES = 0.1  # in a frame
 _FAILURES_IN_A_ROW = 32  # after which only the pilot is looked for
 _FRAMES_OF_UNKNOWN_COUNT = 4  # the same without frame 0, when the burst may simply have ended
 _LEAST_SLIP = 2.0  # symbols. A clock offset moves the timing by less

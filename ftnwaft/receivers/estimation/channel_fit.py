@@ -16,8 +16,8 @@ from ftnwaft.receivers.model.fitted_taps import FittedTaps
 from ftnwaft.receivers.model.transmitter import TransmitterModel
 from ftnwaft.tensors import Scalar, phasor, power
 
-CG_STEPS = 2
-NEIGHBOURS = (1, 2, 3, 4, 3, 2, 1)
+CG_STEPS = 2  # for each update, which goes on from the last
+NEIGHBOURS = (1, 2, 3, 4, 3, 2, 1)  # weights over half symbols: a fractional path spreads about so far
 LEAKAGE = 1e-3  # of the signal's power, put outside its band by the amplifier; it also keeps the inverse tame
 
 

@@ -12,12 +12,12 @@ from ftnwaft.receivers.model.observation import Values
 from ftnwaft.receivers.model.transmitter import TransmitterModel
 from ftnwaft.tensors import mean_power, power
 
-_FIRST_UPDATES = 3
-_LEAST_RESIDUAL = 1e-8
+_FIRST_UPDATES = 3  # before a detector has run
+_LEAST_RESIDUAL = 1e-8  # keeps a noiseless frame finite
 _LEAST_NOISE_SHARE = 0.07  # of the residual: below that, noise cannot be told from the unknown symbols
 _REVIVAL = 0.1  # of the weakest power that can be seen: added to every delay, so that a dropped one can return
 _WHITEN_ABOVE = 0.3  # the symbols' variance
-_NEIGHBOURS = (1, 2, 3, 4, 3, 2, 1)
+_NEIGHBOURS = (1, 2, 3, 4, 3, 2, 1)  # weights over half symbols, for pooling the delays' powers
 _POSTERIOR_SHARES = (0.25, 0.0, 0.0)  # by attempt: the extrinsic beliefs alone converge more slowly, but rarely lock
 
 

@@ -16,7 +16,7 @@ from ftnwaft.tensors import mean_power, moved, power
 _LEAST_DECADE = -4
 _DECADES = 6
 _STEPS_A_DECADE = 10
-_PROBES = 4
+_PROBES = 4  # sets of symbols that measure where a variance goes, in every layer
 _EVEN_SHARE = 0.1  # of the variance: tiles blur, and a symbol that seems certain may be wrong
 
 

@@ -33,12 +33,12 @@ from ftnwaft.receivers.model.transmitter import LearnedTransmitter, Taps, Transm
 from ftnwaft.receivers.model.tuning import Tuning, tuning_of
 from ftnwaft.tensors import Scalar, mean_power, power
 
-FIRST_UPDATES = 6
+FIRST_UPDATES = 6  # before a detector has run; the amplifier joins half-way
 MEASURED_UPDATES = 4  # so many of those weight the tiles by the measured spectrum
 MEASURED_LAGS = 3  # times the longest delay: the spectrum's detail that is kept
 MEASURED_FLOOR = 0.01  # of the received power
 MAX_LEVERAGE = 0.6
-_BAND_PROBES = 64
+_BAND_PROBES = 64  # sets of symbols that measure which tiles carry data, once a batch
 _FIRST_STEPS_ON_PILOT_CELLS = 12  # pilots at a few instants couple the basis functions, which the preconditioner omits
 FIRST_NOISE = 0.1  # of the received power
 _STEADY_PILOT = 4.5  # its energy over that of a symbol, for each degree of freedom of the channel

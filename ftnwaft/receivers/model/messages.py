@@ -10,12 +10,12 @@ from ftnwaft.errors import InputError
 from ftnwaft.link.waveform.constellation import Qam
 from ftnwaft.tensors import mean_power, power, wrap_around
 
-MIN_VARIANCE = 1e-9
+MIN_VARIANCE = 1e-9  # keeps a settled symbol's precision finite
 MIN_PRECISION = 1e-12
 """Keeps the variance of a variable finite where no observation reaches it."""
 NEIGHBOURS = 8
 """Symbols to either side that share a variance, where symbols keep to a part of the channel."""
-_MAX_PRIOR = 50.0
+_MAX_PRIOR = 50.0  # an LLR that is as good as certain, and still finite in float32
 
 
 class Gaussian(NamedTuple):

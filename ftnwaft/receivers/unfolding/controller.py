@@ -12,7 +12,7 @@ from ftnwaft.tensors import mean_power
 
 M = TypeVar("M", bound=nn.Module)
 
-UNITS = 32
+UNITS = 32  # of the GRU. Checkpoints fix both sizes
 UNITS_FOR_LINKS = 48
 EVIDENCE = 12
 """How many numbers :func:`evidence` gives."""
@@ -20,7 +20,7 @@ LINK_EVIDENCE = 7
 """How many :func:`link_evidence` gives."""
 LEAST_LEVEL = 1e-4
 """Of the squared distance between points. Any power below it is as good as none, so all such look alike."""
-LEAST_POWER = 1e-9
+LEAST_POWER = 1e-9  # keeps ratios of powers finite
 MAX_EVIDENCE = 4.0
 """Evidence is limited to this size, so that no frame lies far outside what training saw."""
 _LONGEST = 512  # longer frames behave alike, and are too slow to train on

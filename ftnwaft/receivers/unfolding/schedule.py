@@ -10,8 +10,8 @@ from ftnwaft.receivers.model.tuning import ESTIMATION
 from ftnwaft.receivers.unfolding.controller import Controller
 from ftnwaft.receivers.unfolding.gradient_limit import with_limited_gradient
 
-MIDDLE_VARIANCE = 0.05
-VARIANCE_FLOOR = 1e-3
+MIDDLE_VARIANCE = 0.05  # at which the slopes shift nothing. Checkpoints fix it
+VARIANCE_FLOOR = 1e-3  # below which all frames look alike to them
 _BEFORE_THE_STEP = ("residual", "prior", "equalised", "ridge", "surplus", *ESTIMATION)
 
 

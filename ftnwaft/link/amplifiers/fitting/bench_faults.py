@@ -48,9 +48,8 @@ class BenchFaults:
         self._centres = self._places.mean(1)
         self._stray = np.zeros(len(self._centres), bool)
         self.lags, self.clock = self._lines(probes.lags[numbers >= 0])
-        # radians, and radians a sample
-        self.phases = np.zeros(len(self.lags))
-        self.turn = 0.0
+        self.phases = np.zeros(len(self.lags))  # radians
+        self.turn = 0.0  # radians a sample
         self._wander = np.zeros(len(self._centres))
         self._dc = np.zeros(2, np.complex128)
         seen = self._resampled(self._places, self._stretch[:, None])
