@@ -20,6 +20,7 @@ from ftnwaft.receivers.base import Receiver
 from ftnwaft.tensors import as_number
 
 T = TypeVar("T")
+M = TypeVar("M", bound=torch.nn.Module)
 
 _NO_CHANNEL = {"_target_": "ftnwaft.AwgnChannel"}
 _RATE_TOLERANCE = 0.15
@@ -40,11 +41,11 @@ def build_link(settings: Mapping[str, Any], **changes: Any) -> Link:
     stages = [parts.pop(name) for name in list(parts) if LINK_GROUPS[name].base == "Stage"]
     link = Link(**arguments, **parts, stages=stages, snr_reference=settings.get("snr_reference", "saturation"))
     _warn_if_rates_disagree(link)
-    return link.to(real_dtype(settings))
+    return _in_precision(link, real_dtype(settings))
 
 
 def build_receiver(node: Mapping[str, Any], link: Link) -> Receiver:
-    return instantiate(node, Receiver, link).to(link.device, link.dtype.to_real())
+    return _in_precision(instantiate(node, Receiver, link).to(link.device), link.dtype.to_real())
 
 
 def real_dtype(settings: Mapping[str, Any]) -> torch.dtype:
@@ -72,6 +73,18 @@ def instantiate(node: Mapping[str, Any], base: type[T], *first: object) -> T:
 def build_amplifier(node: Mapping[str, Any]) -> Amplifier:
     """A model's or a table's ``path`` is empty by now: its content stands in the node, so no file is needed again."""
     return instantiate({key: value for key, value in node.items() if (key, value) != ("path", None)}, Amplifier)
+
+
+def _in_precision(module: M, real: torch.dtype) -> M:
+    """``module.to(real)`` would drop the imaginary part of a user's complex buffers and parameters."""
+
+    def cast(tensor: torch.Tensor) -> torch.Tensor:
+        if tensor.is_complex():
+            return tensor.to(real.to_complex())
+        return tensor.to(real) if tensor.is_floating_point() else tensor
+
+    module._apply(cast)
+    return module
 
 
 def _build_part(group: str, node: Mapping[str, Any], n: int) -> Any:

@@ -1,2 +1,2 @@
-# No stage is added to the transmit chain. docs/api.md shows how to write one.
+# No stage is added to the transmit chain. This group takes one, which may call others: see docs/api.md.
 {}

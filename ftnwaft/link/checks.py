@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from itertools import chain
 from typing import Any
 
 import torch
@@ -11,9 +12,12 @@ from ftnwaft.errors import InputError
 from ftnwaft.link.amplifiers.analytic import LinearAmplifier
 from ftnwaft.link.amplifiers.learned import LearnedAmplifier
 from ftnwaft.link.channels.csi import EstimatedCsi
+from ftnwaft.link.waveform.modulator import Modulator
+from ftnwaft.link.waveform.pilots import known_sequence
 from ftnwaft.tensors import as_number
 
 _MAX_BLIND_DEGREES = 35  # 45° is ambiguous, and a frame's own estimate scatters
+_UNITARY_WITHIN = 1e-3  # far above the rounding of float32
 _NOTABLE_SHIFT_DB = 0.2  # Saleh's own parameters give 0.05
 
 
@@ -33,6 +37,7 @@ def check_finished_link(link: Any, compression: float) -> None:
     elif learns and not link.pilot_power:
         warn_if_phase_is_ambiguous(link)
     modulator.warn_if_unfit(link.channel.max_doppler or 0)
+    warn_if_not_unitary(modulator)
     warn_if_snr_is_shifted(link)
     warn_if_distortion_folds(link, compression)
 
@@ -49,6 +54,27 @@ def require_parts_to_fit(link: Any, csi: EstimatedCsi | None) -> None:
     if csi and csi._traits.needs_plain_frames and not (cyclic and link.antennas == 1 and link.fill == 1):
         raise InputError(
             f"csi.estimator={csi.estimator} serves one antenna and one cyclic guard: set csi.estimator=joint."
+        )
+
+
+@torch.no_grad()
+def warn_if_not_unitary(modulator: Modulator) -> None:
+    """The back-off, the SNR and every receiver suppose WᴴW = I. The tests hold our own modulators to it."""
+    if type(modulator).__module__.startswith("ftnwaft."):
+        return
+    own = next(chain(modulator.parameters(), modulator.buffers()), torch.empty(0))
+    like = own.new_empty(0, dtype=torch.complex128 if own.dtype.to_real() == torch.float64 else torch.complex64)
+    try:
+        symbols = known_sequence("probes", modulator.symbol_count, like)[None]
+        samples = modulator.forward(symbols)
+        gain = float(samples.norm() / symbols.norm())
+        error = float((modulator.adjoint(samples) - symbols).norm() / symbols.norm())
+    except RuntimeError:  # it is still to be moved to its device or precision
+        return
+    if abs(gain - 1) > _UNITARY_WITHIN or error > _UNITARY_WITHIN:
+        cause = f"forward scales by {gain:.3g}" if abs(gain - 1) > _UNITARY_WITHIN else "adjoint does not undo forward"
+        warnings.warn(
+            f"{type(modulator).__name__} is not unitary, so results will be wrong: its {cause}.", stacklevel=4
         )
 
 

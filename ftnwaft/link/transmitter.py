@@ -72,7 +72,7 @@ class Transmitter(nn.Module):
         self._tables: dict[Any, Any] = {}
 
     def _chain(self) -> Chain:
-        """From symbols to the antenna, with the added stages in their places."""
+        """From symbols to the antenna. To add a step, write a ``Stage``: receivers cancel only those."""
 
         def added(before: str) -> list[Step]:
             return [Step(ADDED, partial(stage, link=self)) for stage in self.stages if stage.before == before]
@@ -81,7 +81,7 @@ class Transmitter(nn.Module):
             (
                 Step("modulator", self.modulate),
                 *added(before="guard"),
-                Step("guard", self._arrange),
+                Step("guard", self._arrange),  # Link.propagate and Burst each put in their own
                 Step("pulse", self.pulses),
                 *added(before="back_off"),
                 Step("back_off", lambda waveform: self.drive() * waveform),
@@ -162,7 +162,7 @@ class Transmitter(nn.Module):
         return self._remembered(key, lambda: Layout(self.modulator, self.guard, like))
 
     def _remembered(self, key: tuple[object, ...], make: Callable[[], T]) -> T:
-        """A table that follows from the ``key`` and the modulator. Only our own show all their state."""
+        """A kept table for this ``key`` and modulator. A user's modulator may hide state, so it gets none."""
         modulator = self.modulator
         if not type(modulator).__module__.startswith("ftnwaft.") or any(True for _ in own_tensors(modulator)):
             return make()

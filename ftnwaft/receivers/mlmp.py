@@ -1,10 +1,12 @@
 """The paper's receiver, PA-IC-MLMP, and the same without PA cancellation.
 
 :meth:`PaIcMlmp._layer` is the loop of the paper's Algorithm 1, whose line numbers the comments give. The steps that it
-calls follow the class. What a trained controller adds is in ``unfolding.mlmp_control``.
+calls follow the class. What a trained controller adds is in ``unfolding.mlmp_control``. A *layer* is one
+iteration, but for the paper's "channel layer" and "FTN layer", which are steps of one.
 
 Every branch sees the same residual r_c − κ̃HGWμ_x, so only corrections to the forward means travel back. Written that
-way nothing is divided by a branch power c_k: a vanishing branch drops out by itself, which is line 3.
+way nothing is divided by a branch power c_k: a vanishing branch drops out by itself, which is line 3. The
+loops over k are an axis of the tensors. G is cyclic here, which the guard makes equal to the paper's Toeplitz matrix.
 """
 
 import inspect
@@ -33,7 +35,8 @@ from ftnwaft.receivers.unfolding.mlmp_state import State, Tables
 from ftnwaft.receivers.unfolding.schedule import Schedule
 from ftnwaft.tensors import Scalar, planar, reverse
 
-_SHORT_ESTIMATOR_STEPS = {"reach": 0.2, "stride": 0.25}  # a matched filter's message still holds its own input
+_SHORT_ESTIMATOR_STEPS = {"reach": 0.2, "stride": 0.25}
+"""The step sizes for the gain and the amplifier. These messages are not extrinsic, so long steps would overshoot."""
 
 
 class PaIcMlmp(UnrolledReceiver):
@@ -48,7 +51,8 @@ class PaIcMlmp(UnrolledReceiver):
         residual: ρ_res, the share of the rebuilt distortion's power that counts as noise: 0 to 4.
         learn: What training may change: any of `damping`, `residual`, `variance`, `control`, `equaliser` and
             `estimation`.
-        revision: 2, or 1 to go on with a run that was stored without this setting.
+        revision: 2, or 1 to go on with a run that was stored without this setting. That takes no prior LLRs, and gives
+            all symbols one gain.
 
     Examples:
         >>> import torch
@@ -59,7 +63,7 @@ class PaIcMlmp(UnrolledReceiver):
     """
 
     refines = True
-    rare_failure_ber = 0.025
+    rare_failure_ber = 0.025  # see Receiver
     cancels_distortion = True
 
     def __init__(
@@ -99,7 +103,7 @@ class PaIcMlmp(UnrolledReceiver):
     ) -> Detection:
         prior = [] if prior_llr is None else [prior_llr]
         layers = self.iterate(self.observe(received, channel, noise_variance), *prior)
-        return self._detection(deque(layers, maxlen=1)[0])
+        return self._detection(deque(layers, maxlen=1)[0])  # line 22: the nearest points
 
     def iterate(self, observation: Observation, prior_llr: Tensor | None = None) -> Iterator[LayerOutput]:
         schedule = self._schedule()
@@ -107,14 +111,14 @@ class PaIcMlmp(UnrolledReceiver):
         first, log_prior = first_belief(observation.constellation, nothing, prior_llr)  # line 1: μ_x = 0 and ν_x = 1
         tables = self._tables(observation, first.variance, log_prior)
         state = State.at_start(first, log_prior)
-        for layer in range(self.layers):
+        for layer in range(self.layers):  # line 4
             if not (self._stops_early() and all_settled(state.settled)):
                 schedule.at(layer)
                 if layer and observation.can_refine:
                     values = _SHORT_ESTIMATOR_STEPS | schedule.values(state.posterior.variance)
                     observation = observation.refined(state.prior, state.posterior, state.message, values)
                     tables = self._tables(observation, first.variance, log_prior)
-                state = self._run_layer(layer, schedule, observation, tables, state)
+                state = self._run_layer(layer, schedule, observation, tables, state)  # _layer or _controlled_layer
             yield state.output
 
     def _layer(self, schedule: Schedule, observation: Observation, tables: Tables, state: State) -> State:
@@ -127,7 +131,7 @@ class PaIcMlmp(UnrolledReceiver):
         # Lines 7 to 18: forward through the branches and G, back through κ̃H and G, and fuse.
         error = cleaned - observation.forward(samples)
         step = pass_messages(observation, tables, error, noise, prior.variance)
-        step = with_own_gains(observation, tables, error, noise, prior.variance, step)
+        step = with_own_gains(observation, tables, error, noise, prior.variance, step)  # ours; not on the WAFT
         message = Gaussian(prior.mean + step.mean, step.variance * values["variance"])  # μ_x^pri and ν_x^pri
         # Line 19: project onto the constellation.
         posterior = Gaussian(*observation.constellation.posterior(*message, tables.log_prior))
@@ -175,7 +179,7 @@ class PaIcMlmp(UnrolledReceiver):
     def _tables(self, observation: Observation, first_variance: Tensor, log_prior: Tensor | None) -> Tables:
         equalises = "equaliser" in self.learn
         first, *others = observation.modulator.branches
-        # The WAFT's branches stay the paper's, and one that does not spread has a variance for each symbol already.
+        # Own gains are for modulators of one branch that spreads, such as OFDM. The WAFT's four stay the paper's.
         pooled = first.spreads and not others and self.revision > 1
         own_gains = own_gain_share(observation) if (pooled or equalises) and observation.footprint.is_local else None
         link = link_evidence(observation, first_variance) if equalises else None
@@ -196,7 +200,8 @@ class Mp(PaIcMlmp):
         damping: λ, the weight of a layer's new belief against the old one: above 0 and at most 1.
         distortion_as_noise: Whether the mean distortion power counts as noise.
         learn: What training may change: any of `damping`, `variance`, `control`, `equaliser` and `estimation`.
-        revision: 2, or 1 to go on with a run that was stored without this setting.
+        revision: 2, or 1 to go on with a run that was stored without this setting. That takes no prior LLRs, and gives
+            all symbols one gain.
     """
 
     cancels_distortion = False
@@ -240,7 +245,10 @@ def spread_variance(modulator: Transform, isi: Band, variance: Tensor) -> tuple[
 
 
 def update_channel_layer(channel: Band, error: Tensor, noise: Tensor, variance_p: Tensor) -> Gaussian:
-    """Lines 12 to 14: 𝓜(r_k, κ̃H, μ_p,k, ν_p,k, σ²_k) for every branch, with μ_p,k taken off the mean."""
+    """Lines 12 to 14: 𝓜(r_k, κ̃H, μ_p,k, ν_p,k, σ²_k) for every branch, with μ_p,k taken off the mean.
+
+    Line 13's sum over i ≠ k is that over all branches, less the share of the edge itself, which ``project`` removes.
+    """
     spread = channel.spread(variance_p.sum(1, keepdim=True))
     return channel.project(error.unsqueeze(-2), noise.unsqueeze(1), spread, variance_p)
 

@@ -5,6 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import ftnwaft as fw
+from ftnwaft.factory import build_link, build_receiver
 from ftnwaft.radio.burst import Burst
 from tests.helpers import cli, detect, plain_link, refusal, rows_of, seeded
 
@@ -95,3 +96,33 @@ def test_a_remembered_layout_and_footprint_follow_a_change():
     outcome(link)
     link.modulator.c1 = 0.017
     assert_close(outcome(link), outcome(fw.Link(n=64, modulator=fw.Afdm(64, 0.017))))
+
+
+class Chirped(fw.Modulator):
+    def __init__(self, n, size=1.0, undone=True):
+        super().__init__(n)
+        self.register_buffer("chirp", size * torch.exp(0.3j * torch.arange(n) ** 2))
+        self.undone = undone
+
+    def forward(self, symbols):
+        return self.chirp * symbols
+
+    def adjoint(self, samples):
+        return (self.chirp.conj() if self.undone else self.chirp) * samples
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_a_users_modulator_keeps_its_complex_buffer(precision):
+    settings = {"link": {"n": 64}, "amplifier": {"_target_": "ftnwaft.LinearAmplifier"}, "precision": precision}
+    link = build_link(settings | {"modulator": {"_target_": f"{__name__}.Chirped"}})
+    receiver = build_receiver({"_target_": "ftnwaft.Mmse"}, link)
+    frames = link.sample(2, 40, seeded())
+    assert link.modulator.chirp.dtype == link.dtype and torch.equal(detect(receiver, frames).bits, frames.bits)
+
+
+def test_a_users_modulator_that_is_not_unitary_is_named():
+    with pytest.warns(match="scales by 8"):
+        fw.Link(n=64, modulator=Chirped(64, size=8.0))
+    with pytest.warns(match="does not undo"):
+        fw.Link(n=64, modulator=Chirped(64, undone=False))

@@ -172,7 +172,10 @@ class Composer:
 
     def _require_option(self, group: str, name: str) -> str:
         if name not in (options := self.options(group)):
-            raise InputError(f"{group}={name} does not exist: use one of {', '.join(options)}.")
+            raise InputError(
+                f"{group}={name} does not exist: use one of {', '.join(options)}. "
+                f"For your own, put {group}/NAME.yaml in a folder, and name that with --config-dir."
+            )
         return name
 
     def _split(self, layers: Sequence[Mapping[str, Any]]) -> tuple[Settings, Settings]:

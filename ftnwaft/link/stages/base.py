@@ -13,6 +13,9 @@ class Stage(nn.Module):
     Frames, bursts, the PAPR and the emissions all pass it, and receivers cancel it as they do the amplifier. So it
     must draw nothing at random. One with memory takes its input as periodic, and needs a guard that covers it.
 
+    Args:
+        before: Its place in the chain, if not that of its class.
+
     Examples:
         >>> import ftnwaft as fw
         >>> class Clipper(Stage):
@@ -25,6 +28,11 @@ class Stage(nn.Module):
     before = "back_off"
     """The step that it goes ahead of, which decides what it gets. `guard`: a frame's N samples. `back_off`: the
     oversampled waveform, at a mean power of 1. `amplifier`: the same at the amplifier's input level."""
+
+    def __init__(self, before: str | None = None) -> None:
+        super().__init__()
+        if before is not None:
+            self.before = before
 
     def forward(self, signal: Tensor, link: Any) -> Tensor:
         """A signal of the same shape.

@@ -18,12 +18,12 @@ from ftnwaft.tensors import reverse
 class Branch(NamedTuple):
     """One term B_k of a modulator W = Σ B_k, with B_kᴴ·B_k = ``power``·I."""
 
-    power: Tensor | float
+    power: Tensor | float  # c_k of Algorithm 1, line 2
     spreads: bool = True  # every symbol over the whole frame; otherwise each goes to one instant
     reverses: bool = False  # the order of those instants
 
     def pool(self, values: Tensor) -> Tensor:
-        """``[..., N]`` as far as a symbol can tell the instants apart."""
+        """The mean over time of ``[..., N]`` for a branch that spreads; otherwise unchanged."""
         return values.mean(-1, keepdim=True) if self.spreads and values.shape[-1] > 1 else values
 
     def carry(self, variance: Tensor) -> Tensor:
@@ -80,8 +80,23 @@ class Transform:
 class Modulator(Transform, nn.Module):
     """Turns a frame of ``n`` symbols into as many time samples. Subclasses write ``forward`` and ``adjoint``.
 
+    It must be unitary: ``forward`` keeps the power, and ``adjoint`` undoes it. Receivers take every symbol to spread
+    over the whole frame and band. For the commands, name the class as ``_target_`` in ``DIR/modulator/NAME.yaml``, and
+    add ``--config-dir DIR modulator=NAME``. It gets ``link.n`` as its first argument.
+
     Args:
         n: Time samples in a frame without its guards, 4 to 65,536.
+
+    Examples:
+        >>> class Scrambled(Modulator):
+        ...     def forward(self, symbols):
+        ...         return torch.fft.ifft(torch.fft.fft(symbols) * self.chirp())
+        ...     def adjoint(self, samples):
+        ...         return torch.fft.ifft(torch.fft.fft(samples) * self.chirp().conj())
+        ...     def chirp(self):
+        ...         return torch.exp(1j * torch.arange(self.n) ** 2)
+        >>> from ftnwaft import Link
+        >>> link = Link(n=64, modulator=Scrambled(64))
     """
 
     blocks = 1

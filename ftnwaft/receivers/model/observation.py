@@ -38,7 +38,7 @@ class Observation:
         received: A row of samples for each antenna of each frame.
         channel: The taps of each row.
         noise_variance: σ², one number or `[B]`.
-        knowledge: Makes the next observation from a layer's beliefs. None if all was told.
+        knowledge: Makes the next observation from a layer's beliefs. None if nothing is estimated.
         ends_when_still: Whether a detector may stop once its symbols no longer move.
     """
 
@@ -83,7 +83,7 @@ class Observation:
     def refined(
         self, prior: Gaussian, posterior: Gaussian, message: Gaussian | None = None, values: Values | None = None
     ) -> "Observation":
-        """The observation for the next layer, given the last one's beliefs. It is this one if all was told.
+        """The observation for the next layer, given the last one's beliefs. It is this one if nothing is estimated.
 
         Args:
             prior: The symbols' means and variances that the next layer starts from.

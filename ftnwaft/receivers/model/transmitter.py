@@ -95,7 +95,10 @@ class TransmitterModel:
         return list(self._both_filters.decimate(waveform.unsqueeze(-2)).unbind(-2))
 
     def arrival(self, channel: Taps, waveform: Tensor) -> Tensor:
-        """An oversampled waveform, after the channel and the receive filter."""
+        """An oversampled waveform, after the channel and the receive filter.
+
+        It filters first, as the paper's H·G does: the channel is taken to stand still for the length of the filter.
+        """
         phases = zip(channel.bare or (channel,), self.filtered(waveform, halves=len(channel.bare) > 1), strict=True)
         first, *others = (taps.forward(signal) for taps, signal in phases)
         return sum(others, first)
