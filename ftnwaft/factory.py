@@ -83,7 +83,7 @@ def _in_precision(module: M, real: torch.dtype) -> M:
             return tensor.to(real.to_complex())
         return tensor.to(real) if tensor.is_floating_point() else tensor
 
-    module._apply(cast)
+    module._apply(cast)  # type: ignore[no-untyped-call]
     return module
 
 

@@ -1,7 +1,7 @@
 import pytest
 import yaml
 
-from ftnwaft.experiments import settings_file
+from ftnwaft.experiments.settings import yaml_file
 from ftnwaft.experiments.settings.tree import flatten
 from tests.helpers import cli, python, refusal, settings
 
@@ -132,8 +132,8 @@ def test_a_setting_without_effect_is_named(text, key, tmp_path, capsys):
 
 
 def test_the_file_is_read_once(tmp_path, capsys, monkeypatch):
-    read, paths = settings_file.read_text, []
-    monkeypatch.setattr(settings_file, "read_text", lambda path, limit: paths.append(path.name) or read(path, limit))
+    read, paths = yaml_file.read_text, []
+    monkeypatch.setattr(yaml_file, "read_text", lambda path, limit: paths.append(path.name) or read(path, limit))
     cli("evaluate", "-m", "seed=1,2", with_file(tmp_path, "link.n: 64"), "--cfg")
     assert paths.count("file.yaml") == 1
 
