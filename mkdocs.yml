@@ -38,6 +38,7 @@ nav:
       - Other waveforms: waveforms.md
       - channels.md
       - amplifiers.md
+      - transmitter.md
       - coding.md
   - Receivers:
       - training.md

@@ -17,7 +17,7 @@ import torch
 import ftnwaft as fw
 from benchmarks.common import DEEP_FADES, compare, few, run_sections, scaled, shown
 from ftnwaft.cli import main as command
-from ftnwaft.evaluation.emissions import least_ibo
+from ftnwaft.evaluation.back_off import least_ibo
 
 
 def pair(folder: Path, part: str) -> tuple[Any, Any]:

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 import ftnwaft as fw
 from benchmarks.common import OUTPUT, few, rate, run_sections, scaled
-from ftnwaft.evaluation.emissions import least_ibo
+from ftnwaft.evaluation.back_off import least_ibo, least_ibo_for_evm
 from ftnwaft.evaluation.intervals import proportion_interval, ratio_interval
 from ftnwaft.evaluation.report import columns
 from ftnwaft.formats.stored.results import Row, write_table
@@ -32,11 +32,19 @@ CODING_GAP = 0.05  # roughly, between a frame's mutual information and the highe
 REFERENCE = "OFDM, ep"
 
 
+class Transmitter(NamedTuple):
+    aclr_db: float = ACLR_DB
+    aclr_method: str = "total"
+    level_db: float | None = None  # of peak reduction, which comes with ideal predistortion
+    meets_evm_limit: bool = False
+
+
 class Numerology(NamedTuple):
     rolloff: float
     modulator: fw.Modulator | None = None
     alpha: float = 0.9
     xi: float = 1.0
+    transmitter: Transmitter = Transmitter()
 
     def __str__(self) -> str:
         own = {"alpha": self.alpha, "xi": self.xi} if self.modulator is None else vars(self.modulator)
@@ -69,12 +77,18 @@ class Scene(NamedTuple):
 
 
 def waveform(numerology: Numerology, qam: int) -> dict[str, Any]:
-    return {"n": N, "qam": qam, "span": 24 if numerology.rolloff < 0.2 else 16, **numerology._asdict()}
+    rolloff, modulator, alpha, xi, transmitter = numerology
+    span = 24 if rolloff < 0.2 or transmitter.aclr_method == "adjacent" else 16
+    stages = [] if transmitter.level_db is None else [fw.ClipAndFilter(transmitter.level_db), fw.IdealPredistorter()]
+    shape = {"rolloff": rolloff, "modulator": modulator, "alpha": alpha, "xi": xi}
+    return {"n": N, "qam": qam, "span": span, "stages": stages, **shape}
 
 
 @cache
 def back_off(numerology: Numerology, qam: int) -> float:
-    return float(least_ibo(fw.Link(**waveform(numerology, qam), prefix=28, suffix=SPARE_GUARD), ACLR_DB, "ACLR"))
+    link, limits = fw.Link(**waveform(numerology, qam), prefix=28, suffix=SPARE_GUARD), numerology.transmitter
+    least = float(least_ibo(link, limits.aclr_db, "ACLR", method=limits.aclr_method))
+    return max(least, least_ibo_for_evm(link, "auto")) if limits.meets_evm_limit else least
 
 
 @cache
@@ -117,7 +131,10 @@ def worth(link: fw.Link) -> float:
 
 def promise(scene: Scene, numerology: Numerology, qam: int, receiver: Any) -> tuple[float, int]:
     """The goodput that each frame's mutual information predicts at the best rate, and that rate's place."""
-    link = link_for(scene.speed_kmh, scene.antennas, numerology, qam, None)
+    try:
+        link = link_for(scene.speed_kmh, scene.antennas, numerology, qam, None)
+    except fw.InputError:  # it cannot meet a limit
+        return 0.0, 0
     frames = frames_of(link, scene.snr_db, TUNING_SEEDS[0])
     llr = fw.Fused(receiver(link))(frames.received, frames.channel, frames.noise_variance).llr
     information = 1 - torch.nn.functional.softplus(llr * (1 - 2 * frames.bits)).mean(-1) / math.log(2)
@@ -133,23 +150,30 @@ def delivered(link: fw.Link, receiver: Any, snr_db: float, seeds: tuple[int, ...
     return (torch.cat(whole).double() * worth(link)).numpy()
 
 
-def best_link(scene: Scene, numerologies: list[Numerology], receiver: Any) -> tuple[Numerology, fw.Link]:
+def best_link(
+    scene: Scene, numerologies: list[Numerology], receiver: Any, finalists: int = 1
+) -> tuple[Numerology, fw.Link]:
     capacity = math.log2(1 + scene.antennas * 10 ** ((scene.snr_db - 9) / 10))
     orders = sorted((4, 16, 64, 256), key=lambda qam: abs(math.log2(qam) - capacity - 0.5))[:2]
     promises = {
         choice: promise(scene, *choice, receiver) for choice in itertools.product(few(numerologies), few(orders))
     }
-    numerology, qam = max(promises, key=lambda choice: promises[choice])
+    likeliest = sorted((choice for choice in promises if promises[choice][0]), key=lambda choice: -promises[choice][0])
+    tuned = [(choice[0], *best_rate(scene, *choice, receiver, promises[choice][1])) for choice in likeliest[:finalists]]
+    return max(tuned, key=lambda one: one[2])[:2]
+
+
+def best_rate(scene: Scene, numerology: Numerology, qam: int, receiver: Any, step: int) -> tuple[fw.Link, float]:
+    """By climbing from that place among the rates. With it comes its goodput on the frames that chose it."""
 
     @cache
     def goodput(step: int) -> float:
         link = link_for(scene.speed_kmh, scene.antennas, numerology, qam, RATES[step])
         return float(delivered(link, receiver, scene.snr_db, TUNING_SEEDS).mean())
 
-    step = promises[numerology, qam][1]
     while (better := max(few([s for s in (step, step - 1, step + 1) if 0 <= s < len(RATES)]), key=goodput)) != step:
         step = better
-    return numerology, link_for(scene.speed_kmh, scene.antennas, numerology, qam, RATES[step])
+    return link_for(scene.speed_kmh, scene.antennas, numerology, qam, RATES[step]), goodput(step)
 
 
 def paired(a: Any, b: Any) -> fw.Interval:

@@ -57,6 +57,18 @@ def estimated_link(seed: int, number: int, unknown: Sequence[str] = tuple(UNKNOW
     raise AssertionError
 
 
+def shaped_link(seed: int, number: int, fitted: Sequence[Path] = (), longest: int = 512) -> tuple[Overrides, fw.Link]:
+    """The same link behind peak reduction, predistortion or both."""
+    overrides, link = random_link(seed, number, fitted, longest)
+    dice = random.Random(f"shaped {seed} {number}")
+    predistortion = dice.choice(["none", "polynomial", "polynomial" if link.amplifier.memory else "ideal"])
+    overrides["predistortion"] = predistortion
+    if predistortion == "none" or dice.random() < 0.7:
+        overrides |= {"peak_reduction": "clip_and_filter", "peak_reduction.level_db": _between(dice, 2, 9)}
+        overrides["peak_reduction.steps"] = dice.choice([4, 4, 1, 8])
+    return overrides, link_of(overrides)._with(_warns=False)
+
+
 def link_of(overrides: Overrides) -> fw.Link:
     with warnings.catch_warnings(action="ignore"):
         return build_link(_settings(overrides))

@@ -22,7 +22,7 @@ import torch
 
 import ftnwaft as fw
 from benchmarks.common import TINY, scaled
-from benchmarks.random_links import Overrides, as_words, random_link
+from benchmarks.random_links import Overrides, as_words, random_link, shaped_link
 from ftnwaft.experiments.runs.runtime import prepare_torch
 from ftnwaft.receivers.base import count_errors
 
@@ -30,7 +30,14 @@ FRAMES = 16
 TOLERATED_RATIO, TOLERATED_ERRORS = 1.3, 25
 UNTRAINED = {"mmse": fw.Mmse, "pa_ic_mlmp": fw.PaIcMlmp, "ep": fw.Ep}
 MODELS = ("pa_ic_mlmp_wide", "ep_wide")
-RIVALS = {"mmse": (), "ep": ("mmse",), "ep_wide": ("ep", "mmse"), "pa_ic_mlmp_wide": ("pa_ic_mlmp", "mmse")}
+SHAPED_MODEL = "ep_shaped"
+RIVALS = {
+    SHAPED_MODEL: ("ep", "mmse"),
+    "mmse": (),
+    "ep": ("mmse",),
+    "ep_wide": ("ep", "mmse"),
+    "pa_ic_mlmp_wide": ("pa_ic_mlmp", "mmse"),
+}
 """The receivers that the rules are about, each with those that it must not be worse than."""
 
 Errors = Mapping[str, Mapping[int, int]]
@@ -49,7 +56,8 @@ def is_worse(errors: int, than: int) -> bool:
 
 def breaches(errors: Errors) -> Iterator[Breach]:
     for name, rivals in RIVALS.items():
-        own = errors[name]
+        if (own := errors.get(name)) is None:
+            continue
         for rival in rivals:
             for snr_db, theirs in errors[rival].items():
                 if is_worse(own[snr_db], theirs):
@@ -60,11 +68,11 @@ def breaches(errors: Errors) -> Iterator[Breach]:
 
 
 @torch.no_grad()
-def bit_errors(link: fw.Link, snrs_db: Sequence[int], seed: int) -> Errors:
+def bit_errors(link: fw.Link, snrs_db: Sequence[int], seed: int, models: Sequence[str] = MODELS) -> Errors:
     """On the first frames that ``evaluate`` would draw, in plain torch."""
     receivers: dict[str, fw.Receiver] = {name: kind(link) for name, kind in UNTRAINED.items()}
     with warnings.catch_warnings(action="ignore"):  # the draw reaches beyond the links that they were trained on
-        receivers |= {name: fw.load_receiver(name, link) for name in MODELS}
+        receivers |= {name: fw.load_receiver(name, link) for name in models}
     errors: dict[str, dict[int, int]] = {name: {} for name in receivers}
     for snr_db, frames in zip(snrs_db, first_frames(link, snrs_db, seed), strict=True):
         for name, receiver in receivers.items():
@@ -85,7 +93,7 @@ def first_frames(link: fw.Link, snrs_db: Sequence[int], seed: int) -> Iterator[f
 
 def command(overrides: Overrides, receiver: str) -> str:
     """It measures that receiver and its rivals on the survey's frames."""
-    model = ["--checkpoint", receiver] if receiver in MODELS else []
+    model = ["--checkpoint", receiver] if receiver not in UNTRAINED else []
     names = [*RIVALS[receiver], "learned" if model else receiver]
     words = [f"receivers=[{','.join(names)}]", f"stop.max_frames={FRAMES}", "fused=false"]
     return shlex.join(["ftnwaft", "evaluate", *model, *as_words(overrides), *words])
@@ -97,12 +105,14 @@ def main(arguments: Sequence[str]) -> int:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--links", type=int, default=scaled(200, 1))
     parser.add_argument("--fitted", type=Path, nargs="+", default=[], metavar="FILE", help="from ftnwaft fit-pa")
+    parser.add_argument("--shaped", action="store_true", help="behind peak reduction and predistortion")
     options = parser.parse_args(arguments)
+    draw, models = (shaped_link, (*MODELS, SHAPED_MODEL)) if options.shaped else (random_link, MODELS)
     prepare_torch()
     failed, by_pair = 0, Counter[tuple[str, str]]()
     for number in range(options.links):
-        overrides, link = random_link(options.seed, number, options.fitted)
-        found = list(breaches(bit_errors(link, overrides["snr_db"], overrides["seed"])))
+        overrides, link = draw(options.seed, number, options.fitted)
+        found = list(breaches(bit_errors(link, overrides["snr_db"], overrides["seed"], models)))
         failed += bool(found)
         by_pair.update({(one.receiver, one.rival) for one in found})
         for one in found:

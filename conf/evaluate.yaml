@@ -1,7 +1,9 @@
 defaults:
   - link: paper
   - modulator: waft
+  - peak_reduction: none
   - stage: none
+  - predistortion: none
   - amplifier: rapp
   - receiver_amplifier: same
   - channel: paper
@@ -49,6 +51,7 @@ sweep:                             # lists of link settings; every combination i
 cases: []                          # link settings that go together: [{alpha: 1, xi: 1}, ...]
 adaptive_ibo: false                # lower each IBO by its PAPR reduction against alpha = xi = 1
 aclr_db: null                      # give each link the least back-off that meets this ACLR
+evm_limit: null                    # and this EVM in percent, after an equaliser; auto is 3GPP's for the QAM order
 papr_frames: 200000
 
 target_ber: [1.0e-3, 1.0e-4]       # for required_snr.csv

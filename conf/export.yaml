@@ -2,7 +2,9 @@
 defaults:
   - link: paper
   - modulator: waft
+  - peak_reduction: none
   - stage: none
+  - predistortion: none
   - amplifier: rapp
   - receiver_amplifier: same
   - channel: paper  # decides which delays the program takes gains for

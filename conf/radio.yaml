@@ -1,7 +1,10 @@
 # For transmit and receive.
 defaults:
   - link: paper
+  - modulator: waft
+  - peak_reduction: none
   - stage: none
+  - predistortion: none
   - amplifier: rapp
   - receiver_amplifier: same
   - channel: paper  # sizes the guard, and bounds the delays and Doppler that the receiver looks for

@@ -1,7 +1,9 @@
 defaults:
   - link: paper
   - modulator: waft
+  - peak_reduction: none
   - stage: none
+  - predistortion: none
   - amplifier: rapp
   - _self_
 

@@ -34,6 +34,9 @@ from .link.link import Frames as Frames
 from .link.link import Link as Link
 from .link.stages.base import Stage as Stage
 from .link.stages.guard import Guard as Guard
+from .link.stages.peak_reduction import ClipAndFilter as ClipAndFilter
+from .link.stages.predistortion import IdealPredistorter as IdealPredistorter
+from .link.stages.predistortion import PolynomialPredistorter as PolynomialPredistorter
 from .link.stages.pulses import Pulses as Pulses
 from .link.waveform.afdm import Afdm as Afdm
 from .link.waveform.afdm import Ocdm as Ocdm

@@ -13,9 +13,10 @@ from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
 from ftnwaft.link.amplifiers.base import Amplifier
 from ftnwaft.link.amplifiers.memory_polynomial import MemoryPolynomial
+from ftnwaft.link.channels.models import ChannelModel
 from ftnwaft.link.link import Link
 from ftnwaft.link.waveform.modulator import Modulator
-from ftnwaft.link_groups import LINK_GROUPS, switch_of
+from ftnwaft.link_groups import LINK_GROUPS, STAGE_GROUPS, switch_of
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.tensors import as_number
 
@@ -38,7 +39,7 @@ def build_link(settings: Mapping[str, Any], **changes: Any) -> Link:
         for name, node in nodes.items()
         if node is not None and (node or not switch_of(name))
     }
-    stages = [parts.pop(name) for name in list(parts) if LINK_GROUPS[name].base == "Stage"]
+    stages = [parts.pop(name) for name in STAGE_GROUPS if name in parts]
     link = Link(**arguments, **parts, stages=stages, snr_reference=settings.get("snr_reference", "saturation"))
     _warn_if_rates_disagree(link)
     return _in_precision(link, real_dtype(settings))
@@ -71,8 +72,12 @@ def instantiate(node: Mapping[str, Any], base: type[T], *first: object) -> T:
 
 
 def build_amplifier(node: Mapping[str, Any]) -> Amplifier:
+    return instantiate(_without_path(node), Amplifier)
+
+
+def _without_path(node: Mapping[str, Any]) -> dict[str, Any]:
     """A model's or a table's ``path`` is empty by now: its content stands in the node, so no file is needed again."""
-    return instantiate({key: value for key, value in node.items() if (key, value) != ("path", None)}, Amplifier)
+    return {key: value for key, value in node.items() if (key, value) != ("path", None)}
 
 
 def _in_precision(module: M, real: torch.dtype) -> M:
@@ -89,9 +94,9 @@ def _in_precision(module: M, real: torch.dtype) -> M:
 
 def _build_part(group: str, node: Mapping[str, Any], n: int) -> Any:
     base = getattr(ftnwaft, LINK_GROUPS[group].base)
-    if base is Amplifier:
-        return build_amplifier(node)
-    return instantiate(node, base, n) if base is Modulator else instantiate(node, base)
+    if base is Modulator:
+        return instantiate(node, base, n)
+    return instantiate(node if base is ChannelModel else _without_path(node), base)
 
 
 def _warn_if_rates_disagree(link: Link) -> None:

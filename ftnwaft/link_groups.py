@@ -13,7 +13,9 @@ class Group(NamedTuple):
 
 LINK_GROUPS = {
     "modulator": Group("Modulator", switch="NAME"),
+    "peak_reduction": Group("Stage", switch="clip_and_filter"),
     "stage": Group("Stage", switch="NAME"),
+    "predistortion": Group("Stage", switch="polynomial"),
     "amplifier": Group("Amplifier"),
     "receiver_amplifier": Group("Amplifier", switch="NAME", options_of="amplifier"),
     "channel": Group("ChannelModel"),
@@ -24,6 +26,7 @@ LINK_GROUPS = {
 LINK_SECTIONS = ("link", *LINK_GROUPS, "snr_reference")
 """The settings that describe the frames on the air."""
 CASE_SECTIONS = tuple(name for name, group in LINK_GROUPS.items() if group.in_cases)
+STAGE_GROUPS = tuple(name for name, group in LINK_GROUPS.items() if group.base == "Stage")
 
 
 def link_sections(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -20,6 +20,8 @@ COMMANDS = {
     "plot": "Redraw and overlay saved results.",
     "report": "Report PAPR, spectrum, ACLR, EVM and efficiency.",
     "fit-pa": "Fit an amplifier model to a capture.",
+    "fit-dpd": "Fit a predistorter to an amplifier.",
+    "apply-dpd": "Predistort an I/Q file.",
     "detect": "Detect frames that were made elsewhere.",
     "export": "Write a trained receiver for torch.export and ONNX.",
     "transmit": "Turn a file into a burst for a software radio.",
@@ -32,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(
         prog="ftnwaft",
         description="FTN-WAFT links and their receivers.",
-        epilog="commands:\n" + "\n".join(f"  {name:10}{purpose}" for name, purpose in COMMANDS.items()),
+        epilog="commands:\n" + "\n".join(f"  {name:11}{purpose}" for name, purpose in COMMANDS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"ftnwaft {_version()}")

@@ -25,7 +25,7 @@ from ftnwaft.formats.iq.reader import IqFile, open_iq
 from ftnwaft.formats.stored.recordings import sent_settings
 from ftnwaft.formats.stored.settings import require_harmless
 from ftnwaft.limits import Number, OrNull, require
-from ftnwaft.link_groups import link_sections
+from ftnwaft.link_groups import STAGE_GROUPS, link_sections
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -75,13 +75,22 @@ def run(options: argparse.Namespace) -> None:
     if options.amplifier_curve and settings["receiver_amplifier"].get("_target_") != "ftnwaft.LearnedAmplifier":
         raise InputError("--amplifier-curve draws what was learned: add receiver_amplifier=learned.")
     changed = differences(sent, settings)
-    if refused := [changed[key] for key in (*(f"link.{name}" for name in _FIXED), "code.rate") if key in changed]:
+    fixed = (
+        *(f"link.{name}" for name in _FIXED),
+        "code.rate",
+        *(key for key in changed if key.startswith("modulator.")),
+    )
+    if refused := [changed[key] for key in fixed if key in changed]:
         raise InputError(f"The burst was sent with other settings: {', '.join(refused)}. Leave these out.")
     if options.cfg:
         print(as_yaml(settings), end="")
         return
     if not sent:
-        words = " ".join(f"link.{name}={settings['link'][name]}" for name in ("n", "qam", "alpha", "xi"))
+        words = " ".join(
+            f"link.{name}={settings['link'][name]}"
+            for name in ("n", "qam", "alpha", "xi")
+            if name != "alpha" or not settings["modulator"]
+        )
         print(f"The recording's metadata holds no link settings. Assuming {words} code.rate={settings['code']['rate']}")
     for note in recording.notes:
         print(note)
@@ -111,7 +120,9 @@ def _amplifier_is_named(sent: Settings, composer: Composer, overrides: Overrides
     keys = [*overrides.keys, *(key for layer in composer.user_layers(overrides) for key in layer)]
     here = any(key.split(".")[0] in ("amplifier", "receiver_amplifier") for key in keys)
     there = sent.get("amplifier", {}) not in ({}, composer.option("amplifier", "rapp"))
-    return here or there or bool(sent.get("receiver_amplifier"))
+    # A receiver that learns the amplifier would not cancel a stage.
+    shaped = any(sent.get(name) for name in STAGE_GROUPS) or any(key.split(".")[0] in STAGE_GROUPS for key in keys)
+    return here or there or shaped or bool(sent.get("receiver_amplifier"))
 
 
 def _settings_on_the_air(source: IqFile, options: argparse.Namespace) -> Settings:

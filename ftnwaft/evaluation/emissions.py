@@ -5,23 +5,22 @@ import warnings
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ftnwaft.errors import InputError
 from ftnwaft.link.amplifiers.analytic import LinearAmplifier
 from ftnwaft.link.amplifiers.bussgang import measured_gain
 from ftnwaft.link.link import Link
+from ftnwaft.link.stages.base import PLACES
 from ftnwaft.link.stages.pulses import Pulses
+from ftnwaft.link.stages.spectrum import adjacent_aclr_db, total_aclr_db
 from ftnwaft.tensors import as_number, power
 
-IBO_RANGE = (-20.0, 40.0)
+_EQUALISER_TAPS = 33  # at the symbol rate
 _SAMPLED_BANDS = 3  # the sample rate over the signal's width that keeps fifth-order products out of its band
 _FINE_OVERSAMPLING = 8
 
 
-class Emissions(NamedTuple):
-    """What leaves the amplifier, measured on the link's calibration frames (131,072 symbols)."""
-
+class _Fields(NamedTuple):
     aclr_db: float  # power in the band over all power outside it
     evm_percent: float  # distortion over the linear part, after the receive filter
     obo_db: float  # the largest output of a steady tone over the mean output
@@ -29,9 +28,24 @@ class Emissions(NamedTuple):
     beyond_range_percent: float  # samples past a measured model's range
 
 
+class Emissions(_Fields):
+    """What leaves the amplifier, measured on the link's calibration frames (131,072 symbols).
+
+    Programs unpack its five fields, so further measures are attributes.
+    """
+
+    adjacent_aclr_db = math.nan  # as 3GPP measures it; NaN if the oversampling cannot show the neighbours
+    equalised_evm_percent = math.nan
+
+    def columns(self) -> dict[str, float]:
+        return self._asdict() | vars(self)
+
+
 @torch.no_grad()
 def measure_emissions(link: Link) -> Emissions:
     """The ACLR, EVM, output back-off and efficiency of a link's amplifier.
+
+    Beside the five fields, the result has ``adjacent_aclr_db`` and ``equalised_evm_percent``, as 3GPP measures them.
 
     Args:
         link: The transmitter to measure.
@@ -49,14 +63,18 @@ def measure_emissions(link: Link) -> Emissions:
     fine = finely_sampled(link)
     limit = link.amplifier.measured_range()
     beyond = math.nan if limit is None else float((link._amplifier_input(waveform).abs() > limit).double().mean())
-    return Emissions(
-        aclr_db=float(aclr_db(fine, amplified if fine is link else fine.amplify(fine.calibration_waveform()))),
+    radiated = amplified if fine is link else fine.amplify(fine.calibration_waveform())
+    found = Emissions(
+        aclr_db=float(total_aclr_db(fine.pulses, radiated)),
         evm_percent=100 * float(error.sqrt()),
         obo_db=10 * math.log10(peak**2 / mean_output),
         # A class-B stage draws a current that follows the amplitude, from a supply sized for the peak.
         efficiency_percent=100 * math.pi / 4 * mean_output / (peak * float(amplified.abs().mean())),
         beyond_range_percent=100 * beyond,
     )
+    found.adjacent_aclr_db = float(adjacent_aclr_db(fine.pulses, radiated))
+    found.equalised_evm_percent = float(equalised_evm_percent(link, undistorted, amplified))
+    return found
 
 
 def finely_sampled(link: Link) -> Link:
@@ -79,46 +97,30 @@ def finely_sampled(link: Link) -> Link:
     return link._with(pulses=Pulses(pulses.xi, pulses.rolloff, _FINE_OVERSAMPLING, pulses.span))
 
 
-def spectrum(link: Link, amplified: Tensor) -> tuple[Tensor, Tensor]:
-    """Frequencies, in units of the Nyquist symbol rate 1/Ts, and the mean power there. Frames are periodic."""
-    step = as_number(link.pulses.xi) / link.pulses.oversampling
-    frequency = torch.fft.fftfreq(amplified.shape[-1], step, device=amplified.device, dtype=torch.float64)
-    return frequency, power(torch.fft.fft(amplified)).mean(0)
+def equalised_evm_percent(link: Link, undistorted: Tensor, amplified: Tensor) -> Tensor:
+    """After the receive filter and the best linear equaliser, without its bias. A linear filter alone gives 0."""
+    wanted, seen = (torch.fft.fft(link.pulses.receive(one)).to(torch.complex128) for one in (undistorted, amplified))
+    length = seen.shape[-1]
+    lags = torch.arange(min(_EQUALISER_TAPS, length), device=seen.device) - min(_EQUALISER_TAPS, length) // 2
+    correlations = torch.fft.ifft(power(seen).sum(0))[(lags[:, None] - lags) % length]
+    cross = torch.fft.ifft((wanted * seen.conj()).sum(0))[lags % length]
+    taps = torch.linalg.solve(correlations + 1e-12 * correlations.diagonal().diag(), cross)
+    explained = (cross.conj() * taps).sum().real / (power(wanted).sum() / length)
+    evm: Tensor = 100 * (1 / explained - 1).clamp_min(0).sqrt()
+    return evm
 
 
-def aclr_db(link: Link, amplified: Tensor) -> Tensor:
-    """The band is ±(1 + roll-off)/(2·Ts). Everything outside it counts as leakage. It is differentiable."""
-    frequency, density = spectrum(link, amplified)
-    inside = frequency.abs() < (1 + link.pulses.rolloff) / 2
-    return 10 * ((density * inside).sum() / (density * ~inside).sum()).log10()
-
-
-def least_ibo(link: Link, limit: float, setting: str, margin_db: float = 0.0) -> Tensor:
-    """The least back-off whose ACLR meets ``limit``, with the gradient that it has as an implicit function.
-
-    Where every back-off meets it, that is the lower end of ``IBO_RANGE``.
-    """
-    from scipy.optimize import brentq  # slow to import, and most runs never come here
-
-    link = finely_sampled(link)
-    waveform = link.calibration_waveform()
-
-    def surplus(ibo_db: float) -> Tensor:
-        return aclr_db(link, link._with(ibo_db=ibo_db).amplify(waveform)).double() - limit - margin_db
-
-    with torch.no_grad():
-        lowest, highest = IBO_RANGE
-        if (best := float(surplus(highest))) < 0:
-            raise InputError(
-                f"{setting}={limit} cannot be met: the pulse alone allows {best + limit:.1f} dB. "
-                "Lower it, or raise link.span."
-            )
-        if surplus(lowest) >= 0:
-            return waveform.new_tensor(lowest, dtype=torch.float64)
-        root = float(brentq(lambda ibo_db: float(surplus(ibo_db)), lowest, highest, xtol=1e-3))
-        slope = (surplus(root + 0.1) - surplus(root - 0.1)).clamp_min(1e-3) / 0.2
-    at_root = surplus(root)
-    return root - (at_root - at_root.detach()) / slope
+@torch.no_grad()
+def signals_by_stage(link: Link) -> dict[str, Tensor]:
+    """The calibration frames with no stage, after each added one, and after the amplifier; all at its level."""
+    stages = sorted(link.stages, key=lambda stage: PLACES.index(stage.before))
+    signals = {}
+    for count, name in enumerate(["No stage", *(f"After {type(stage).__name__}" for stage in stages)]):
+        partial = link._with(stages=nn.ModuleList(stages[:count]))
+        signals[name if name not in signals else f"{name} {count}"] = partial._amplifier_input(
+            partial.calibration_waveform()
+        )
+    return signals | {"After the amplifier": link.amplify(link.calibration_waveform())}
 
 
 def _peak_output(link: Link) -> float:

@@ -37,6 +37,8 @@ def check_finished_link(link: Any, compression: float) -> None:
     elif learns and not link.pilot_power:
         warn_if_phase_is_ambiguous(link)
     modulator.warn_if_unfit(link.channel.max_doppler or 0)
+    for stage in link.stages:
+        stage._check(link)
     warn_if_not_unitary(modulator)
     warn_if_snr_is_shifted(link)
     warn_if_distortion_folds(link, compression)

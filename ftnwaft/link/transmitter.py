@@ -28,6 +28,7 @@ from ftnwaft.tensors import Scalar, T, as_double, complex_dtype, moved, power, r
 ADDED = "added"
 """The name in the chain of each stage that was added to it."""
 _SYMBOLS_WHILE_LEARNING = 2**12  # for an assumed amplifier whose parameters change in every step
+_SYMBOLS_TO_FIT_ON = 2**14
 _RESPONSES_KEPT = 4
 _SPECTRUM_BINS = 64
 
@@ -46,6 +47,8 @@ class Transmitter(nn.Module):
 
     guard: Guard
     _calibration_symbols = 2**17
+    _warns = True
+    """False in a search, which tries back-offs that nobody will use."""
 
     def __init__(
         self,
@@ -194,6 +197,15 @@ class Transmitter(nn.Module):
     def _amplifier_input(self, waveform: Tensor) -> Tensor:
         return self._chain().starting_at("back_off").before("amplifier")(waveform)
 
+    def _input_of(self, stage: Stage, ibo_db: float) -> Tensor:
+        """Fixed periodic frames as they reach a ``stage`` that goes ahead of the amplifier, for it to be fitted on."""
+        place = list(self.stages).index(stage)
+        earlier = [one for k, one in enumerate(self.stages) if k < place or one.before != "amplifier"]
+        sender = self._with(stages=nn.ModuleList(earlier), ibo_db=ibo_db)
+        vars(sender).pop("_arrange", None)
+        symbols = self._fixed_symbols(max(_SYMBOLS_TO_FIT_ON, 2 * self.n), position=1)
+        return sender._amplifier_input(sender.waveform(symbols))
+
     def _calibration_signals(self, symbol_count: int | None = None) -> tuple[Tensor, Tensor]:
         """x_tx of the fixed frames, and the same without the added stages, whose effect counts as distortion."""
         waveform = self.waveform(self._fixed_symbols(symbol_count)) if symbol_count else self.calibration_waveform()
@@ -229,9 +241,10 @@ class Transmitter(nn.Module):
         output_power = power(self.pulses.receive(amplified)).mean() / power(linear).mean()
         return Response(gain, power(distortion).mean(), output_power, _spectrum(distortion.detach()))
 
-    def _fixed_symbols(self, count: int) -> Tensor:
+    def _fixed_symbols(self, count: int, position: int | None = None) -> Tensor:
+        generator = stream_generator(0, Stream.AUXILIARY, *([] if position is None else [-1, position]))
         shape = (max(1, count // self.n), self.modulator.symbol_count * self.constellation.bits_per_symbol)
-        symbols: Tensor = self.constellation(random_bits(shape, stream_generator(0, Stream.AUXILIARY)).to(self.device))
+        symbols: Tensor = self.constellation(random_bits(shape, generator).to(self.device))
         return symbols
 
 

@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from scipy.signal import welch
 
-from ftnwaft.evaluation.emissions import finely_sampled, spectrum
+from ftnwaft.evaluation.emissions import finely_sampled
 from ftnwaft.evaluation.papr import PaprDistribution
 from ftnwaft.formats.stored.results import Row
 from ftnwaft.link.amplifiers.fitting.fit import AmplifierFit
 from ftnwaft.link.link import Link
+from ftnwaft.link.stages.spectrum import spectrum
 from ftnwaft.plots.style import COLOURS, LINES, line_style, literal, saved_figure
 from ftnwaft.tensors import as_number
 
@@ -75,7 +76,9 @@ def plot_transmitter(
         label, (_, links) = next(iter(waveforms.items()))
         for link, line in zip(dict.fromkeys([links[0], links[len(links) // 2], links[-1]]), LINES, strict=False):
             fine = finely_sampled(link)
-            frequency, density = map(torch.fft.fftshift, spectrum(fine, fine.amplify(fine.calibration_waveform())))
+            frequency, density = map(
+                torch.fft.fftshift, spectrum(fine.pulses, fine.amplify(fine.calibration_waveform()))
+            )
             decibels = 10 * (density / density.max()).log10()
             spectra.plot(
                 frequency, decibels, "k", linestyle=line, linewidth=0.6, label=f"IBO {as_number(link.ibo_db):g} dB"

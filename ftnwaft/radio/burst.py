@@ -10,8 +10,10 @@ from torch import Tensor
 from ftnwaft.errors import InputError
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.link import Link
+from ftnwaft.link.stages.layout import recorded_places
 from ftnwaft.link.transmitter import ADDED
 from ftnwaft.link.waveform.pilots import known_sequence
+from ftnwaft.link.waveform.waft import Waft
 from ftnwaft.radio.framing import Framing
 from ftnwaft.tensors import as_number
 
@@ -38,14 +40,19 @@ class Burst:
         self.code = link.code
         self.csi = link.csi
         self.framing = Framing(link.bits_per_frame)
-        self.slot = link.guard.prefix + link.n + link.guard.suffix
+        self.slot = link.samples_on_air
         self.width = as_number(link.pulses.xi)
         """Of its spectrum at half power, over the symbol rate."""
         # The receive filter is wider than a compressed pulse, and the distortion that it passes is modelled.
         self.band_edge = max(self.width, 0.9) * (1 + link.pulses.rolloff) / 2
         count = -(-_PREAMBLE_SYMBOLS // link.n)
         like = torch.zeros(0, dtype=link.dtype, device=link.device)
-        self.preamble = known_sequence("preamble", count * link.n, like).reshape(count, link.n)
+        known = known_sequence("preamble", count * link.modulator.symbol_count, like).reshape(count, -1)
+        # The WAFT's preamble is the same samples at any order. Other modulators may leave subcarriers empty.
+        self._preamble_symbols = None if isinstance(link.modulator, Waft) else known
+        self.preamble = known if self._preamble_symbols is None else link.modulate(known)
+        self.recorded = recorded_places(link.modulator, link.guard, link.device)
+        """The places in a frame's slot of the N samples that a receiver keeps."""
         try:
             self.bounds(math.inf, math.inf)
         except InputError:
@@ -64,6 +71,8 @@ class Burst:
 
     def preamble_symbols(self) -> Tensor:
         """The symbols that would modulate to the preamble, so that it can be treated as frames like any other."""
+        if self._preamble_symbols is not None:
+            return self._preamble_symbols
         data = (self.preamble - self.link.pilot(self.preamble)) / math.sqrt(1 - self.link.pilot_power)
         return self.link.modulator.adjoint(data)
 
@@ -112,4 +121,6 @@ class Burst:
     def _in_a_row(self, samples: Tensor) -> Tensor:
         """Frames ``[B, N]`` as one signal ``[1, samples]``, with room for the pulse's tails at both ends."""
         span = self.link.pulses.span
-        return torch.nn.functional.pad(self.link.guard(samples).reshape(1, -1), (span, span))
+        layout = self.link.layout(samples)
+        guarded = self.link.guard(samples) if layout is None else layout.extend(samples)[:, : layout.occupied]
+        return torch.nn.functional.pad(guarded.reshape(1, -1), (span, span))

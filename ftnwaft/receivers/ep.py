@@ -97,7 +97,7 @@ class Ep(UnrolledReceiver):
         cg_tolerance: The relative residual that ends them, above 0 and at most 0.1.
         early_stop: Whether a frame ends once it has settled.
         learn: What training may change: any of `damping`, `residual`, `variance`, `prior`, `feedback`, `extrapolation`,
-            `adaptation`, `control`, `recovery` and `estimation`.
+            `adaptation`, `control`, `recovery`, `rebuilding` and `estimation`.
         revision: 2, or 1 to go on with a run that was stored without this setting.
     """
 
@@ -118,7 +118,9 @@ class Ep(UnrolledReceiver):
         revision: int = 2,
     ) -> None:
         values = ("damping", "residual", "variance", "prior", "feedback", "extrapolation")
-        super().__init__(link, layers, learn, (*values, "adaptation", "control", "estimation", "recovery"))
+        super().__init__(
+            link, layers, learn, (*values, "adaptation", "control", "estimation", "recovery", "rebuilding")
+        )
         self.revision = checked("receiver.revision", revision)
         self.cg_steps = checked("receiver.cg_steps", cg_steps)
         self.cg_tolerance = checked("receiver.cg_tolerance", cg_tolerance)
@@ -133,6 +135,9 @@ class Ep(UnrolledReceiver):
             self._require_controller("recovery")
             self.surplus = self._per_layer("surplus", 0.5, ceiling=64)
             self.burst = self._per_layer("burst", 0.02, ceiling=8)
+        if "rebuilding" in self.learn:
+            self._require_controller("rebuilding")
+            self.rebuilding = self._per_layer("rebuilding", 0.2, ceiling=1)
         self._add_steering(sees_link="recovery" in self.learn)
 
     def forward(
@@ -217,9 +222,11 @@ class Ep(UnrolledReceiver):
 
         ``recovery`` adds two that free a frame from wrong symbols which seem certain: ``surplus`` raises v by the error
         that the samples show beyond it, and ``burst`` raises τ where z lies far from the last posterior means.
+        ``rebuilding`` is the share of the extrinsic means μ in those that the distortion is rebuilt from. The posterior
+        already holds some of that distortion, which matters behind a transmitter that clips.
         """
         values = schedule.values(state.posterior.variance)
-        cancelled = self._cancel(observation, state)
+        cancelled = self._cancel(observation, state, values.get("rebuilding"))
         belief = Gaussian(state.prior.mean, state.prior.variance * values["prior"])
         if cancelled.surplus is not None and "surplus" in values:
             shown = values["surplus"] * cancelled.surplus / (observation.channel_power + LEAST_POWER)
@@ -261,14 +268,17 @@ class Ep(UnrolledReceiver):
         mean = prior.mean + observation.modulator.adjoint(correction) * gain.reciprocal()
         return Gaussian(mean, prior.variance * missed / gain), correction
 
-    def _cancel(self, observation: Observation, state: State) -> Cancelled:
+    def _cancel(self, observation: Observation, state: State, extrinsic_share: Tensor | None = None) -> Cancelled:
         samples = observation.modulator.forward(state.posterior.mean)
         variance = state.posterior.variance
         later = state.earlier is not None
         coloured = later and self._colours_distortion(observation)
         if coloured:  # symbols that the pulses do not send stay uncertain, but never reach the amplifier
             variance = (state.detailed.variance * observation._spectra.sent_shares).sum(-1, keepdim=True)
-        cleaned, remaining = cancel_distortion(observation, Gaussian(samples, variance))
+        source = samples
+        if extrinsic_share is not None and later:
+            source = samples + extrinsic_share * (observation.modulator.forward(state.prior.mean) - samples)
+        cleaned, remaining = cancel_distortion(observation, Gaussian(source, variance))
         if not (coloured or (later and "recovery" in self.learn)):
             return Cancelled(samples, cleaned, remaining, None)
         unexplained = observation.total_power(cleaned - observation.forward(samples))

@@ -49,6 +49,7 @@ class TrainingCase:
                 cause = error
                 continue
             found.link._calibration_symbols = _CALIBRATION_SYMBOLS
+            found.link._warns = False
             return found
         raise InputError(f"None of {_ATTEMPTS} links drawn from one of training.cases can be built. {cause}")
 

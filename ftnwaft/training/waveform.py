@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from ftnwaft.errors import InputError
-from ftnwaft.evaluation.emissions import IBO_RANGE, least_ibo
+from ftnwaft.evaluation.back_off import IBO_RANGE, least_ibo
 from ftnwaft.link.amplifiers.analytic import LinearAmplifier
 from ftnwaft.link.link import Link
 from ftnwaft.link.waveform.waft import Waft
@@ -27,7 +27,7 @@ class LearnedWaveform(nn.Module):
     lower PAPR saves.
     """
 
-    def __init__(self, link: Link, learn: Sequence[str], min_aclr_db: float | None) -> None:
+    def __init__(self, link: Link, learn: Sequence[str], min_aclr_db: float | None, aclr_method: str = "total") -> None:
         super().__init__()
         if min_aclr_db is not None and "ibo_db" not in learn:
             raise InputError("waveform.min_aclr_db is met through the back-off: add ibo_db to waveform.learn.")
@@ -40,6 +40,7 @@ class LearnedWaveform(nn.Module):
         self.link = link
         self.min_aclr_db = min_aclr_db
         self._waft = link.modulator
+        self.aclr_method = aclr_method
         self.start = {name: as_number(getattr(self._owner(name), name)) for name in learn}
         self.offsets = nn.ParameterDict({name: torch.zeros(()) for name in learn})
         self.fix()
@@ -54,7 +55,10 @@ class LearnedWaveform(nn.Module):
         if "ibo_db" in values:
             ibo_db = values["ibo_db"].clamp(*IBO_RANGE)
             if self.min_aclr_db is not None:
-                ibo_db = ibo_db.maximum(least_ibo(self.link, self.min_aclr_db, "waveform.min_aclr_db", _ACLR_MARGIN_DB))
+                least = least_ibo(
+                    self.link, self.min_aclr_db, "waveform.min_aclr_db", _ACLR_MARGIN_DB, self.aclr_method
+                )
+                ibo_db = ibo_db.maximum(least)
             self.link.ibo_db = ibo_db
 
     @torch.no_grad()

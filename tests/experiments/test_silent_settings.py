@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import ftnwaft as fw
-from ftnwaft.evaluation.emissions import least_ibo
+from ftnwaft.evaluation.back_off import least_ibo
 from ftnwaft.formats.stored.results import write_table
 from ftnwaft.plots import curves as plots
 from ftnwaft.plots.style import line_style

@@ -6,7 +6,7 @@ import pytest
 
 import ftnwaft as fw
 from benchmarks import estimation_survey, survey
-from benchmarks.random_links import estimated_link, random_link
+from benchmarks.random_links import estimated_link, random_link, shaped_link
 from ftnwaft.experiments.settings.composer import Composer
 from tests.helpers import cli, rows_of
 
@@ -60,6 +60,9 @@ def test_every_setting_and_option_of_a_link_is_in_the_draw():
     assert {f"link.{name}" for name in composer.defaults["link"].keys() - told_wrongly} <= set().union(*draws)
     for group in ("modulator", "amplifier", "channel"):
         assert {draw[group] for draw in draws} == composer.options(group).keys() - {"file"}
+    shaped = [shaped_link(2, number, longest=64)[0] for number in range(12)]
+    for group in ("peak_reduction", "predistortion"):
+        assert {draw.get(group, "none") for draw in shaped} == composer.options(group).keys()
 
 
 @pytest.mark.parametrize("wrap", [lambda receiver: receiver, fw.Fused], ids=["torch", "fused"])

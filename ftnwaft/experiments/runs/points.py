@@ -8,7 +8,8 @@ from itertools import product
 import torch
 
 from ftnwaft.errors import InputError
-from ftnwaft.evaluation.emissions import IBO_RANGE, least_ibo, measure_emissions
+from ftnwaft.evaluation.back_off import IBO_RANGE, least_ibo, least_ibo_for_evm
+from ftnwaft.evaluation.emissions import measure_emissions
 from ftnwaft.evaluation.genie import Genie
 from ftnwaft.evaluation.montecarlo import new_tally
 from ftnwaft.evaluation.papr import measure_papr
@@ -49,8 +50,8 @@ def build_points(settings: Settings, checkpoint: Checkpoint | None, device: torc
         if settings["adaptive_ibo"]:
             own = merged(own, {"link": {"ibo_db": round(own["reference_ibo_db"] - _papr_reduction(own), 3)}})
         link = build_link(own).to(device)
-        if settings["aclr_db"] is not None:
-            link.ibo_db = _ibo_for_aclr(link, settings["aclr_db"])
+        if settings["aclr_db"] is not None or settings["evm_limit"] is not None:
+            link.ibo_db = _least_lawful_ibo(link, settings)
             own = merged(own, {"link": {"ibo_db": link.ibo_db}})
         receivers = {name: _build(name, node, link, checkpoint) for name, node in settings["options"].items()}
         if checkpoint:
@@ -62,13 +63,17 @@ def build_points(settings: Settings, checkpoint: Checkpoint | None, device: torc
     return points
 
 
-def _ibo_for_aclr(link: Link, aclr_db: float) -> float:
-    least = float(least_ibo(link, aclr_db, "aclr_db"))
+@torch.no_grad()
+def _least_lawful_ibo(link: Link, settings: Settings) -> float:
+    least = IBO_RANGE[0]
+    if settings["aclr_db"] is not None:
+        least = float(least_ibo(link, settings["aclr_db"], "aclr_db", method=settings["aclr_method"]))
+    if settings["evm_limit"] is not None:
+        least = max(least, least_ibo_for_evm(link, settings["evm_limit"]))
     if least > IBO_RANGE[0]:
         return round(least, 3)
-    warnings.warn(
-        f"This amplifier meets aclr_db={aclr_db:g} at any back-off, so link.ibo_db={link.ibo_db:g} stays.", stacklevel=1
-    )
+    limits = " and ".join(f"{name}={settings[name]}" for name in ("aclr_db", "evm_limit") if settings[name] is not None)
+    warnings.warn(f"This amplifier meets {limits} at any back-off, so link.ibo_db={link.ibo_db:g} stays.", stacklevel=1)
     return as_number(link.ibo_db)
 
 
@@ -92,7 +97,7 @@ def _papr_reduction(settings: Settings) -> float:
         _papr_level(json.dumps(merged(waveform, changes)), settings["papr_frames"], settings["seed"])
         for changes in (
             {"link": {"ibo_db": 0, "alpha": 1, "xi": 1}},
-            {"link": {"ibo_db": 0}, "modulator": settings.get("modulator")},
+            {"link": {"ibo_db": 0}, **{name: settings.get(name) for name in ("modulator", "peak_reduction")}},
         )
     ]
     return levels[0] - levels[1]

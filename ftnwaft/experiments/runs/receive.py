@@ -15,6 +15,10 @@ def scan_of(recording: IqFile, ratio: float, settings: Settings, checkpoint: Che
     detector = chosen_receiver(settings, checkpoint)
     bare = None
     if not isinstance(detector.link.receiver_amplifier, LearnedAmplifier):
-        linear = {"amplifier": {"_target_": "ftnwaft.LinearAmplifier"}, "receiver_amplifier": {}}
+        none = {"_target_": "ftnwaft.LinearAmplifier"}
+        # A predistorter stays the one that was made for the amplifier.
+        linear = (
+            {"receiver_amplifier": none} if settings["predistortion"] else {"amplifier": none, "receiver_amplifier": {}}
+        )
         bare = Burst(build_link(settings | linear).to(detector.link.device))
     return Scan(recording, detector, ratio, settings["max_offset"], bare)

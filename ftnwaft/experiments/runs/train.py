@@ -111,7 +111,7 @@ def _build_module(settings: Settings) -> ReceiverTraining:
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(settings["seed"])  # for receivers with randomly initialised layers
         receiver = build_receiver(settings["receiver"], link)
-    waveform = LearnedWaveform(link, **settings["waveform"])
+    waveform = LearnedWaveform(link, **settings["waveform"], aclr_method=settings["aclr_method"])
     learned = [p for p in (*receiver.parameters(), *waveform.parameters()) if p.requires_grad]
     if not isinstance(receiver, UnrolledReceiver) or not learned:
         raise InputError("There is nothing to train: use an unrolled receiver and set receiver.learn=[damping].")

@@ -7,6 +7,7 @@ from ftnwaft.experiments.settings.tree import Settings
 from ftnwaft.factory import build_link
 from ftnwaft.formats.arrays import Array
 from ftnwaft.formats.stored.recordings import write_recording
+from ftnwaft.link.stages.predistortion import PolynomialPredistorter
 from ftnwaft.link_groups import link_sections
 from ftnwaft.radio.burst import Burst
 
@@ -36,6 +37,9 @@ def write_burst(
     # What follows from other settings is written out, so that a receiver may assume another channel.
     resolved = {"prefix": link.guard.prefix, "suffix": link.guard.suffix, "pilot_power": link.pilot_power}
     sent = link_sections(settings) | {"link": settings["link"] | resolved}
+    for stage in link.stages:
+        if type(stage) is PolynomialPredistorter:
+            sent["predistortion"] = settings["predistortion"] | {"model": stage._model(link).as_plain()}
     write_recording(output, stretches(), sent, sample_rate, carrier, format)
     frames = burst.framing.frame_count(len(payload))
     print(f"{len(payload):,} bytes in {frames:,} frames: {samples:,} samples, {link.pulses.oversampling} a symbol.")

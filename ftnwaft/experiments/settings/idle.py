@@ -21,8 +21,11 @@ def _idle(settings: Settings) -> Iterator[tuple[str, str]]:
         yield "fade_powers", "without sampling=importance"
     if settings["modulator"]:
         yield from ((key, "without modulator=waft") for key in ("link.alpha", "link.beta"))
-    if settings.get("aclr_db") is not None:
-        yield "link.ibo_db", "with aclr_db, which sets the back-off"
+    for limit in ("evm_limit", "aclr_db"):
+        if settings.get(limit) is not None:
+            yield "link.ibo_db", f"with {limit}, which sets the back-off"
+    if settings.get("aclr_db") is None and settings.get("waveform", {}).get("min_aclr_db") is None:
+        yield "aclr_method", "without a limit on the ACLR"
     prefix, cases = ("training.", settings["training"]["cases"]) if "training" in settings else ("", settings["cases"])
     own_keys = {"snr_db": f"{prefix}snr_db", "code_rate": "code.rate"}
     for name in cases[0] if cases else ():

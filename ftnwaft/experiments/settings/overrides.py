@@ -13,10 +13,11 @@ from hydra.errors import HydraException
 from ftnwaft.errors import InputError
 from ftnwaft.experiments.settings.yaml_file import SettingsFile
 from ftnwaft.experiments.settings.yaml_limits import DEEPEST
+from ftnwaft.link_groups import LINK_GROUPS
 
 FOLDER_KEYS = ("out", "hydra.run.dir", "hydra.sweep.dir")
 # Paths are taken as typed: spaces, commas, accents and "=" would break Hydra's grammar.
-_PATH_KEYS = (*FOLDER_KEYS, "amplifier.path", "receiver_amplifier.path", "channel.path")
+_PATH_KEYS = (*FOLDER_KEYS, *(f"{group}.path" for group in LINK_GROUPS))
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from ftnwaft.errors import InputError
 from ftnwaft.formats.files import fingerprint
 from ftnwaft.formats.measured.amplifier_table import read_amplifier_table
 from ftnwaft.formats.stored.amplifier_model import read_amplifier_arguments
+from ftnwaft.formats.stored.predistorter import read_predistorter
 
 
 def resolve_files(name: str, node: dict[str, Any]) -> None:
@@ -20,6 +21,8 @@ def resolve_files(name: str, node: dict[str, Any]) -> None:
         node.update(read_amplifier_table(Path(node["path"]).expanduser()), path=None)
         if node.get("normalise") is None:  # a bench's units are never the link's
             node["normalise"] = True
+    if node.get("_target_") == "ftnwaft.PolynomialPredistorter" and node.get("path"):
+        node.update(model=read_predistorter(Path(node["path"]).expanduser())["model"], path=None)
     if node.get("_target_") == "ftnwaft.FileChannel":
         if not node.get("path"):
             raise InputError("channel=file needs channel.path=FILE, with gains, delays and dopplers.")

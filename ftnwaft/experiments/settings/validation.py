@@ -38,10 +38,11 @@ def validate(settings: Settings) -> Settings:
     swept = [*settings.get("cases", []), settings.get("sweep", {})]
     if not settings.get("code") and any(case.get("code_rate") for case in swept):
         raise InputError("code_rate needs a code: add code=ldpc.")
-    if settings.get("aclr_db") is not None and (
-        settings["adaptive_ibo"] or any(c.get("ibo_db") is not None for c in swept)
-    ):
-        raise InputError("aclr_db sets the back-off: leave out adaptive_ibo, and ibo_db in sweep and cases.")
+    for limit in ("aclr_db", "evm_limit"):
+        if settings.get(limit) is not None and (
+            settings["adaptive_ibo"] or any(c.get("ibo_db") is not None for c in swept)
+        ):
+            raise InputError(f"{limit} sets the back-off: leave out adaptive_ibo, and ibo_db in sweep and cases.")
     return settings
 
 

@@ -9,6 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ftnwaft.errors import InputError
 from ftnwaft.formats.arrays import Array
 from ftnwaft.formats.files import replacing, require_new, require_version, write_text
@@ -38,7 +40,7 @@ def full_scale(path: Path, format: str | None = None) -> float | None:
 def write_recording(
     path: Path,
     stretches: Iterable[Array],
-    settings: Mapping[str, Any],
+    settings: Mapping[str, Any] | None,
     sample_rate: float | None,
     carrier: float | None,
     format: str | None = None,
@@ -47,7 +49,7 @@ def write_recording(
     with replacing(files[-1]) as scratch:
         data = scratch.with_suffix(".samples")
         try:
-            digest = _write_samples(data, stretches, stored)
+            digest = _write_encoded(data, stretches, stored)
             metadata = json.dumps(_metadata(digest, stored, settings, sample_rate, carrier), indent=2) + "\n"
             if path.suffix.lower() == ".sigmf":
                 _write_archive(scratch, path.stem, metadata, data)
@@ -57,6 +59,23 @@ def write_recording(
             data.unlink(missing_ok=True)
     if len(files) == 2:
         write_text(files[0], metadata)
+
+
+def sample_files(path: Path) -> list[Path]:
+    """Those that :func:`write_samples` makes, none of which may exist yet."""
+    return [require_new(path)] if path.suffix.lower() in (".csv", ".npy") else recording_files(path)
+
+
+def write_samples(path: Path, samples: Array, sample_rate: float | None) -> None:
+    """Samples that are no burst: as .csv, .npy, SigMF or raw samples."""
+    if path.suffix.lower() not in (".csv", ".npy"):
+        write_recording(path, [samples], None, sample_rate, None)
+        return
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        if path.suffix.lower() == ".npy":
+            np.save(file, samples)
+        else:
+            np.savetxt(file, np.c_[samples.real, samples.imag], "%.9g", ",", header="I,Q", comments="")
 
 
 def sent_settings(recording: IqFile) -> dict[str, Any]:
@@ -85,7 +104,7 @@ def _sample_type(path: Path, format: str | None) -> SampleType:
     return raw_type(named)
 
 
-def _write_samples(path: Path, stretches: Iterable[Array], stored: SampleType) -> str:
+def _write_encoded(path: Path, stretches: Iterable[Array], stored: SampleType) -> str:
     digest = hashlib.sha512()
     with path.open("wb") as file:
         for stretch in stretches:
@@ -95,7 +114,11 @@ def _write_samples(path: Path, stretches: Iterable[Array], stored: SampleType) -
 
 
 def _metadata(
-    digest: str, stored: SampleType, settings: Mapping[str, Any], sample_rate: float | None, carrier: float | None
+    digest: str,
+    stored: SampleType,
+    settings: Mapping[str, Any] | None,
+    sample_rate: float | None,
+    carrier: float | None,
 ) -> dict[str, Any]:
     return {
         "global": {
@@ -103,12 +126,14 @@ def _metadata(
             "core:version": _SIGMF_VERSION,
             **({"core:sample_rate": sample_rate} if sample_rate else {}),
             "core:sha512": digest,
-            "core:description": "An FTN-WAFT burst, ahead of the amplifier",
+            "core:description": "Samples for the input of an amplifier"
+            if settings is None
+            else "A burst, ahead of the amplifier",
             "core:recorder": EXTENSION,
             "core:extensions": [{"name": EXTENSION, "version": f"{VERSION}.1.0", "optional": True}],
             _VERSION_KEY: VERSION,
             **({ZERO_KEY: stored.unit} if stored.kind == "u" else {}),
-            _SETTINGS_KEY: dict(settings),
+            **({} if settings is None else {_SETTINGS_KEY: dict(settings)}),
         },
         "captures": [{"core:sample_start": 0, **({"core:frequency": carrier} if carrier else {})}],
         "annotations": [],

@@ -25,6 +25,7 @@ _TEXT_COLUMNS = {
     "snr_reference",
     "amplifier",
     "modulator",
+    "stages",
     "channel",
     "csi",
     "path",

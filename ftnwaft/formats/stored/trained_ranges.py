@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ftnwaft.draws import extremes
 from ftnwaft.link.link import Link
 from ftnwaft.link.waveform.waft import Waft
+from ftnwaft.link_groups import LINK_SECTIONS, STAGE_GROUPS
 from ftnwaft.tensors import as_number
 
 Ranges = Mapping[tuple[str, str], Sequence[Any]]
@@ -22,7 +23,7 @@ _ROUNDING = 1e-6
 
 def link_defaults() -> dict[str, Any]:
     """Of the ``link`` section, which stand for the settings that a checkpoint is too old to have."""
-    others = (*_PARTS, "code", "csi", "snr_reference")
+    others = (*LINK_SECTIONS, "stages")
     return {name: one.default for name, one in inspect.signature(Link).parameters.items() if name not in others}
 
 
@@ -40,12 +41,20 @@ def trained_ranges(settings: Mapping[str, Any]) -> Ranges:
                 found[part, ""].append(kind)
                 for name, value in node.items():
                     found[f"{part}.{name}", kind].append(value)
+            for group in STAGE_GROUPS:
+                node = dict(result.get(group, settings.get(group)) or {})
+                kind = node.pop("_target_", "none").split(".")[-1]
+                found["stage", ""].append(kind)
+                for name, value in node.items():
+                    found[f"stage.{name}", kind].append(value)
     return found
 
 
 def outside(ranges: Ranges, link: Link, snrs_db: Sequence[float] = (), with_channel: bool = True) -> list[str]:
     """For each of the link's settings that training never met, words such as ``link.n=64 (only 128 to 512)``."""
     facts = [*_link_facts(link, ranges), *((("snr_db", ""), snr_db) for snr_db in sorted(snrs_db))]
+    for stage in link.stages:
+        facts += _part_facts("stage", stage, ranges)
     for part in _PARTS:
         facts += _part_facts(part, getattr(link, part), ranges) if part != "channel" or with_channel else []
     unmet = defaultdict(list)

@@ -42,3 +42,10 @@ class Stage(nn.Module):
             link: The link that it is a part of.
         """
         raise NotImplementedError
+
+    def _check(self, link: Any) -> None:
+        """Refuse a link that it cannot serve."""
+
+    def _is_memoryless(self, link: Any) -> bool:
+        """Whether each sample's gain depends on that sample's power alone, so that a table holds it."""
+        return False

@@ -52,7 +52,7 @@ def _scored(recording: Samples, burst: Burst, band: Band, sample_rate: float | N
     if samples_a_symbol > MOST_SAMPLES_A_SYMBOL or recording.length < 1.5 * burst.slot * samples_a_symbol:
         return []
     likeness = _autocorrelation(recording, band, samples_a_symbol, round(_FRAMES * burst.slot * samples_a_symbol))
-    lags = q * np.array([burst.link.n, *(burst.slot * np.arange(1, _REPEATS + 1))])
+    lags = q * np.array([burst.link.n // burst.link.modulator.blocks, *(burst.slot * np.arange(1, _REPEATS + 1))])
 
     def evidence(ratios: np.typing.ArrayLike) -> Array:
         found = np.interp(4 * np.multiply.outer(ratios, lags), np.arange(len(likeness)), likeness)

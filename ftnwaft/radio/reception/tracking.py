@@ -59,9 +59,12 @@ class Track:
         pad = link.pulses.span
         origin = self._window_start()
         starts = (origin + q * (slot * self.burst.slot + link.guard.prefix - pad) for slot in slots)
-        raw = torch.stack([torch.from_numpy(self.recording.read(start, q * (link.n + 2 * pad))) for start in starts])
+        length = q * (self.burst.slot - link.guard.prefix - link.guard.suffix + 2 * pad)
+        raw = torch.stack([torch.from_numpy(self.recording.read(start, length)) for start in starts])
         centred = raw * phasor(-self.frequency * torch.arange(raw.shape[1], dtype=torch.float64))
-        return link.pulses.receive(centred.to(link.device, link.dtype))[:, pad:-pad]
+        return link.pulses.receive(centred.to(link.device, link.dtype))[
+            :, self.burst.recorded - link.guard.prefix + pad
+        ]
 
     def fitted(self, received: Tensor, symbols: Gaussian) -> Estimator:
         """The channel and amplifier of frames that :meth:`cut` gave."""
@@ -87,6 +90,9 @@ class Track:
         found = wide.fitted(wide.cut(slots), Gaussian(symbols, torch.zeros_like(symbols.real[:, :1]))).estimate()
         assert found.fading is not None
         fading = found.fading.to(torch.complex128)
+        if not link.modulator.is_cyclic:
+            fading = fading[..., self.burst.recorded]
+        fading = torch.unflatten(fading, -1, (link.modulator.blocks, -1)).movedim(2, 1).flatten(0, 1)  # block by block
         powers = power(fading).mean((0, 2))
         if not powers.max() > 0:
             return self

@@ -10,6 +10,7 @@ from torch import Tensor
 from ftnwaft.link.amplifiers.base import Amplifier, MemorylessAmplifier
 from ftnwaft.link.amplifiers.learned import LearnedAmplifier
 from ftnwaft.link.channels.taps import ChannelTaps
+from ftnwaft.link.stages.base import Stage
 from ftnwaft.link.stages.pulses import CyclicFilter
 from ftnwaft.link.transmitter import Transmitter
 from ftnwaft.link.waveform.footprint import Footprint
@@ -156,14 +157,18 @@ class KnownTransmitter(TransmitterModel):
         self.distortion_ratio = assumed.distortion_ratio / share**2
         self.distortion_spectrum = assumed.distortion_spectrum
         self._linear_over_gain = self.drive / self.assumed_gain
-        self.has_added_stages = len(sender.stages) > 0
+        self.stages = [cast(Stage, stage) for stage in sender.stages]
         self._chain = (
             sender._chain().after("modulator").replacing("guard", self.rows.extend).replacing("amplifier", amplifier)
         )
 
+    def after_the_pulse(self, waveform: Tensor) -> Tensor:
+        """The rest of the chain, for a waveform of mean power 1."""
+        return self._chain.after("pulse")(waveform)
+
     def _distortion_of(self, samples: Tensor) -> Tensor:
         linear = self._linear(samples)
-        if self.has_added_stages or type(self.amplifier).forward is not MemorylessAmplifier.forward:
+        if self.stages or type(self.amplifier).forward is not MemorylessAmplifier.forward:
             return self._chain(samples * self.data_share) * (1 / self.assumed_gain) - linear
         # What is left of the chain is one gain for each sample, which is real more often than not.
         gain = cast(MemorylessAmplifier, self.amplifier).gain(power(linear) * self.drive**2)

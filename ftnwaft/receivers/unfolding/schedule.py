@@ -12,7 +12,7 @@ from ftnwaft.receivers.unfolding.gradient_limit import with_limited_gradient
 
 MIDDLE_VARIANCE = 0.05  # at which the slopes shift nothing. Checkpoints fix it
 VARIANCE_FLOOR = 1e-3  # below which all frames look alike to them
-_BEFORE_THE_STEP = ("residual", "prior", "equalised", "ridge", "surplus", *ESTIMATION)
+_BEFORE_THE_STEP = ("residual", "prior", "equalised", "ridge", "surplus", "rebuilding", *ESTIMATION)
 
 
 class PerLayer(nn.Module):

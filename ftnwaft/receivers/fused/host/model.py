@@ -8,10 +8,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ftnwaft.link.amplifiers.base import MemorylessAmplifier
+from ftnwaft.link.stages.peak_reduction import ClipAndFilter, step_size
 from ftnwaft.link.waveform.fourier import FourierOperator
 from ftnwaft.link.waveform.waft import WaftOperator
 from ftnwaft.receivers.model.observation import Observation
-from ftnwaft.receivers.model.transmitter import KnownTransmitter
+from ftnwaft.receivers.model.transmitter import KnownTransmitter, TransmitterModel
+from ftnwaft.tensors import as_number
 
 Array = NDArray[Any]
 Record = Any  # one element of what records() gives
@@ -31,6 +33,16 @@ class Fourier(NamedTuple):
     size: int
     order: Array
     sample_phases: Array
+
+
+class Peaks(NamedTuple):
+    """A ``ClipAndFilter``. Without one, ``steps`` is 0."""
+
+    steps: int
+    level: np.float32  # a power, where the data has 1
+    step_size: np.float32
+    adjoint: Array  # [Q, taps], of the transmit pulse
+    occupied: Array  # 1 or 0 for each bin of a block; empty if all carry a signal
 
 
 class Model(NamedTuple):
@@ -64,6 +76,7 @@ class Model(NamedTuple):
     late_receive: Array  # delayed by half a symbol; its centre is one further
     pulse_centre: int
     distortion_table: Array  # [1 or 2, steps + 2]: f(γx)/(κ̃x) − 1 against |x|/(1 + |x|)
+    peaks: Peaks
     levels: int  # of one QAM axis
     half_spacing: np.float32
 
@@ -123,6 +136,7 @@ def model_of(observation: Observation) -> Model:
         late_receive=grouped(_taps_at(pulses.late_receive_taps(cpu), -wider.flip(-1))),
         pulse_centre=centre,
         distortion_table=_distortion_table(observation),
+        peaks=_peaks(observation.transmitter, grouped(_taps_at(transmit, offsets).flip(-1))),
         levels=len(observation.constellation.odd_levels),
         half_spacing=np.float32(observation.constellation.half_spacing),
     )
@@ -157,13 +171,29 @@ def grouped(taps: Tensor) -> Array:
     return as_array(torch.nn.functional.pad(taps, (0, -taps.shape[-1] % GROUP)))
 
 
+def _peaks(transmitter: TransmitterModel, adjoint: Array) -> Peaks:
+    stages = transmitter.stages if isinstance(transmitter, KnownTransmitter) else ()
+    stage = next((one for one in stages if isinstance(one, ClipAndFilter)), None)
+    occupied = as_array(torch.empty(0) if transmitter.occupied_bins is None else transmitter.occupied_bins)
+    if stage is None:
+        return Peaks(0, np.float32(1), np.float32(0), adjoint, occupied)
+    level = 10 ** (as_number(stage.level_db) / 10) / as_number(transmitter.data_share) ** 2
+    return Peaks(
+        int(stage.steps), np.float32(level), np.float32(as_number(step_size(transmitter.pulses))), adjoint, occupied
+    )
+
+
 def _distortion_table(observation: Observation) -> Array:
     """A table serves every memoryless amplifier, the user's own included."""
-    told = observation.transmitter
-    if not (isinstance(told, KnownTransmitter) and isinstance(told.amplifier, MemorylessAmplifier)):
+    known = observation.transmitter
+    if not (isinstance(known, KnownTransmitter) and isinstance(known.amplifier, MemorylessAmplifier)):
         return np.zeros((1, 2), np.float32)
     place = (torch.arange(_TABLE_STEPS + 2, dtype=torch.float64) / _TABLE_STEPS).clamp_max(1 - 1 / _TABLE_STEPS)
-    drive = told.drive
-    gain = told.assumed_gain
-    excess = told.amplifier.gain((drive * place / (1 - place)).square()) * drive / gain - 1
+    drive = known.drive
+    gain = known.assumed_gain
+    if any(stage.before != "guard" for stage in known.stages):
+        amplitude = (place / (1 - place)).clamp_min(1e-6)
+        excess = known.after_the_pulse(amplitude[None] * known.data_share + 0j)[0] / (gain * amplitude) - 1
+    else:
+        excess = known.amplifier.gain((drive * place / (1 - place)).square()) * drive / gain - 1
     return as_array(torch.stack([excess.real, excess.imag]) if excess.is_complex() else excess[None])

@@ -27,6 +27,7 @@ class Values(NamedTuple):
     ridge: np.float32
     burst: np.float32
     surplus: np.float32
+    rebuilding: np.float32
     posterior_share: np.float32
     pattern_weight: np.float32
     pattern_blur: np.float32

@@ -1,7 +1,7 @@
 """Which kernel stands in for which receiver, what it supports, and its arguments by name. Nothing here needs Numba."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -11,6 +11,9 @@ from ftnwaft.link.amplifiers.base import MemorylessAmplifier
 from ftnwaft.link.amplifiers.learned import LearnedAmplifier
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.taps import ChannelTaps
+from ftnwaft.link.link import Link
+from ftnwaft.link.stages.base import Stage
+from ftnwaft.link.stages.peak_reduction import ClipAndFilter
 from ftnwaft.link.waveform.fourier import FourierOperator
 from ftnwaft.link.waveform.waft import Waft
 from ftnwaft.receivers.base import Receiver
@@ -158,12 +161,25 @@ def kernel_for(receiver: Receiver, csi: EstimatedCsi | None = None) -> str | Non
     ):
         return None
     learns = isinstance(amplifier, LearnedAmplifier)
-    if twin.rebuilds_distortion and not learns and (link.stages or not isinstance(amplifier, MemorylessAmplifier)):
+    if (
+        twin.rebuilds_distortion
+        and not learns
+        and not (isinstance(amplifier, MemorylessAmplifier) and _has_twins(link))
+    ):
         return None
     if not learns and not receiver._cooperation().refines_with(csi):
         return twin.module
     long_enough = link.n >= 2 * (link.pulses.span + GROUP) + (csi.max_delay or 0 if csi else 0)
     joint = (csi is None or csi.estimator == "joint") and getattr(amplifier, "pooled", None) is None
-    plain = even_grid and modulator.is_cyclic and link.antennas == 1
-    joint_ep = isinstance(receiver, Ep) and "recovery" not in receiver.learn
+    plain = even_grid and modulator.is_cyclic and link.antennas == 1 and (learns or not link.stages)
+    joint_ep = isinstance(receiver, Ep) and not {"recovery", "rebuilding"} & set(receiver.learn)
     return "joint" if joint_ep and joint and long_enough and plain else None
+
+
+def _has_twins(link: Link) -> bool:
+    """For its stages: one peak reduction has a kernel, and those without memory join the amplifier's table."""
+    on_samples = [stage for stage in link.stages if stage.before == "guard"]
+    long_enough = link.n // link.modulator.blocks >= 2 * link.pulses.span + GROUP
+    reduces = list(map(type, on_samples)) == [ClipAndFilter] and long_enough
+    others = (cast(Stage, stage) for stage in link.stages if stage not in on_samples)
+    return (reduces or not on_samples) and all(stage._is_memoryless(link) for stage in others)

@@ -251,6 +251,9 @@ def run_frames(
             if layer > 0 or model.has_pilot or log_prior.shape[1] > 0:
                 samples = modulate(model, state.found.mean, AHEAD)
                 sent = mix(ONE, samples, ONE, model.pilot)
+                share = layer_values(plan, layer, state.variance, state.memory).rebuilding
+                if layer > 0 and share > 0:
+                    sent = mix(ONE, sent, share, mix(ONE, modulate(model, state.prior_mean, AHEAD), -ONE, samples))
                 known, root = known_share(sent, model.fill * variance)
                 cleaned = mix(ONE, observed, -root * known, distortion(model, whole, half, scaled(ONE / root, sent)))
             if early_stop and layer > 0 and has_settled(model, view, cleaned, samples, state.variance):

@@ -88,7 +88,7 @@ def rebuild(model: Model, grid: Grid, samples: Array, variance: Real, halves: bo
     known, root = known_share(sent, variance)
     if grid.learns:
         return Rebuilt(expected_terms(model, grid, sent, root), (sent, sent), ONE - known * known * known)
-    whole, late = distortion_phases(model, scaled(ONE / root, sent), halves)
+    whole, late = distortion_phases(model, scaled(ONE / root, sent), halves, empty(2, 0))
     return Rebuilt(zeros(0, 0), (scaled(root * known, whole), scaled(root * known, late)), ONE - known * known * known)
 
 

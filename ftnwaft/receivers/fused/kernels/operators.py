@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ftnwaft.receivers.fused.host.model import Array, Model
+from ftnwaft.receivers.fused.kernels.peak_reduction import with_peaks_reduced
 from ftnwaft.receivers.fused.kernels.vectors import (
     ONE,
     ZERO,
@@ -153,8 +154,11 @@ def adjoint(model: Model, taps: Taps, samples: Array) -> Array:
 
 
 @compiled
-def distortion_phases(model: Model, samples: Array, halves: bool) -> tuple[Array, Array]:
-    """d after the receive filter, on time and half a symbol late, for samples that include the pilot."""
+def distortion_phases(model: Model, samples: Array, halves: bool, added: Array) -> tuple[Array, Array]:
+    """d after the receive filter, on time and half a symbol late, for samples that include the pilot.
+
+    ``added`` is what peak reduction has put into those samples, which is distortion too; or empty.
+    """
     n = samples.shape[1]
     table = model.distortion_table
     steps = f32(table.shape[1] - 2)
@@ -179,6 +183,8 @@ def distortion_phases(model: Model, samples: Array, halves: bool) -> tuple[Array
             re, im = x[0, i], x[1, i]
             x[0, i] = re * excess[0, i] - im * excess[1, i]
             x[1, i] = im * excess[0, i] + re * excess[1, i]
+        if added.shape[1]:
+            add_filtered(x, added, model.transmit[phase], model.pulse_centre)
         add_filtered(total, x, model.receive[phase], model.pulse_centre)
         if halves:
             add_filtered(late, x, model.late_receive[phase], model.pulse_centre + 1)
@@ -194,4 +200,9 @@ def arrival(whole: Taps, half: Taps, phases: tuple[Array, Array]) -> Array:
 @compiled
 def distortion(model: Model, whole: Taps, half: Taps, samples: Array) -> Array:
     """d_eq."""
-    return arrival(whole, half, distortion_phases(model, extended(model, samples), len(half.delays) > 0))
+    added = empty(2, 0)
+    if model.peaks.steps:
+        reduced = with_peaks_reduced(model, samples)
+        added = extended(model, mix(ONE, reduced, -ONE, samples))
+        samples = reduced
+    return arrival(whole, half, distortion_phases(model, extended(model, samples), len(half.delays) > 0, added))

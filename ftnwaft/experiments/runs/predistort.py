@@ -1,0 +1,58 @@
+"""Fits a predistorter for a user's bench, and applies one to their samples."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ftnwaft.errors import InputError
+from ftnwaft.evaluation.emissions import measure_emissions
+from ftnwaft.experiments.settings.tree import Settings
+from ftnwaft.factory import build_link
+from ftnwaft.formats.iq.file import IqFile
+from ftnwaft.formats.stored.predistorter import write_predistorter
+from ftnwaft.formats.stored.recordings import write_samples
+from ftnwaft.link.stages.predistorter_fit import Predistorter
+from ftnwaft.link.stages.predistortion import PolynomialPredistorter
+from ftnwaft.tensors import as_number, power
+
+
+def fit_and_save(settings: Settings, output: Path) -> None:
+    bare = build_link(settings)
+    stage = PolynomialPredistorter()
+    link = bare._with(stages=torch.nn.ModuleList([*bare.stages, stage]))
+    for words, one in (("Without it", bare), ("With it", link)):
+        found = measure_emissions(one)
+        print(
+            f"{words:>10}: ACLR {found.aclr_db:.1f} dB, adjacent {found.adjacent_aclr_db:.1f} dB, "
+            f"EVM {found.equalised_evm_percent:.2f}%, output back-off {found.obo_db:.1f} dB"
+        )
+    mean_input = float(power(bare._amplifier_input(bare.calibration_waveform())).mean().sqrt())
+    saturation = as_number(link.amplifier.reference_input())
+    sample_rate = getattr(link.amplifier, "sample_rate", None)
+    write_predistorter(output, stage._model(link).as_plain(), saturation, mean_input, sample_rate)
+    print(f"These figures are against the amplifier's model; a real one will do worse. Wrote {output}")
+
+
+def apply_and_save(stored: Mapping[str, Any], recording: IqFile, saturation: float | None, output: Path) -> None:
+    predistorter = Predistorter.from_plain(stored["model"])
+    samples = recording.read_all()
+    if not samples.any():
+        raise InputError(f"{recording.path} holds only zeros.")
+    own_rate, fitted_rate = recording.sample_rate, stored.get("sample_rate")
+    if own_rate and isinstance(fitted_rate, int | float) and not math.isclose(own_rate, fitted_rate, rel_tol=0.01):
+        warnings.warn(f"{recording.path} is sampled at {own_rate:g} Hz, the model at {fitted_rate:g}.", stacklevel=1)
+    level = float(np.sqrt(np.mean(np.abs(samples) ** 2)))
+    scale = stored["mean_input"] / level if saturation is None else stored["saturation"] / saturation
+    predistorted = predistorter(torch.from_numpy(scale * samples)).numpy() / scale
+    write_samples(output, predistorted, own_rate)
+    limited = np.mean(scale * np.abs(samples) > (predistorter.limit or math.inf))
+    print(
+        f"Play it so that a magnitude of {stored['saturation'] / scale:.4g} is 0 dB of back-off; the mean is then "
+        f"{20 * math.log10(stored['saturation'] / (scale * level)):.1f} dB below. {100 * limited:.2g}% of the samples "
+        f"were limited, and the peak is {np.abs(predistorted).max():.4g}.\nWrote {output}"
+    )
