@@ -13,6 +13,7 @@ from torch.testing import assert_close
 import ftnwaft as fw
 from ftnwaft.evaluation.back_off import least_ibo
 from ftnwaft.link.stages.spectrum import adjacent_aclr_db
+from ftnwaft.receivers.ep import State
 from ftnwaft.receivers.fused.host.receiver import kernel_module
 from tests.air import over_the_air
 from tests.helpers import FIXTURES, cli, detect, noise, refusal, rows_of, seeded
@@ -222,3 +223,20 @@ def test_a_burst_of_any_modulator_brings_its_settings(tmp_path, words):
     np.save(tmp_path / "air.npy", over_the_air(fw.read_iq(tmp_path / "a.sigmf-meta")))
     cli("receive", tmp_path / "air.npy", "--sent", tmp_path / "a.sigmf-meta", "--output", tmp_path / "back")
     assert (tmp_path / "back").read_bytes() == bytes(range(150))
+
+
+def test_the_rebuilding_share_moves_from_the_posterior_to_the_extrinsic_means():
+    link = fw.Link(n=32, qam=16, stages=[fw.ClipAndFilter(2)]).double()
+    receiver, frames = fw.Ep(link), link.sample(2, 20, seeded())
+    observation = receiver.observe(frames.received, frames.channel, frames.noise_variance)
+    variance = torch.full((2, 1), 0.1).double()
+    one, other = (fw.Gaussian(noise(2, 32, seed=seed), variance) for seed in (1, 2))
+    state = State(one, other, *[None] * 4, one.mean, None, None)
+    middle = fw.Gaussian(0.25 * one.mean + 0.75 * other.mean, variance)
+    expected = receiver._cancel(observation, state._replace(posterior=middle)).cleaned
+    assert_close(receiver._cancel(observation, state, torch.tensor(0.25)).cleaned, expected)
+
+
+def test_a_model_says_that_it_never_met_a_stage():
+    with pytest.warns(match="stage=ClipAndFilter"):
+        fw.load_receiver("ep_wide", fw.Link(stages=[fw.ClipAndFilter()]))

@@ -22,6 +22,7 @@ _LEARNING_STEPS = 20
 _LEARNING_GAIN = 0.5  # it converges where the amplifier's slope is up to four times its mean gain
 _OVERDRIVE = 2.0  # of the saturating input, for a model with no measured range; Rapp's output is then 0.985
 _PEAK_MARGIN = 1.05  # over the highest peak in the fit; the polynomial is not trusted further
+_BEYOND_A_TONE = 1.15  # with memory, a peak can pass a steady tone's limit. On seven fits, 1.12 to 1.3 did best
 _RIDGE = 1e-7
 _STRENGTHS = (1.0, 0.5, 0.25)
 _NOTABLY_LIMITED = 1e-3  # of the samples
@@ -60,7 +61,7 @@ def fit_predistorter(waveform: Tensor, amplifier: Amplifier, pulses: Pulses) -> 
     gain = measured_gain(fitted, amplifier(fitted))
     largest_input = amplifier.measured_range() or _OVERDRIVE * as_number(amplifier.reference_input())
     invertible = _largest_output(amplifier, largest_input, fitted) / float(gain.abs())
-    limit = min(invertible, _PEAK_MARGIN * float(waveform.abs().max()))
+    limit = min(invertible * (_BEYOND_A_TONE if amplifier.memory else 1), _PEAK_MARGIN * float(waveform.abs().max()))
     wanted = _learned_input(amplifier, _limited(fitted, limit), gain, largest_input)
     terms = _terms(amplifier.memory)
     correction = _least_squares(fitted / limit, (wanted - _limited(fitted, limit)) / limit, terms)
