@@ -17,17 +17,18 @@ from benchmarks.common import PLAIN, compare, few, run_sections, shown
 from benchmarks.goodput import N, Numerology, Scene, Transmitter
 from ftnwaft.evaluation.intervals import proportion_interval
 
-LEVELS_DB = few((2.0, 3.5, 5.0, 6.5))
+LEVELS_DB = few((2.0, 3.0, 4.0, 5.0))
 LAWFUL_LEVELS_DB = few((3.5, 5.0, 6.5, 8.0))
 OFDM = Numerology(0.1, fw.Ofdm(N))
 SINGLE_CARRIER = Numerology(0.1, fw.DftSpreadOfdm(N))
+TRAINED = partial(fw.load_receiver, "ep_shaped")
 SYSTEMS: dict[str, tuple[Numerology, Any, tuple[float | None, ...]]] = {
     "OFDM, bare, one_tap": (OFDM, fw.OneTap, (None,)),
     "OFDM, shaped within the EVM limit, one_tap": (OFDM, fw.OneTap, LAWFUL_LEVELS_DB),
-    "OFDM, shaped, ep": (OFDM, fw.Ep, LEVELS_DB),
+    "OFDM, shaped, ep_shaped": (OFDM, TRAINED, LEVELS_DB),
     "DFT-s-OFDM, bare, ep": (SINGLE_CARRIER, fw.Ep, (None,)),
-    "DFT-s-OFDM, shaped, ep": (SINGLE_CARRIER, fw.Ep, LEVELS_DB),
-    "FTN-WAFT, shaped, ep": (Numerology(0.2, None, 0.1, 0.8), fw.Ep, LEVELS_DB),
+    "DFT-s-OFDM, shaped, ep_shaped": (SINGLE_CARRIER, TRAINED, LEVELS_DB),
+    "FTN-WAFT, shaped, ep_shaped": (Numerology(0.2, None, 0.1, 0.8), TRAINED, LEVELS_DB),
 }
 
 
@@ -70,8 +71,7 @@ def receivers() -> None:
     """64-QAM AFDM on the same channel, uncoded, at an ACLR of 45 dB and a level of 4 dB."""
     link = search.link_for(500, 1, Numerology(0.1, fw.Afdm(N), transmitter=Transmitter(45, "adjacent", 4.0)), 64, None)
     learning = link._with(receiver_amplifier=fw.LearnedAmplifier())
-    with warnings.catch_warnings(action="ignore"):
-        models = {name: fw.load_receiver(name, link) for name in ("ep_wide", "ep_shaped")}
+    models = {name: fw.load_receiver(name, link) for name in ("ep_wide", "ep_shaped")}
     print(f"IBO {link.ibo_db:.2f} dB, EVM {fw.measure_emissions(link).equalised_evm_percent:.1f}%")
     for snr_db, frames in few(((24, 256), (38, 1024))):
         compared = {"ep": fw.Ep(link), **models, "ep, learning": fw.Ep(learning), "mmse": fw.Mmse(link)}
@@ -83,4 +83,5 @@ def receivers() -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")  # the guards are short on purpose
     run_sections(measured_amplifiers, goodput, receivers)
