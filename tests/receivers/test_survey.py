@@ -60,7 +60,7 @@ def test_every_setting_and_option_of_a_link_is_in_the_draw():
     assert {f"link.{name}" for name in composer.defaults["link"].keys() - told_wrongly} <= set().union(*draws)
     for group in ("modulator", "amplifier", "channel"):
         assert {draw[group] for draw in draws} == composer.options(group).keys() - {"file"}
-    shaped = [shaped_link(2, number, longest=64)[0] for number in range(12)]
+    shaped = [shaped_link(2, number, longest=64)[0] for number in range(30)]
     for group in ("peak_reduction", "predistortion"):
         assert {draw.get(group, "none") for draw in shaped} == composer.options(group).keys()
 
