@@ -84,6 +84,7 @@ def test_exchanged_captures_are_noticed(recwarn):
 @pytest.mark.parametrize(("length", "width", "offset"), [(7000, 0.03, 0.32), (2500, 0.04, -0.011)])
 def test_a_short_narrow_capture_is_rid_of_its_carrier_offset(length, width, offset):
     sent, seen = capture(length, width)
+    seen = np.fft.ifft(np.fft.fft(seen) * np.exp(3j * np.pi * np.fft.fftfreq(length)))  # between two samples
     turned = fw.fit_amplifier(sent, seen * np.exp(2j * np.pi * offset * np.arange(length)), memory=2)
     assert turned.nmse_db < fw.fit_amplifier(sent, seen, memory=2).nmse_db + 2
     assert f"{offset:+.3g} cycles" in turned.notes[0]
@@ -160,5 +161,5 @@ def test_a_constant_phase_is_named(degrees):
 
 
 def test_frames_that_ep_explains_raise_no_doubt():
-    link = plain_link(fw.PaperChannel(4, 3, 2), n=64, qam=16, modulator=fw.Afdm(64, 5 / 128))
-    assert doubt(link, link.sample(40, 42, seeded())) == ""
+    link = plain_link(fw.PaperChannel(4, 3, 2), n=64, qam=16, ibo_db=0, modulator=fw.Afdm(64, 5 / 128))
+    assert doubt(link, link.sample(40, 45, seeded())) == ""
