@@ -173,7 +173,7 @@ def test_the_kernels_cancel_what_torch_does(kind, settings):
 
 
 def test_ep_cancels_a_shaped_transmitter():
-    link = fw.Link(n=256, qam=64, xi=1, ibo_db=5, stages=[fw.ClipAndFilter(4), fw.IdealPredistorter()])
+    link = fw.Link(n=256, qam=64, xi=1, ibo_db=9, stages=[fw.ClipAndFilter(4), fw.IdealPredistorter()])
     frames = link.sample(8, 45, seeded())
     ep, mmse = ((detect(kind(link), frames).bits != frames.bits).sum() for kind in (fw.Ep, fw.Mmse))
     assert 50 * ep < mmse
