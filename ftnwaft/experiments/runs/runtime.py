@@ -55,7 +55,8 @@ def fade_powers(settings: Mapping[str, Any]) -> Sequence[float]:
 def describe(link: Link, emissions: Emissions) -> str:
     beyond = emissions.beyond_range_percent
     clipped = "" if math.isnan(beyond) else f"; {beyond:.3g}% of samples pass the amplifier's measured range"
-    lines = [f"IBO {as_number(link.ibo_db):.3g} dB, ACLR {emissions.aclr_db:.1f} dB{clipped}"]
+    adjacent = "" if math.isnan(emissions.adjacent_aclr_db) else f" ({emissions.adjacent_aclr_db:.1f} dB adjacent)"
+    lines = [f"IBO {as_number(link.ibo_db):.3g} dB, ACLR {emissions.aclr_db:.1f} dB{adjacent}{clipped}"]
     if channel := link.channel.describe():
         lines.append(f"Channel: {channel}; guard of {link.guard.prefix} + {link.guard.suffix} symbols")
     return "\n".join(lines)

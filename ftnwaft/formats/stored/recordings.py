@@ -69,6 +69,8 @@ def sample_files(path: Path) -> list[Path]:
 def write_samples(path: Path, samples: Array, sample_rate: float | None) -> None:
     """Samples that are no burst: as .csv, .npy, SigMF or raw samples."""
     if path.suffix.lower() not in (".csv", ".npy"):
+        if (limit := full_scale(path)) and (peak := np.abs([samples.real, samples.imag]).max()) > limit:
+            raise InputError(f"A sample of {peak:.3g} would clip in {path}, whose integers end at 1: use .cf32.")
         write_recording(path, [samples], None, sample_rate, None)
         return
     with replacing(path) as scratch, scratch.open("wb") as file:
