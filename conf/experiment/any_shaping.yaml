@@ -7,10 +7,10 @@ training:
       n: {choice: [64, 128, 128, 192]}
       qam: {choice: [4, 16, 16, 64, 256]}
       snr_db: {choice: [[4, 40], [14, 44], [24, 60]]}
-      xi: {choice: [1, 1, {range: [0.6, 1]}, {range: [0.8, 1]}]}
+      xi: {choice: [1, {range: [0.6, 1]}, {range: [0.6, 1]}]}
       rolloff: {choice: [0.1, 0.3, {range: [0.1, 0.5]}]}
       oversampling: {choice: [3, 4, 4, 4, 6]}
-      span: {choice: [6, 8, 8, 12, 24]}
+      span: {choice: [6, 8, 8, 8, 12]}
       ibo_db: {range: [0, 12]}
       pilot_power: {choice: [null, null, null, 0.1]}
       antennas: {choice: [1, 1, 1, 1, 1, 1, 2, 2, {range: [3, 8]}]}
@@ -25,7 +25,7 @@ training:
           - {_target_: ftnwaft.DftSpreadOfdm, symbols: {choice: [1, 1, 2, 4]}, empty: {choice: [0, 0, 4]}}
           - otfs
       peak_reduction: {choice: [none, &clipping {_target_: ftnwaft.ClipAndFilter, level_db: {range: [2, 9]}}, *clipping, *clipping]}
-      predistortion: {choice: [none, ideal, ideal, polynomial]}
+      predistortion: {choice: [none, none, ideal, ideal, polynomial]}
       amplifier: {choice: [rapp, {smoothness: {range: [1, 4]}}, rapp_ampm, saleh, limiter, linear, table]}
       channel:
         choice:
@@ -36,7 +36,7 @@ training:
           - {choice: [tdl, eva]}
           - {choice: [leo, awgn]}
     - &lawful  # as a base station sends: little reaches the amplifier's limit
-      n: {choice: [128, 256, 256, 512]}
+      n: {choice: [128, 256, 256]}
       qam: 64
       snr_db: {choice: [[18, 30], [20, 42]]}
       xi: 1
@@ -47,17 +47,22 @@ training:
       peak_reduction: {_target_: ftnwaft.ClipAndFilter, level_db: {range: [3, 5.5]}}
       predistortion: ideal
       channel: {_target_: ftnwaft.TdlChannel, symbol_rate_mhz: {range: [7, 10]}}
+    - <<: *any  # strong compression, where the extrinsic means are poor
+      xi: {range: [0.6, 0.8]}
+      qam: {choice: [16, 64, 64, 256]}
+      snr_db: [28, 60]
     - choice:
+        - {<<: *any, qam: {choice: [16, 64, 256]}, ibo_db: {range: [0, 6]}, snr_db: [30, 60]}
         - {<<: *lawful, qam: {choice: [16, 64]}, modulator: *modulators, snr_db: [12, 44], channel: paper}
         - {<<: *lawful, qam: {choice: [16, 64, 256]}, snr_db: [14, 50]}
   batch_size: 16
   prior_share: 0.15
   snr_slope: 0.0
-  focus: 0.25
+  focus: 0.5
   calibration: 1.0
   earlier_layers: 0.1
   frame_gradient: 0.1
   learning_rate: 0.01
-  half_life: 500
-  validation_frames: 768
-trainer: {max_steps: 2000, val_check_interval: 250, gradient_clip_val: 0.004}
+  half_life: 700
+  validation_frames: 1024
+trainer: {max_steps: 3000, val_check_interval: 500, gradient_clip_val: 0.004}
