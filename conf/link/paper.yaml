@@ -15,5 +15,5 @@ pilot_power: null   # share of the power in the pilot; with csi=estimated, null 
 antennas: 1         # at the receiver; the SNR is that of one
 antenna_correlation: 0.0  # of neighbouring antennas' gains
 pilot: superimposed # a known sequence over the data, or symbols: the waveform's usual pilot symbols
-pilot_spacing: null # of those, in subcarriers (ofdm) or OFDM symbols (dft_s_ofdm); null suits the channel
+pilot_spacing: null # of those, in subcarriers (ofdm), OFDM symbols (dft_s_ofdm) or chirps; null suits the channel
 pilot_guard: null   # to either side of the pilot of otfs or afdm: [symbols of delay, Doppler bins]; null suits it too

@@ -104,7 +104,7 @@ class Link(Transmitter):
         antenna_correlation: The correlation of neighbouring antennas' gains, 0 to 1. It falls geometrically with the
             distance.
         pilot: `superimposed`, a known sequence over the data, or `symbols`, the waveform's usual pilot symbols.
-        pilot_spacing: From pilot to pilot, 2 to 4,096: subcarriers of OFDM, or OFDM symbols of DFT-s-OFDM.
+        pilot_spacing: From pilot to pilot, 2 to 4,096: subcarriers of OFDM, OFDM symbols of DFT-s-OFDM, or chirps.
             None follows from the bounds on delay and Doppler.
         pilot_guard: The empty cells to either side of the pilot of OTFS or AFDM, as [symbols of delay, Doppler bins].
             None follows from those bounds.

@@ -96,7 +96,7 @@ def test_our_estimator_beats_the_textbook_on_a_moving_channel(modulator):
     assert 2 * errors(fw.Ep(ours), frames) < errors(fw.Ep(theirs), frames)
 
 
-@pytest.mark.parametrize("modulator", MODULATORS[2:], ids=type)
+@pytest.mark.parametrize("modulator", [*MODULATORS[2:], fw.Ocdm(256)], ids=type)
 def test_the_threshold_finds_paths_on_the_grid_and_nothing_else(modulator):
     link = piloted(modulator, csi=TEXTBOOK, span=32)
     paths = fw.Paths(torch.tensor([[0.8j, 0.6]]), torch.tensor([[1, 4]]), torch.tensor([[-1.0, 1.0]]))
@@ -142,6 +142,7 @@ def test_the_waft_has_afdms_pilot_at_order_one():
         ("link.pilot=symbols", "link.alpha=1"),
         ("link.pilot=symbols modulator=dft_s_ofdm", "modulator.symbols"),
         ("link.pilot=symbols modulator=otfs link.pilot_spacing=4", "link.pilot_guard"),
+        ("link.pilot=symbols modulator=otfs modulator.doppler_bins=2 channel.max_doppler=1.3", "cannot follow"),
         ("link.pilot=symbols modulator=ofdm link.pilot_guard=[4,2]", "link.pilot_spacing"),
         ("link.pilot=symbols modulator=afdm link.n=64", "link.n"),
         ("link.pilot_spacing=4", "link.pilot=symbols"),
@@ -166,6 +167,12 @@ def test_detect_finds_the_pilots_where_evaluate_put_them(csi, tmp_path):
     assert wrong.sum() == int(rows_of(tmp_path / "run")[0]["bit_errors"]) > 0
 
 
-def test_a_chirp_that_mixes_up_delay_and_doppler_is_pointed_out():
-    with pytest.warns(UserWarning, match="delay from its Doppler"):
-        piloted(fw.Ocdm(256), csi=fw.EstimatedCsi())
+def test_copies_of_the_pilot_tell_delay_from_doppler_on_a_slow_chirp():
+    link = piloted(fw.Ocdm(192), qam=16, csi=fw.EstimatedCsi(retries=0))
+    with pytest.warns(UserWarning, match="3 embedded pilots.*link.pilot_spacing to 64"):
+        single = piloted(fw.Ocdm(192), qam=16, csi=link.csi, pilot_spacing=192)
+    assert 192 - link.modulator.symbol_count == 3 * (192 - single.modulator.symbol_count)
+    # On OCDM these two paths move a symbol into the same cell.
+    paths = fw.Paths(*(torch.tensor([one] * 4) for one in ([0.8j, 0.6], [1, 3], [-1.0, 1.0])))
+    frames = [one(one.sample(4, 40, seeded()).bits, 40, seeded(), paths) for one in (link, single)]
+    assert errors(fw.Ep(link), frames[0]) == 0 and errors(fw.Ep(single), frames[1]) > 100

@@ -1,10 +1,11 @@
-"""Each waveform's usual pilots: a comb, reference symbols, or one pilot in a guard [Raviteja19] [Bemani22].
+"""Each waveform's usual pilots: a comb, reference symbols, or pilots in a guard [Raviteja19] [Bemani22].
 
 A *cell* is one place on the modulator's grid: a subcarrier of an OFDM symbol, a delay-Doppler bin or a chirp.
 """
 
 import math
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -32,8 +33,6 @@ class PilotSize(NamedTuple):
 
     def guard_widths(self) -> tuple[int, int]:
         """To either side of an embedded pilot, in symbols of delay and in Doppler bins."""
-        if self.spacing is not None:
-            raise InputError("link.pilot_spacing serves ofdm and dft_s_ofdm. Size this pilot with link.pilot_guard.")
         if self.guard is not None:
             return self.guard[0], self.guard[1]
         bins = math.ceil(self.max_doppler) + (self.max_doppler > 0)  # one more, as a Doppler may fall between bins
@@ -50,6 +49,14 @@ class PilotSize(NamedTuple):
         return self.spacing or default
 
 
+class Echo(NamedTuple):
+    """Where a path with a whole delay and Doppler puts the embedded pilots."""
+
+    delay: int
+    doppler: int
+    cells: tuple[int, ...]  # one for each pilot
+
+
 @dataclass(frozen=True)
 class PilotSymbols:
     """Which cells are whose. The tensors are on the CPU."""
@@ -58,7 +65,7 @@ class PilotSymbols:
     heard: Tensor  # the cells in which the pilots arrive, and hardly any data
     values: Tensor  # sent in each of those, with an energy of 1 in all
     share: float  # of the cells that carry no data
-    echoes: tuple[tuple[int, int], ...] = ()  # of an embedded pilot: the delay and Doppler bin behind each heard cell
+    echoes: tuple[Echo, ...] = ()  # of embedded pilots. Their cells count along ``heard``
 
 
 def comb(blocks: int, used: int, size: int, wanted: PilotSize) -> PilotSymbols:
@@ -95,11 +102,18 @@ def reference_symbols(blocks: int, used: int, wanted: PilotSize) -> PilotSymbols
 
 def embedded_in_grid(delay_bins: int, doppler_bins: int, wanted: PilotSize) -> PilotSymbols:
     """For OTFS: a rectangle of empty cells about the pilot."""
+    if wanted.spacing is not None:
+        raise InputError("OTFS has one pilot, and no link.pilot_spacing. Size it with link.pilot_guard.")
     delays, dopplers = wanted.guard_widths()
     if 2 * delays + 1 > delay_bins:
         raise InputError(
             f"The pilot's guard needs {2 * delays + 1} delay bins, and OTFS has {delay_bins}: raise link.n, or lower "
             "modulator.doppler_bins or link.pilot_guard."
+        )
+    if doppler_bins < 2 * wanted.max_doppler:
+        raise InputError(
+            f"With {doppler_bins} Doppler bins, the pilot cannot follow a Doppler of {wanted.max_doppler:.3g} cycles a "
+            "frame: raise link.n or modulator.doppler_bins, or lower link.pilot_guard."
         )
 
     def cell(delay: int, doppler: int) -> int:
@@ -107,41 +121,64 @@ def embedded_in_grid(delay_bins: int, doppler_bins: int, wanted: PilotSize) -> P
 
     guard = [cell(d, k) for d in range(-delays, delays + 1) for k in range(-dopplers, dopplers + 1)]
     bins = _slowest_first(dopplers // 2 if 2 * dopplers + 1 < doppler_bins else doppler_bins // 2)
-    echoes = [(cell(d, k), d, k) for k in bins for d in wanted.echo_delays(delays)]
-    return _embedded(delay_bins * doppler_bins, guard, cell(0, 0), echoes)
+    echoes = [Echo(d, k, (cell(d, k),)) for k in bins for d in wanted.echo_delays(delays)]
+    return _embedded(delay_bins * doppler_bins, guard, [cell(0, 0)], echoes)
 
 
 def embedded_in_chirps(n: int, c1: float, wanted: PilotSize) -> PilotSymbols:
-    """For AFDM: empty chirps to either side. A path moves a symbol by its Doppler, less 2N·c₁ for each delay."""
+    """For AFDM: empty chirps to either side. A path moves a symbol by its Doppler, less 2N·c₁ for each delay.
+
+    On a slow chirp, paths of different delay and Doppler share a cell. Copies of the pilot, spread evenly over the
+    chirps, tell them apart: from one copy to the next, each delay turns the phase by another angle.
+    """
     delays, dopplers = wanted.guard_widths()
     step = 2 * n * c1
     width = math.ceil(abs(step) * delays - 1e-9) + dopplers
     if abs(step) < 1 - 1e-9 and delays:
         raise InputError(f"An embedded pilot cannot tell delays apart at modulator.c1={c1:.3g}: use 1/(2N) or more.")
-    if delays and wanted.max_doppler > _FAINT_DOPPLER and abs(step) < 2 * wanted.max_doppler + 1 - 1e-9:
+    needed = 1
+    if delays and wanted.max_doppler > _FAINT_DOPPLER:
+        needed = math.ceil((2 * wanted.max_doppler + 1) / abs(step) - 1e-9)
+    count = needed if wanted.spacing is None else max(1, n // wanted.spacing)
+    if count < needed:
         warnings.warn(
-            "On so slow a chirp, an embedded pilot cannot tell a path's delay from its Doppler: with csi=estimated, "
-            "expect an error floor. Use a faster chirp, or link.pilot=superimposed.",
+            f"On so slow a chirp it takes {needed} embedded pilots to tell a path's delay from its Doppler: with "
+            f"csi=estimated, expect an error floor. Lower link.pilot_spacing to {n // needed}, or set it to null.",
             stacklevel=2,
         )
-    echoes = [
-        (round(k - step * d) % n, d, k) for k in _slowest_first(dopplers // 2) for d in wanted.echo_delays(delays)
-    ]
-    return _embedded(n, [place % n for place in range(-width, width + 1)], 0, echoes)
+    pilots = [round(copy * n / count) for copy in range(count)]
+
+    def about_each(offset: int) -> tuple[int, ...]:
+        return tuple((pilot + offset) % n for pilot in pilots)
+
+    guard = [place for offset in range(-width, width + 1) for place in about_each(offset)]
+    bins = _slowest_first(dopplers // 2)
+    echoes = [Echo(d, k, about_each(round(k - step * d))) for k in bins for d in wanted.echo_delays(delays)]
+    return _embedded(n, guard, pilots, echoes)
 
 
 def _slowest_first(reach: int) -> list[int]:
     return sorted(range(-reach, reach + 1), key=abs)
 
 
-def _embedded(cells: int, guard: list[int], pilot: int, echoes: list[tuple[int, int, int]]) -> PilotSymbols:
-    """Of the ``echoes`` (cell, delay, Doppler) that share a cell, the first stands."""
+def _embedded(cells: int, guard: list[int], pilots: list[int], echoes: list[Echo]) -> PilotSymbols:
+    """Of the ``echoes`` that share their cells, the first stand: as many as there are ``pilots``."""
     taken = torch.zeros(cells, dtype=torch.bool, device="cpu")
     taken[guard] = True
-    by_cell = {place: (delay, doppler) for place, delay, doppler in reversed(echoes)}
-    heard = torch.tensor(list(by_cell), device="cpu")
-    values = (heard == pilot).to(torch.complex128)
-    return PilotSymbols(_data_cells(taken), heard, values, int(taken.sum()) / cells, tuple(by_cell.values()))
+    sharing = defaultdict(list)
+    for echo in echoes:
+        sharing[echo.cells].append(echo)
+    heard = sorted({cell for group in sharing for cell in group})
+    place = {cell: index for index, cell in enumerate(heard)}
+    resolved = tuple(
+        echo._replace(cells=tuple(place[cell] for cell in echo.cells))
+        for group in sharing.values()
+        for echo in group[: len(pilots)]
+    )
+    values = torch.zeros(len(heard), dtype=torch.complex128, device="cpu")
+    values[[place[cell] for cell in pilots]] = len(pilots) ** -0.5
+    share = int(taken.sum()) / cells
+    return PilotSymbols(_data_cells(taken), torch.tensor(heard, device="cpu"), values, share, resolved)
 
 
 def _on_cells(taken: Tensor, values: Tensor) -> PilotSymbols:
@@ -154,6 +191,6 @@ def _data_cells(taken: Tensor) -> Tensor:
     if (reserved := int(taken.sum())) > 0.9 * len(taken):
         raise InputError(
             f"The pilots would take {reserved} of the frame's {len(taken)} symbols: raise link.n, or set a smaller "
-            "link.pilot_guard."
+            "link.pilot_guard or a wider link.pilot_spacing."
         )
     return (~taken).nonzero()[:, 0]

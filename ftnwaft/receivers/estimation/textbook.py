@@ -1,6 +1,7 @@
 """The usual estimators for pilot symbols, as baselines. They look at the pilots once, and are given the noise."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +18,14 @@ from ftnwaft.tensors import Scalar, mean_power, phasor, power
 
 THRESHOLD = 3.0  # standard deviations of the noise: noise alone passes it in one cell of 8,000
 _PROBES = 32  # frames of data
+
+
+class _Echoes(NamedTuple):
+    """Of the path behind each echo."""
+
+    tones: Tensor  # how it fades
+    shapes: Tensor  # what it puts into the heard cells, with a norm of 1
+    sizes: Tensor  # that norm, for a gain of 1
 
 
 class TextbookEstimator(Estimator):
@@ -79,39 +88,40 @@ class TextbookEstimator(Estimator):
         return grid_taps(fading, bool(self.bounds.fractional), self.transmitter.pulses), self.gain * missed.relu()
 
     def _thresholded(self, heard: Tensor) -> tuple[ChannelTaps, Tensor]:
-        """Each cell above the threshold is a path with a whole delay and Doppler. The pulses count as channel."""
+        """Each echo above the threshold is a path with a whole delay and Doppler. The pulses count as channel."""
         pilots = self.pilots
-        kept = power(heard) > THRESHOLD**2 * self.disturbance
-        dropped = ((power(heard) - self.disturbance) * ~kept).sum(-1, keepdim=True).relu()
+        matched = heard @ self._echoes.shapes.mH
+        kept = power(matched) > THRESHOLD**2 * self.disturbance
+        dropped = ((power(matched) - self.disturbance) * ~kept).sum(-1, keepdim=True).relu()
         energy = power(self.transmitter.pilot).sum()
         error = (self.disturbance * kept.sum(-1, keepdim=True) + dropped) / energy
         # Even without noise, a path between the bins is not a sum of those on them.
         probed = pilots.probed
-        modelled = (
-            self._paths(one).forward(self.rows.extend(pilots.probe).expand_as(probed[0])) for one in pilots.columns
-        )
+        probe = self.rows.extend(pilots.probe).expand_as(probed[0])
+        modelled = (self._paths(one @ self._echoes.shapes.mH).forward(probe) for one in pilots.columns)
         off_grid = self._power(probed - torch.stack(list(modelled))).sum() / len(probed)
-        taps = self._paths(heard * kept)
+        taps = self._paths(matched * kept)
         bare = taps, ChannelTaps(0 * taps.gains, taps.delays)
         return ChannelTaps(taps.gains, taps.delays, bare), error + self.gain * off_grid
 
-    def _paths(self, heard: Tensor) -> ChannelTaps:
-        tones, responses = self._echoes
-        echo_delays = [delay for delay, _ in self.pilots.layout.echoes]
+    def _paths(self, matched: Tensor) -> ChannelTaps:
+        echo_delays = [echo.delay for echo in self.pilots.layout.echoes]
         delays = tuple(range(min(echo_delays), max(echo_delays) + 1))
-        of_delay = heard.new_tensor([[own == delay for own in echo_delays] for delay in delays])
-        return ChannelTaps(((heard / responses).unsqueeze(1) * of_delay) @ tones, delays)
+        of_delay = matched.new_tensor([[own == delay for own in echo_delays] for delay in delays])
+        return ChannelTaps(((matched / self._echoes.sizes).unsqueeze(1) * of_delay) @ self._echoes.tones, delays)
 
     @cached_property
-    def _echoes(self) -> tuple[Tensor, Tensor]:
-        """How the path behind each cell fades, and what a gain of 1 would put there."""
+    def _echoes(self) -> _Echoes:
         rows = self.rows
         pilot = self.transmitter.pilot
         echoes = self.pilots.layout.echoes
         instants = torch.arange(rows.n, dtype=torch.float64, device=pilot.device) / rows.n
-        tones = rows.embed(phasor(instants.new_tensor([turns for _, turns in echoes])[:, None] * instants).to(pilot))
-        delayed = torch.stack([rows.extend(pilot).roll(delay) for delay, _ in echoes])
-        return tones, self.pilots.heard(delayed * tones).diagonal()
+        tones = rows.embed(phasor(instants.new_tensor([echo.doppler for echo in echoes])[:, None] * instants).to(pilot))
+        delayed = torch.stack([rows.extend(pilot).roll(echo.delay) for echo in echoes])
+        heard = self.pilots.heard(delayed * tones)
+        own = heard * heard.new_tensor([[cell in echo.cells for cell in range(heard.shape[1])] for echo in echoes])
+        sizes = power(own).sum(-1).sqrt()
+        return _Echoes(tones, own / sizes[:, None], sizes)
 
     def _power(self, probed: Tensor) -> Tensor:
         return self.rows.over_recorded(mean_power(probed)) / self.transmitter.fill
