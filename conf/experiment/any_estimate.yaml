@@ -50,7 +50,8 @@ training:
         - {csi: {fractional: true}, n: {choice: [256, 512]}, amplifier: *amplifiers, ibo_db: {range: [4, 9]}, snr_db: [22, 40]}
         - {csi: {fractional: true}, n: {choice: [256, 512]}, qam: 4, snr_db: [10, 24]}
         - {n: 256, qam: 64, snr_db: [34, 48]}
-        - {n: 256, alpha: {choice: [0, {range: [0, 0.4]}]}, snr_db: [26, 44]}
+        - &single {n: {choice: [256, 512]}, alpha: {choice: [0, 0, {range: [0, 0.4]}]}, snr_db: [26, 44]}
+        - *single
     - <<: *any
       pilot: symbols
       qam: {choice: [4, 16, 16, 64]}
@@ -65,11 +66,18 @@ training:
         - {channel: tdl, snr_db: [25, 36]}
         - {channel: tdl, qam: 64, snr_db: [38, 48]}
         - {<<: *any, qam: 64, n: 256, snr_db: [32, 52]}
+    - <<: *any  # behind peak reduction, predistortion or both
+      qam: {choice: [4, 16, 16, 64]}
+      span: {choice: [8, 12, 24]}
+      peak_reduction: {choice: [none, &clipping {_target_: ftnwaft.ClipAndFilter, level_db: {range: [2, 9]}}, *clipping, *clipping]}
+      predistortion: {choice: [none, none, ideal, ideal, polynomial]}
+      receiver_amplifier: {choice: [learned, same, same]}
   batch_size: 16
   snr_slope: 0.0
   focus: 0.5
   earlier_layers: 0.5
-  learning_rate: 0.003  # frames that lock have wild gradients
+  frame_gradient: 0.1  # frames that lock have wild gradients
+  learning_rate: 0.005
   half_life: 400
-  validation_frames: 576
+  validation_frames: 448
 trainer: {max_steps: 1000, val_check_interval: 200, gradient_clip_val: 0.001}

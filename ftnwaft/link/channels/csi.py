@@ -14,7 +14,8 @@ from ftnwaft.limits import checked
 from ftnwaft.link.channels.models import ChannelModel
 
 _MAX_UNKNOWNS = 1024
-_AMPLE_PILOT = 4.6  # its energy over the data's, times N, for each degree of freedom of the channel
+_AMPLE_PILOT = 3.2  # its energy over the data's, times N, for each degree of freedom of the channel
+_FIRST_AMPLE_PILOT = 4.6  # the same in revision 1
 _PILOT_FOR_PHASE = 30.0  # the same, to tell even one tap's phase from those at which 16-QAM looks nearly alike
 _LEAST_PILOT_ENERGY = {4: 1.3, 16: 2.2}  # symbols for each degree of freedom, by QAM order
 _MOST_HIDDEN = {4: 0.3, 16: 0.2}  # of the symbols, by QAM order; docs/estimation.md has the evidence
@@ -95,8 +96,8 @@ class EstimatedCsi:
 
     def _ample_pilot(self, n: int) -> float:
         """The pilot's share for ``pilot_power="auto"``."""
-        energy = _AMPLE_PILOT * self.freedom
-        odds = (energy if self.revision == 1 else math.hypot(energy, _PILOT_FOR_PHASE)) / n
+        energy = math.hypot(_AMPLE_PILOT * self.freedom, _PILOT_FOR_PHASE)
+        odds = (_FIRST_AMPLE_PILOT * self.freedom if self.revision == 1 else energy) / n
         return round(min(max(odds / (1 + odds), 0.03), 0.5), 3)
 
     def _require_to_suit(self, learns_amplifier: bool, has_pilot_symbols: bool) -> None:

@@ -43,6 +43,11 @@ class Footprint:
         """Whether a symbol keeps to a part of the channel, and so interferes with its neighbours alone."""
         return self.frequencies is not None
 
+    @property
+    def has_subbands(self) -> bool:
+        """Whether symbols differ in the frequencies that they occupy."""
+        return any(region.cells[1] > 1 for region in self.regions)
+
     def symbol_means(self, *grids: Tensor) -> Tensor:
         """Of each ``[..., times, frequencies]``, as ``[grids, ..., symbols]``."""
         if self.matrix is not None:

@@ -17,7 +17,7 @@ _LEAST_DECADE = -4
 _DECADES = 6
 _STEPS_A_DECADE = 10
 _PROBES = 4  # sets of symbols that measure where a variance goes, in every layer
-_EVEN_SHARE = 0.1  # of the variance: tiles blur, and a symbol that seems certain may be wrong
+_EVEN_SHARE = 0.05  # of the variance: tiles blur, and a symbol that seems certain may be wrong
 
 
 def local_cavity(message: Gaussian, posterior: Gaussian, constellation: Qam) -> Gaussian:

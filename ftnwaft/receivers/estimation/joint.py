@@ -25,6 +25,7 @@ from ftnwaft.receivers.estimation.channel_fit import CG_STEPS, ChannelFit, Evide
 from ftnwaft.receivers.estimation.faded_symbols import local_cavity, power_on_tiles, uneven_variance
 from ftnwaft.receivers.estimation.interface import Estimate, Estimator
 from ftnwaft.receivers.estimation.pilot_cells import PilotCells
+from ftnwaft.receivers.estimation.revisions import FIRST, SECOND
 from ftnwaft.receivers.estimation.tiles import Tiles
 from ftnwaft.receivers.model.gains import even_frequencies, local_gain
 from ftnwaft.receivers.model.messages import Beliefs, Gaussian, cavity
@@ -33,8 +34,7 @@ from ftnwaft.receivers.model.transmitter import LearnedTransmitter, Taps, Transm
 from ftnwaft.receivers.model.tuning import Tuning, tuning_of
 from ftnwaft.tensors import Scalar, mean_power, power
 
-FIRST_UPDATES = 6  # before a detector has run; the amplifier joins half-way
-MEASURED_UPDATES = 4  # so many of those weight the tiles by the measured spectrum
+MEASURED_UPDATES = 4  # so many of the first updates weight the tiles by the measured spectrum
 MEASURED_LAGS = 3  # times the longest delay: the spectrum's detail that is kept
 MEASURED_FLOOR = 0.01  # of the received power
 MAX_LEVERAGE = 0.6
@@ -42,21 +42,11 @@ _BAND_PROBES = 64  # sets of symbols that measure which tiles carry data, once a
 _FIRST_STEPS_ON_PILOT_CELLS = 12  # pilots at a few instants couple the basis functions, which the preconditioner omits
 FIRST_NOISE = 0.1  # of the received power
 _STEADY_PILOT = 4.5  # its energy over that of a symbol, for each degree of freedom of the channel
-LEAKAGE = 0.01  # of a tile's power, spread by its window over all the others
 LEAST_NOISE_SHARE = 0.003  # of the residual: below that, noise cannot be told from the unknown symbols
 MAX_SURPRISE = 8.0  # of a tile's power over the expected one
 _SPREAD_OF_KNOWN_CHANNEL = 5, 1  # the delay and Doppler that size the tiles where the channel is told
 CURVATURE = 1.5  # the power's Fisher information lies between 0 along the phase of H and 2 along its size
-_ATTEMPTS: dict[bool, tuple[dict[str, float], ...]] = {
-    False: ({}, {"pattern_blur": 4.0, "pattern_weight": 0.5}, {"pattern_weight": 0.0}),
-    True: (
-        {"pattern_weight": 0.5, "posterior_share": 2.0},
-        {"pattern_weight": 2.0, "pattern_blur": 0.25, "posterior_share": 2.0},
-        {"pattern_weight": 0.0, "posterior_share": 2.0},
-    ),
-}
-"""Factors on the values of each attempt, by whether the estimator is revised. They differ in how firmly the power's
-pattern holds the fit: too little leaves it to a weak pilot, and too much can hold it at the channel's mirror image."""
+LEAST_BURST = 0.5  # of a stretch's surprise over the frame's: less is taken for chance
 
 
 class _Sent(NamedTuple):
@@ -100,7 +90,10 @@ class JointEstimator(Estimator):
         self.sent_power = transmitter.fill + mean_power(transmitter.pilot)
         self.fit: ChannelFit | None = None
         self.revised = isinstance(channel, EstimatedCsi) and channel.revision > 1
-        self.factors = _ATTEMPTS[self.revised][attempt]
+        self.revision = SECOND if self.revised else FIRST
+        self.factors = dict(self.revision.attempts[attempt])
+        if self.revised and transmitter.footprint(1).has_subbands:
+            self.factors |= self.revision.within_subbands
         if isinstance(channel, EstimatedCsi):
             self.tiles = Tiles(n, channel.max_delay or 0, channel.max_doppler or 0, self.received, rows.layout)
             self.fit = ChannelFit(transmitter, channel, self.tiles, self.received)
@@ -146,9 +139,9 @@ class JointEstimator(Estimator):
         self.fit.expect(tuning.delay_decay)
         measured = self.measured_spectrum()
         steps = _FIRST_STEPS_ON_PILOT_CELLS if self.pilots else CG_STEPS
-        for update in range(FIRST_UPDATES):
+        for update in range(self.revision.first_updates):
             # Until the channel's scale is found, the amplifier's terms would try to stand in for it.
-            with_amplifier = update >= FIRST_UPDATES // 2
+            with_amplifier = update >= self.revision.first_updates // 2
             self._update(
                 symbols, symbols, tuning, with_amplifier, measured if update < MEASURED_UPDATES else None, steps
             )
@@ -277,7 +270,15 @@ class JointEstimator(Estimator):
         tiles = self.tiles
         surprise = power(error) / (tiles.samples * expected)
         # A detector may be too sure of its symbols, so only the pattern of the disturbance is taken on trust.
-        return 1 / (expected * _tiled(tiles.total(surprise) / tiles.n + 1e-6)), surprise
+        scale = self._mean(surprise)
+        if self.revision.burst_exponent:
+            # A burst of wrong symbols must not pull the fit along, as it would at an end of the frame.
+            burst = (surprise.mean(-1, keepdim=True) / scale).clamp_min(LEAST_BURST) ** self.revision.burst_exponent
+            scale = burst * self._mean(surprise / burst)
+        return 1 / (expected * scale), surprise
+
+    def _mean(self, values: Tensor) -> Tensor:
+        return _tiled(self.tiles.total(values) / self.tiles.n + 1e-6)
 
     def _fit_channel(
         self, fit: ChannelFit, sent: _Sent, tuning: Tuning, measured: Tensor | None, steps: int
@@ -294,6 +295,10 @@ class JointEstimator(Estimator):
             )
         weights, surprise = self._weigh_tiles(error, expected)
         share = _tiled(sent.unknown_power) * self.unknown_band / expected
+        if self.revision.levelling and measured is None:
+            # Its level follows any error in the symbols' variance, and the fit's gain would swing with that.
+            signal = share * gain
+            surprise = surprise / (self._mean(surprise * signal) / self._mean(signal)) ** self.revision.levelling
         pull = _tiled(tuning.pattern_weight * self.pilot_strength) * share
         slope = pull * (surprise.clamp_max(MAX_SURPRISE) - 1) * response
         heard = self._heard(gain, fit.error_power, sent.symbol_variance, sent.distortion_left)
@@ -356,8 +361,9 @@ class JointEstimator(Estimator):
 
     def _through(self, unknown: Tensor, gain: Tensor, error_power: Scalar) -> Tensor:
         """The power in each tile of an ``unknown`` signal, for a channel of this ``gain`` and error power."""
-        spread = LEAKAGE * self.tiles.total(gain) / self.tiles.n + error_power
-        return _tiled(unknown) * ((1 - LEAKAGE) * self.unknown_band * gain + _tiled(spread))
+        leakage = self.revision.leakage
+        spread = leakage * self.tiles.total(gain) / self.tiles.n + error_power
+        return _tiled(unknown) * ((1 - leakage) * self.unknown_band * gain + _tiled(spread))
 
     def _noise(self, error: Tensor, weights: Tensor, fitted: Tensor, through: Tensor) -> Tensor:
         """What the unknown signal does not account for. It shows best where the channel fades."""

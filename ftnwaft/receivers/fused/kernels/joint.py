@@ -11,8 +11,7 @@ from ftnwaft.jit import compiled, inlined, kernel
 from ftnwaft.receivers.ep import MAX_MEAN_CHANGE, MAX_VARIANCE_TO_STOP, SHORTFALL
 from ftnwaft.receivers.estimation.joint import (
     CURVATURE,
-    FIRST_UPDATES,
-    LEAKAGE,
+    LEAST_BURST,
     LEAST_NOISE_SHARE,
     MAX_LEVERAGE,
     MAX_SURPRISE,
@@ -35,7 +34,7 @@ from ftnwaft.receivers.fused.kernels.operators import (
     forward,
 )
 from ftnwaft.receivers.fused.kernels.schedule import Denoised, layer_values
-from ftnwaft.receivers.fused.kernels.tiles import join, power, split, total
+from ftnwaft.receivers.fused.kernels.tiles import join, power, split, times, total
 from ftnwaft.receivers.fused.kernels.vectors import (
     AHEAD,
     ONE,
@@ -122,8 +121,36 @@ def beliefs(found: Denoised, blend: Real) -> tuple[Array, Real]:
 
 @compiled
 def _through(grid: Grid, n: Real, unknown: Real, gain: Array, error_power: Real) -> Array:
-    spread = unknown * (f32(LEAKAGE) * total(grid, gain) / n + error_power)
-    return mix(unknown * f32(1 - LEAKAGE), gain, spread, filled(1, gain.shape[1], ONE))
+    spread = unknown * (grid.leakage * total(grid, gain) / n + error_power)
+    return mix(unknown * (ONE - grid.leakage), gain, spread, filled(1, gain.shape[1], ONE))
+
+
+@compiled
+def _mean(grid: Grid, n: Real, values: Array) -> Real:
+    return f32(total(grid, values) / n + f32(1e-6))
+
+
+@compiled
+def _weigh_tiles(grid: Grid, n: Real, expected: Array, surprise: Array) -> Array:
+    size = len(grid.window)
+    level = _mean(grid, n, surprise)
+    calm = empty(1, surprise.shape[1])
+    for first in range(0, surprise.shape[1], size):
+        burst = max(surprise[0, first : first + size].sum() / (f32(size) * level), f32(LEAST_BURST))
+        calm[0, first : first + size] = burst**-grid.burst_exponent
+    scale = _mean(grid, n, times(calm, surprise))
+    for i in range(calm.shape[1]):
+        calm[0, i] /= expected[0, i] * scale
+    return calm
+
+
+@compiled
+def _levelled(grid: Grid, n: Real, surprise: Array, unknown: Real, gain: Array, expected: Array) -> Array:
+    signal = empty(1, gain.shape[1])
+    for i in range(gain.shape[1]):
+        signal[0, i] = unknown * gain[0, i] / expected[0, i]
+    level = _mean(grid, n, times(signal, surprise)) / _mean(grid, n, signal)
+    return scaled(f32(level**-grid.levelling), surprise)
 
 
 @compiled
@@ -177,12 +204,11 @@ def update(
     for i in range(count):
         expected[0, i] = measured[0, i] if measured.shape[1] else expected[0, i] + noise
         surprise[0, i] /= grid.samples[0, i] * expected[0, i]
-    scale = total(grid, surprise) / n + f32(1e-6)
-    tile_weights = empty(1, count)
+    tile_weights = _weigh_tiles(grid, n, expected, surprise)
     fitted = ZERO
-    for i in range(count):
-        tile_weights[0, i] = ONE / (expected[0, i] * scale)
     if grid.phases:
+        if not measured.shape[1]:
+            surprise = _levelled(grid, n, surprise, unknown, gain, expected)
         slope = on_tiles(grid, weights)
         curvature = empty(1, count)
         for i in range(count):
@@ -369,9 +395,11 @@ def run_frames(
             samples = modulate(model, state.found.mean, AHEAD)
             belief = (state.found.mean, state.variance)
             rebuilt = rebuild(model, grid, samples, state.variance, len(half.delays) > 0)
-            for turn in range(FIRST_UPDATES if grid.phases and not layer else 0):
+            for turn in range(grid.first_updates if grid.phases and not layer else 0):
                 seen = measured[frame] if turn < MEASURED_UPDATES else unmeasured
-                fit = update(model, grid, fit, target, belief, rebuilt, values, turn >= FIRST_UPDATES // 2, noise, seen)
+                fit = update(
+                    model, grid, fit, target, belief, rebuilt, values, turn >= grid.first_updates // 2, noise, seen
+                )
             values = layer_values(plan, layer, state.variance, state.memory)
             if layer and not grid.phases:
                 fit, target, size = _regained(fit, target, state.found, values.gain_step)

@@ -1,0 +1,51 @@
+"""The joint estimator's constants, as they are today and as runs without ``csi.revision`` had them.
+
+Today's were chosen by a random search on about 600 links drawn at random. The optimum is flat.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+
+class Revision(NamedTuple):
+    first_updates: int  # before a detector has run; the amplifier joins half-way
+    leakage: float  # of a tile's power, spread by its window over all the others
+    levelling: float  # the power to which the surprise's own level is taken out of its pattern
+    burst_exponent: float  # a stretch of time whose surprise is s times the frame's has its weights divided by s^this
+    attempts: tuple[Mapping[str, float], ...]
+    """Factors on the tuning of each attempt. They differ in how firmly the power's pattern holds the fit: too little
+    leaves it to a weak pilot, and too much can hold it at the channel's mirror image."""
+    within_subbands: Mapping[str, float]
+    """Those that take their place where each symbol keeps to a part of the band."""
+
+
+_EVERY_ATTEMPT = {
+    "posterior_share": 0.4,
+    "pattern_blur": 0.7,
+    "delay_pooling": 0.7,
+    "power_floor": 0.6,
+    "noise_gain": 0.8,
+    "error_share": 0.3,
+}
+
+FIRST = Revision(
+    first_updates=6,
+    leakage=0.01,
+    levelling=0.0,
+    burst_exponent=0.0,
+    attempts=({}, {"pattern_blur": 4.0, "pattern_weight": 0.5}, {"pattern_weight": 0.0}),
+    within_subbands={},
+)
+SECOND = Revision(
+    first_updates=10,
+    leakage=0.003,
+    levelling=0.75,
+    burst_exponent=0.5,
+    attempts=(
+        _EVERY_ATTEMPT,
+        _EVERY_ATTEMPT | {"pattern_weight": 2.0, "pattern_blur": 0.25, "posterior_share": 2.0},
+        _EVERY_ATTEMPT | {"pattern_weight": 0.0, "posterior_share": 2.0},
+    ),
+    # There a symbol's own sample shows the channel, and only its posterior holds what that says.
+    within_subbands={"posterior_share": 2.3},
+)
