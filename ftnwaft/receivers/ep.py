@@ -19,6 +19,7 @@ joint estimator, also once they stand still.
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -39,6 +40,7 @@ from ftnwaft.receivers.model.messages import (
     first_belief,
     misfit,
     neighbourhood,
+    neighbourhood_beyond_chance,
 )
 from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.receivers.unfolding.controller import LEAST_POWER, evidence, link_evidence
@@ -204,7 +206,7 @@ class Ep(UnrolledReceiver):
     ) -> State:
         detailed = Gaussian(*self.constellation.posterior(*message, log_prior))
         posterior = Gaussian(detailed.mean, detailed.variance.mean(-1, keepdim=True))
-        fed_back = extrinsic(detailed, message, values["feedback"], observation.footprint.is_local)
+        fed_back = extrinsic(detailed, message, values["feedback"], pooling(observation))
         prior = damp(fed_back, state.prior, values["damping"])
         settled = state.settled
         if self.early_stop and state.earlier is not None:
@@ -371,16 +373,18 @@ def cancel_distortion(observation: Observation, samples: Gaussian) -> tuple[Tens
     return observation.received - expected, observation.distortion_power * remaining
 
 
-def extrinsic(posterior: Gaussian, message: Gaussian, feedback: Tensor, local: bool = False) -> Gaussian:
+def pooling(observation: Observation) -> Callable[[Tensor], Tensor]:
+    """The mean over those symbols that interfere with each other."""
+    if not observation.footprint.is_local:
+        return partial(torch.mean, dim=-1, keepdim=True)
+    return neighbourhood_beyond_chance if observation._magnifies_chance else neighbourhood
+
+
+def extrinsic(posterior: Gaussian, message: Gaussian, feedback: Tensor, mean: Callable[[Tensor], Tensor]) -> Gaussian:
     """What the constellation adds to the message: the posterior less the share that only echoes it.
 
-    That share is a = ``feedback``·mean(v̂/τ), the Onsager term. The variance that comes out is one a frame,
-    unless the means are ``local``.
+    That share is a = ``feedback``·``mean``(v̂/τ), the Onsager term.
     """
-
-    def mean(values: Tensor) -> Tensor:
-        return neighbourhood(values) if local else values.mean(-1, keepdim=True)
-
     share = (feedback * mean(posterior.variance / message.variance)).clamp_max(MAX_FEEDBACK)
     scale = (1 - share).reciprocal()
     rest = posterior.mean.addcmul(share, message.mean, value=-1)

@@ -50,6 +50,8 @@ class Estimator:
 
     ends_when_still = False
     """Whether its estimate has converged once the symbols have, so that a detector may stop there."""
+    revised = False
+    """Whether it is the joint estimator of ``csi.revision=2``."""
     absorbed: Tensor | None = None
     """What the fit has taken out of the samples by matching the symbols' errors. A detector must see it."""
 
@@ -76,7 +78,12 @@ class Estimator:
         return found.channel, found.disturbance
 
     def observation(self) -> Observation:
-        return Observation(self.transmitter, self.restored(), *self.operators(), self.observe, self.ends_when_still)
+        return self.refinable(*self.operators())
+
+    def refinable(self, taps: Taps, noise: Scalar) -> Observation:
+        observation = Observation(self.transmitter, self.restored(), taps, noise, self.observe, self.ends_when_still)
+        observation._magnifies_chance = self.revised
+        return observation
 
     def restored(self) -> Tensor:
         return self.received if self.absorbed is None else self.received + self.absorbed
@@ -106,6 +113,7 @@ class EstimatedTaps(ChannelTaps):
 
     def observation(self, received: Tensor, noise_variance: Scalar) -> Observation:
         estimator = self.estimator.given(received)
-        knowledge = (estimator.observe, estimator.ends_when_still) if self.refining else (None, False)
-        samples = estimator.restored() if self.refining else estimator.received
-        return Observation(estimator.transmitter, samples, estimator.operators()[0], noise_variance, *knowledge)
+        taps = estimator.operators()[0]
+        if self.refining:
+            return estimator.refinable(taps, noise_variance)
+        return Observation(estimator.transmitter, estimator.received, taps, noise_variance)

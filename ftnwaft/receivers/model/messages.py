@@ -105,6 +105,14 @@ def neighbourhood(values: Tensor) -> Tensor:
     return wrap_around(values, NEIGHBOURS, NEIGHBOURS).unfold(-1, 2 * NEIGHBOURS + 1, 1).mean(-1)
 
 
+def neighbourhood_beyond_chance(values: Tensor) -> Tensor:
+    """The same, drawn towards the frame's mean by the share of its scatter that independent values would have too."""
+    local = neighbourhood(values)
+    chance, seen = (one.detach().var(-1, correction=0, keepdim=True) for one in (values, local))
+    real = (1 - chance / ((2 * NEIGHBOURS + 1) * seen + 1e-30)).relu()
+    return values.mean(-1, keepdim=True).lerp(local, real)
+
+
 def damp(new: Gaussian, old: Gaussian, damping: Tensor) -> Gaussian:
     """λ·new + (1 − λ)·old."""
     return Gaussian(old.mean.lerp(new.mean, damping.to(new.mean.dtype)), old.variance.lerp(new.variance, damping))
