@@ -99,6 +99,34 @@ def test_frames_that_the_first_revision_loses_are_kept_without_retries(settings,
     assert lost_frames(before, count, 44) > 0 == lost_frames(now, count, 44)
 
 
+def at_level(link, count, snr_db):
+    """Frames that all arrive at this SNR, so that no single fade decides the count."""
+    drawn = link.sample(count, 100, seeded())
+    levels_db = 10 * drawn.received.abs().square().mean(-1).log10()
+    return link(drawn.bits, snr_db - levels_db, seeded(1), drawn.paths)
+
+
+def test_estimating_tdl_c_costs_under_a_decibel_beside_the_pilot():
+    settings = {"qam": 16, "channel": fw.TdlChannel(), "pilot_power": 0.16}
+    known, estimated = fw.Link(**settings), fw.Link(**settings, csi=fw.EstimatedCsi(retries=0))
+    assert errors(fw.Ep(estimated), at_level(estimated, 24, 19)) < errors(fw.Ep(known), at_level(known, 24, 18))
+
+
+def test_a_single_carrier_does_as_well_by_either_of_its_names():
+    settings = {"n": 256, "qam": 16, "xi": 1, "pilot_power": "auto", "csi": fw.EstimatedCsi(retries=0)}
+    settings["channel"] = fw.TdlChannel(delay_spread_ns=100)
+    waft, spread = fw.Link(**settings, alpha=0), fw.Link(**settings, modulator=fw.DftSpreadOfdm(256))
+    frames = at_level(waft, 48, 16)
+    assert errors(fw.Ep(spread), frames) < 1.2 * errors(fw.Ep(waft), frames)
+
+
+@pytest.mark.filterwarnings("ignore:At 16-QAM near a single carrier")
+def test_wrong_symbols_at_an_end_of_the_frame_do_not_hold_the_fit():
+    link = fw.Link(qam=16, alpha=0, pilot_power="auto", csi=fw.EstimatedCsi(retries=0))
+    frames = link.sample(48, 44, seeded())
+    assert errors(fw.Ep(link, layers=20), frames) < 5e-4 * frames.bits.numel()
+
+
 @pytest.mark.parametrize("bound", [{"max_delay": 3}, {"max_doppler": 0.05}, {"fractional": False}], ids=str)
 def test_bounds_below_the_channels_are_pointed_out(bound):
     with pytest.warns(UserWarning, match=f"csi.{next(iter(bound))}=.*the channel needs"):
