@@ -70,11 +70,10 @@ def saved_comparison(folder: Path, overrides: Overrides, trust: Collection[str])
 
 
 def without_definitions(settings: Settings) -> Settings:
-    """As ``--config`` takes them: ``predistort`` may still choose, and an empty section would mean the default."""
+    """As ``--config`` takes them: ``predistort`` may still choose the predistortion."""
     own_choice = settings["predistortion"] and not settings["predistort"]
     left_out = {"definitions", "files", *([] if own_choice else ["predistortion"])}
-    plain = {key: value for key, value in settings.items() if key not in left_out}
-    return plain | {"peak_reduction": settings["peak_reduction"] or "none"}
+    return {key: value for key, value in settings.items() if key not in left_out}
 
 
 def system_settings(settings: Settings, composer: Composer, system: str, choices: Sequence[int]) -> Settings:

@@ -26,7 +26,7 @@ from ftnwaft.experiments.settings.tree import (
     section,
 )
 from ftnwaft.experiments.settings.yaml_file import SettingsFile, nested
-from ftnwaft.link_groups import options_folder, switch_of
+from ftnwaft.link_groups import STAGE_GROUPS, options_folder, switch_of
 from ftnwaft.resources import shipped
 
 _LAUNCHED_BY_HYDRA = ("train", "evaluate", "compare")
@@ -191,6 +191,9 @@ class Composer:
                 elif key in self.groups and "_target_" in section(layer, key):
                     choices[key] = self._with_defaults(key, value)
                     values[key] = {}
+                elif key in self.groups and key in STAGE_GROUPS and value == {}:  # off, even where the default is on
+                    choices[key] = {}
+                    values.pop(key, None)
                 elif key in self.groups and switch_of(key) and value == {}:  # a saved run that had it off
                     choices.pop(key, None)
                     values.pop(key, None)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -71,6 +72,13 @@ def _curves(amplifier: MemorylessAmplifier, device: torch.device) -> tuple[Tenso
     return inputs, (inputs * gain.abs()).cummax(0).values, phases / (2 * torch.pi)
 
 
+@dataclass
+class _Fit:
+    state: object  # of all that it depends on
+    predistorter: Predistorter
+    limitation: str  # kept until a link that warns uses the fit
+
+
 class PolynomialPredistorter(Stage):
     """A generalised memory polynomial ahead of any amplifier.
 
@@ -86,8 +94,7 @@ class PolynomialPredistorter(Stage):
     def __init__(self, model: Mapping[str, Any] | None = None) -> None:
         super().__init__()
         self.given = None if model is None else Predistorter.from_plain(model)
-        self._fits: list[tuple[object, Predistorter]] = []
-        self._unsaid: dict[Predistorter, str] = {}  # how a fit is limited, until a link that warns uses it
+        self._fits: list[_Fit] = []
 
     def forward(self, signal: Tensor, link: Any) -> Tensor:
         predistorted: Tensor = self._model(link)(signal)
@@ -101,14 +108,14 @@ class PolynomialPredistorter(Stage):
             ibo_db = _LEARNED_IBO_STEP_DB * round(ibo_db / _LEARNED_IBO_STEP_DB)
         parts = link.modulator, link.pulses, link.stages, link.amplifier
         state = ibo_db, as_number(link.pilot_power), link.constellation.order, list(map(module_state, parts))
-        if (found := next((fit for known, fit in self._fits if known == state), None)) is None:
+        if (fit := next((one for one in self._fits if one.state == state), None)) is None:
             with torch.inference_mode(False), torch.no_grad():
-                found, limitation = fit_predistorter(link._input_of(self, ibo_db), link.amplifier, link.pulses)
-            self._fits = [(state, found), *self._fits[: _FITS_KEPT - 1]]
-            self._unsaid = {fit: self._unsaid.get(fit, "") for _, fit in self._fits} | {found: limitation}
-        if link._warns and (limitation := self._unsaid.pop(found, "")):
+                fit = _Fit(state, *fit_predistorter(link._input_of(self, ibo_db), link.amplifier, link.pulses))
+            self._fits = [fit, *self._fits[: _FITS_KEPT - 1]]
+        if link._warns and fit.limitation:
+            limitation, fit.limitation = fit.limitation, ""
             warnings.warn(f"At a back-off of {ibo_db:.3g} dB {limitation}", stacklevel=1)
-        return found
+        return fit.predistorter
 
     def _is_memoryless(self, link: Any) -> bool:
         return self._model(link).polynomial.memory == 0
