@@ -313,6 +313,8 @@ class Link(Transmitter):
         xi = self.pulses.xi
         if bounds.max_doppler is None:
             raise InputError("The channel model states no largest Doppler: set csi=estimated and csi.max_doppler.")
+        if self.csi and guard:
+            self.csi._warn_if_unguarded(guard[0])
         tail = _PULSE_TAIL if bounds.fractional or isinstance(xi, Tensor) or xi < 1 else 0
         self.waft = self.modulator._with_pilots(
             PilotSize(bounds.max_delay or 0, bounds.max_doppler, tail, spacing, guard)

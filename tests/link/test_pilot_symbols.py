@@ -176,3 +176,8 @@ def test_copies_of_the_pilot_tell_delay_from_doppler_on_a_slow_chirp():
     paths = fw.Paths(*(torch.tensor([one] * 4) for one in ([0.8j, 0.6], [1, 3], [-1.0, 1.0])))
     frames = [one(one.sample(4, 40, seeded()).bits, 40, seeded(), paths) for one in (link, single)]
     assert errors(fw.Ep(link), frames[0]) == 0 and errors(fw.Ep(single), frames[1]) > 100
+
+
+def test_a_guard_that_is_shorter_than_the_channel_is_pointed_out():
+    with pytest.warns(UserWarning, match="delays of 4 symbols, but they reach 5"):
+        piloted(fw.Otfs(256), csi=fw.EstimatedCsi(), pilot_guard=[4, 4])

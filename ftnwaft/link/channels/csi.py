@@ -120,6 +120,14 @@ class EstimatedCsi:
                     stacklevel=4,
                 )
 
+    def _warn_if_unguarded(self, guarded_delays: int) -> None:
+        if guarded_delays < (self.max_delay or 0):
+            warnings.warn(
+                f"link.pilot_guard covers delays of {guarded_delays} symbols, but they reach {self.max_delay}. Data "
+                "then arrive among the pilot's echoes: expect an error floor, or set it to null.",
+                stacklevel=4,
+            )
+
     def warn_if_starved(self, pilot_energy: float, qam: int = 4) -> None:
         """Warn if the pilot is too weak for the first estimate, to which the data are noise.
 
