@@ -1,4 +1,4 @@
-# Trains a receiver and its estimator on links drawn at random, as the *_blind models were. Add receiver= and
+# Trains a receiver and its estimator on links drawn at random, as pa_ic_mlmp_blind was. Add receiver= and
 # receiver.learn=.
 receiver_amplifier: {_target_: ftnwaft.LearnedAmplifier}
 csi: {_target_: ftnwaft.EstimatedCsi, retries: 0}

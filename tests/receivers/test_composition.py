@@ -62,7 +62,10 @@ def test_the_receiver_that_is_named_is_the_one_that_is_measured():
     tally = fw.measure(fw.FrameSource(link, 30), receivers | {"silent": Silent(link, layers=2)}, fw.StopRule(8, 8))
     ep, unchanged, one_layer, two_layers, silent = tally.bit_errors
     assert ep == unchanged == 0 and one_layer > 2 * two_layers and silent > 0.45 * 8 * 1024
-    assert tally.retried[[0, 1, 2, 4]].tolist() == [0, 0, 8, 8]
+    first_try = fw.FullReceiver(receivers["one"], fw.EstimatedCsi(retries=0))
+    llr = first_try(fw.FrameSource(link, 30).block(0)[:8].received).llr
+    doubtful = int((torch.sigmoid(-llr.abs()).mean(-1) > 0.004).sum())
+    assert tally.retried[[0, 1, 2, 4]].tolist() == [0, 0, doubtful, 8] and doubtful > 0
 
 
 @pytest.mark.parametrize("retries", [0, 1])
