@@ -2,10 +2,6 @@
 experiment: any_estimate
 receiver: {_target_: ftnwaft.Ep, layers: 20, cg_steps: 12, learn: [control, estimation]}
 training:
-  # Locks have no gradient. A limit on the frames' gradients, or a higher rate, leads to bolder steps and more locks.
-  frame_gradient: null
-  learning_rate: 0.003
-  validation_frames: 576
   # The preset's links, without its stages and its long single-carrier frames.
   cases:
     - &any

@@ -76,8 +76,8 @@ training:
   snr_slope: 0.0
   focus: 0.5
   earlier_layers: 0.5
-  frame_gradient: 0.1  # frames that lock have wild gradients
-  learning_rate: 0.005
+  # Locks have no gradient. With ep, a frame_gradient and a higher rate led to bolder steps and more locks.
+  learning_rate: 0.003
   half_life: 400
-  validation_frames: 448
+  validation_frames: 576
 trainer: {max_steps: 1000, val_check_interval: 200, gradient_clip_val: 0.001}

@@ -169,7 +169,7 @@ def test_detect_finds_the_pilots_where_evaluate_put_them(csi, tmp_path):
 
 def test_copies_of_the_pilot_tell_delay_from_doppler_on_a_slow_chirp():
     link = piloted(fw.Ocdm(192), qam=16, csi=fw.EstimatedCsi(retries=0))
-    with pytest.warns(UserWarning, match="3 embedded pilots.*link.pilot_spacing to 64"):
+    with pytest.warns(UserWarning, match="3 embedded pilots.*delay from its Doppler.*link.pilot_spacing to 64"):
         single = piloted(fw.Ocdm(192), qam=16, csi=link.csi, pilot_spacing=192)
     assert 192 - link.modulator.symbol_count == 3 * (192 - single.modulator.symbol_count)
     # On OCDM these two paths move a symbol into the same cell.

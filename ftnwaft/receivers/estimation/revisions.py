@@ -1,6 +1,6 @@
 """The joint estimator's constants, as they are today and as runs without ``csi.revision`` had them.
 
-Today's were chosen by a random search on about 600 links drawn at random. The optimum is flat.
+Today's were set by hand, near the flat optimum of a random search on about 600 links drawn at random.
 """
 
 from collections.abc import Mapping
