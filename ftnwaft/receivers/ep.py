@@ -206,7 +206,7 @@ class Ep(UnrolledReceiver):
     ) -> State:
         detailed = Gaussian(*self.constellation.posterior(*message, log_prior))
         posterior = Gaussian(detailed.mean, detailed.variance.mean(-1, keepdim=True))
-        fed_back = extrinsic(detailed, message, values["feedback"], pooling(observation))
+        fed_back = extrinsic(detailed, message, values["feedback"], self._pooling(observation))
         prior = damp(fed_back, state.prior, values["damping"])
         settled = state.settled
         if self.early_stop and state.earlier is not None:
@@ -286,6 +286,12 @@ class Ep(UnrolledReceiver):
         unexplained = observation.total_power(cleaned - observation.forward(samples))
         surplus = (unexplained - most_noise(observation) - variance * observation.channel_power).relu()
         return Cancelled(samples, cleaned, remaining + surplus if coloured else remaining, surplus)
+
+    def _pooling(self, observation: Observation) -> Callable[[Tensor], Tensor]:
+        """The mean over those symbols that interfere with each other."""
+        if not observation.footprint.is_local:
+            return partial(torch.mean, dim=-1, keepdim=True)
+        return neighbourhood_beyond_chance if self.revision > 1 else neighbourhood
 
     def _colours_distortion(self, observation: Observation) -> bool:
         return observation.footprint.is_local and self.revision > 1
@@ -371,13 +377,6 @@ def cancel_distortion(observation: Observation, samples: Gaussian) -> tuple[Tens
     """r − E[d_eq], and the distortion power that remains."""
     expected, remaining = observation.expected_distortion(samples)
     return observation.received - expected, observation.distortion_power * remaining
-
-
-def pooling(observation: Observation) -> Callable[[Tensor], Tensor]:
-    """The mean over those symbols that interfere with each other."""
-    if not observation.footprint.is_local:
-        return partial(torch.mean, dim=-1, keepdim=True)
-    return neighbourhood_beyond_chance if observation._magnifies_chance else neighbourhood
 
 
 def extrinsic(posterior: Gaussian, message: Gaussian, feedback: Tensor, mean: Callable[[Tensor], Tensor]) -> Gaussian:

@@ -27,6 +27,7 @@ from ftnwaft.receivers.fused.kernels.vectors import (
     inner,
     mix,
     neighbourhood,
+    neighbourhood_beyond_chance,
     planar,
     scaled,
     store,
@@ -115,19 +116,24 @@ def extrinsic_message(
 
 
 @compiled
-def _mean(model: Model, values: Array) -> Array:
-    return neighbourhood(values) if model.is_local else filled(1, values.shape[1], average(values, 0))
+def pooled(model: Model, view: View, values: Array) -> Array:
+    if not model.is_local:
+        return filled(1, values.shape[1], average(values, 0))
+    second_revision = len(view.stray_distortion) > 0
+    return neighbourhood_beyond_chance(values) if second_revision else neighbourhood(values)
 
 
 @inlined
-def damped_extrinsic(model: Model, found: Denoised, state: State, feedback: Real, damping: Real) -> tuple[Array, Array]:
+def damped_extrinsic(
+    model: Model, view: View, found: Denoised, state: State, feedback: Real, damping: Real
+) -> tuple[Array, Array]:
     n = found.mean.shape[1]
     mean = empty(2, n)
     echo = empty(1, n)
-    variance = _mean(model, found.variance)
+    variance = pooled(model, view, found.variance)
     for i in range(n):
         echo[0, i] = found.variance[0, i] * found.precision[0, i]
-    echo = _mean(model, echo)
+    echo = pooled(model, view, echo)
     kept = ONE - damping
     for i in range(n):
         share = min(feedback * echo[0, i], f32(MAX_FEEDBACK))
@@ -206,7 +212,7 @@ def ep_layer(
     mean, variances = informed_posterior(model, message, precision, log_prior)
     found = Denoised(message, precision, mean, variances)
     variance = average(variances, 0)
-    prior_mean, prior_variance = damped_extrinsic(model, found, state, values.feedback, values.damping)
+    prior_mean, prior_variance = damped_extrinsic(model, view, found, state, values.feedback, values.damping)
     return State(prior_mean, prior_variance, found, variance, correction, last_step, fresh, memory)
 
 

@@ -125,6 +125,20 @@ def neighbourhood(values: Array) -> Array:
 
 
 @compiled
+def neighbourhood_beyond_chance(values: Array) -> Array:
+    local = neighbourhood(values)
+    overall = average(values, 0)
+    chance = seen = ZERO
+    for i in range(values.shape[1]):
+        chance += (values[0, i] - overall) ** 2
+        seen += (local[0, i] - overall) ** 2
+    real = max(ONE - chance / (f32(2 * NEIGHBOURS + 1) * seen + f32(1e-30)), ZERO)
+    for i in range(values.shape[1]):
+        local[0, i] = overall + real * (local[0, i] - overall)
+    return local
+
+
+@compiled
 def reversed_rows(x: Array) -> Array:
     """x[−n mod N]."""
     n = x.shape[1]
