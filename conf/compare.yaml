@@ -18,7 +18,7 @@ bandwidth_mhz: 10.0    # the symbol rate at Nyquist, times 1 + roll-off
 aclr_db: 30            # towards the adjacent channel, as 3GPP measures it
 evm_limit: null        # in percent, for every system; auto is 3GPP's for the QAM order
 predistort: false      # true: predistortion=ideal, or polynomial if the amplifier has memory
-spare_guard: 4         # symbols on either side of a block, beyond the channel's and the amplifier's delay
+spare_guard: 4         # symbols on either side of a block, beyond the delay; link.prefix and link.suffix win
 
 link:
   span: 24             # long enough for an ACLR of 45 dB

@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 import ftnwaft as fw
-from ftnwaft.experiments.runs.system_trials import SystemTrials
+from ftnwaft.experiments.runs.system_trials import SystemTrials, _Design
 from ftnwaft.experiments.settings.compare import comparison_settings, each_alternative
 from ftnwaft.experiments.settings.composer import Composer
 from ftnwaft.experiments.settings.overrides import Overrides
@@ -161,6 +161,17 @@ def test_a_saved_config_repeats_the_transmitter_and_the_users_word_wins(tmp_path
     assert planned(config=config) == planned("experiment=base_station", "peak_reduction=none")
     assert planned(config=config)["predistortion"] and not planned("predistort=false", config=config)["predistortion"]
     assert not planned("experiment=base_station", "predistortion=none")["predistortion"]
+
+
+@pytest.mark.parametrize(
+    ("words", "guard"),
+    [([], (24 + 4, 4)), (["link.prefix=10"], (10, 4)), (["link.suffix=0", "spare_guard=2"], (26, 0))],
+)
+def test_the_guard_covers_the_channel_unless_it_is_given(words, guard):
+    trials = SystemTrials(planned("systems=[ofdm]", *words), Composer("evaluate"), {}, "ofdm", 14)
+    start = trials.start()
+    link = trials._design_settings(_Design(start.choices, start.level, start.qam))["link"]
+    assert (link["prefix"], link["suffix"]) == guard  # TDL-C's last path comes 8.65 · 300 ns, or 24 symbols, late
 
 
 def test_a_long_frame_starts_from_a_codeword_that_the_code_has():

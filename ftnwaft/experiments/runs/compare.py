@@ -41,7 +41,7 @@ _PAPR_FRAMES = 2000
 _PAPR_CCDF = 1e-2
 _ACLR_TOLERANCE_DB = 0.05
 _NEARLY_FULL = 0.92  # within two steps of the search
-_SHORT_GUARD = ".*do not cover the channel and pulses"  # as spare_guard asks
+_SHORT_GUARD = ".*do not cover the channel and pulses"  # on purpose: the goodput pays for the guard
 _REPORTED = ("frames", "frame_errors", "bler", "bler_low", "bler_high", "path", "modulator", "stages", "pilot")
 
 

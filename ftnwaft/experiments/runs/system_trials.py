@@ -180,13 +180,18 @@ class SystemTrials:
         return self._settings[choices]
 
     def _plain_link(self, choices: tuple[int, ...]) -> Link:
-        """Uncoded, for its sizes alone. Its guard is the delay, which the full one has beyond the span, and a spare."""
+        """Uncoded, for its sizes alone."""
         if choices not in self._plain_links:
-            link = self._built(self._system(choices))
-            spare = self.settings["spare_guard"]
-            guard = {"prefix": link.guard.prefix - link.pulses.span + spare, "suffix": spare}
-            self._plain_links[choices] = self._built(merged(self._system(choices), {"link": guard}))
+            system = self._system(choices)
+            self._plain_links[choices] = self._built(merged(system, {"link": self._guard(system)}))
         return self._plain_links[choices]
+
+    def _guard(self, system: Settings) -> dict[str, int]:
+        """A side that is not given is the delay, which the full guard has beyond the span, and a spare."""
+        link = self._built(system)
+        spare = self.settings["spare_guard"]
+        covering = {"prefix": link.guard.prefix - link.pulses.span + spare, "suffix": spare}
+        return {side: size for side, size in covering.items() if system["link"][side] is None}
 
     def _design_settings(self, design: _Design) -> Settings:
         settings = self._system(design.choices)

@@ -14,8 +14,6 @@ SEARCHED = {
     "link.ibo_db": "aclr_db and search.extra_ibo_db",
     "peak_reduction.level_db": "search.level_db",
     "code.rate": "",
-    "link.prefix": "spare_guard",
-    "link.suffix": "spare_guard",
     "channel.symbol_rate_mhz": "bandwidth_mhz",
 }
 """What a comparison sets itself, and the settings that steer each."""
