@@ -57,11 +57,12 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument("--links", type=int, default=scaled(100, 1))
     parser.add_argument("--unknown", nargs="+", choices=list(UNKNOWN), default=list(UNKNOWN))
     parser.add_argument("--models", nargs="*", default=["ep_blind"], metavar="CHECKPOINT")
+    parser.add_argument("--shaped", action="store_true", help="behind peak reduction and predistortion")
     options = parser.parse_args(arguments)
     prepare_torch()
     counts = Counter[tuple[str, str]]()
     for number in range(options.links):
-        overrides, warns = estimated_link(options.seed, number, options.unknown)
+        overrides, warns = estimated_link(options.seed, number, options.unknown, options.shaped)
         found = breaches(*frame_errors(overrides, options.models))
         kind = f"pilot={overrides['link.pilot']}" if "csi" in overrides else "channel known"
         counts.update((f"{kind}, {'warned' if warns else 'no warning'}", rule) for rule in ("", *found))

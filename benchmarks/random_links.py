@@ -41,12 +41,15 @@ def random_link(seed: int, number: int, fitted: Sequence[Path] = (), longest: in
     raise AssertionError
 
 
-def estimated_link(seed: int, number: int, unknown: Sequence[str] = tuple(UNKNOWN)) -> tuple[Overrides, bool]:
+def estimated_link(
+    seed: int, number: int, unknown: Sequence[str] = tuple(UNKNOWN), shaped: bool = False
+) -> tuple[Overrides, bool]:
     """The same link at 4- or 16-QAM, with either kind of pilot and something ``unknown``; and whether it warns."""
     for attempt in count():
         dice = random.Random(f"estimated {seed} {number} {attempt}")
         qam, hidden = dice.choice(list(ESTIMATION_SNRS_DB)), UNKNOWN[dice.choice(unknown)]
-        overrides = random_link(seed, number + attempt // _PILOT_ATTEMPTS * 10**6)[0] | hidden | _pilot(dice)
+        overrides, link = random_link(seed, number + attempt // _PILOT_ATTEMPTS * 10**6)
+        overrides |= hidden | _pilot(dice) | (_stages(seed, number, link) if shaped else {})
         overrides |= {"link.qam": qam, "snr_db": [ESTIMATION_SNRS_DB[qam]], "link.pilot_power": "auto"}
         try:
             with warnings.catch_warnings(record=True, action="always") as caught:
@@ -60,13 +63,18 @@ def estimated_link(seed: int, number: int, unknown: Sequence[str] = tuple(UNKNOW
 def shaped_link(seed: int, number: int, fitted: Sequence[Path] = (), longest: int = 512) -> tuple[Overrides, fw.Link]:
     """The same link behind peak reduction, predistortion or both."""
     overrides, link = random_link(seed, number, fitted, longest)
+    overrides |= _stages(seed, number, link)
+    return overrides, link_of(overrides)._with(_warns=False)
+
+
+def _stages(seed: int, number: int, link: fw.Link) -> Overrides:
     dice = random.Random(f"shaped {seed} {number}")
     predistortion = dice.choice(["none", "polynomial", "polynomial" if link.amplifier.memory else "ideal"])
-    overrides["predistortion"] = predistortion
+    stages: Overrides = {"predistortion": predistortion}
     if predistortion == "none" or dice.random() < 0.7:
-        overrides |= {"peak_reduction": "clip_and_filter", "peak_reduction.level_db": _between(dice, 2, 9)}
-        overrides["peak_reduction.steps"] = dice.choice([4, 4, 1, 8])
-    return overrides, link_of(overrides)._with(_warns=False)
+        stages |= {"peak_reduction": "clip_and_filter", "peak_reduction.level_db": _between(dice, 2, 9)}
+        stages["peak_reduction.steps"] = dice.choice([4, 4, 1, 8])
+    return stages
 
 
 def link_of(overrides: Overrides) -> fw.Link:
