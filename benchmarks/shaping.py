@@ -39,7 +39,7 @@ def receivers() -> None:
     link = fw.Link(qam=64, modulator=fw.Afdm(N), stages=stages, channel=channel, snr_reference="band", **pulse)  # type: ignore[arg-type]
     link.ibo_db = float(least_ibo(link, 45, "ACLR", method="adjacent"))
     learning = link._with(receiver_amplifier=fw.LearnedAmplifier())
-    models = {name: fw.load_receiver(name, link) for name in ("ep_wide", "ep_shaped")}
+    models = {name: fw.load_receiver(name, link) for name in ("ep_wide", "pa_ic_mlmp_wide")}
     print(f"IBO {link.ibo_db:.2f} dB, EVM {fw.measure_emissions(link).equalised_evm_percent:.1f}%")
     for snr_db, frames in few(((24, 256), (38, 1024))):
         compared = {"ep": fw.Ep(link), **models, "ep, learning": fw.Ep(learning), "mmse": fw.Mmse(link)}

@@ -30,9 +30,7 @@ FRAMES = 16
 TOLERATED_RATIO, TOLERATED_ERRORS = 1.3, 25
 UNTRAINED = {"mmse": fw.Mmse, "pa_ic_mlmp": fw.PaIcMlmp, "ep": fw.Ep}
 MODELS = ("pa_ic_mlmp_wide", "ep_wide")
-SHAPED_MODEL = "ep_shaped"
 RIVALS = {
-    SHAPED_MODEL: ("ep", "mmse"),
     "mmse": (),
     "ep": ("mmse",),
     "ep_wide": ("ep", "mmse"),
@@ -56,8 +54,7 @@ def is_worse(errors: int, than: int) -> bool:
 
 def breaches(errors: Errors) -> Iterator[Breach]:
     for name, rivals in RIVALS.items():
-        if (own := errors.get(name)) is None:
-            continue
+        own = errors[name]
         for rival in rivals:
             for snr_db, theirs in errors[rival].items():
                 if is_worse(own[snr_db], theirs):
@@ -68,11 +65,11 @@ def breaches(errors: Errors) -> Iterator[Breach]:
 
 
 @torch.no_grad()
-def bit_errors(link: fw.Link, snrs_db: Sequence[int], seed: int, models: Sequence[str] = MODELS) -> Errors:
+def bit_errors(link: fw.Link, snrs_db: Sequence[int], seed: int) -> Errors:
     """On the first frames that ``evaluate`` would draw, in plain torch."""
     receivers: dict[str, fw.Receiver] = {name: kind(link) for name, kind in UNTRAINED.items()}
     with warnings.catch_warnings(action="ignore"):  # the draw reaches beyond the links that they were trained on
-        receivers |= {name: fw.load_receiver(name, link) for name in models}
+        receivers |= {name: fw.load_receiver(name, link) for name in MODELS}
     errors: dict[str, dict[int, int]] = {name: {} for name in receivers}
     for snr_db, frames in zip(snrs_db, first_frames(link, snrs_db, seed), strict=True):
         for name, receiver in receivers.items():
@@ -107,12 +104,12 @@ def main(arguments: Sequence[str]) -> int:
     parser.add_argument("--fitted", type=Path, nargs="+", default=[], metavar="FILE", help="from ftnwaft fit-pa")
     parser.add_argument("--shaped", action="store_true", help="behind peak reduction and predistortion")
     options = parser.parse_args(arguments)
-    draw, models = (shaped_link, (*MODELS, SHAPED_MODEL)) if options.shaped else (random_link, MODELS)
+    draw = shaped_link if options.shaped else random_link
     prepare_torch()
     failed, by_pair = 0, Counter[tuple[str, str]]()
     for number in range(options.links):
         overrides, link = draw(options.seed, number, options.fitted)
-        found = list(breaches(bit_errors(link, overrides["snr_db"], overrides["seed"], models)))
+        found = list(breaches(bit_errors(link, overrides["snr_db"], overrides["seed"])))
         failed += bool(found)
         by_pair.update({(one.receiver, one.rival) for one in found})
         for one in found:

@@ -1,4 +1,4 @@
-# Trains a controller on links drawn at random, as the wide models were. Add receiver= and receiver.learn=.
+# Trains a controller on links drawn at random, as ep_wide was. Add receiver= and receiver.learn=.
 link: {qam: 16}
 training:
   cases:
@@ -17,7 +17,7 @@ training:
       antenna_correlation: {choice: [0, 0, {range: [0, 0.9]}]}
       alpha: {choice: [0, 1, {range: [0, 1]}, {range: [0, 1]}, {range: [0, 1]}]}
       beta: {choice: [null, null, null, null, null, null, null, null, 0, {range: [0, 0.05]}]}
-      modulator:
+      modulator: &modulators
         choice:
           - waft
           - waft
@@ -71,6 +71,31 @@ training:
           {<<: *paper, n: {choice: [256, 512, 512]}, alpha: {choice: [0, 0, {range: [0, 0.3]}]}, channel: paper}
         - {<<: *single, qam: {choice: [4, 16, 64]}, snr_db: [14, 36]}
         - {<<: *paper, qam: 4, snr_db: [8, 36], xi: {choice: [0.6, 0.9, {range: [0.6, 1]}]}}
+    - &shaped  # behind peak reduction, predistortion or both
+      <<: *any
+      n: {choice: [64, 128, 128, 192]}
+      qam: {choice: [4, 16, 16, 64, 64, 256]}
+      snr_db: {choice: [[4, 40], [14, 44], [24, 60]]}
+      peak_reduction: {choice: [none, &clipping {_target_: ftnwaft.ClipAndFilter, level_db: {range: [2, 9]}}, *clipping, *clipping]}
+      predistortion: {choice: [none, none, ideal, ideal, polynomial]}
+      amplifier: {choice: [rapp, {smoothness: {range: [1, 4]}}, rapp_ampm, saleh, limiter, linear, table]}
+    - &lawful  # within a base station's limits: little reaches the amplifier's saturation
+      n: {choice: [128, 128, 256, 256, 256, 512]}
+      qam: 64
+      snr_db: {choice: [[18, 30], [20, 42]]}
+      xi: {choice: [1, 1, 1, 0.95]}
+      rolloff: 0.1
+      span: {choice: [8, 12, 24]}
+      ibo_db: {range: [4, 7]}
+      modulator: {choice: [afdm, afdm, ofdm, dft_s_ofdm, otfs]}
+      peak_reduction: {_target_: ftnwaft.ClipAndFilter, level_db: {range: [3, 5.5]}}
+      predistortion: ideal
+      channel: {_target_: ftnwaft.TdlChannel, symbol_rate_mhz: {range: [7, 10]}}
+    - choice:
+        - {<<: *shaped, xi: {range: [0.6, 0.8]}, qam: {choice: [16, 64, 64, 256]}, snr_db: [28, 60]}
+        - {<<: *shaped, qam: {choice: [16, 64, 256]}, ibo_db: {range: [0, 6]}, snr_db: [30, 60]}
+        - {<<: *lawful, qam: {choice: [16, 64]}, modulator: *modulators, snr_db: [12, 44], channel: paper}
+        - {<<: *lawful, qam: {choice: [16, 64, 256]}, snr_db: [14, 50]}
   batch_size: 24
   prior_share: 0.15
   snr_slope: 0.0

@@ -4,7 +4,7 @@ settings:
   link.xi: 1
 choices:
   link.rolloff: [0.1, 0.2]
-  receiver: [ep_shaped, ep]
+  receiver: [ep_wide, ep]
 estimated:
   choices:
     receiver: [ep]

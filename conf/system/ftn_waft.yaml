@@ -7,7 +7,7 @@ choices:
     - {link.xi: 0.85, link.rolloff: 0.2}
     - {link.xi: 0.8, link.rolloff: 0.2}
   link.alpha: [0.1, 0.9]
-  receiver: [ep_shaped, ep]
+  receiver: [ep_wide, ep]
 estimated:
   settings:
     link.pilot_power: auto

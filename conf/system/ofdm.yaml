@@ -5,7 +5,7 @@ settings:                # as evaluate takes them
   link.rolloff: 0.1
 choices:                 # the search starts from the first of each list
   modulator.symbols: [1, 2]
-  receiver: [ep_shaped, ep]
+  receiver: [ep_wide, ep]
 estimated:               # laid over both with csi=estimated
   settings:
     link.pilot: symbols

@@ -5,7 +5,7 @@ settings:
   link.rolloff: 0.1
 choices:
   modulator.doppler_bins: [4, 16]
-  receiver: [ep_shaped, ep]
+  receiver: [ep_wide, ep]
 estimated:
   choices:
     receiver: [ep]

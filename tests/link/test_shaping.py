@@ -247,4 +247,16 @@ def test_the_rebuilding_share_moves_from_the_posterior_to_the_extrinsic_means():
 
 def test_a_model_says_that_it_never_met_a_stage():
     with pytest.warns(match="stage=ClipAndFilter"):
-        fw.load_receiver("ep_wide", fw.Link(stages=[fw.ClipAndFilter()]))
+        fw.load_receiver("pa_ic_mlmp_wide", fw.Link(stages=[fw.ClipAndFilter()]))
+
+
+def test_ep_wide_knows_a_base_stations_transmitter_and_gains_behind_it():
+    pulse = {"xi": 1, "rolloff": 0.1, "span": 24}
+    stages = [fw.ClipAndFilter(4.0), fw.IdealPredistorter()]
+    channel = fw.TdlChannel(symbol_rate_mhz=10 / 1.1)
+    link = fw.Link(qam=64, modulator=fw.Afdm(512), ibo_db=3.9, stages=stages, channel=channel, **pulse)
+    with warnings.catch_warnings(action="error"):
+        receivers = fw.load_receiver("ep_wide", link), fw.Ep(link)
+    frames = link.sample(8, 25, seeded())
+    ours, theirs = ((detect(one, frames).bits != frames.bits).sum() for one in receivers)
+    assert ours < 0.9 * theirs
