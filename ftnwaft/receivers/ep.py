@@ -291,7 +291,9 @@ class Ep(UnrolledReceiver):
         """The mean over those symbols that interfere with each other."""
         if not observation.footprint.is_local:
             return partial(torch.mean, dim=-1, keepdim=True)
-        return neighbourhood_beyond_chance if self.revision > 1 else neighbourhood
+        # Discounting chance saves errors but leaves the LLRs overconfident, which `recovery` learns to make up for.
+        recovers = self.revision > 1 and "recovery" in self.learn
+        return neighbourhood_beyond_chance if recovers or observation._magnifies_chance else neighbourhood
 
     def _colours_distortion(self, observation: Observation) -> bool:
         return observation.footprint.is_local and self.revision > 1

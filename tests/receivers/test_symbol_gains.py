@@ -105,10 +105,11 @@ def test_the_papers_receiver_keeps_its_branches_on_a_waft_that_is_ofdm():
     assert torch.equal(*(detect(fw.PaIcMlmp(link, revision=number), frames).llr for number in (2, 1)))
 
 
-def test_ep_makes_as_few_errors_on_dft_spread_ofdm_as_on_the_waft_of_order_zero():
+def test_recovery_makes_as_few_errors_on_dft_spread_ofdm_as_on_the_waft_of_order_zero():
     """Both are one single carrier, but on the first `ep` averages over a symbol's neighbours alone."""
     settings = {"qam": 16, "xi": 1, "rolloff": 0.1, "ibo_db": 3, "channel": fw.TdlChannel()}
     spread, waft = fw.Link(modulator=fw.DftSpreadOfdm(512), **settings), fw.Link(alpha=0, **settings)
     frames = waft.sample(32, 22, seeded())
-    ours, reference = ((detect(fw.Ep(link), frames).bits != frames.bits).sum() for link in (spread, waft))
+    receivers = (fw.Ep(link, learn=["control", "recovery"]) for link in (spread, waft))
+    ours, reference = ((detect(one, frames).bits != frames.bits).sum() for one in receivers)
     assert ours < 1.05 * reference

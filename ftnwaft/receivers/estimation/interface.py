@@ -50,6 +50,8 @@ class Estimator:
 
     ends_when_still = False
     """Whether its estimate has converged once the symbols have, so that a detector may stop there."""
+    revised = False
+    """Whether it is the joint estimator of ``csi.revision=2``."""
     absorbed: Tensor | None = None
     """What the fit has taken out of the samples by matching the symbols' errors. A detector must see it."""
 
@@ -79,7 +81,9 @@ class Estimator:
         return self.refinable(*self.operators())
 
     def refinable(self, taps: Taps, noise: Scalar) -> Observation:
-        return Observation(self.transmitter, self.restored(), taps, noise, self.observe, self.ends_when_still)
+        observation = Observation(self.transmitter, self.restored(), taps, noise, self.observe, self.ends_when_still)
+        observation._magnifies_chance = self.revised
+        return observation
 
     def restored(self) -> Tensor:
         return self.received if self.absorbed is None else self.received + self.absorbed

@@ -119,8 +119,8 @@ def extrinsic_message(
 def pooled(model: Model, view: View, values: Array) -> Array:
     if not model.is_local:
         return filled(1, values.shape[1], average(values, 0))
-    second_revision = len(view.stray_distortion) > 0
-    return neighbourhood_beyond_chance(values) if second_revision else neighbourhood(values)
+    recovers = len(view.stray_distortion) > 0 and len(view.link_evidence) > 0  # the first marks revision 2
+    return neighbourhood_beyond_chance(values) if recovers else neighbourhood(values)
 
 
 @inlined
