@@ -233,6 +233,8 @@ RULES: dict[str, Rule] = {
     "training.prior_share": Number(0, 1),
     "training.calibration": Number(0, 100),
     "training.frame_gradient": OrNull(Number(0, 1e6, above=True)),
+    "training.start_from": OrNull(Text()),
+    "training.frozen": ListOf(Text(), shortest=0),
     "training.first_layers": Number(0, 100),
     "training.focus": Number(0, 1),
     "training.earlier_layers": Number(0, 100),

@@ -182,3 +182,36 @@ def test_version_1_checkpoint_opens_and_resumes(tmp_path):
     assert (detect(receiver, frames).bits != frames.bits).sum() <= 2
     cli("train", "--resume", FIXTURES / "v1" / "train", "trainer.max_steps=12", f"out={tmp_path}")
     assert entry(tmp_path / "last.ckpt")["step"] == 12
+
+
+def test_a_training_starts_from_another_ones_weights_and_resumes_without_them(trained, tmp_path, capsys):
+    start = shutil.copy(trained / "last.ckpt", tmp_path / "start.ckpt")
+    words = [*SMALL_TRAINING, f"training.start_from={start}", "training.validation_frames=1"]
+    cli("train", *words, "training.learning_rate=1e-9", "trainer.max_steps=1", f"out={tmp_path / 'a'}")
+    torch.testing.assert_close(entry(tmp_path / "a" / "last.ckpt")["weights"], entry(start)["weights"])
+    assert "receiver.damping=0.3" in refusal(capsys, "train", *words, "receiver.damping=0.3", f"out={tmp_path / 'b'}")
+    start.unlink()
+    assert "does not exist" in refusal(capsys, "train", *words, f"out={tmp_path / 'b'}")
+    assert not (tmp_path / "b").exists()
+    cli("train", "--resume", tmp_path / "a", "trainer.max_steps=2")
+    assert entry(tmp_path / "a" / "last.ckpt")["step"] == 2
+
+
+def test_a_frozen_value_stays_as_it_starts_for_every_frame(tmp_path, capsys):
+    words = [*SMALL_TRAINING, "receiver=ep", "receiver.learn=[control,adaptation]", "training.validation_frames=1"]
+    cli("train", *words, "training.frozen=[damping]", "trainer.max_steps=3", f"out={tmp_path / 'a'}")
+    receiver = fw.load_receiver(tmp_path / "a" / "last.ckpt")
+    frames = fw.FrameSource(receiver.link, 10).block(0)[:4]
+    first = next(receiver.iterate(receiver.observe(frames.received, frames.channel, frames.noise_variance)))
+    assert first.values["damping"].flatten().tolist() == pytest.approx([0.8] * 4, abs=1e-6)
+    assert (first.values["feedback"] - 1).abs().min() > 1e-3
+    assert "damping" in refusal(capsys, "train", *words, "training.frozen=[dumping]", f"out={tmp_path / 'b'}")
+
+
+def test_more_cases_follow_those_of_a_preset_or_the_runs_own_link(capsys):
+    more = "training.more_cases=[{qam:64}]"
+    preset = settings(capsys, "train", "experiment=no_floor")["training"]["cases"]
+    assert settings(capsys, "train", "experiment=no_floor", more)["training"]["cases"] == [*preset, {"qam": 64}]
+    assert settings(capsys, "train", more)["training"]["cases"] == [{}, {"qam": 64}]
+    assert "qam=8" in refusal(capsys, "train", "training.more_cases=[{qam:8}]")
+    assert "more_cases=4" in refusal(capsys, "train", "training.more_cases=4")

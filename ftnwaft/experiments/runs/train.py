@@ -24,12 +24,12 @@ from ftnwaft.experiments.heartbeat import heartbeat
 from ftnwaft.experiments.launch.ddp import own_processes
 from ftnwaft.experiments.launch.folders import CONFIG_FILE, STATE_FILES, claimed, require_same, require_usable
 from ftnwaft.experiments.runs.runtime import choose_device, describe, prepare_torch
-from ftnwaft.experiments.settings.tree import Metrics, Settings, as_yaml, flatten
+from ftnwaft.experiments.settings.tree import Metrics, Settings, as_yaml, differences, flatten
 from ftnwaft.experiments.signals import termination_as_interrupt
 from ftnwaft.factory import build_link, build_receiver
 from ftnwaft.formats.files import write_text
 from ftnwaft.formats.stored.checkpoints import read_checkpoint
-from ftnwaft.limits import MAX_TRAINING_BYTES
+from ftnwaft.limits import MAX_TRAINING_BYTES, ListOf, OneOf, require
 from ftnwaft.receivers.base import UnrolledReceiver
 from ftnwaft.training.board import StepBar, worst_table
 from ftnwaft.training.frames import FrameStream
@@ -58,6 +58,8 @@ def run(settings: Settings, folder: Path, resume: Path | None = None) -> Metrics
         resume = resume or _saved_state(settings, folder, leads)
         if len(set(processes.gather(bool(resume and resume.is_file())))) > 1:
             raise InputError(f"To go on with the run in {folder}, every node needs its last.ckpt.")
+        if resume is None:
+            _load_first_weights(module.receiver, settings)
         with claimed(folder) if leads else nullcontext():
             if leads:
                 write_text(folder / CONFIG_FILE, as_yaml(settings))
@@ -79,9 +81,9 @@ def run(settings: Settings, folder: Path, resume: Path | None = None) -> Metrics
 
 def check(settings: Settings, folder: Path, resume: Path | None = None) -> None:
     """Refuse what :func:`run` would, but for the devices: a cluster's login node may not have them."""
-    _build_module(settings)
-    if resume is None:
-        _saved_state(settings, folder, leads=True)
+    module = _build_module(settings)
+    if resume is None and _saved_state(settings, folder, leads=True) is None:
+        _load_first_weights(module.receiver, settings)
 
 
 def _saved_state(settings: Settings, folder: Path, leads: bool) -> Path | None:
@@ -90,11 +92,26 @@ def _saved_state(settings: Settings, folder: Path, leads: bool) -> Path | None:
         if leads:
             require_usable(folder, "train", settings)
         return None
-    # The user has just named these classes, so the stored run may name them too.
-    nodes = (settings, *extremes("training.cases", {"choice": settings["training"]["cases"] or [{}]}))
-    named = [value for node in nodes for key, value in flatten(node).items() if key.endswith("._target_")]
-    require_same(folder, "train", read_checkpoint(last, named).training_settings, settings)
+    require_same(folder, "train", read_checkpoint(last, _named_classes(settings)).training_settings, settings)
     return last
+
+
+def _named_classes(settings: Settings) -> list[str]:
+    """The user has just named these, so a stored run may name them too."""
+    nodes = (settings, *extremes("training.cases", {"choice": settings["training"]["cases"] or [{}]}))
+    return [value for node in nodes for key, value in flatten(node).items() if key.endswith("._target_")]
+
+
+def _load_first_weights(receiver: UnrolledReceiver, settings: Settings) -> None:
+    """Those of ``training.start_from``. A run that goes on has its own, and no longer needs that file."""
+    name = settings["training"]["start_from"]
+    if name is None:
+        return
+    stored = read_checkpoint(name, _named_classes(settings))
+    # Weights are offsets from the receiver's settings, so with other settings they would mean something else.
+    if changed := differences({"receiver": stored.settings["receiver"]}, {"receiver": settings["receiver"]}):
+        raise InputError(f"training.start_from={name} holds another receiver: {', '.join(changed.values())}.")
+    stored.load_into(receiver)
 
 
 def _build_module(settings: Settings) -> ReceiverTraining:
@@ -108,6 +125,7 @@ def _build_module(settings: Settings) -> ReceiverTraining:
     learned = [p for p in (*receiver.parameters(), *waveform.parameters()) if p.requires_grad]
     if not isinstance(receiver, UnrolledReceiver) or not learned:
         raise InputError("There is nothing to train: use an unrolled receiver and set receiver.learn=[damping].")
+    require("training.frozen", training["frozen"], ListOf(OneOf(*receiver.per_layer_parts()), shortest=0))
     if training["frame_gradient"] is not None:  # the loss is a mean over the batch
         receiver._gradient_limit = training["frame_gradient"] / training["batch_size"]
     if settings["compile"]:

@@ -23,6 +23,7 @@ def training_settings(composer: Composer, overrides: Overrides, stored: Settings
     trainer = settings["trainer"]
     require_known([f"trainer.{key}" for key in trainer], dict.fromkeys(TRAINER_ARGUMENTS), prefix="trainer.")
     trainer.setdefault("gradient_clip_val", None)  # if it was removed, a resumed run must not get the default back
+    _add_more_cases(settings["training"])
     validate_training_cases(settings, composer)
     if settings["waveform"]["learn"] and settings["training"]["cases"]:
         raise InputError("waveform.learn tunes one link: leave training.cases empty.")
@@ -37,6 +38,16 @@ def training_settings(composer: Composer, overrides: Overrides, stored: Settings
             raise InputError(f"Only trainer.* may change when resuming, not {', '.join(refused)}.")
     warn_of_idle_settings(settings, composer, overrides)
     return settings
+
+
+def _add_more_cases(training: Settings) -> None:
+    """A run stores them among its cases, so that all that reads it finds one list."""
+    more = training["more_cases"]
+    if not isinstance(more, list):
+        raise InputError(f"training.more_cases={more} is not allowed: use a list such as [{{qam:4}},{{xi:0.8}}].")
+    if more and isinstance(training["cases"], list):
+        training["cases"] = [*(training["cases"] or [{}]), *more]
+    training["more_cases"] = []
 
 
 def _count_launched_processes(trainer: Settings) -> None:

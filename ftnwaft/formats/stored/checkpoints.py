@@ -46,14 +46,17 @@ class Checkpoint:
                 "Use ep_blind, untrained ep, or a model trained with these csi settings.",
                 stacklevel=2,
             )
+        self.load_into(receiver, changes.get("layers"))
+        return receiver.eval()
+
+    def load_into(self, receiver: Receiver, layers: int | None = None) -> None:
         expected = receiver.own_weights()
         weights = self.weights
-        if "layers" in changes:
-            weights = {name: _fit_depth(name, value, changes["layers"]) for name, value in weights.items()}
+        if layers is not None:
+            weights = {name: _fit_depth(name, value, layers) for name, value in weights.items()}
         if {name: value.shape for name, value in weights.items()} != {n: v.shape for n, v in expected.items()}:
             raise InputError(f"{self.path}: the weights do not fit the receiver that its settings describe.")
         receiver.load_state_dict(weights, strict=False)
-        return receiver.eval()
 
     def warn_outside_training(self, link: Link, snrs_db: Sequence[float] = (), with_channel: bool = True) -> None:
         comparable = snrs_db if link.snr_reference == self.settings["snr_reference"] else ()
