@@ -26,7 +26,6 @@ training:
                            # any value in a case may be drawn for each batch: {range: [0.6, 1]} or {choice: [ofdm, otfs]}
   more_cases: []           # links to add to those, so that a preset's need not be written out
   start_from: null         # a checkpoint or shipped model whose weights to begin with; its receiver must be this one
-  frozen: []               # per-layer values that stay as they start, such as [damping], even with a controller
   prior_share: 0.0         # of the batches that come with a decoder's LLRs, for code.iterations
   frame_gradient: null     # the most that one frame's loss may pull on a layer's values
   batch_size: 32

@@ -234,7 +234,6 @@ RULES: dict[str, Rule] = {
     "training.calibration": Number(0, 100),
     "training.frame_gradient": OrNull(Number(0, 1e6, above=True)),
     "training.start_from": OrNull(Text()),
-    "training.frozen": ListOf(Text(), shortest=0),
     "training.first_layers": Number(0, 100),
     "training.focus": Number(0, 1),
     "training.earlier_layers": Number(0, 100),

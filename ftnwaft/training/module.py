@@ -75,9 +75,6 @@ class ReceiverTraining(LightningModule):
             start = min(training["learning_rate"], group.get("max_lr", math.inf))
             group["lr"] = start * 0.5 ** (self.global_step / training["half_life"])
 
-    def on_after_backward(self) -> None:
-        self.receiver._drop_gradients(self.settings["training"]["frozen"])
-
     def configure_optimizers(self) -> torch.optim.Optimizer:
         network = [] if self.receiver.control is None else list(self.receiver.control.parameters())
         others = [one for one in self.parameters() if one.requires_grad and all(one is not w for w in network)]

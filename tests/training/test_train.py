@@ -197,17 +197,6 @@ def test_a_training_starts_from_another_ones_weights_and_resumes_without_them(tr
     assert entry(tmp_path / "a" / "last.ckpt")["step"] == 2
 
 
-def test_a_frozen_value_stays_as_it_starts_for_every_frame(tmp_path, capsys):
-    words = [*SMALL_TRAINING, "receiver=ep", "receiver.learn=[control,adaptation]", "training.validation_frames=1"]
-    cli("train", *words, "training.frozen=[damping]", "trainer.max_steps=3", f"out={tmp_path / 'a'}")
-    receiver = fw.load_receiver(tmp_path / "a" / "last.ckpt")
-    frames = fw.FrameSource(receiver.link, 10).block(0)[:4]
-    first = next(receiver.iterate(receiver.observe(frames.received, frames.channel, frames.noise_variance)))
-    assert first.values["damping"].flatten().tolist() == pytest.approx([0.8] * 4, abs=1e-6)
-    assert (first.values["feedback"] - 1).abs().min() > 1e-3
-    assert "damping" in refusal(capsys, "train", *words, "training.frozen=[dumping]", f"out={tmp_path / 'b'}")
-
-
 def test_more_cases_follow_those_of_a_preset_or_the_runs_own_link(capsys):
     more = "training.more_cases=[{qam:64}]"
     preset = settings(capsys, "train", "experiment=no_floor")["training"]["cases"]

@@ -29,7 +29,7 @@ from ftnwaft.experiments.signals import termination_as_interrupt
 from ftnwaft.factory import build_link, build_receiver
 from ftnwaft.formats.files import write_text
 from ftnwaft.formats.stored.checkpoints import read_checkpoint
-from ftnwaft.limits import MAX_TRAINING_BYTES, ListOf, OneOf, require
+from ftnwaft.limits import MAX_TRAINING_BYTES
 from ftnwaft.receivers.base import UnrolledReceiver
 from ftnwaft.training.board import StepBar, worst_table
 from ftnwaft.training.frames import FrameStream
@@ -125,7 +125,6 @@ def _build_module(settings: Settings) -> ReceiverTraining:
     learned = [p for p in (*receiver.parameters(), *waveform.parameters()) if p.requires_grad]
     if not isinstance(receiver, UnrolledReceiver) or not learned:
         raise InputError("There is nothing to train: use an unrolled receiver and set receiver.learn=[damping].")
-    require("training.frozen", training["frozen"], ListOf(OneOf(*receiver.per_layer_parts()), shortest=0))
     if training["frame_gradient"] is not None:  # the loss is a mean over the batch
         receiver._gradient_limit = training["frame_gradient"] / training["batch_size"]
     if settings["compile"]:

@@ -72,16 +72,5 @@ class Unrolled(nn.Module):
         self.adaptation = Slopes(*size) if "adaptation" in self.learn else None
         self.control = Controller(*size, sees_link) if "control" in self.learn else None
 
-    def _drop_gradients(self, names: Sequence[str]) -> None:
-        """Those of these per-layer values, and of all that shifts them."""
-        parts = self.per_layer_parts()
-        shifts = [] if self.control is None else [self.control.write]
-        slopes = [] if self.adaptation is None else [self.adaptation.offset]
-        for name in names:
-            parts[name].offset.grad = None
-            for weights in (*shifts, *slopes):
-                if weights.grad is not None:
-                    weights.grad[:, list(parts).index(name)] = 0
-
     def _schedule(self) -> Schedule:
         return Schedule(self.per_layer_parts(), self.adaptation, self.control, self._gradient_limit)
