@@ -14,7 +14,6 @@ import sys
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -30,7 +29,7 @@ LOST_ABOVE = 0.05
 
 
 @torch.no_grad()
-def frame_errors(overrides: Overrides, models: Sequence[str], short: int = 0) -> tuple[dict[str, Tensor], int]:
+def frame_errors(overrides: Overrides, models: Sequence[str]) -> tuple[dict[str, Tensor], int]:
     """Each receiver's wrong bits in each of the same frames, and the bits in a frame. ``known`` is the reference."""
     link, told = link_of(overrides), link_of(overrides | {"receiver_amplifier": "same"})
     frames = next(first_frames(told, overrides["snr_db"], overrides["seed"]))
@@ -38,19 +37,13 @@ def frame_errors(overrides: Overrides, models: Sequence[str], short: int = 0) ->
     with warnings.catch_warnings(action="ignore"):
         link_without_retries = link_of(overrides | {"csi.retries": 0}) if link.csi else link
         receivers |= {name: fw.FullReceiver(fw.load_receiver(name, link_without_retries)) for name in models}
-    if link.csi and link.n <= short and link.csi._fits_full_matrices(link.n, link.antennas):
-        receivers["short_frame"] = fw.FullReceiver(fw.Ep(link), replace(link.csi, estimator="short_frame"))
     found = {name: one(frames.received, frames.channel, frames.noise_variance) for name, one in receivers.items()}
     return {name: count_errors(one.bits, frames.bits) for name, one in found.items()}, link.bits_per_frame
 
 
-def lost_frames(errors: dict[str, Tensor], bits: int) -> dict[str, int]:
-    return {name: int((counts > LOST_ABOVE * bits).sum()) for name, counts in errors.items()}
-
-
 def breaches(errors: dict[str, Tensor], bits: int) -> dict[str, str]:
     """The figures behind each rule that is broken."""
-    lost = lost_frames(errors, bits)
+    lost = {name: int((counts > LOST_ABOVE * bits).sum()) for name, counts in errors.items()}
     total = {name: int(counts.sum()) for name, counts in errors.items()}
     found = {f"{name} loses more": f"{lost[name]} for {lost['known']}" for name in lost if lost[name] > lost["known"]}
     if "ep_blind" in total and is_worse(total["ep_blind"], total["ep"]):
@@ -65,29 +58,18 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument("--unknown", nargs="+", choices=list(UNKNOWN), default=list(UNKNOWN))
     parser.add_argument("--models", nargs="*", default=["ep_blind"], metavar="CHECKPOINT")
     parser.add_argument("--shaped", action="store_true", help="behind peak reduction and predistortion")
-    parser.add_argument(
-        "--short", type=int, default=0, metavar="N", help="up to this N, try csi.estimator=short_frame with ep too"
-    )
     options = parser.parse_args(arguments)
     prepare_torch()
     counts = Counter[tuple[str, str]]()
-    on_short_frames = []
     for number in range(options.links):
         overrides, warns = estimated_link(options.seed, number, options.unknown, options.shaped)
-        errors, bits = frame_errors(overrides, options.models, options.short)
-        found = breaches(errors, bits)
-        if "short_frame" in errors:
-            on_short_frames.append(lost_frames(errors, bits))
+        found = breaches(*frame_errors(overrides, options.models))
         kind = f"pilot={overrides['link.pilot']}" if "csi" in overrides else "channel known"
         counts.update((f"{kind}, {'warned' if warns else 'no warning'}", rule) for rule in ("", *found))
         if found:
             print(f"Link {number}{' (warned)' * warns}: {found}\n  {shlex.join(as_words(overrides))}", flush=True)
     for (group, rule), links in sorted(counts.items()):
         print(f"  {rule} on {links}" if rule else f"{group}: {links} links")
-    for name in on_short_frames[0] if on_short_frames else ():
-        frames = sum(lost[name] for lost in on_short_frames)
-        links = sum(lost[name] > lost["known"] for lost in on_short_frames)
-        print(f"Of {len(on_short_frames)} short links, {name} loses {frames} frames, and more than known on {links}")
 
 
 if __name__ == "__main__":

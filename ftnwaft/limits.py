@@ -147,7 +147,7 @@ RULES: dict[str, Rule] = {
     "csi.max_doppler": OrNull(Number(0, 32)),
     "csi.fractional": OrNull(FLAG),
     "csi.retries": Whole(0, 2),
-    "csi.estimator": OneOf("joint", "short_frame", "textbook", "dense"),
+    "csi.estimator": OneOf("joint", "textbook", "dense"),
     "csi.revision": OneOf(1, 2),
     "csi.rounds": Whole(1, 50),
     "amplifier.saturation": Number(1e-3, 1e3),

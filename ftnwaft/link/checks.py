@@ -28,11 +28,10 @@ def check_finished_link(link: Any, compression: float) -> None:
     learns = isinstance(link.receiver_amplifier, LearnedAmplifier)
     if link.csi:
         link.csi._require_to_suit(learns, modulator._pilots is not None)
-        link.csi._require_to_fit(n, link.antennas)
         link.csi._warn_if_too_narrow(link.channel)
         if modulator._pilots is None:
             link.csi.warn_if_starved(n * as_number(link.pilot_power), qam)
-            link.csi._warn_if_crowded(n, qam, compression, link.antennas)
+            link.csi._warn_if_crowded(n, qam, compression)
             concentrated = as_number(modulator.operator(torch.zeros(0, dtype=link.dtype)).concentration) > 0.8
             link.csi._warn_if_too_dense(qam, concentrated)
     elif learns and not link.pilot_power:

@@ -110,7 +110,6 @@ class FullReceiver(Receiver):
             raise InputError("Estimating the channel needs pilots: build the link with csi or pilot_power.")
         if csi:
             csi._require_to_suit(self.detector._learns_amplifier(), self.link.modulator._pilots is not None)
-            csi._require_to_fit(self.link.n, self.link.antennas)
         return csi
 
     def _refines(self) -> bool:

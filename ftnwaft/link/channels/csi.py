@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -15,8 +14,6 @@ from ftnwaft.limits import checked
 from ftnwaft.link.channels.models import ChannelModel
 
 _MAX_UNKNOWNS = 1024
-_LONGEST_FOR_FULL_MATRICES = 512  # such a frame takes seconds
-_MOST_UNKNOWNS_FOR_FULL_MATRICES = 2048  # of all antennas together
 _AMPLE_PILOT = 3.2  # its energy over the data's, times N, for each degree of freedom of the channel
 _FIRST_AMPLE_PILOT = 4.6  # the same in revision 1
 _PILOT_FOR_PHASE = 30.0  # the same, to tell even one tap's phase from those at which 16-QAM looks nearly alike
@@ -27,19 +24,15 @@ _LEAST_SHARE = 1e-6  # of a tap's power, for a basis function to be kept
 
 class EstimatorTraits(NamedTuple):
     pilots: tuple[str, ...]  # the kinds of link.pilot that it works with
-    uses_symbols: bool = True  # a detector's beliefs about the data improve its estimate
+    uses_symbols: bool = True  # beliefs about the data improve its estimate
     needs_extrinsic_beliefs: bool = False
     needs_noise_variance: bool = False
     learns_amplifier: bool = False
     needs_plain_frames: bool = False  # one antenna, one cyclic guard and no empty subcarrier
-    uses_full_matrices: bool = False  # they tell the channel from the symbols on a crowded frame, at a cost of N³
 
 
 _ESTIMATORS = {
     "joint": EstimatorTraits(("superimposed", "symbols"), learns_amplifier=True),
-    "short_frame": EstimatorTraits(
-        ("superimposed", "symbols"), uses_symbols=False, learns_amplifier=True, uses_full_matrices=True
-    ),
     "textbook": EstimatorTraits(("symbols",), uses_symbols=False, needs_noise_variance=True),
     "dense": EstimatorTraits(("superimposed",), needs_extrinsic_beliefs=True, needs_plain_frames=True),
 }
@@ -55,8 +48,8 @@ class EstimatedCsi:
         fractional: Whether delays may lie between symbols. The grid is then one of half symbols.
         rounds: Turns of estimator and detector, 1 to 50, for a receiver that does not estimate in every layer.
         retries: Fresh starts for a frame that a layered receiver leaves in doubt, 0 to 2.
-        estimator: `joint`; `short_frame`, which is slow but loses fewer frames that are short for their channel;
-            `textbook`, the baseline for pilot symbols; or `dense`, which `ep_estimated` was trained with.
+        estimator: `joint`; `textbook`, the baseline for pilot symbols; or `dense`, which `ep_estimated` was trained
+            with.
         revision: 2, or 1 to go on with a run that was stored without this setting.
     """
 
@@ -116,17 +109,6 @@ class EstimatedCsi:
         if ("symbols" if has_pilot_symbols else "superimposed") not in self._traits.pilots:
             raise InputError(f"csi.estimator={self.estimator} needs link.pilot={self._traits.pilots[0]}.")
 
-    def _fits_full_matrices(self, n: int, antennas: int) -> bool:
-        return n <= _LONGEST_FOR_FULL_MATRICES and antennas * self.unknowns(n) <= _MOST_UNKNOWNS_FOR_FULL_MATRICES
-
-    def _require_to_fit(self, n: int, antennas: int) -> None:
-        if self._traits.uses_full_matrices and not self._fits_full_matrices(n, antennas):
-            raise InputError(
-                f"csi.estimator={self.estimator} serves link.n up to {_LONGEST_FOR_FULL_MATRICES}, and "
-                f"{_MOST_UNKNOWNS_FOR_FULL_MATRICES} unknowns over all antennas. This link has {n} and "
-                f"{antennas * self.unknowns(n)}: set csi.estimator=joint."
-            )
-
     def _warn_if_too_narrow(self, channel: ChannelModel) -> None:
         for name in ("max_delay", "max_doppler", "fractional"):
             own, true = getattr(self, name), getattr(channel, name)
@@ -170,14 +152,12 @@ class EstimatedCsi:
                 stacklevel=4,
             )
 
-    def _warn_if_crowded(self, n: int, qam: int, xi: float, antennas: int) -> None:
+    def _warn_if_crowded(self, n: int, qam: int, xi: float) -> None:
         """Under a superimposed pilot of any power, each degree of freedom hides a symbol, as does a compressed band."""
         if self.freedom > 1 and self.freedom / n + (1 - xi) / 2 > _MOST_HIDDEN[min(qam, 16)]:
-            can_change = not self._traits.uses_full_matrices and self._fits_full_matrices(n, antennas)
-            slower = " csi.estimator=short_frame lowers the floor, but is slow." if can_change else ""
             warnings.warn(
                 f"At {qam}-QAM and link.xi={xi:.3g}, {n} symbols are few for a channel with {self.freedom:.0f} degrees "
-                f"of freedom: expect an error floor. Raise link.n or link.xi, or use link.pilot=symbols.{slower}",
+                "of freedom: expect an error floor. Raise link.n or link.xi, or use link.pilot=symbols.",
                 stacklevel=4,
             )
 
@@ -185,10 +165,6 @@ class EstimatedCsi:
     def delays(self) -> list[float]:
         steps = 2 if self.fractional else 1
         return [step / steps for step in range(steps * (self.max_delay or 0) + 1)]
-
-    def _delayed(self, phases: Sequence[Tensor]) -> Tensor:
-        """A signal at each of the ``delays``, ``[..., D, N]``, from its ``phases``: on time, and half a symbol late."""
-        return torch.stack([phases[delay % 1 > 0].roll(int(delay), -1) for delay in self.delays], -2)
 
     def basis(self, n: int, instants: Tensor | None = None) -> Tensor:
         """Functions ``[count, N]`` whose sum, with independent CN(0, 1) weights, fades as a tap of power 1 may.

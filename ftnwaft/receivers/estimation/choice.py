@@ -9,14 +9,12 @@ from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.receivers.estimation.dense import DenseEstimator
 from ftnwaft.receivers.estimation.interface import Estimator
 from ftnwaft.receivers.estimation.joint import JointEstimator
-from ftnwaft.receivers.estimation.short_frame import ShortFrameEstimator
 from ftnwaft.receivers.estimation.textbook import TextbookEstimator
 from ftnwaft.receivers.model.transmitter import TransmitterModel
 from ftnwaft.tensors import Scalar
 
 _CLASSES: dict[str, Callable[..., Estimator]] = {
     "joint": JointEstimator,
-    "short_frame": ShortFrameEstimator,
     "textbook": TextbookEstimator,
     "dense": DenseEstimator,
 }
