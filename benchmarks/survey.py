@@ -4,6 +4,8 @@
 2. mmse, ep and the wide models are never worse at a higher SNR.
 3. A wide model is never worse than its untrained receiver, nor than mmse.
 
+Behind peak reduction or predistortion, pa_ic_mlmp_shaped counts as a wide model too.
+
 It prints a command for each link that breaks a rule, and then exits with 1.
 """
 
@@ -30,11 +32,13 @@ FRAMES = 16
 TOLERATED_RATIO, TOLERATED_ERRORS = 1.3, 25
 UNTRAINED = {"mmse": fw.Mmse, "pa_ic_mlmp": fw.PaIcMlmp, "ep": fw.Ep}
 MODELS = ("pa_ic_mlmp_wide", "ep_wide")
+MODELS_BEHIND_STAGES = (*MODELS, "pa_ic_mlmp_shaped")
 RIVALS = {
     "mmse": (),
     "ep": ("mmse",),
     "ep_wide": ("ep", "mmse"),
     "pa_ic_mlmp_wide": ("pa_ic_mlmp", "mmse"),
+    "pa_ic_mlmp_shaped": ("pa_ic_mlmp", "mmse"),
 }
 """The receivers that the rules are about, each with those that it must not be worse than."""
 
@@ -53,9 +57,10 @@ def is_worse(errors: int, than: int) -> bool:
 
 
 def breaches(errors: Errors) -> Iterator[Breach]:
-    for name, rivals in RIVALS.items():
-        own = errors[name]
-        for rival in rivals:
+    for name, own in errors.items():
+        if name not in RIVALS:
+            continue
+        for rival in RIVALS[name]:
             for snr_db, theirs in errors[rival].items():
                 if is_worse(own[snr_db], theirs):
                     yield Breach(name, rival, f"{name} has {own[snr_db]} errors at {snr_db} dB, and {rival} {theirs}")
@@ -69,7 +74,7 @@ def bit_errors(link: fw.Link, snrs_db: Sequence[int], seed: int) -> Errors:
     """On the first frames that ``evaluate`` would draw, in plain torch."""
     receivers: dict[str, fw.Receiver] = {name: kind(link) for name, kind in UNTRAINED.items()}
     with warnings.catch_warnings(action="ignore"):  # the draw reaches beyond the links that they were trained on
-        receivers |= {name: fw.load_receiver(name, link) for name in MODELS}
+        receivers |= {name: fw.load_receiver(name, link) for name in (MODELS_BEHIND_STAGES if link.stages else MODELS)}
     errors: dict[str, dict[int, int]] = {name: {} for name in receivers}
     for snr_db, frames in zip(snrs_db, first_frames(link, snrs_db, seed), strict=True):
         for name, receiver in receivers.items():

@@ -250,13 +250,14 @@ def test_a_model_says_that_it_never_met_a_stage():
         fw.load_receiver("pa_ic_mlmp_wide", fw.Link(stages=[fw.ClipAndFilter()]))
 
 
-def test_ep_wide_knows_a_base_stations_transmitter_and_gains_behind_it():
+@pytest.mark.parametrize(("model", "most"), [("ep_wide", 0.9), ("pa_ic_mlmp_shaped", 1.0)])
+def test_a_model_knows_a_base_stations_transmitter_and_beats_untrained_ep_behind_it(model, most):
     pulse = {"xi": 1, "rolloff": 0.1, "span": 24}
     stages = [fw.ClipAndFilter(4.0), fw.IdealPredistorter()]
     channel = fw.TdlChannel(symbol_rate_mhz=10 / 1.1)
     link = fw.Link(qam=64, modulator=fw.Afdm(512), ibo_db=3.9, stages=stages, channel=channel, **pulse)
     with warnings.catch_warnings(action="error"):
-        receivers = fw.load_receiver("ep_wide", link), fw.Ep(link)
+        receivers = fw.load_receiver(model, link), fw.Ep(link)
     frames = link.sample(8, 25, seeded())
     ours, theirs = ((detect(one, frames).bits != frames.bits).sum() for one in receivers)
-    assert ours < 0.9 * theirs
+    assert ours < most * theirs

@@ -35,7 +35,7 @@ def test_each_frame_is_steered_on_its_own():
     torch.testing.assert_close(alone.llr[0], detect(receiver, frames).llr[1], atol=1e-4, rtol=1e-4)
 
 
-@pytest.mark.parametrize("model", ["pa_ic_mlmp_wide", "ep_wide"])
+@pytest.mark.parametrize("model", ["pa_ic_mlmp_wide", "pa_ic_mlmp_shaped", "ep_wide"])
 def test_extreme_inputs_give_finite_llrs_and_gradients(model):
     link = fw.Link(n=24, qam=16)
     snr_db = torch.tensor([60, 300, torch.inf, -30, 20, torch.inf])
