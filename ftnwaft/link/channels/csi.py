@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -165,6 +166,10 @@ class EstimatedCsi:
     def delays(self) -> list[float]:
         steps = 2 if self.fractional else 1
         return [step / steps for step in range(steps * (self.max_delay or 0) + 1)]
+
+    def _delayed(self, phases: Sequence[Tensor]) -> Tensor:
+        """A signal at each of the ``delays``, ``[..., D, N]``, from its ``phases``: on time, and half a symbol late."""
+        return torch.stack([phases[delay % 1 > 0].roll(int(delay), -1) for delay in self.delays], -2)
 
     def basis(self, n: int, instants: Tensor | None = None) -> Tensor:
         """Functions ``[count, N]`` whose sum, with independent CN(0, 1) weights, fades as a tap of power 1 may.

@@ -91,7 +91,7 @@ class DenseEstimator(Estimator):
         samples = transmitter.modulator.forward(symbols.mean)
         distortion, left = transmitter.expected_distortion(samples, symbols.variance)
         phases = transmitter.filtered(transmitter.shaped(samples) + distortion, halves=bool(self.bounds.fractional))
-        return torch.stack([phases[delay % 1 > 0].roll(int(delay), -1) for delay in self.bounds.delays], 1), left
+        return self.bounds._delayed(phases), left
 
     def regress(self, columns: Tensor, target: Tensor, known: Tensor, symbol_variance: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean of the c_dq, and how many of them the samples determine, ``[B, 1]``."""

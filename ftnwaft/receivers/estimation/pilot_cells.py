@@ -1,6 +1,5 @@
 """The cells in which pilot symbols arrive. Unknown data hardly reaches them, so they say far more than a tile."""
 
-import torch
 from torch import Tensor
 
 from ftnwaft.link.channels.csi import EstimatedCsi
@@ -44,5 +43,4 @@ class PilotCells:
         transmitter = self.transmitter
         bounds = self.bounds
         phases = transmitter.filtered(transmitter.interpolate(self.rows.extend(samples[None])), bool(bounds.fractional))
-        delayed = torch.cat([phases[delay % 1 > 0].roll(int(delay), -1) for delay in bounds.delays])
-        return delayed.unsqueeze(1) * self.basis
+        return bounds._delayed(phases)[0].unsqueeze(1) * self.basis
