@@ -1,22 +1,28 @@
 """Fitting r[m] = Σ c_dq·b_q[m]·y[m − d] + w[m], where y is the amplifier's output after the receive filter.
 
 The b_q are Doppler basis functions, and w holds the noise and all that is unknown of the symbols. The c_dq of a delay
-share a prior power, which sparse Bayesian learning finds.
+share a prior power and a Doppler spectrum, which sparse Bayesian learning finds.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ftnwaft.link.channels.csi import EstimatedCsi
+from ftnwaft.receivers.estimation.doppler_spectra import DopplerSpectra, for_each_delay, tones_within
 from ftnwaft.receivers.estimation.pilot_cells import PilotCells
+from ftnwaft.receivers.estimation.revisions import revision_of
 from ftnwaft.receivers.estimation.tiles import Tiles
 from ftnwaft.receivers.model.fitted_taps import FittedTaps
 from ftnwaft.receivers.model.transmitter import TransmitterModel
 from ftnwaft.tensors import Scalar, phasor, power
 
+LEAST_DOPPLER = 0.2  # in cycles a frame: below it, even scatter has little more than one degree of freedom
+MOST_SPARSITY = 0.4  # more drops delays that are there
 CG_STEPS = 2  # for each update, which goes on from the last
+LEAST_LEFT = 1e-9  # of a weight's prior variance
 NEIGHBOURS = (1, 2, 3, 4, 3, 2, 1)  # weights over half symbols: a fractional path spreads about so far
 LEAKAGE = 1e-3  # of the signal's power, put outside its band by the amplifier; it also keeps the inverse tame
 
@@ -52,13 +58,19 @@ class ChannelFit:
         self.reach = bounds.max_delay or 0
         rows = transmitter.rows
         count = len(bounds.delays)
-        basis = bounds.basis(rows.n, None if rows.layout is None else rows.layout.recorded_on_cpu)
-        basis = basis.to(device, like.dtype)
+        instants = None if rows.layout is None else rows.layout.recorded_on_cpu
+        basis = bounds.basis(rows.n, instants).to(device, like.dtype)
         self.basis = rows.embed(basis)
         self.shares = power(basis).mean(-1)
         self.weights = like.new_zeros(len(like), len(self.basis), count)
         self.places = like.real.new_tensor(bounds.delays)
         self.powers = self.counts = like.real.new_full((len(like), 1, count), 1 / count)
+        revision = revision_of(bounds.revision)
+        self.sparsity = min(revision.sparsity * bounds.freedom / rows.n, MOST_SPARSITY)
+        """Added to each delay's count. A weak delay hides a symbol too, so a crowded frame drops it sooner."""
+        self.spectra: DopplerSpectra | None = None
+        if revision.learns_doppler and (bounds.max_doppler or 0) >= LEAST_DOPPLER:
+            self.spectra = DopplerSpectra.of_scatter(tones_within(bounds, rows.n, instants), self.weights)
         self.fitted = torch.zeros_like(like.real[:, :1])
         """How many of the weights the samples determine."""
         self.error_power = torch.ones_like(self.fitted)
@@ -71,6 +83,7 @@ class ChannelFit:
         self.delays = tuple(range(-span, self.reach + span + 1)[:n])
         self.combining = self.signals(pulses)[0][:, [delay % n for delay in self.delays]]  # [D, combined taps]
         self.steering = self.steering_for(tiles.size)
+        self.overlap = (self.steering @ self.steering.mH / tiles.size).detach()
 
     def steering_for(self, frequencies: int) -> Tensor:
         """The response of each delay with its pulses, ``[D, frequencies]``."""
@@ -121,12 +134,12 @@ class ChannelFit:
             direct = (weighted.conj().unsqueeze(1) * self.basis) @ signals.mT
             return direct.conj() + (at_tiles @ (on_tiles * tiles.samples)) @ self.steering.mH
 
-        covariance = self._covariance(known.unsqueeze(-1) * evidence.weights + evidence.curvature, heard)
-        residual = gathered(error, evidence.slope) - self.weights / self.powers
+        preconditioned = self._preconditioner(known.unsqueeze(-1) * evidence.weights + evidence.curvature, heard)
+        residual = gathered(error, evidence.slope) - self._held(self.weights)
         direction = torch.zeros_like(residual)
         energy = torch.ones_like(self.powers[..., :1])
         for step in range(steps):
-            descent = (covariance @ residual.unsqueeze(-1)).squeeze(-1)
+            descent = preconditioned(residual)
             energy, previous = _inner(residual, descent), energy
             direction = descent + energy / (previous + 1e-20) * direction
             change = tiles.split(self.arrival(direction, signals))
@@ -136,25 +149,28 @@ class ChannelFit:
             )
             if heard:
                 bend = bend + (heard.weight * power(heard.pilots.heard(tiles.join(change)))).sum(-1)[:, None, None]
-            length = energy / (bend + _inner(direction, direction / self.powers) + 1e-20)
+            held = self._held(direction)
+            length = energy / (bend + _inner(direction, held) + 1e-20)
             self.weights = self.weights + length * direction
             error = error - length * change
             if step < steps - 1:
-                residual = residual - length * (
-                    gathered(change, evidence.curvature * response) + direction / self.powers
-                )
+                residual = residual - length * (gathered(change, evidence.curvature * response) + held)
         return error
 
     def expect(self, decay: Scalar) -> None:
         """Start from powers that fall by ``decay`` for each symbol of delay."""
         self.powers = (-decay * self.places).softmax(-1).expand_as(self.powers)
 
-    def learn_powers(self, pooling: Scalar, power_floor: Tensor, decay: Scalar) -> None:
+    def learn_prior(self, pooling: Scalar, power_floor: Tensor, decay: Scalar) -> None:
         """MacKay's update. ``pooling`` shares it among neighbours, and ``power_floor`` lets a dropped delay return.
 
         Late delays are weaker on real channels, so they return the less easily, by ``decay`` for each symbol.
         """
-        parts = torch.stack([power(self.weights).sum(1), self.counts])
+        energies = power(self.weights).sum(1)
+        if self.spectra:
+            energies = (self.weights.conj() * for_each_delay(self.spectra.precision, self.weights)).real.sum(1)
+            self.spectra = self.spectra.learned(self.weights * self.powers.rsqrt())
+        parts = torch.stack([energies, self.counts + self.sparsity])
         powers = parts[0] / parts[1]
         if self.phases == 2:
             pooled = torch.conv1d(parts.flatten(0, 1).unsqueeze(1), parts.new_tensor([[NEIGHBOURS]]), padding="same")
@@ -162,9 +178,42 @@ class ChannelFit:
             powers = powers + pooling * (energies / counts - powers)
         self.powers = (powers.clamp_max(4) + power_floor * torch.exp(-decay * self.places) + 1e-12).unsqueeze(1)
 
+    def _held(self, weights: Tensor) -> Tensor:
+        """The prior's precision times these weights."""
+        return (for_each_delay(self.spectra.precision, weights) if self.spectra else weights) / self.powers
+
+    def _preconditioner(self, information: Tensor, heard: PilotEvidence | None) -> Callable[[Tensor], Tensor]:
+        """A product with nearly the weights' covariance. It also sets the counts and the error's power.
+
+        The samples couple the delays of each basis function, and a Doppler spectrum the basis functions of each delay.
+        So the covariance that holds for scatter is reshaped, delay by delay, to that for the learned spectrum.
+        """
+        covariance, left = self._covariance(information, heard)
+
+        def across_delays(residual: Tensor) -> Tensor:
+            return (covariance @ residual.unsqueeze(-1)).squeeze(-1)
+
+        if not self.spectra:
+            self._take_stock(1 - left, covariance)
+            return across_delays
+        left = left.clamp(LEAST_LEFT, 1)
+        self.spectra = self.spectra._replace(information=1 / left.mT - 1)
+        of_each_delay = self.spectra.posterior_covariance()
+        shrinkage = of_each_delay.diagonal(0, -2, -1).real.mT / left
+        spread = shrinkage.sqrt()
+        self._take_stock(shrinkage * (1 - left), covariance * (spread.unsqueeze(-1) * spread.unsqueeze(-2)))
+        shaping = torch.linalg.cholesky_ex(of_each_delay).L * left.mT.rsqrt().unsqueeze(-2)
+        return lambda residual: for_each_delay(shaping, across_delays(for_each_delay(shaping.mH, residual)))
+
+    def _take_stock(self, determined: Tensor, covariance: Tensor) -> None:
+        """From the share of each weight that the samples have ``determined``, and the ``covariance`` that is left."""
+        self.counts = determined.clamp_min(1e-6).sum(1)
+        self.fitted = self.counts.sum(-1, keepdim=True)
+        self.error_power = ((covariance * self.overlap).real.sum((-2, -1)) @ self.shares).unsqueeze(-1).clamp_min(0)
+
     @torch.no_grad()
-    def _covariance(self, information: Tensor, heard: PilotEvidence | None) -> Tensor:
-        """Nearly that of the weights, ``[B, Q, D, D]``.
+    def _covariance(self, information: Tensor, heard: PilotEvidence | None) -> tuple[Tensor, Tensor]:
+        """Nearly that of the weights if all delays hold scatter, ``[B, Q, D, D]``, and its diagonal over the prior's.
 
         The signal is close to white and the b_q are orthogonal, so the Gram matrix is close to one D × D block for
         each q, and these differ only by a factor.
@@ -175,15 +224,10 @@ class ChannelFit:
         spread = self.powers.sqrt()
         outer = (spread.mT * spread).unsqueeze(1)
         scaled = (gram + LEAKAGE * by_frequency.sum(-1, keepdim=True) * identity).unsqueeze(1) * outer
-        flat = self.steering @ self.steering.mH / self.tiles.size
         if heard:
-            scaled = scaled + heard.information[..., None, None] * (flat.conj() + LEAKAGE * identity) * outer
+            scaled = scaled + heard.information[..., None, None] * (self.overlap.conj() + LEAKAGE * identity) * outer
         inverse: Tensor = torch.linalg.inv_ex(scaled * self.shares[:, None, None] + identity).inverse
-        self.counts = (1 - inverse.diagonal(0, -2, -1).real).clamp(1e-6, 1).sum(1)
-        self.fitted = self.counts.sum(-1, keepdim=True)
-        covariance = inverse * outer
-        self.error_power = ((covariance * flat).real.sum((-2, -1)) @ self.shares).unsqueeze(-1).clamp_min(0)
-        return covariance
+        return inverse * outer, inverse.diagonal(0, -2, -1).real
 
 
 def _inner(a: Tensor, b: Tensor) -> Tensor:

@@ -25,7 +25,7 @@ from ftnwaft.receivers.estimation.channel_fit import CG_STEPS, ChannelFit, Evide
 from ftnwaft.receivers.estimation.faded_symbols import local_cavity, power_on_tiles, uneven_variance
 from ftnwaft.receivers.estimation.interface import Estimate, Estimator
 from ftnwaft.receivers.estimation.pilot_cells import PilotCells
-from ftnwaft.receivers.estimation.revisions import FIRST, SECOND
+from ftnwaft.receivers.estimation.revisions import revision_of
 from ftnwaft.receivers.estimation.tiles import Tiles
 from ftnwaft.receivers.model.gains import even_frequencies, local_gain
 from ftnwaft.receivers.model.messages import Beliefs, Gaussian, cavity
@@ -92,7 +92,7 @@ class JointEstimator(Estimator):
         self.fit: ChannelFit | None = None
         unknown = channel if isinstance(channel, EstimatedCsi) else cast(LearnedTransmitter, transmitter)
         self.revised = unknown.revision > 1
-        self.revision = SECOND if self.revised else FIRST
+        self.revision = revision_of(unknown.revision)
         self.factors = dict(self.revision.attempts[attempt])
         if self.revised and transmitter.footprint(1).has_subbands:
             self.factors |= self.revision.within_subbands
@@ -307,10 +307,10 @@ class JointEstimator(Estimator):
         heard = self._heard(gain, fit.error_power, sent.symbol_variance, sent.distortion_left)
         evidence = Evidence(weights, slope, CURVATURE * pull * share * gain, heard)
         error = fit.update(signals, error, sent.known_power, evidence, steps)
-        from_data = self._learn_delay_powers(fit, sent, evidence, tuning)
+        from_data = self._learn_prior(fit, sent, evidence, tuning)
         return _Residual(error, weights, power(fit.on_tiles(fit.weights)), fit.fitted, from_data)
 
-    def _learn_delay_powers(self, fit: ChannelFit, sent: _Sent, evidence: Evidence, tuning: Tuning) -> Tensor:
+    def _learn_prior(self, fit: ChannelFit, sent: _Sent, evidence: Evidence, tuning: Tuning) -> Tensor:
         """It returns the share of what is known of the channel that comes from data, and not from pilot symbols."""
         weakest_seen = 1 / (self.tiles.total(evidence.weights) * sent.known_power + 1e-6)
         from_data = torch.ones_like(sent.known_power)
@@ -318,7 +318,7 @@ class JointEstimator(Estimator):
             from_data = 1 / (1 + weakest_seen * evidence.heard.information[:, :1])
             weakest_seen = weakest_seen * from_data
         pooling = (tuning.delay_pooling * (sent.symbol_variance + 1e-9).sqrt()).clamp_max(1)
-        fit.learn_powers(pooling, tuning.power_floor * weakest_seen, tuning.delay_decay)
+        fit.learn_prior(pooling, tuning.power_floor * weakest_seen, tuning.delay_decay)
         return from_data
 
     def _fit_amplifier(self, terms: Tensor, residual: _Residual, tuning: Tuning) -> _Residual:

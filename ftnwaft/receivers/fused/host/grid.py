@@ -35,6 +35,8 @@ class Grid(NamedTuple):
     burst_exponent: np.float32
     phases: int  # of the delay grid; 0 if the channel is told, and all that follows is then empty
     pilot_strength: np.float32
+    sparsity: np.float32
+    tones: Array  # [Q, T]; empty unless Doppler spectra are learned
     basis: Array  # [Q, N], real
     shares: Array
     tile_basis: Array  # [times, Q]
@@ -83,12 +85,14 @@ def grid_of(estimator: JointEstimator, model: Model) -> Grid:
         burst_exponent=np.float32(revision.burst_exponent),
         phases=fit.phases if fit else 0,
         pilot_strength=np.float32(float(estimator.pilot_strength) if fit else 0),
+        sparsity=np.float32(fit.sparsity if fit else 0),
+        tones=as_planar(fit.spectra.tones if fit and fit.spectra else torch.empty(0, 0)),
         basis=as_array(basis),
         shares=as_array(basis.square().mean(-1)),
         tile_basis=as_planar(basis[:, tiles.times].T),
         tile_basis_t=as_planar(basis[:, tiles.times]),
         steering=as_planar(steering),
-        overlap=as_planar((steering @ steering.mH / tiles.size).flatten()),
+        overlap=as_planar(fit.overlap.flatten() if fit else torch.empty(0)),
         combining=as_planar(combining),
         fine_basis=as_planar(fine_basis),
         fine_steering=as_planar(fine_steering),

@@ -22,7 +22,8 @@ from ftnwaft.receivers.fused.host.grid import Grid
 from ftnwaft.receivers.fused.host.model import Array, Model
 from ftnwaft.receivers.fused.host.plan import Plan, Values
 from ftnwaft.receivers.fused.kernels.amplifier_fit import expected_terms, received_phases, update_amplifier
-from ftnwaft.receivers.fused.kernels.channel_fit import bare_taps, fading, learn_powers, on_tiles, update_channel
+from ftnwaft.receivers.fused.kernels.channel_fit import Prior, bare_taps, fading, learn_prior, on_tiles, update_channel
+from ftnwaft.receivers.fused.kernels.doppler_spectra import of_scatter
 from ftnwaft.receivers.fused.kernels.ep import Powers, View, ep_layer, first_state, has_settled, known_share
 from ftnwaft.receivers.fused.kernels.matrices import correlation, flat, product, zeros
 from ftnwaft.receivers.fused.kernels.modulators import modulate
@@ -59,7 +60,7 @@ from ftnwaft.receivers.unfolding.schedule import MIDDLE_VARIANCE, VARIANCE_FLOOR
 
 class Fit(NamedTuple):
     weights: Array  # of the channel
-    powers: Array  # of its delays
+    prior: Prior  # on those
     whole: Taps
     half: Taps
     gain: Array  # |H·G|² on the tiles
@@ -188,7 +189,7 @@ def update(
 ) -> Fit:
     n = f32(target.shape[1])
     (mean, variance) = symbols
-    weights, powers, whole, half, gain, error_power, amplifier, amplifier_error_power, noise, _, _, _ = fit
+    weights, prior, whole, half, gain, error_power, amplifier, amplifier_error_power, noise, _, _, _ = fit
     sent = mix(ONE, modulate(model, mean, AHEAD), ONE, model.pilot)
     (bent, bent_late) = distortion(model, grid, fit, rebuilt)
     on_time, late = (
@@ -218,15 +219,15 @@ def update(
             pull = shape * (min(surprise[0, i], f32(MAX_SURPRISE)) - ONE)
             slope[0, i], slope[1, i] = pull * slope[0, i], pull * slope[1, i]
             curvature[0, i] = f32(CURVATURE) * shape * share * gain[0, i]
-        weights, error, counts, error_power = update_channel(
-            grid, weights, powers, phases, error, known, (tile_weights, slope, curvature)
+        weights, error, uncertainty = update_channel(
+            grid, weights, prior, phases, error, known, (tile_weights, slope, curvature)
         )
         visible = ONE / (total(grid, tile_weights) * known + f32(1e-6))
         pooling = min(values.delay_pooling * np.sqrt(variance + f32(1e-9)), ONE)
-        powers = learn_powers(grid, weights, counts, pooling, visible, values)
+        prior = learn_prior(grid, weights, prior, uncertainty, pooling, visible, values)
         gain = power(on_tiles(grid, weights))
         (whole, half) = bare_taps(grid, weights)
-        fitted = counts.sum()
+        fitted, error_power = uncertainty.counts.sum(), uncertainty.error_power
     if with_amplifier and grid.learns:
         information = ZERO
         for i in range(count):
@@ -252,7 +253,7 @@ def update(
     disturbance = values.noise_gain * noise + values.error_share * own_error
     return Fit(
         weights,
-        powers,
+        prior,
         whole,
         half,
         gain,
@@ -384,7 +385,7 @@ def run_frames(
         unmeasured = empty(1, 0)
         fit = Fit(
             weights,
-            delay_powers,
+            Prior(delay_powers, of_scatter(len(delay_powers) if grid.tones.size else 0, len(grid.basis))),
             whole,
             half,
             gain,

@@ -77,3 +77,22 @@ def regularised_inverse(gram: Array, factor: Real, diagonal: Array) -> Array:
         for i in range(n):
             result[0, row, i], result[1, row, i] = re[row, i], im[row, i]
     return result
+
+
+@compiled
+def cholesky(matrix: Array) -> Array:
+    """The lower triangle L of a positive definite L·Lᴴ."""
+    n = matrix.shape[1]
+    root = zeros(n, n)
+    for column in range(n):
+        for row in range(column, n):
+            re, im = matrix[0, row, column], matrix[1, row, column]
+            for k in range(column):
+                re -= root[0, row, k] * root[0, column, k] + root[1, row, k] * root[1, column, k]
+                im -= root[1, row, k] * root[0, column, k] - root[0, row, k] * root[1, column, k]
+            if row == column:
+                root[0, row, row] = np.sqrt(max(re, 1e-6 * matrix[0, row, row]))
+            else:
+                root[0, row, column] = re / root[0, column, column]
+                root[1, row, column] = im / root[0, column, column]
+    return root
