@@ -1,4 +1,5 @@
 # ftnwaft train --config models/ep_blind.yaml
+# README.md beside this file says how the shipped weights differ from what that gives.
 experiment: any_estimate
 receiver: {_target_: ftnwaft.Ep, layers: 20, cg_steps: 12, learn: [control, estimation]}
 training:

@@ -47,27 +47,31 @@ def with_and_without(monkeypatch, measure, **switched_off):
     return with_it, measure()
 
 
-def channel_error(channel):
-    """Of a fit to known symbols."""
-    link = fw.Link(n=128, channel=channel, csi=fw.EstimatedCsi(), amplifier=fw.LinearAmplifier(), ibo_db=0)
-    frames = link.sample(48, 15, seeded())
+def fitted_to_known_symbols(link, frames):
     estimator = channel_estimator(fw.Ep(link)._transmitter(frames.received), link.csi, frames.received)
-    estimator.start(Gaussian(frames.symbols, torch.zeros(48, 1)), {})
+    estimator.start(Gaussian(frames.symbols, torch.zeros(len(frames.symbols), 1)), {})
+    return estimator
+
+
+def single_paths_error():
+    link = fw.Link(n=128, csi=fw.EstimatedCsi(), amplifier=fw.LinearAmplifier(), ibo_db=0)
+    frames = link.sample(48, 15, seeded())
     samples = link.modulator.operator(frames.received).forward(frames.symbols)
-    return float(
-        (estimator.estimate().channel.forward(samples) - frames.channel.forward(samples)).abs().square().mean()
-    )
+    error = fitted_to_known_symbols(link, frames).estimate().channel.forward(samples) - frames.channel.forward(samples)
+    return float(error.abs().square().mean())
 
 
 def test_single_paths_are_estimated_better_than_scatter_can_be(monkeypatch):
-    now, as_scatter = with_and_without(monkeypatch, lambda: channel_error(fw.PaperChannel()), learns_doppler=False)
+    now, as_scatter = with_and_without(monkeypatch, single_paths_error, learns_doppler=False)
     assert now < 0.85 * as_scatter
 
 
-def test_scatter_is_not_taken_for_single_paths(monkeypatch):
-    channel = fw.TdlChannel(delay_spread_ns=100, carrier_ghz=150)
-    now, as_scatter = with_and_without(monkeypatch, lambda: channel_error(channel), learns_doppler=False)
-    assert now < 1.05 * as_scatter
+def test_scatter_is_not_taken_for_a_single_path():
+    channel = fw.ProfileChannel([0], [0], carrier_ghz=300)
+    link = fw.Link(n=128, channel=channel, csi=fw.EstimatedCsi(fractional=False))
+    precision = fitted_to_known_symbols(link, link.sample(48, 25, seeded())).fit.spectra.precision
+    unchanged = (precision - torch.eye(precision.shape[-1])).abs().flatten(1).amax(1) < 0.01
+    assert unchanged.float().mean() > 0.9
 
 
 @torch.no_grad()
@@ -86,3 +90,12 @@ def test_short_frames_need_weak_delays_dropped(monkeypatch):
     settings = {"n": 64, "xi": 0.7, "channel": fw.TdlChannel("A")}
     now, all_kept = with_and_without(monkeypatch, lambda: lost_frames(30, **settings), sparsity=0.0)
     assert 1.5 * now < all_kept
+
+
+def test_paths_between_the_grids_delays_leave_only_the_noise():
+    link = fw.Link(csi=fw.EstimatedCsi(6, 2.0, True), amplifier=fw.LinearAmplifier(), ibo_db=0)
+    bits = link.sample(8, 35, seeded()).bits
+    paths = fw.Paths(*(torch.tensor([one] * 8) for one in ([0.8, 0.6j], [1.34, 3.7], [0.7, -0.5])))
+    frames = link(bits, 35, seeded(), paths)
+    found = fitted_to_known_symbols(link, frames).estimate().noise_variance
+    assert float(found.mean()) == pytest.approx(10**-3.5, rel=0.1)

@@ -1,7 +1,7 @@
 """Fitting r[m] = Σ c_dq·b_q[m]·y[m − d] + w[m], where y is the amplifier's output after the receive filter.
 
 The b_q are Doppler basis functions, and w holds the noise and all that is unknown of the symbols. The c_dq of a delay
-share a prior power and a Doppler spectrum, which sparse Bayesian learning finds.
+share a prior power, which sparse Bayesian learning finds, and a Doppler spectrum.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ from ftnwaft.receivers.model.transmitter import TransmitterModel
 from ftnwaft.tensors import Scalar, phasor, power
 
 LEAST_DOPPLER = 0.2  # in cycles a frame: below it, even scatter has little more than one degree of freedom
-MOST_SPARSITY = 0.4  # more drops delays that are there
+MOST_SPARSITY = 0.4  # a larger one drops delays that are there
 CG_STEPS = 2  # for each update, which goes on from the last
 LEAST_LEFT = 1e-9  # of a weight's prior variance
 NEIGHBOURS = (1, 2, 3, 4, 3, 2, 1)  # weights over half symbols: a fractional path spreads about so far
@@ -69,7 +69,8 @@ class ChannelFit:
         self.sparsity = min(revision.sparsity * bounds.freedom / rows.n, MOST_SPARSITY)
         """Added to each delay's count. A weak delay hides a symbol too, so a crowded frame drops it sooner."""
         self.spectra: DopplerSpectra | None = None
-        if revision.learns_doppler and (bounds.max_doppler or 0) >= LEAST_DOPPLER:
+        # Half-symbol delays overlap too much for a spectrum each: the fit would converge slowly, and on false paths.
+        if revision.learns_doppler and not bounds.fractional and (bounds.max_doppler or 0) >= LEAST_DOPPLER:
             self.spectra = DopplerSpectra.of_scatter(tones_within(bounds, rows.n, instants), self.weights)
         self.fitted = torch.zeros_like(like.real[:, :1])
         """How many of the weights the samples determine."""

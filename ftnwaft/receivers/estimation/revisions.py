@@ -1,6 +1,6 @@
 """The joint estimator's constants, as they are today and as runs that were stored without a ``revision`` had them.
 
-Today's were set by hand, near the flat optimum of a random search on about 600 links drawn at random.
+Today's were set by hand, near a flat optimum on links that were drawn at random.
 """
 
 from collections.abc import Mapping
