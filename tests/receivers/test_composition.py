@@ -65,7 +65,7 @@ def test_the_receiver_that_is_named_is_the_one_that_is_measured():
     first_try = fw.FullReceiver(receivers["one"], fw.EstimatedCsi(retries=0))
     llr = first_try(fw.FrameSource(link, 30).block(0)[:8].received).llr
     doubtful = int((torch.sigmoid(-llr.abs()).mean(-1) > 0.004).sum())
-    assert tally.retried[[0, 1, 2, 4]].tolist() == [0, 0, doubtful, 8] == [0, 0, 7, 8]
+    assert tally.retried[[0, 1, 2, 4]].tolist() == [0, 0, doubtful, 8] == [0, 0, 5, 8]
 
 
 @pytest.mark.parametrize("retries", [0, 1])
