@@ -12,6 +12,8 @@ import yaml
 
 import ftnwaft as fw
 from ftnwaft.cli import main
+from ftnwaft.receivers.estimation.choice import channel_estimator
+from ftnwaft.receivers.model.messages import Gaussian
 from tests import dense
 
 ROOT = Path(__file__).parent.parent
@@ -99,3 +101,15 @@ def interrupt(words, ready, number=signal.SIGTERM):
         return process.wait(120)
     finally:
         process.kill()
+
+
+def fitted_to_known_symbols(link, frames):
+    estimator = channel_estimator(fw.Ep(link)._transmitter(frames.received), link.csi, frames.received)
+    estimator.start(Gaussian(frames.symbols, torch.zeros(len(frames.symbols), 1)), {})
+    return estimator
+
+
+def lost_frames(link, count, snr_db):
+    frames = link.sample(count, snr_db, seeded())
+    with torch.no_grad():
+        return int(((fw.FullReceiver(fw.Ep(link))(frames.received).bits != frames.bits).float().mean(-1) > 0.05).sum())

@@ -3,10 +3,18 @@ import pytest
 import torch
 
 import ftnwaft as fw
-from ftnwaft.receivers.estimation.choice import channel_estimator
-from ftnwaft.receivers.model.messages import Gaussian
 from tests.conftest import SMALL_TRAINING
-from tests.helpers import RECEIVERS, cli, detect, plain_link, refusal, rows_of, seeded
+from tests.helpers import (
+    RECEIVERS,
+    cli,
+    detect,
+    fitted_to_known_symbols,
+    lost_frames,
+    plain_link,
+    refusal,
+    rows_of,
+    seeded,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:The pilot has the energy")
 
@@ -37,9 +45,7 @@ def test_pilots_take_their_share_of_the_power_and_of_eb():
 def test_with_known_symbols_the_estimate_is_as_good_as_least_squares_allows(estimator):
     link = fw.Link(csi=fw.EstimatedCsi(estimator=estimator), ibo_db=0)
     frames = link.sample(32, 30, seeded())
-    fitted = channel_estimator(fw.Ep(link)._transmitter(frames.received), link.csi, frames.received)
-    fitted.start(Gaussian(frames.symbols, torch.zeros(32, 1)), {})
-    found = fitted.estimate()
+    found = fitted_to_known_symbols(link, frames).estimate()
     error = (found.channel.gains - frames.channel.gains).abs().square().sum(1).mean()
     assert error * link.calibration().received_power < 1e-3 * 6 * 5 / 512
     assert float(found.noise_variance.mean()) == pytest.approx(1e-3, rel=0.05)
@@ -73,12 +79,6 @@ def test_a_frame_that_locks_on_a_wrong_estimate_is_rescued():
     with torch.no_grad():
         assert (first_revision(frame.received).bits != frame.bits).sum() > 300
     assert errors(fw.Ep(link), frame) == 0
-
-
-def lost_frames(link, count, snr_db):
-    frames = link.sample(count, snr_db, seeded())
-    with torch.no_grad():
-        return int(((fw.FullReceiver(fw.Ep(link))(frames.received).bits != frames.bits).float().mean(-1) > 0.05).sum())
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,8 @@ from torch.testing import assert_close
 
 import ftnwaft as fw
 from ftnwaft.receivers.estimation import revisions
-from ftnwaft.receivers.estimation.choice import channel_estimator
 from ftnwaft.receivers.estimation.doppler_spectra import BETWEEN_TONES, path_log_odds, tones_within
-from ftnwaft.receivers.model.messages import Gaussian
-from tests.helpers import noise, seeded
+from tests.helpers import fitted_to_known_symbols, lost_frames, noise, seeded
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*error floor")
 
@@ -47,12 +45,6 @@ def with_and_without(monkeypatch, measure, **switched_off):
     return with_it, measure()
 
 
-def fitted_to_known_symbols(link, frames):
-    estimator = channel_estimator(fw.Ep(link)._transmitter(frames.received), link.csi, frames.received)
-    estimator.start(Gaussian(frames.symbols, torch.zeros(len(frames.symbols), 1)), {})
-    return estimator
-
-
 def single_paths_error():
     link = fw.Link(n=128, csi=fw.EstimatedCsi(), amplifier=fw.LinearAmplifier(), ibo_db=0)
     frames = link.sample(48, 15, seeded())
@@ -74,21 +66,19 @@ def test_scatter_is_not_taken_for_a_single_path():
     assert unchanged.float().mean() > 0.9
 
 
-@torch.no_grad()
-def lost_frames(snr_db, **settings):
-    link = fw.Link(**settings, pilot_power="auto", csi=fw.EstimatedCsi(retries=0))
-    frames = link.sample(48, snr_db, seeded())
-    return int(((fw.FullReceiver(fw.Ep(link))(frames.received).bits != frames.bits).float().mean(-1) > 0.05).sum())
+def short_link(**settings):
+    return fw.Link(n=64, **settings, pilot_power="auto", csi=fw.EstimatedCsi(retries=0))
 
 
 def test_short_frames_need_each_paths_doppler(monkeypatch):
-    now, as_scatter = with_and_without(monkeypatch, lambda: lost_frames(38, n=64, qam=16, xi=1), learns_doppler=False)
+    link = short_link(qam=16, xi=1)
+    now, as_scatter = with_and_without(monkeypatch, lambda: lost_frames(link, 48, 38), learns_doppler=False)
     assert 2 * now < as_scatter
 
 
 def test_short_frames_need_weak_delays_dropped(monkeypatch):
-    settings = {"n": 64, "xi": 0.7, "channel": fw.TdlChannel("A")}
-    now, all_kept = with_and_without(monkeypatch, lambda: lost_frames(30, **settings), sparsity=0.0)
+    link = short_link(xi=0.7, channel=fw.TdlChannel("A"))
+    now, all_kept = with_and_without(monkeypatch, lambda: lost_frames(link, 48, 30), sparsity=0.0)
     assert 1.5 * now < all_kept
 
 
