@@ -10,9 +10,11 @@ from torch.testing import assert_close
 
 import ftnwaft as fw
 from ftnwaft.evaluation.progress import read_progress
+from ftnwaft.receivers.estimation.amplifier_fit import gain_change
 from ftnwaft.receivers.estimation.channel_fit import ChannelFit
 from ftnwaft.receivers.estimation.tiles import Tiles
 from ftnwaft.receivers.model.amplifier_terms import CURVE, amplifier_terms
+from ftnwaft.receivers.model.messages import Gaussian
 from tests.conftest import SMALL_TRAINING
 from tests.helpers import RECEIVERS, cli, detect, noise, refusal, rows_of, seeded
 
@@ -84,6 +86,26 @@ def test_subcarriers_that_the_pulses_do_not_send_leave_the_learned_gain_alone():
 def test_symbols_that_compression_hides_are_not_taken_for_noise():
     _, first, second = errors_by_revision(n=96, xi=0.62, rolloff=0.24, antennas=2)
     assert 1.5 * second < first
+
+
+def test_the_learned_gain_does_not_swing_beside_a_detector_that_extrapolates():
+    settings = {"modulator": fw.Ofdm(256), "n": 256, "xi": 0.64, "qam": 16, "channel": fw.AwgnChannel()}
+    told = fw.Link(**settings)
+    receiver = fw.Ep(blind_link(**settings), layers=20, learn=["extrapolation"])
+    receiver.extrapolation.offset.data += 0.56  # a factor of 1.4, as training chooses on such links
+    frames = told.sample(16, 38, seeded())
+    assert errors(receiver, frames) < 1.2 * errors(fw.Ep(told), frames)
+
+
+@pytest.mark.parametrize("variance", [1e-4, 0.04])
+def test_one_step_finds_the_gain_whether_or_not_the_symbols_are_certain(variance):
+    qam = fw.Link(qam=16).constellation
+    sent = qam(torch.randint(2, (1, 400_000), generator=seeded())).to(torch.complex128)
+    gain_error = 0.02 + 0.02j
+    mean = (1 + gain_error) * sent + variance**0.5 * noise(*sent.shape)
+    message = Gaussian(mean, torch.full_like(mean.real, variance))
+    found = gain_change(message, Gaussian(*qam.posterior(*message)), revised=True)
+    assert complex(found) == pytest.approx(gain_error, rel=0.15)
 
 
 def errors_on_tdl_c(qam, snr_db):

@@ -15,6 +15,7 @@ from ftnwaft.receivers.model.transmitter import LearnedTransmitter, Taps
 from ftnwaft.tensors import Scalar, mean_power, power
 
 _LINEAR_BESIDE_A_FIT = 2e-5  # the prior variance of linear memory, where the channel's estimate can take it up
+MOST_GAIN_STEPS = 2.0  # of EM, taken at once; with more, a detector that extrapolates makes the gain swing
 
 
 def term_precision(variances: Tensor, beside_a_fit: bool) -> Tensor:
@@ -79,11 +80,20 @@ def gain_from_moments(observation: Observation) -> Tensor:
     return torch.polar((mean_power(symbols) / recovered).sqrt().clamp(0.7, 1.4), turn)
 
 
-def gain_change(message: Gaussian, posterior: Gaussian, by_precision: bool) -> Tensor:
-    """One step of EM, ``[B, 1]``, for a message that is the symbols times 1 + this.
+def gain_change(message: Gaussian, posterior: Gaussian, revised: bool) -> Tensor:
+    """The change ``[B, 1]`` for a message that is the symbols times 1 + this. Unless ``revised``, it is one step of EM.
 
-    Unless each symbol counts ``by_precision``, those that lie in a fade or outside the pulses' band shrink the gain.
+    Each symbol counts by its precision, or those in a fade or outside the pulses' band would shrink the gain. EM falls
+    short by the share of the message that the posterior echoes, so the step is longer by that. One that stayed long
+    once the symbols are certain would overshoot in every layer.
     """
-    weights = message.variance.amin(-1, keepdim=True).detach() / message.variance if by_precision else 1.0
+    if not revised:
+        return _em_step(message, posterior, 1.0)
+    weights = message.variance.amin(-1, keepdim=True).detach() / message.variance
+    echoed = (weights * posterior.variance / message.variance).mean(-1, keepdim=True) / weights.mean(-1, keepdim=True)
+    return _em_step(message, posterior, weights) / (1 - echoed).clamp_min(1 / MOST_GAIN_STEPS)
+
+
+def _em_step(message: Gaussian, posterior: Gaussian, weights: Scalar) -> Tensor:
     energy = (weights * (power(posterior.mean) + posterior.variance)).mean(-1, keepdim=True)
     return (weights * posterior.mean.conj() * message.mean).mean(-1, keepdim=True) / (energy + 1e-12) - 1

@@ -57,7 +57,7 @@ SECOND = Revision(
     ),
     # There a symbol's own sample shows the channel, and only its posterior holds what that says.
     within_subbands={"posterior_share": 2.3},
-    with_known_channel={"noise_gain": 1.0, "error_share": 0.3},
+    with_known_channel={"noise_gain": 1.0, "error_share": 0.3, "gain_step": 2 / 3},
 )
 
 

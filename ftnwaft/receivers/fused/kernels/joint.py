@@ -9,6 +9,7 @@ import numpy as np
 
 from ftnwaft.jit import compiled, inlined, kernel
 from ftnwaft.receivers.ep import MAX_MEAN_CHANGE, MAX_VARIANCE_TO_STOP, SHORTFALL
+from ftnwaft.receivers.estimation.amplifier_fit import MOST_GAIN_STEPS
 from ftnwaft.receivers.estimation.joint import (
     CERTAIN_VARIANCE,
     CURVATURE,
@@ -313,6 +314,9 @@ def _regained(grid: Grid, fit: Fit, target: Array, found: Denoised, reach: Real)
     weighted = times(weights, found.mean)
     match = flat(correlation(found.message.reshape(2, 1, n), weighted.reshape(2, 1, n)))
     energy = inner(weighted, found.mean) + inner(weights, found.variance) + f32(n) * f32(1e-12)
+    if grid.revised:
+        echoed = inner(times(weights, found.precision), found.variance) / weights.sum()
+        reach /= max(ONE - echoed, f32(1 / MOST_GAIN_STEPS))
     inverse = 1 / (1 + reach * (complex(match[0, 0], match[1, 0]) / energy - 1))
     factor = zeros(1, 1)
     factor[0, 0, 0] = inverse.real
