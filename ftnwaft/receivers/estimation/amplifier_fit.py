@@ -15,7 +15,7 @@ from ftnwaft.receivers.model.transmitter import LearnedTransmitter, Taps
 from ftnwaft.tensors import Scalar, mean_power, power
 
 _LINEAR_BESIDE_A_FIT = 2e-5  # the prior variance of linear memory, where the channel's estimate can take it up
-MOST_GAIN_STEPS = 2.0  # of EM, taken at once; with more, a detector that extrapolates makes the gain swing
+MOST_GAIN_STEPS = 1.5  # of EM, taken at once; with more, a detector that extrapolates makes the gain swing
 
 
 def term_precision(variances: Tensor, beside_a_fit: bool) -> Tensor:
