@@ -22,6 +22,7 @@ training:
   calibration: 0.0         # the weight of how well the LLRs predict each frame's number of errors
   earlier_layers: 0.002    # the weight of the later half of the layers in the loss; the last layer has 1 more
   first_layers: 0.0        # and of the first half, so that easy frames settle and stop early
+  anchor: 0.0              # the share by which the loss rises for a value that is e times its untrained one
   cases: []                # links to take in turn, as [{qam: 16, snr_db: [22, 32]}, {channel: tdl}, ...]
                            # any value in a case may be drawn for each batch: {range: [0.6, 1]} or {choice: [ofdm, otfs]}
   more_cases: []           # links to add to those, so that a preset's need not be written out

@@ -236,6 +236,7 @@ RULES: dict[str, Rule] = {
     "training.frame_gradient": OrNull(Number(0, 1e6, above=True)),
     "training.start_from": OrNull(Text()),
     "training.first_layers": Number(0, 100),
+    "training.anchor": Number(0, 100),
     "training.focus": Number(0, 1),
     "training.earlier_layers": Number(0, 100),
     "training.batch_size": Whole(1, 65536),

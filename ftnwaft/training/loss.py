@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from ftnwaft.errors import InputError
 from ftnwaft.link.link import Frames
 from ftnwaft.receivers.base import UnrolledReceiver, count_errors
 from ftnwaft.receivers.model.messages import LayerOutput, predicted_ber
@@ -46,6 +47,18 @@ def detection_loss(
     if first_layers and first:
         per_frame = per_frame + first_layers * losses[: len(first)].mean(0)
     return (per_frame * frames.weights.to(per_frame.dtype)).mean()
+
+
+def drift(layers: Sequence[LayerOutput], receiver: UnrolledReceiver) -> Tensor:
+    """How far the values that the layers ran with lie from the untrained ones: the sum of the squared log ratios.
+
+    It is a mean over layers and frames. A lock has no gradient, so nothing else holds back a value that risks one.
+    """
+    parts = receiver.per_layer_parts()
+    ratios = [value / parts[name].start for layer in layers for name, value in (layer.values or {}).items()]
+    if not ratios:
+        raise InputError(f"training.anchor needs per-layer values, and {type(receiver).__name__} reports none.")
+    return torch.stack([ratio.log().square().mean() for ratio in ratios]).sum() / len(layers)
 
 
 def _frame_losses(symbols: Tensor, llr: Tensor, frames: Frames, receiver: UnrolledReceiver) -> Tensor:

@@ -14,7 +14,7 @@ from ftnwaft.randomness import Stream
 from ftnwaft.receivers.base import UnrolledReceiver
 from ftnwaft.receivers.full import FullReceiver
 from ftnwaft.training.frames import FrameStream
-from ftnwaft.training.loss import detection_loss
+from ftnwaft.training.loss import detection_loss, drift
 from ftnwaft.training.validation import Validation, validate
 from ftnwaft.training.waveform import LearnedWaveform
 
@@ -59,6 +59,8 @@ class ReceiverTraining(LightningModule):
         receiver = self.receiver.on(source.link)
         outputs = FullReceiver(receiver)._outputs(frames.received, frames.channel, frames.noise_variance, *prior)
         loss = detection_loss(outputs, frames, receiver, *weighting)
+        if anchor := self.settings["training"]["anchor"]:
+            loss = loss + anchor * loss.detach() * drift(outputs, receiver).to(loss.dtype)
         self.log("train/loss", loss, batch_size=len(frames.bits))
         return loss
 

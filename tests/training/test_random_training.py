@@ -1,5 +1,6 @@
 """Training on links that are drawn at random, and what a checkpoint says outside them."""
 
+import math
 import warnings
 from collections import Counter
 
@@ -18,7 +19,7 @@ from ftnwaft.experiments.settings.train import training_settings
 from ftnwaft.randomness import Stream
 from ftnwaft.receivers.unfolding.gradient_limit import with_limited_gradient
 from ftnwaft.training.frames import FrameStream, decoder_llrs
-from ftnwaft.training.loss import detection_loss
+from ftnwaft.training.loss import detection_loss, drift
 from tests.conftest import SMALL_TRAINING
 from tests.helpers import FIXTURES, cli, refusal, seeded, settings
 from tests.training.test_train import same_weights
@@ -66,6 +67,27 @@ def test_the_loss_weights_each_half_of_the_layers_as_it_is_told():
     expected = alone[-1] + 0.2 * sum(alone[2:]) / 3 + 0.7 * sum(alone[:2]) / 2
     found = detection_loss(layers, frames, receiver, earlier_layers=0.2, focus=0.5, first_layers=0.7)
     assert float(found) == pytest.approx(expected, rel=1e-5)
+
+
+@torch.no_grad()
+def test_drift_sums_the_squared_log_ratios_to_the_untrained_values():
+    receiver = fw.Ep(fw.Link(n=32), layers=2, learn=["prior", "damping"], early_stop=False)
+    receiver.prior.offset[0] = math.log(7)  # from 1 of 8 to 4 of 8
+    receiver.damping.offset[:] = -math.log(4)  # from 0.8 to 0.5
+    frames = receiver.link.sample(3, 10, seeded())
+    layers = list(receiver.iterate(receiver.observe(frames.received, frames.channel, frames.noise_variance)))
+    assert float(drift(layers, receiver)) == pytest.approx(math.log(4) ** 2 / 2 + math.log(0.5 / 0.8) ** 2, rel=1e-5)
+    with pytest.raises(fw.InputError, match="needs per-layer values"):
+        drift([one._replace(values=None) for one in layers], receiver)
+
+
+def test_the_anchor_keeps_training_near_the_untrained_receiver(tmp_path):
+    def moved(anchor):
+        folder = tmp_path / str(anchor)
+        cli("train", *SMALL_TRAINING, f"training.anchor={anchor}", "trainer.max_steps=12", f"out={folder}")
+        return fw.load_receiver(folder / "last.ckpt").damping.offset.abs().mean()
+
+    assert 3 * moved(100) < moved(0)
 
 
 def test_it_resumes_to_the_same_weights_and_shows_its_worst_links(run, tmp_path, capsys):

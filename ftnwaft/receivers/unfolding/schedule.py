@@ -35,6 +35,11 @@ class PerLayer(nn.Module):
         else:
             self.register_buffer("offset", torch.zeros(layers), persistent=False)
 
+    @property
+    def start(self) -> float:
+        """The value before training."""
+        return self.ceiling * self.fraction
+
     def logits(self) -> Tensor:
         offset = self.offset.double()
         return torch.full_like(offset, self.fraction).logit() + offset
