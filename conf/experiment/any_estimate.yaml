@@ -76,7 +76,7 @@ training:
   snr_slope: 0.0
   focus: 0.5
   earlier_layers: 0.5
-  # Locks have no gradient. With ep, a frame_gradient and a higher rate led to bolder steps and more locks.
+  # Locks have no gradient. With ep, a frame_gradient or a higher rate needs an anchor, as in models/ep_blind.yaml.
   learning_rate: 0.003
   half_life: 400
   validation_frames: 576

@@ -119,7 +119,7 @@ def test_16_qam_on_tdl_c_with_nothing_known():
     assert errors_on_tdl_c(16, 36) == (0, 0)
 
 
-@pytest.mark.xfail(strict=True, reason="Untrained ep makes no errors on these frames, and ep_blind makes some.")
+@pytest.mark.xfail(strict=True, reason="Untrained ep makes no errors on these frames, so ep_blind has none to save.")
 def test_training_saves_frames_on_which_the_untrained_estimate_locks():
     trained, untrained = errors_on_tdl_c(64, 44)
     assert 3 * trained < untrained
