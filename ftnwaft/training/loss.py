@@ -54,8 +54,9 @@ def drift(layers: Sequence[LayerOutput], receiver: UnrolledReceiver) -> Tensor:
 
     It is a mean over layers and frames. A lock has no gradient, so nothing else holds back a value that risks one.
     """
-    parts = receiver.per_layer_parts()
-    ratios = [value / parts[name].start for layer in layers for name, value in (layer.values or {}).items()]
+    starts = {name: part.start for name, part in receiver.per_layer_parts().items() if part.start > 0}  # 0 stays 0
+    reported = [pair for layer in layers for pair in (layer.values or {}).items()]
+    ratios = [value / starts[name] for name, value in reported if name in starts]
     if not ratios:
         raise InputError(f"training.anchor needs per-layer values, and {type(receiver).__name__} reports none.")
     return torch.stack([ratio.log().square().mean() for ratio in ratios]).sum() / len(layers)

@@ -81,6 +81,16 @@ def test_drift_sums_the_squared_log_ratios_to_the_untrained_values():
         drift([one._replace(values=None) for one in layers], receiver)
 
 
+@torch.no_grad()
+def test_drift_leaves_out_values_that_are_fixed_at_zero_or_only_reported():
+    receiver = fw.Ep(fw.Link(n=32), layers=1, residual=0, learn=["prior"])
+    receiver.prior.offset[0] = math.log(7)
+    frames = receiver.link.sample(3, 10, seeded())
+    (layer,) = receiver.iterate(receiver.observe(frames.received, frames.channel, frames.noise_variance))
+    for one in (layer, layer._replace(values=layer.values | {"own": torch.tensor(3.0)})):
+        assert float(drift([one], receiver)) == pytest.approx(math.log(4) ** 2, rel=1e-5)
+
+
 def test_the_anchor_keeps_training_near_the_untrained_receiver(tmp_path):
     def moved(anchor):
         folder = tmp_path / str(anchor)
