@@ -6,6 +6,8 @@ Today's were set by hand, near a flat optimum on links that were drawn at random
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from ftnwaft.receivers.estimation.amplifier_fit import MOST_GAIN_STEPS
+
 
 class Revision(NamedTuple):
     first_updates: int  # before a detector has run; the amplifier joins half-way
@@ -57,7 +59,8 @@ SECOND = Revision(
     ),
     # There a symbol's own sample shows the channel, and only its posterior holds what that says.
     within_subbands={"posterior_share": 2.3},
-    with_known_channel={"noise_gain": 1.0, "error_share": 0.3, "gain_step": 2 / 3},
+    # The gain's tuned step is its longest, as gain_change lengthens it by up to this much.
+    with_known_channel={"noise_gain": 1.0, "error_share": 0.3, "gain_step": 1 / MOST_GAIN_STEPS},
 )
 
 
