@@ -31,7 +31,8 @@ AMPLIFIERS: dict[
 def blind_receivers(link: fw.Link) -> dict[str, fw.Receiver]:
     trained = fw.load_receiver("ep_blind", link)
     assert isinstance(trained, fw.Ep)
-    return {"trained": trained, "untrained": fw.Ep(link, layers=trained.layers, cg_steps=trained.cg_steps)}
+    untrained = fw.Ep(link, layers=trained.layers, damping=trained.damping.start, cg_steps=trained.cg_steps)
+    return {"trained": trained, "untrained": untrained}
 
 
 def loss(name: str, settings: Settings, unknown: Settings, snr_db: float, frames: int = 2048) -> None:
@@ -101,7 +102,7 @@ def both_unknown() -> None:
         loss(name, settings, BOTH, snr_db, frames)
     floors: list[tuple[str, Settings, float, int]] = [
         ("TDL-C, 16-QAM", tdl | dense, 36, 3072),
-        ("TDL-C, 64-QAM", tdl | {"qam": 64}, 44, 512),
+        ("TDL-C, 64-QAM", tdl | {"qam": 64}, 44, 4096),
         ("N = 128, 4-QAM", {"n": 128, "csi": fw.EstimatedCsi(retries=0)}, 32, 8192),
         ("Paper's channel, 16-QAM", dense, 40, 2048),
         ("Paper's channel, 16-QAM, α = 0", dense | {"alpha": 0}, 40, 512),

@@ -1,9 +1,9 @@
 # ftnwaft train --config models/ep_blind.yaml
 experiment: any_estimate
-receiver: {_target_: ftnwaft.Ep, layers: 20, cg_steps: 12, learn: [control, estimation]}
+receiver: {_target_: ftnwaft.Ep, layers: 40, damping: 0.5, cg_steps: 12, learn: [control, estimation]}
 trainer: {max_steps: 400, val_check_interval: 100}
 training:
-  anchor: 0.08
+  anchor: 0.4
   half_life: 200
   frame_gradient: 0.01
   # The preset's links, without its stages and its long single-carrier frames.

@@ -108,20 +108,20 @@ def test_one_step_finds_the_gain_whether_or_not_the_symbols_are_certain(variance
     assert complex(found) == pytest.approx(gain_error, rel=0.15)
 
 
-def errors_on_tdl_c(qam, snr_db):
-    """Of ep_blind, and of as many untrained layers."""
+def errors_on_tdl_c(qam, snr_db, untrained_layers):
+    """Of ep_blind, and of untrained ep."""
     link = blind_link(qam=qam, channel=fw.TdlChannel(), csi=fw.EstimatedCsi(retries=0), pilot_power="auto")
     frames, trained = link.sample(16, snr_db, seeded()), fw.load_receiver("ep_blind", link)
-    return errors(trained, frames), errors(fw.Ep(link, layers=trained.layers), frames)
+    return errors(trained, frames), errors(fw.Ep(link, layers=untrained_layers), frames)
 
 
 def test_16_qam_on_tdl_c_with_nothing_known():
-    assert errors_on_tdl_c(16, 36) == (0, 0)
+    assert errors_on_tdl_c(16, 36, untrained_layers=20) == (0, 0)
 
 
 @pytest.mark.xfail(strict=True, reason="Untrained ep makes no errors on these frames, so ep_blind has none to save.")
 def test_training_saves_frames_on_which_the_untrained_estimate_locks():
-    trained, untrained = errors_on_tdl_c(64, 44)
+    trained, untrained = errors_on_tdl_c(64, 44, untrained_layers=40)
     assert 3 * trained < untrained
 
 
