@@ -2,8 +2,8 @@
 
 A frame is lost when over 5% of its bits are wrong.
 
-1. ep and ep_blind lose no more frames than ep does when it knows the channel and the amplifier.
-2. ep_blind is never worse than untrained ep, in the sense of benchmarks.survey.
+1. No receiver loses more frames than ep does when it knows the channel and the amplifier.
+2. A shipped blind model is never worse than its untrained receiver, in the sense of benchmarks.survey.
 
 It prints the settings of each link that breaks a rule, and whether that link brings a warning.
 """
@@ -21,11 +21,12 @@ from torch import Tensor
 import ftnwaft as fw
 from benchmarks.common import scaled
 from benchmarks.random_links import UNKNOWN, Overrides, as_words, estimated_link, link_of
-from benchmarks.survey import first_frames, is_worse
+from benchmarks.survey import UNTRAINED, first_frames, is_worse
 from ftnwaft.experiments.runs.runtime import prepare_torch
 from ftnwaft.receivers.base import count_errors
 
 LOST_ABOVE = 0.05
+RIVAL = {"ep_blind": "ep", "pa_ic_mlmp_blind": "pa_ic_mlmp"}
 
 
 @torch.no_grad()
@@ -33,7 +34,9 @@ def frame_errors(overrides: Overrides, models: Sequence[str]) -> tuple[dict[str,
     """Each receiver's wrong bits in each of the same frames, and the bits in a frame. ``known`` is the reference."""
     link, told = link_of(overrides), link_of(overrides | {"receiver_amplifier": "same"})
     frames = next(first_frames(told, overrides["snr_db"], overrides["seed"]))
-    receivers: dict[str, fw.Receiver] = {"known": fw.Ep(told), "ep": fw.FullReceiver(fw.Ep(link))}
+    receivers: dict[str, fw.Receiver] = {"known": fw.Ep(told)}
+    untrained = ["ep", *(RIVAL[name] for name in models if name in RIVAL)]
+    receivers |= {name: fw.FullReceiver(UNTRAINED[name](link)) for name in untrained}
     with warnings.catch_warnings(action="ignore"):
         link_without_retries = link_of(overrides | {"csi.retries": 0}) if link.csi else link
         receivers |= {name: fw.FullReceiver(fw.load_receiver(name, link_without_retries)) for name in models}
@@ -46,8 +49,9 @@ def breaches(errors: dict[str, Tensor], bits: int) -> dict[str, str]:
     lost = {name: int((counts > LOST_ABOVE * bits).sum()) for name, counts in errors.items()}
     total = {name: int(counts.sum()) for name, counts in errors.items()}
     found = {f"{name} loses more": f"{lost[name]} for {lost['known']}" for name in lost if lost[name] > lost["known"]}
-    if "ep_blind" in total and is_worse(total["ep_blind"], total["ep"]):
-        found["ep_blind is worse than ep"] = f"{total['ep_blind']} errors for {total['ep']}"
+    for model, rival in RIVAL.items():
+        if model in total and is_worse(total[model], total[rival]):
+            found[f"{model} is worse than {rival}"] = f"{total[model]} errors for {total[rival]}"
     return found
 
 

@@ -28,6 +28,15 @@ def test_estimation_keeps_its_rules_on_a_random_link(number):
     assert not estimation_survey.breaches(*estimation_survey.frame_errors(overrides, ["ep_blind"]))
 
 
+def test_the_estimation_survey_holds_each_model_against_its_own_untrained_receiver():
+    errors, bits = estimation_survey.frame_errors(estimated_link(0, 1)[0], ["pa_ic_mlmp_blind"])
+    assert set(estimation_survey.breaches(errors, bits)) == {"pa_ic_mlmp loses more"}
+    errors["pa_ic_mlmp_blind"] = errors["pa_ic_mlmp"]  # worse than ep, which is not its rival
+    assert not [rule for rule in estimation_survey.breaches(errors, bits) if "worse" in rule]
+    errors["pa_ic_mlmp_blind"] = 2 * errors["pa_ic_mlmp"]
+    assert "pa_ic_mlmp_blind is worse than pa_ic_mlmp" in estimation_survey.breaches(errors, bits)
+
+
 @pytest.mark.parametrize(
     ("changed", "expected"),
     [
