@@ -6,6 +6,7 @@ import shutil
 import pytest
 
 import ftnwaft as fw
+from ftnwaft.formats.stored.checkpoints import read_checkpoint
 from ftnwaft.formats.stored.settings import upgraded
 from tests.helpers import FIXTURES, cli, refusal, rows_of
 from tests.surface import surface
@@ -59,10 +60,18 @@ def half_done(tmp_path):
 
 
 def test_a_stored_run_goes_on_with_the_weights_and_receivers_that_it_began_with(half_done):
-    theirs = [int(row["bit_errors"]) for row in rows_of(half_done)]
+    """The second point's receivers diverge, so its counts depend on the processor. They are found here instead."""
+    stored = [int(row["bit_errors"]) for row in rows_of(half_done)]
     cli("evaluate", "--resume", half_done)
-    ours = [int(row["bit_errors"]) for row in rows_of(half_done)]
-    assert ours == pytest.approx(theirs, rel=0.1)  # ep diverged there, which makes its count depend on rounding
+    link = fw.Link(n=64, qam=16, xi=0.7, modulator=fw.Otfs(64))
+    model = read_checkpoint(half_done / "learned.ckpt").receiver(link, revision=1)
+    receivers = {"pa_ic_mlmp": fw.PaIcMlmp(link, revision=1), "ep": fw.Ep(link, revision=1), "learned": model}
+    first, second = (
+        fw.measure(fw.FrameSource(link, snr_db), receivers, fw.StopRule(16, 16)).bit_errors.tolist()
+        for snr_db in (20, 50)
+    )
+    assert first == pytest.approx(stored[:3], rel=0.01), "these are the receivers of that release"
+    assert [int(row["bit_errors"]) for row in rows_of(half_done)] == stored[:3] + second
 
 
 def test_a_stored_run_never_goes_on_with_the_model_that_now_has_that_name(half_done, capsys):
