@@ -1,7 +1,7 @@
 """Cyclic banded matrices, given by their diagonals: (A·x)[m] = Σ_d diagonals[d, m]·x[(m + shifts[d]) mod N].
 
-A GPU takes all diagonals in one launch: where they lie side by side, the shifted copies of x are views of one array.
-A CPU takes them in turn and in place, which keeps the work in its cache.
+A CPU takes the diagonals in turn and in place, which keeps the work in its cache. A GPU has a kernel. The plain form,
+for all else, takes them at once: where they lie side by side, the shifted copies of x are views of one array.
 """
 
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ftnwaft.gpu.loading import has_kernels
 from ftnwaft.tensors import needs_gradient, remembered, whole_numbers, wrap_around
 
 _INDICES: dict[Any, Tensor] = {}
@@ -109,11 +110,16 @@ class Banded:
 
     def __call__(self, x: Tensor) -> Tensor:
         """A·x."""
-        if not takes_turns(x) or needs_gradient(self.diagonals):
+        in_one_kernel = self.where.is_run and x.dtype == self.diagonals.dtype and has_kernels(x)
+        if not (takes_turns(x) or in_one_kernel) or needs_gradient(self.diagonals):
             return (self.diagonals * self.where.windows(x)).sum(-2)
         if needs_gradient(x):
             product: Tensor = _Product.apply(x, self)  # type: ignore[no-untyped-call]
             return product
+        if in_one_kernel:
+            from ftnwaft.gpu.banded import banded_product
+
+            return banded_product(self.diagonals, x, self.where.first)
         (row, window), *others = zip(self._rows, self.where.each_window(x), strict=True)
         total = row * window
         for row, window in others:

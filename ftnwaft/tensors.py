@@ -6,12 +6,15 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from ftnwaft.errors import InputError
 
 T = TypeVar("T")
 _TABLES_KEPT = 32
 _REVERSALS: dict[Any, Tensor] = {}
+_CONSTANTS: dict[Any, Tensor] = {}
+_COPIES = WeakIdKeyDictionary()
 
 Scalar = float | Tensor
 """A setting: a plain number, or a 0-d tensor or ``nn.Parameter`` that gradients should reach."""
@@ -25,7 +28,24 @@ def as_double(value: Scalar, device: torch.device) -> Tensor:
 
 def moved(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """Without waiting for the device, unless the copy goes to the host."""
+    if device.type == "cuda" and tensor.is_cpu and not tensor.requires_grad:
+        tensor = tensor.contiguous().pin_memory()  # a copy from other memory waits for the work ahead of it
     return tensor.to(device, dtype, non_blocking=device.type != "cpu")
+
+
+def resident(table: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """A ``table`` that never changes, copied to the device only once. The copy must not be changed either."""
+    if table.device == device:
+        return table.to(device, dtype)
+    copies = _COPIES.setdefault(table, {})
+    return remembered(copies, (device, dtype), lambda: moved(table, device, dtype))
+
+
+def constant(values: tuple[Any, ...], device: torch.device, dtype: torch.dtype) -> Tensor:
+    """The same for numbers, or tuples of them."""
+    return remembered(
+        _CONSTANTS, (values, device, dtype), lambda: moved(torch.tensor(values, dtype=dtype, device="cpu"), device)
+    )
 
 
 def as_number(value: Scalar) -> float:
@@ -125,6 +145,13 @@ def wrap_around(x: Tensor, before: int, after: int) -> Tensor:
     middle = x if min(before, after) >= 0 else x[..., max(0, -before) : n + min(0, after)]
     ahead = [x.narrow(-1, n - before, before)] if before > 0 else []
     return torch.cat([*ahead, middle, *([x.narrow(-1, 0, after)] if after > 0 else [])], -1)
+
+
+def smoothed(values: Tensor, window: tuple[float, ...]) -> Tensor:
+    """Sums over a centred ``window`` on the last axis. A GPU's convolution would round to 10 bits by default."""
+    reach = len(window) // 2
+    windows = torch.nn.functional.pad(values, (reach, reach)).unfold(-1, len(window), 1)
+    return (windows * constant(window, values.device, values.dtype)).sum(-1)
 
 
 def complex_dtype(dtype: torch.dtype) -> torch.dtype:

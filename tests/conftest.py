@@ -23,6 +23,14 @@ SMALL_TRAINING = [
 ]
 
 
+def pytest_collection(session):
+    """Triton chooses its interpreter when it is first imported."""
+    import torch
+
+    if not torch.cuda.is_available():
+        os.environ["TRITON_INTERPRET"] = "1"
+
+
 def pytest_collection_modifyitems(items):
     """The first worker starts on the first half, so it alone compiles the kernels."""
     uses_kernels = {path: "Fused(" in path.read_text("utf-8") for path in {item.path for item in items}}

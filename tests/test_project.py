@@ -14,6 +14,7 @@ from tests.helpers import ROOT, cli, python, rows_of
 
 # Lowest first. A module imports from its own line and those above it.
 LAYERS = [
+    {"gpu"},
     {"errors", "limits", "draws", "tensors", "banded", "module_state", "randomness", "resources", "sionna_import"},
     {"link_groups", "link.chain", "kernel_cache", "jit"},
     {"link.waveform", "link.amplifiers", "link.coding"},

@@ -23,7 +23,7 @@ from ftnwaft.link.waveform.modulator import Modulator
 from ftnwaft.link.waveform.pilots import known_sequence
 from ftnwaft.module_state import module_state, own_state, own_tensors
 from ftnwaft.randomness import Stream, random_bits, stream_generator
-from ftnwaft.tensors import Scalar, T, as_double, complex_dtype, moved, power, remembered
+from ftnwaft.tensors import Scalar, T, as_double, complex_dtype, power, remembered, resident
 
 ADDED = "added"
 """The name in the chain of each stage that was added to it."""
@@ -140,7 +140,7 @@ class Transmitter(nn.Module):
         if not self.has_pilot:
             return like.new_zeros(self.n)
         if pilots := self.modulator._pilots:
-            values = moved(pilots.values, like.device, like.dtype)
+            values = resident(pilots.values, like.device, like.dtype)
             return (self.pilot_power * self.n) ** 0.5 * self.modulator._pilot_operator(like).forward(values)
         sequence = known_sequence("pilot", self.modulator.symbol_count, like)
         if self.fill < 1:  # the empty subcarriers stay empty

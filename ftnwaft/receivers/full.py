@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ftnwaft.errors import InputError
+from ftnwaft.gpu.waits import frames_to_work_on
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.coding.flooding import CERTAIN
@@ -17,7 +18,7 @@ from ftnwaft.receivers.estimation.joint import JointEstimator
 from ftnwaft.receivers.model.messages import Beliefs, Detection, Gaussian, LayerOutput, first_belief, predicted_ber
 from ftnwaft.tensors import Scalar
 
-_ESTIMATOR_ENTRIES = 2**22  # of the largest matrix that a batch of frames may need
+_ESTIMATOR_ENTRIES = 2**22  # of the largest matrix that a CPU's batch of frames may need
 _SYMBOLS_AT_ONCE = 2**14  # keeps the estimator's arrays in the cache
 _BETWEEN_TURNS = {"shape": 0.5}  # a posterior leaves less unexplained than its variance says
 _DOUBTFUL_BERS = (0.004, 0.08)  # the predicted BER that calls for each retry
@@ -49,12 +50,12 @@ class FullReceiver(Receiver):
         self.rare_failure_ber = detector.rare_failure_ber
         self._own_csi = csi
         self.csi = self._bounds()
-        self._retried: set[int] = set()
+        self._retried: list[Tensor] = []  # masks over the frames of the last call, in parts
 
     @property
     def retried(self) -> int:
         """How many frames of the last call were detected again from another first estimate."""
-        return len(self._retried)
+        return sum(int(part.sum()) for part in self._retried)
 
     def on(self, link: Link) -> Self:
         twin = super().on(link)
@@ -65,7 +66,7 @@ class FullReceiver(Receiver):
         self, received: Tensor, channel: ChannelTaps | None = None, noise_variance: Scalar | None = None
     ) -> Detection:
         code = self.link.code
-        self._retried = set()
+        self._retried = []
         detection = self._detect(received, channel, noise_variance)
         if code is None:
             return detection
@@ -75,8 +76,8 @@ class FullReceiver(Receiver):
         for _ in range(code.iterations - 1 if self.detector.takes_prior else 0):
             prior = code.extrinsic(llr[unsure])
             open_frames = open_frames & (prior.abs().amin(-1, keepdim=True) < CERTAIN)
-            if llr.is_cpu:  # elsewhere, picking them out would be a wait
-                unsure, prior, open_frames = (one[open_frames[:, 0]] for one in (unsure, prior, open_frames))
+            going = frames_to_work_on(open_frames[:, 0])
+            unsure, prior, open_frames = (one[going] for one in (unsure, prior, open_frames))
             if not len(unsure):
                 break
             with torch.no_grad():
@@ -125,36 +126,40 @@ class FullReceiver(Receiver):
         if self.csi is None and not self.detector._learns_amplifier():
             detection: Detection = self.detector(received, channel, noise, *prior)
             return detection
-        unknowns = self.csi.unknowns(self.link.n) if self.csi else 1
-        in_cache = _SYMBOLS_AT_ONCE // self.link.n if received.is_cpu else _ESTIMATOR_ENTRIES
-        size = max(1, min(_ESTIMATOR_ENTRIES // unknowns**2, in_cache) // self.link.antennas)
+        size = max(1, self._frames_in_cache() if received.is_cpu else len(received))
         parts = []
         for start in range(0, max(1, len(received)), size):
             frames = slice(start, start + size)
             told = self._part(channel, noise, frames)
-            parts.append(self._estimate_and_detect(start, received[frames], *told, *(one[frames] for one in prior)))
+            parts.append(self._estimate_and_detect(received[frames], *told, *(one[frames] for one in prior)))
         return Detection(*map(torch.cat, zip(*parts, strict=True)))
 
+    def _frames_in_cache(self) -> int:
+        unknowns = self.csi.unknowns(self.link.n) if self.csi else 1
+        return min(_ESTIMATOR_ENTRIES // unknowns**2, _SYMBOLS_AT_ONCE // self.link.n) // self.link.antennas
+
     def _estimate_and_detect(
-        self, first: int, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None, *prior: Tensor
+        self, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None, *prior: Tensor
     ) -> Detection:
         """Now and then a wrong estimate and wrong symbols confirm each other, so frames left in doubt start again.
 
         The new result stands if it explains the samples clearly better.
         """
         best = self._attempt(received, channel, noise, 0, *prior)
-        retries = self.csi.retries if self.csi and self._refines() and not prior else 0
-        for attempt, doubtful_ber in enumerate(_DOUBTFUL_BERS[:retries], 1):
-            doubtful = (predicted_ber(best.llr) > doubtful_ber).nonzero()[:, 0]
-            if len(doubtful):
-                self._retried.update((first + doubtful).tolist())
+        if prior or not (self.csi and self._refines()):
+            return best
+        retried = torch.zeros(len(received), dtype=torch.bool, device=received.device)
+        for attempt, doubtful_ber in enumerate(_DOUBTFUL_BERS[: self.csi.retries], 1):
+            doubtful = predicted_ber(best.llr) > doubtful_ber
+            retried |= doubtful
+            if len(frames := frames_to_work_on(doubtful)):
                 with torch.no_grad():
-                    again = self._attempt(received[doubtful], None, None, attempt)
-                    new, old = (self._misfit(received[doubtful], bits) for bits in (again.bits, best.bits[doubtful]))
-                better = _MIN_MISFIT_RATIO * new < old
-                best = Detection(
-                    *(a.index_copy(0, doubtful[better], b[better]) for a, b in zip(best, again, strict=True))
-                )
+                    again = self._attempt(received[frames], None, None, attempt)
+                    new, old = (self._misfit(received[frames], bits) for bits in (again.bits, best.bits[frames]))
+                better = (doubtful[frames] & (_MIN_MISFIT_RATIO * new < old))[:, None]
+                pairs = zip(best, again, strict=True)
+                best = Detection(*(a.index_copy(0, frames, b.where(better, a[frames])) for a, b in pairs))
+        self._retried.append(retried)
         return best
 
     def _attempt(

@@ -27,7 +27,9 @@ def test_launches_and_waits_off_the_cpu():
 
 
 def test_the_count_sees_a_copy_that_blocks():
+    there = torch.ones(3, device="meta")
     assert launches.counted(lambda: torch.ones(3).to("meta") + 1).waits == 1
+    assert launches.counted(lambda: (there.new_tensor([1, 2]), there[[0, 2]], there[torch.arange(2)])).waits == 3
 
 
 def test_paths_keep_their_shared_delays_on_another_device():

@@ -8,7 +8,7 @@ from torch import Tensor
 from ftnwaft.errors import InputError
 from ftnwaft.limits import ListOf, Number, Whole, checked, require
 from ftnwaft.link.amplifiers.base import Amplifier
-from ftnwaft.tensors import power
+from ftnwaft.tensors import constant, power
 
 Term = tuple[int, int, int]
 """(m, l, k) stands for x[n − m]·|x[n − m − l]|ᵏ."""
@@ -57,9 +57,9 @@ class MemoryPolynomial(Amplifier):
         """Terms that differ only in m are one filter on one basis signal, applied by FFT."""
         length = waveform.shape[-1]
         bases = list(dict.fromkeys(term[1:] for term in self.terms))
-        places = [bases.index(term[1:]) * length + term[0] % length for term in self.terms]
+        places = tuple(bases.index(term[1:]) * length + term[0] % length for term in self.terms)
         values = torch.view_as_complex(self.coefficients.to(waveform.device, waveform.real.dtype))
-        taps = values.new_zeros(len(bases) * length).index_add(0, torch.tensor(places, device=values.device), values)
+        taps = values.new_zeros(len(bases) * length).index_add(0, constant(places, values.device, torch.int64), values)
         responses = torch.fft.fft(taps.reshape(len(bases), length))
         spectrum = torch.zeros_like(waveform)
         for signal, response in zip(basis_signals(waveform, bases), responses, strict=True):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ftnwaft.link.coding.tanner_graph import CORE_LAYERS, TannerGraph
-from ftnwaft.tensors import moved
+from ftnwaft.tensors import resident
 
 
 class Encoder:
@@ -14,14 +14,13 @@ class Encoder:
 
     def __init__(self, graph: TannerGraph) -> None:
         self.graph = graph
-        layers = graph.layers()
+        layers = graph.layers(torch.device("cpu"))
         # In the sum of the core layers, all parity columns but the first cancel.
         in_core = Counter(tuple(edge) for layer in layers[:CORE_LAYERS] for edge in layer.tolist())
         core_sum = [edge for edge, count in in_core.items() if count % 2]
         known = graph.fillers.stop
         self.steps: list[tuple[Tensor, Tensor]] = []
-        for edges in (core_sum, *layers):
-            bits = torch.tensor(edges, device="cpu")
+        for bits in (torch.tensor(core_sum, device="cpu"), *layers):
             unknown = bits[:, 0] >= known
             if unknown.any():
                 self.steps.append((bits[unknown][0], bits[~unknown]))
@@ -33,6 +32,6 @@ class Encoder:
         bits = information.new_zeros(self.graph.bits, len(information), dtype=torch.uint8)  # a row moves as one
         bits[: self.graph.fillers.start] = information.T
         for found, others in self.steps:
-            terms = bits.index_select(0, moved(others, device).flatten()).unflatten(0, others.shape)
-            bits.index_copy_(0, moved(found, device), terms.sum(0, dtype=torch.uint8) & 1)
-        return bits.index_select(0, moved(torch.from_numpy(self.graph.sent), device)).T.contiguous()
+            terms = bits.index_select(0, resident(others, device).flatten()).unflatten(0, others.shape)
+            bits.index_copy_(0, resident(found, device), terms.sum(0, dtype=torch.uint8) & 1)
+        return bits.index_select(0, self.graph.on(device).sent).T.contiguous()

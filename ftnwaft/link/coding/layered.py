@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ftnwaft.gpu.loading import has_kernels
 from ftnwaft.link.coding.tanner_graph import TannerGraph
-from ftnwaft.tensors import moved
 
 _LARGEST_LLR = 20.0  # at the output, as in Sionna's
 _INPUT_LIMITS = (7.0, 15.0)
@@ -23,6 +23,7 @@ overrule it. With overconfident LLRs a limit of 15 lost twice Sionna's frames at
 _LARGEST_ODDS = math.exp(50)  # times two messages, it still fits float32
 _LARGEST_BIAS = 1 - 2**-22  # P(0) − P(1) of a check's message: an LLR of 16, and four steps of float32 below 1
 _DECIDED_ODDS = 2.0  # a bit that was never sent starts at 1, and must not pass for a zero
+_LIMITS = _LARGEST_ODDS, _LARGEST_BIAS, _DECIDED_ODDS
 _FRAMES_FOR_A_THREAD = 8  # fewer are decoded before it has started
 
 
@@ -38,15 +39,17 @@ class LayeredDecoder:
         return _as_llr(*self._decode(llr, steps), slice(self.graph.fillers.start))
 
     def codeword(self, llr: Tensor, steps: int) -> Tensor:
-        return _as_llr(*self._decode(llr, steps), moved(torch.from_numpy(self.graph.sent), llr.device))
+        return _as_llr(*self._decode(llr, steps), self.graph.on(llr.device).sent)
 
     def _decode(self, llr: Tensor, steps: int) -> tuple[Tensor, Tensor]:
         """The odds of all bits, and which frames are solved."""
         graph = self.graph
         odds = llr.new_ones(len(llr), graph.bits)
         odds[:, graph.fillers] = _LARGEST_ODDS
-        sent = moved(torch.from_numpy(graph.sent), llr.device)
+        sent = graph.on(llr.device).sent
         odds.index_copy_(1, sent, (-llr.clamp(-self.largest_input, self.largest_input)).exp())
+        if has_kernels(llr):
+            return decode_on_gpu(graph, odds, steps)
         decode = decode_compiled if llr.is_cpu and _kernel() else decode_in_torch
         return decode(graph, odds, steps)
 
@@ -57,8 +60,8 @@ def _as_llr(odds: Tensor, solved: Tensor, bits: slice | Tensor) -> Tensor:
 
 
 def decode_in_torch(graph: TannerGraph, odds: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """The definition, and the way off the CPU. It never asks whether a frame is done, which would be a wait."""
-    layers = [moved(torch.from_numpy(layer), odds.device) for layer in graph.layers()]
+    """The definition, and the way where no kernel loads. It runs every step on every frame."""
+    layers = graph.layers(odds.device)
     messages = [odds.new_ones(len(odds), *layer.shape) for layer in layers]
     result = odds
     odds = odds.clone()
@@ -86,17 +89,24 @@ def _check_messages(odds: Tensor) -> Tensor:
     return (1 + others) / (1 - others)
 
 
+def decode_on_gpu(graph: TannerGraph, odds: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """In place."""
+    from ftnwaft.gpu.ldpc import decode_frames
+
+    indices = graph.on(odds.device)
+    return odds, decode_frames(indices.layer_starts, indices.edges, steps, _LIMITS, odds)
+
+
 def decode_compiled(graph: TannerGraph, odds: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """In place, on torch's threads."""
     kernel = _kernel()
     assert kernel
     solved = torch.empty(len(odds), dtype=torch.bool)
     by_column = odds.unflatten(1, (-1, graph.lifting))
-    limits = _LARGEST_ODDS, _LARGEST_BIAS, _DECIDED_ODDS
     threads = max(1, min(torch.get_num_threads(), len(odds) // _FRAMES_FOR_A_THREAD))
 
     def decode(part: Tensor, done: Tensor) -> None:
-        kernel(graph.layer_starts, graph.columns, graph.shifts, steps, limits, part.numpy(), done.numpy())
+        kernel(graph.layer_starts, graph.columns, graph.shifts, steps, _LIMITS, part.numpy(), done.numpy())
 
     with ThreadPoolExecutor(threads, initializer=torch.set_flush_denormal, initargs=(True,)) as pool:
         list(pool.map(decode, by_column.tensor_split(threads), solved.tensor_split(threads)))

@@ -1,15 +1,31 @@
 """The checks of one rate-matched 5G code, read from Sionna's parity-check matrix."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
+
+from ftnwaft.tensors import resident
 
 _PUNCTURED_COLUMNS = 2  # the first information bits are never sent
 CORE_LAYERS = 4  # every later layer adds one column of parity bits, and is idle unless some of those are sent
 
 
-class TannerGraph(NamedTuple):
+class Indices(NamedTuple):
+    """A graph on a device."""
+
+    layer_starts: Tensor
+    edges: Tensor  # [edges, Z]: the bit that each edge brings to each check
+    sent: Tensor
+
+
+@dataclass(frozen=True)
+class TannerGraph:
     """Bits lie in columns of Z and checks in layers of Z. An edge joins a layer to a column, shifted cyclically."""
 
     lifting: int  # Z
@@ -23,10 +39,19 @@ class TannerGraph(NamedTuple):
     def bits(self) -> int:
         return (int(self.columns.max()) + 1) * self.lifting
 
-    def layers(self) -> list[NDArray[np.int64]]:
-        """For each, the bit ``[edges, Z]`` that each edge brings to each check."""
+    def layers(self, device: torch.device) -> Sequence[Tensor]:
+        """The edges of each."""
+        return self.on(device).edges.tensor_split(self.layer_starts[1:-1].tolist())
+
+    def on(self, device: torch.device) -> Indices:
+        return Indices(*(resident(table, device) for table in self._indices))
+
+    @cached_property
+    def _indices(self) -> Indices:
         places = (self.shifts[:, None] + np.arange(self.lifting)) % self.lifting
-        return np.split(self.columns[:, None] * self.lifting + places, self.layer_starts[1:-1])
+        with torch.inference_mode(False):
+            tables = self.layer_starts, self.columns[:, None] * self.lifting + places, self.sent
+            return Indices(*map(torch.from_numpy, tables))
 
 
 def tanner_graph(encoder: Any) -> TannerGraph:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ftnwaft.link.waveform.footprint import Footprint
 from ftnwaft.link.waveform.modulator import Branch, Modulator, Transform
 from ftnwaft.link.waveform.pilot_symbols import PilotSize, PilotSymbols
-from ftnwaft.tensors import moved
+from ftnwaft.tensors import resident
 
 
 @dataclass(frozen=True)
@@ -73,14 +73,14 @@ class FourierModulator(Modulator):
     def operator(self, like: Tensor) -> FourierOperator:
         whole = self._grid_operator(like)
         pilots = self._pilots
-        return whole if pilots is None else whole.keeping(moved(pilots.data, like.device))
+        return whole if pilots is None else whole.keeping(resident(pilots.data, like.device))
 
     def _grid_operator(self, like: Tensor) -> FourierOperator:
         raise NotImplementedError
 
     def _pilot_operator(self, like: Tensor) -> FourierOperator:
         assert self._pilots is not None
-        return replace(self._grid_operator(like), spreading=0).keeping(moved(self._pilots.heard, like.device))
+        return replace(self._grid_operator(like), spreading=0).keeping(resident(self._pilots.heard, like.device))
 
     def _with_pilots(self, size: PilotSize) -> Self:
         twin = copy.copy(self)

@@ -17,7 +17,7 @@ from ftnwaft.receivers.estimation.revisions import revision_of
 from ftnwaft.receivers.estimation.tiles import Tiles
 from ftnwaft.receivers.model.fitted_taps import FittedTaps
 from ftnwaft.receivers.model.transmitter import TransmitterModel
-from ftnwaft.tensors import Scalar, phasor, power
+from ftnwaft.tensors import Scalar, constant, phasor, power, resident, smoothed, whole_numbers
 
 LEAST_DOPPLER = 0.2  # in cycles a frame: below it, even scatter has little more than one degree of freedom
 MOST_SPARSITY = 0.4  # a larger one drops delays that are there
@@ -59,11 +59,11 @@ class ChannelFit:
         rows = transmitter.rows
         count = len(bounds.delays)
         instants = None if rows.layout is None else rows.layout.recorded_on_cpu
-        basis = bounds.basis(rows.n, instants).to(device, like.dtype)
+        basis = resident(bounds.basis(rows.n, instants), device, like.dtype)
         self.basis = rows.embed(basis)
         self.shares = power(basis).mean(-1)
         self.weights = like.new_zeros(len(like), len(self.basis), count)
-        self.places = like.real.new_tensor(bounds.delays)
+        self.places = constant(tuple(bounds.delays), device, like.real.dtype)
         self.powers = self.counts = like.real.new_full((len(like), 1, count), 1 / count)
         revision = revision_of(bounds.revision)
         self.sparsity = min(revision.sparsity * bounds.freedom / rows.n, MOST_SPARSITY)
@@ -82,14 +82,14 @@ class ChannelFit:
         self.pulse_responses = torch.fft.fft(torch.cat(pulses))
         span = transmitter.pulses.span
         self.delays = tuple(range(-span, self.reach + span + 1)[:n])
-        self.combining = self.signals(pulses)[0][:, [delay % n for delay in self.delays]]  # [D, combined taps]
+        self.combining = self.signals(pulses)[0][:, whole_numbers(self.delays, device) % n]  # [D, combined taps]
         self.steering = self.steering_for(tiles.size)
         self.overlap = (self.steering @ self.steering.mH / tiles.size).detach()
 
     def steering_for(self, frequencies: int) -> Tensor:
         """The response of each delay with its pulses, ``[D, frequencies]``."""
         steps = torch.arange(frequencies, dtype=torch.float64, device=self.basis.device) / frequencies
-        return self.combining @ phasor(-steps.new_tensor(self.delays)[:, None] * steps).to(self.basis.dtype)
+        return self.combining @ phasor(-whole_numbers(self.delays, steps.device)[:, None] * steps).to(self.basis.dtype)
 
     def on_tiles(self, weights: Tensor) -> Tensor:
         """H(t, f)·G(f)."""
@@ -174,8 +174,7 @@ class ChannelFit:
         parts = torch.stack([energies, self.counts + self.sparsity])
         powers = parts[0] / parts[1]
         if self.phases == 2:
-            pooled = torch.conv1d(parts.flatten(0, 1).unsqueeze(1), parts.new_tensor([[NEIGHBOURS]]), padding="same")
-            energies, counts = pooled.view_as(parts)
+            energies, counts = smoothed(parts, NEIGHBOURS)
             powers = powers + pooling * (energies / counts - powers)
         self.powers = (powers.clamp_max(4) + power_floor * torch.exp(-decay * self.places) + 1e-12).unsqueeze(1)
 

@@ -10,7 +10,7 @@ from ftnwaft.receivers.estimation.whitening import whitened
 from ftnwaft.receivers.model.messages import Beliefs, Gaussian
 from ftnwaft.receivers.model.observation import Values
 from ftnwaft.receivers.model.transmitter import TransmitterModel
-from ftnwaft.tensors import mean_power, power
+from ftnwaft.tensors import mean_power, power, resident, smoothed
 
 _FIRST_UPDATES = 3  # before a detector has run
 _LEAST_RESIDUAL = 1e-8  # keeps a noiseless frame finite
@@ -34,7 +34,7 @@ class DenseEstimator(Estimator):
         self.n = transmitter.n
         self.bounds = bounds
         received = self.received
-        self.basis = bounds.basis(self.n).to(received.device, received.dtype)
+        self.basis = resident(bounds.basis(self.n), received.device, received.dtype)
         level = mean_power(received).detach()
         self.level = torch.where(level > 0, level, 1.0)
         self.residual = torch.ones_like(level)
@@ -123,8 +123,7 @@ class DenseEstimator(Estimator):
         """MacKay's update. While the symbols are in doubt, a fine grid pools neighbours so as not to fit them."""
         powers = energies / counts
         if self.bounds.fractional:
-            window = energies.new_tensor([[_NEIGHBOURS]])
-            pooled = [torch.conv1d(part[:, None], window, padding="same")[:, 0] for part in (energies, counts)]
+            pooled = [smoothed(part, _NEIGHBOURS) for part in (energies, counts)]
             powers = torch.lerp(powers, pooled[0] / pooled[1], symbol_variance.sqrt())
         return powers.clamp_max(4)
 

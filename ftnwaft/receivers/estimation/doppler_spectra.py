@@ -6,16 +6,17 @@ R = I, and a single path has R = u·uᴴ for its tone u. R is the mean of these,
 """
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from ftnwaft.link.channels.csi import EstimatedCsi
-from ftnwaft.tensors import phasor, power
+from ftnwaft.tensors import phasor, power, remembered, resident
 
 TONES_A_FUNCTION = 3  # of the Doppler basis
 BETWEEN_TONES = 0.03  # a single path's share of scatter, which lets it lie between two tones
+_TONES: dict[Any, Tensor] = {}
 
 
 class DopplerSpectra(NamedTuple):
@@ -29,7 +30,7 @@ class DopplerSpectra(NamedTuple):
     def of_scatter(cls, tones: Tensor, weights: Tensor) -> Self:
         """What is assumed of ``weights`` ``[B, Q, D]`` before any sample is seen."""
         nothing = torch.zeros_like(weights.mT)
-        return cls(tones.to(weights.device, weights.dtype), (nothing + 1).diag_embed(), nothing.real)
+        return cls(resident(tones, weights.device, weights.dtype), (nothing + 1).diag_embed(), nothing.real)
 
     def posterior_covariance(self) -> Tensor:
         covariance: Tensor = torch.linalg.inv_ex(self.precision + self.information.diag_embed()).inverse
@@ -68,6 +69,11 @@ def path_log_odds(tones: Tensor, matched: Tensor, information: Tensor) -> Tensor
 
 def tones_within(bounds: EstimatedCsi, n: int, instants: Tensor | None) -> Tensor:
     """Equally likely tones as weights of the ``bounds``' basis, ``[Q, T]``, on the CPU."""
+    key = bounds.max_doppler, n, None if instants is None else tuple(instants.tolist())
+    return remembered(_TONES, key, lambda: _tones(bounds, n, instants))
+
+
+def _tones(bounds: EstimatedCsi, n: int, instants: Tensor | None) -> Tensor:
     basis = bounds.basis(n, instants)
     count = TONES_A_FUNCTION * len(basis)
     angles = (torch.arange(count, dtype=basis.dtype, device="cpu") + 0.5) * (math.pi / count)

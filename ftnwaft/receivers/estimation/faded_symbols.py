@@ -10,7 +10,7 @@ from ftnwaft.link.waveform.constellation import Qam
 from ftnwaft.receivers.estimation.tiles import Tiles
 from ftnwaft.receivers.model.messages import Gaussian
 from ftnwaft.receivers.model.transmitter import TransmitterModel
-from ftnwaft.tensors import mean_power, moved, power
+from ftnwaft.tensors import mean_power, power, resident
 
 # of the variances in the table
 _LEAST_DECADE = -4
@@ -54,7 +54,7 @@ def power_on_tiles(transmitter: TransmitterModel, tiles: Tiles, variance: Tensor
 
 def _onsager_share(order: int, variance: Tensor) -> Tensor:
     """The share of a message of this variance that the denoiser passes on, on average."""
-    table = moved(_log_onsager_shares(order), variance.device, variance.dtype)
+    table = resident(_log_onsager_shares(order), variance.device, variance.dtype)
     place = ((variance.log10() - _LEAST_DECADE) * _STEPS_A_DECADE).clamp(0, len(table) - 1.001)
     below = place.long()
     return torch.lerp(table[below], table[below + 1], place - below).exp() / (1 + variance)

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.receivers.model.transmitter import TransmitterModel
-from ftnwaft.tensors import mean_power, power
+from ftnwaft.tensors import mean_power, power, resident
 
 
 class PilotCells:
@@ -19,7 +19,7 @@ class PilotCells:
         self.cells = transmitter.pilot_cells
         pilot = transmitter.pilot
         basis = bounds.basis(self.rows.n, None if self.rows.layout is None else self.rows.layout.recorded_on_cpu)
-        self.basis = self.rows.embed(basis.to(pilot.device, pilot.dtype))
+        self.basis = self.rows.embed(resident(basis, pilot.device, pilot.dtype))
         self.columns = self.heard(self.arrivals(pilot))
         """What is heard of the pilots through each delay and Doppler basis function, ``[delays, Q, cells]``."""
         self.energies = power(self.columns).sum(-1).mean(0) / mean_power(self.basis)[:, 0]

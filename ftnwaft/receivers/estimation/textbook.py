@@ -14,7 +14,7 @@ from ftnwaft.receivers.estimation.pilot_cells import PilotCells
 from ftnwaft.receivers.model.messages import Gaussian
 from ftnwaft.receivers.model.observation import Values
 from ftnwaft.receivers.model.transmitter import TransmitterModel
-from ftnwaft.tensors import Scalar, mean_power, phasor, power
+from ftnwaft.tensors import Scalar, constant, mean_power, phasor, power
 
 THRESHOLD = 3.0  # standard deviations of the noise: noise alone passes it in one cell of 8,000
 _PROBES = 32  # frames of data
@@ -103,7 +103,8 @@ class TextbookEstimator(Estimator):
     def _paths(self, matched: Tensor) -> ChannelTaps:
         echo_delays = [echo.delay for echo in self.pilots.layout.echoes]
         delays = tuple(range(min(echo_delays), max(echo_delays) + 1))
-        of_delay = matched.new_tensor([[own == delay for own in echo_delays] for delay in delays])
+        belongs = tuple(tuple(own == delay for own in echo_delays) for delay in delays)
+        of_delay = constant(belongs, matched.device, matched.dtype)
         return ChannelTaps(((matched / self._echoes.sizes).unsqueeze(1) * of_delay) @ self._echoes.tones, delays)
 
     @cached_property
@@ -112,10 +113,12 @@ class TextbookEstimator(Estimator):
         pilot = self.transmitter.pilot
         echoes = self.pilots.layout.echoes
         instants = torch.arange(rows.n, dtype=torch.float64, device=pilot.device) / rows.n
-        tones = rows.embed(phasor(instants.new_tensor([echo.doppler for echo in echoes])[:, None] * instants).to(pilot))
+        dopplers = constant(tuple(echo.doppler for echo in echoes), pilot.device, torch.float64)
+        tones = rows.embed(phasor(dopplers[:, None] * instants).to(pilot))
         delayed = torch.stack([rows.extend(pilot).roll(echo.delay) for echo in echoes])
         heard = self.pilots.heard(delayed * tones)
-        own = heard * heard.new_tensor([[cell in echo.cells for cell in range(heard.shape[1])] for echo in echoes])
+        belongs = tuple(tuple(cell in echo.cells for cell in range(heard.shape[1])) for echo in echoes)
+        own = heard * constant(belongs, heard.device, heard.dtype)
         sizes = power(own).sum(-1).sqrt()
         return _Echoes(tones, own / sizes[:, None], sizes)
 

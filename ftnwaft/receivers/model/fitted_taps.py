@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ftnwaft.tensors import power
+from ftnwaft.tensors import power, whole_numbers
 
 
 @dataclass(frozen=True)
@@ -50,5 +50,6 @@ class FittedTaps:
 
     @cached_property
     def _weights(self) -> Tensor:
-        weights: Tensor = torch.fft.ifft(self.responses)[..., [delay % self.basis.shape[-1] for delay in self.delays]]
+        places = whole_numbers(self.delays, self.basis.device) % self.basis.shape[-1]
+        weights: Tensor = torch.fft.ifft(self.responses).index_select(-1, places)
         return weights

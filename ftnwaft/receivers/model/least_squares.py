@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ftnwaft.banded import Banded
+from ftnwaft.gpu.waits import frames_to_work_on, may_ask
 from ftnwaft.receivers.model.linear import LinearModel
 from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.tensors import Scalar, pairs
@@ -15,7 +16,7 @@ from ftnwaft.tensors import Scalar, pairs
 TINY = 1e-30
 """Added to denominators that vanish once a frame is solved."""
 
-_STEPS_BETWEEN_WAITS = 64
+_STEPS_BETWEEN_WAITS = 3  # for a GPU, to ask which frames are solved
 _WORTH_DROPPING = 0.7  # solved frames leave the batch once no more than this share goes on
 _MOST_STEPS_WITH_GRAM = 64  # many more could reach eigenvalues as small as that matrix's rounding errors
 
@@ -82,17 +83,16 @@ def _conjugate_gradients(
     state = torch.stack([direction, residual])
     solved = direction
     frames = None
-    may_ask = not (vector.is_meta or torch.compiler.is_compiling())
+    asks = may_ask(vector)
     for step in range(1, steps + 1):
         energy = _inner(residual, residual, tiny)
         direction = direction.addcdiv(residual, energy)
         brake = energy.pow(-math.inf)  # 0, or infinite for a solved frame, whose steps then have no length
-        # Asking a GPU stalls it, so it is asked rarely: never within a layer of the usual length.
-        if may_ask and (vector.is_cpu or step % _STEPS_BETWEEN_WAITS == 0):
-            if not (left := len(brake) - int(brake.count_nonzero())):
+        if asks and (vector.is_cpu or step % _STEPS_BETWEEN_WAITS == 0):
+            going = frames_to_work_on(brake.flatten() == 0)
+            if not len(going):
                 break
-            if left <= _WORTH_DROPPING * len(brake):
-                going = (brake == 0).nonzero()[:, 0]
+            if len(going) <= _WORTH_DROPPING * len(brake):
                 solved = state[0] if frames is None else solved.index_copy(0, frames, state[0])
                 frames = going if frames is None else frames[going]
                 linear, gram = (linear[going], None) if gram is None else (linear, gram[going])

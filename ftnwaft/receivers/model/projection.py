@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ftnwaft.banded import Banded, ShiftedSums, Shifts, takes_turns
+from ftnwaft.gpu.loading import has_kernels
 from ftnwaft.receivers.model.messages import MIN_PRECISION, Gaussian
-from ftnwaft.tensors import planar, power
+from ftnwaft.tensors import needs_gradient, planar, power
 
 _ROUNDINGS = 8  # more than lie between an edge's share and that share in the sum
 
@@ -45,6 +46,8 @@ class Band:
         """
         total = torch.add(noise, spread, alpha=1 + _ROUNDINGS * torch.finfo(spread.dtype).eps)
         sums = _EdgeSums.apply if takes_turns(total) else edge_sums
+        if self.where.is_run and has_kernels(total) and not needs_gradient(self.conjugates):
+            sums = _EdgeSumsOnGpu.apply
         precision, pull = sums(self.conjugates, self.powers, error, total, variance, self.where)
         posterior_variance = precision.reciprocal()
         return Gaussian(pull * posterior_variance, posterior_variance)
@@ -84,10 +87,9 @@ class _EdgeSums(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, of_precision: Tensor, of_pull: Tensor) -> tuple[Tensor | None, ...]:
-        conjugates, powers, error, total, variance = inputs = ctx.saved_tensors
+        conjugates, powers, error, total, variance = ctx.saved_tensors
         if torch.is_grad_enabled() or conjugates.requires_grad:  # a second derivative, or one for the matrix itself
-            pull_back = torch.func.vjp(lambda *five: edge_sums(*five, ctx.where), *inputs)[1]  # type: ignore[call-arg]
-            return *pull_back((of_precision, of_pull)), None
+            return _plain_gradients(ctx, of_precision, of_pull)
         where = ctx.where
         is_filter = conjugates.ndim == 2
         (of_real, of_imag) = of_pull.unbind()
@@ -107,6 +109,32 @@ class _EdgeSums(torch.autograd.Function):
             of_total.places[d].sub_(slope)
             of_variance.addcmul_(slope, power_row)
         return None, None, of_error.total(), of_total.total(total.shape), of_variance, None
+
+
+class _EdgeSumsOnGpu(_EdgeSums):
+    """The same as two kernels, for a matrix that needs no gradient."""
+
+    @staticmethod
+    def forward(*inputs: Any) -> tuple[Tensor, Tensor]:
+        from ftnwaft.gpu.edge_sums import sum_edges
+
+        conjugates, _, error, total, variance, where = inputs
+        return sum_edges(conjugates, error, total, variance, where.first, MIN_PRECISION)
+
+    @staticmethod
+    def backward(ctx: Any, of_precision: Tensor, of_pull: Tensor) -> tuple[Tensor | None, ...]:
+        from ftnwaft.gpu.edge_sums import edge_gradients
+
+        if torch.is_grad_enabled():
+            return _plain_gradients(ctx, of_precision, of_pull)
+        conjugates, _, error, total, variance = ctx.saved_tensors
+        found = edge_gradients(conjugates, error, total, variance, ctx.where.first, of_precision, of_pull)
+        return None, None, found[:2].sum_to_size(error.shape), found[2].sum_to_size(total.shape), found[3], None
+
+
+def _plain_gradients(ctx: Any, of_precision: Tensor, of_pull: Tensor) -> tuple[Tensor | None, ...]:
+    pull_back = torch.func.vjp(lambda *five: edge_sums(*five, ctx.where), *ctx.saved_tensors)[1]  # type: ignore[call-arg]
+    return *pull_back((of_precision, of_pull)), None
 
 
 def _edges(

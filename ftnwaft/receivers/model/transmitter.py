@@ -18,7 +18,7 @@ from ftnwaft.link.waveform.pilots import known_sequence
 from ftnwaft.receivers.model.amplifier_terms import CURVE, IN_BAND, LINEAR, PRIOR_VARIANCES, TERMS, amplifier_terms
 from ftnwaft.receivers.model.fitted_taps import FittedTaps
 from ftnwaft.receivers.model.rows import Rows
-from ftnwaft.tensors import Scalar, complex_dtype, mean_power, power
+from ftnwaft.tensors import Scalar, complex_dtype, constant, mean_power, power
 
 Taps = ChannelTaps | FittedTaps
 _DRIFT = 1e-4  # the least share of its prior variance that a pooled weight keeps, as amplifiers warm up
@@ -185,7 +185,8 @@ class LearnedTransmitter(TransmitterModel):
         self.revision = amplifier.revision
         self.gain = self._like.real.new_ones(())
         self.distortion_spectrum = self._like.real.new_ones(1)  # unknown, so taken to be as wide as it can be
-        weights, variances = amplifier.pooled or (self._like.new_zeros(TERMS), self.gain.new_tensor(PRIOR_VARIANCES))
+        self._widest = constant(PRIOR_VARIANCES, like.device, self.gain.dtype)
+        weights, variances = amplifier.pooled or (self._like.new_zeros(TERMS), self._widest)
         self.prior_weights, self.prior_variances = (
             one.expand(len(like) * antennas, -1) for one in (weights, variances)
         )
@@ -202,7 +203,7 @@ class LearnedTransmitter(TransmitterModel):
         found = 1 / self.variances[frames].clamp_min(1e-12)
         precision = prior + (found - prior).clamp_min(0).sum(0)
         moved = (found * (self.weights[frames] - self.prior_weights[0])).sum(0) / precision
-        return self.prior_weights[0] + moved, (1 / precision).maximum(_DRIFT * self.gain.new_tensor(PRIOR_VARIANCES))
+        return self.prior_weights[0] + moved, (1 / precision).maximum(_DRIFT * self._widest)
 
     def expected_terms(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """As :meth:`expected_distortion`, for each term."""

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ftnwaft.gpu.waits import may_ask
 from ftnwaft.receivers.model.messages import Gaussian, LayerOutput
 from ftnwaft.receivers.model.observation import Observation
 
@@ -25,9 +26,8 @@ def most_noise(observation: Observation) -> Tensor:
 
 
 def all_settled(settled: Tensor) -> bool:
-    """False where it may not be asked: that would stall a GPU, and training needs every layer in the graph."""
-    may_ask = settled.is_cpu and not (torch.is_grad_enabled() or torch.compiler.is_compiling())
-    return may_ask and bool(settled.all())
+    """False where it may not be asked. Training needs every layer in the graph."""
+    return may_ask(settled) and not torch.is_grad_enabled() and bool(settled.all())
 
 
 def keep_where(settled: Tensor, old: LayerOutput, new: LayerOutput) -> LayerOutput:
