@@ -1,34 +1,25 @@
 """Measuring one point: every receiver on the same frames, until the answer is precise enough."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import chain, groupby
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from ftnwaft.errors import InputError
 from ftnwaft.evaluation import processes
 from ftnwaft.evaluation.call_size import usual_call_size
 from ftnwaft.evaluation.genie import Genie
 from ftnwaft.evaluation.link_differences import link_differences
+from ftnwaft.evaluation.scorer import Receivers, Scorer, Scores
 from ftnwaft.evaluation.source import FrameSource
+from ftnwaft.evaluation.supply import Supply
 from ftnwaft.evaluation.tally import Tally
 from ftnwaft.limits import checked
-from ftnwaft.link.channels.taps import ChannelTaps
-from ftnwaft.link.link import Frames
-from ftnwaft.randomness import Stream, stream_generator
-from ftnwaft.receivers.base import Receiver, count_errors
-from ftnwaft.receivers.full import FullReceiver
+from ftnwaft.receivers.base import Receiver
 
 _MIN_BAD_FRAMES = 30
-
-Receivers = Mapping[str, Receiver | Genie]
-Score = tuple[NDArray[np.float64], ...]
-"""Of a block: the errors ``[receivers, B]``, the weights, and how many frames each receiver retried."""
 
 
 @dataclass(frozen=True)
@@ -99,31 +90,26 @@ def measure(
     stop = stop or StopRule()
     tally = tally or new_tally(source, receivers)
     _warn_of_other_links(source, receivers)
-    size = checked("frames_per_call", frames_per_call) or min(processes.gather(usual_call_size(source.link)))
-    count = max(1, size // source.block_size)
-    end = -(-stop.max_frames // source.block_size)
-    while not tally.stopped:
-        first = tally.frames // source.block_size + count * processes.rank()
-        numbers = range(first, min(first + count, end))
-        scores, size = _score_within_memory(source, receivers, numbers, stop.max_frames, size)
-        for block in chain(*processes.gather(scores)):
-            if not tally.stopped:
-                tally.add(*block)
-                tally.stopped = stop.reason(tally)
-        if on_progress:
-            on_progress(tally)
+    sizes = processes.gather(checked("frames_per_call", frames_per_call) or usual_call_size(source.link))
+    block = source.block_size
+    share = max(1, min(sizes) // block) * block
+    with Supply(source, stop.max_frames, len(sizes)) as supply:
+        score = Scorer(supply, receivers, min(sizes))
+        while not tally.stopped:
+            first = tally.frames // block * block + share * processes.rank()
+            frames = range(first, min(first + share, stop.max_frames))
+            for scores in filter(None, processes.gather(score(frames) if frames else None)):
+                _count(scores, block, tally, stop)
+            if on_progress:
+                on_progress(tally)
     return tally
 
 
-@torch.no_grad()
 def errors_by_frame(source: FrameSource, receiver: Receiver, frames: range) -> NDArray[np.float64]:
     """The wrong bits in each of these frames, as :func:`measure` counts them."""
-    size = source.block_size
-    errors = []
-    for number in range(frames.start // size, -(-frames.stop // size)):
-        block = source._part(number, slice(max(0, frames.start - number * size), frames.stop - number * size))
-        errors += [part[0] for part in _detect(type(receiver).__name__, receiver, [block], size)]
-    return torch.cat(errors).numpy()
+    with Supply(source, frames.stop) as supply:
+        (errors,) = Scorer(supply, {type(receiver).__name__: receiver}, usual_call_size(source.link))(frames).errors
+    return np.asarray(errors)
 
 
 def new_tally(source: FrameSource, receivers: Receivers) -> Tally:
@@ -144,62 +130,9 @@ def _warn_of_other_links(source: FrameSource, receivers: Receivers) -> None:
             )
 
 
-def _score_within_memory(
-    source: FrameSource, receivers: Receivers, numbers: range, max_frames: int, size: int
-) -> tuple[list[Score], int]:
-    """With the frames in a call that turned out to fit."""
-    scores: list[Score] = []
-    while left := numbers[len(scores) :]:
-        try:
-            scores += _score_blocks(source, receivers, left[: max(1, size // source.block_size)], max_frames, size)
-        except torch.OutOfMemoryError:
-            if size == 1:
-                raise InputError("One frame does not fit the GPU's memory: lower link.n, or use device=cpu.") from None
-            size //= 2
-    return scores, size
-
-
-@torch.no_grad()
-def _score_blocks(source: FrameSource, receivers: Receivers, numbers: range, max_frames: int, size: int) -> list[Score]:
-    blocks = [source._part(number, slice(max_frames - number * source.block_size)) for number in numbers]
-    # A user's channel model may give each block delays of its own, and those cannot share a call.
-    runs = [list(run) for _, run in groupby(blocks, lambda frames: (frames.channel.delays, len(frames.channel.bare)))]
-    scores = []
-    for name, receiver in receivers.items():
-        if isinstance(receiver, Genie):
-            generators = (stream_generator(source.seed, Stream.AUXILIARY, number) for number in numbers)
-            expected = torch.cat(
-                [receiver.expected_errors(source.link, *one) for one in zip(blocks, generators, strict=True)]
-            )
-            scores.append(torch.stack([expected, torch.zeros_like(expected)]).cpu())
-        else:
-            scores.append(torch.cat([part for run in runs for part in _detect(name, receiver, run, size)], 1))
-    by_block = torch.stack(scores, 1).split(source.block_size, -1)
-    return [
-        (errors.numpy(), frames.weights.numpy(force=True), retried.sum(1).numpy())
-        for (errors, retried), frames in zip(by_block, blocks, strict=True)
-    ]
-
-
-def _detect(name: str, receiver: Receiver, blocks: Sequence[Frames], size: int) -> list[Tensor]:
-    """For each call, every frame's errors and whether it was retried."""
-    full = receiver if isinstance(receiver, FullReceiver) else FullReceiver(receiver)
-    parts = []
-    bits, received, noise = (
-        torch.cat([getattr(one, key) for one in blocks]) for key in ("bits", "received", "noise_variance")
-    )
-    channel = _joined([one.channel for one in blocks])
-    for part in (slice(start, start + size) for start in range(0, len(bits), size)):
-        detection = full(received[part], channel[part], noise[part])
-        if detection.bits.shape != bits[part].shape or bool(detection.llr.isnan().any()):
-            raise InputError(f"The receiver {name} returned NaN, or bits not of shape {list(bits[part].shape)}.")
-        errors = count_errors(detection.bits, bits[part]).double().cpu()
-        parts.append(torch.stack([errors, errors.new_tensor([one in full._retried for one in range(len(errors))])]))
-    return parts
-
-
-def _joined(taps: Sequence[ChannelTaps]) -> ChannelTaps:
-    if len(taps) == 1:
-        return taps[0]
-    bare = tuple(map(_joined, zip(*(one.bare for one in taps), strict=True)))
-    return ChannelTaps(torch.cat([one.gains for one in taps]), taps[0].delays, bare)
+def _count(scores: Scores, block: int, tally: Tally, stop: StopRule) -> None:
+    for start in range(0, len(scores.weights), block):
+        if not tally.stopped:
+            errors, retried, weights = (column[..., start : start + block] for column in scores)
+            tally.add(errors, weights, retried.sum(1))
+            tally.stopped = stop.reason(tally)

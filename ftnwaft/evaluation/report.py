@@ -10,7 +10,8 @@ from typing import Any
 from ftnwaft.evaluation.emissions import Emissions
 from ftnwaft.evaluation.genie import Genie
 from ftnwaft.evaluation.intervals import UNKNOWN, Interval, required_snr
-from ftnwaft.evaluation.montecarlo import Receivers, StopRule
+from ftnwaft.evaluation.montecarlo import StopRule
+from ftnwaft.evaluation.scorer import Receivers
 from ftnwaft.evaluation.source import FrameSource
 from ftnwaft.evaluation.tally import Tally
 from ftnwaft.formats.stored.results import Row

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import torch
 
+from ftnwaft.errors import InputError
 from ftnwaft.limits import SNR_DB, checked, require
 from ftnwaft.link.channels.importance import PLAIN, usable_fade_powers
-from ftnwaft.link.link import Frames, Link
+from ftnwaft.link.link import Draws, Frames, Link
 from ftnwaft.randomness import Stream, stream_generator
 
 
@@ -71,7 +72,23 @@ class FrameSource:
             return self.block(number)[frames]
         return self._simulate(number, frames)
 
+    @property
+    def _draws_apart(self) -> bool:
+        """Whether a block is no more than its :meth:`_draws`, simulated."""
+        return type(self).block is FrameSource.block and self.link._samples_plainly
+
+    @torch.no_grad()
+    def _draws(self, number: int) -> Draws:
+        generator = self._generator(number)
+        for_bits = self._generator(number, -1) if self.paired else generator
+        return self.link._draws(self.block_size, generator, self.fade_powers, for_bits)
+
     def _simulate(self, number: int, frames: slice) -> Frames:
-        generator = stream_generator(self.seed, self._stream, number)
-        for_bits = stream_generator(self.seed, self._stream, number, -1) if self.paired else generator
-        return self.link._sample_part(self.block_size, frames, self.snr_db, generator, self.fade_powers, for_bits)
+        if self.link._samples_plainly:
+            return self.link._simulate(self._draws(number).part(frames), self.snr_db)
+        if self.paired:
+            raise InputError("paired=true needs a link with no hooks, and with Link's own sample and forward.")
+        return self.link.sample(self.block_size, self.snr_db, self._generator(number), self.fade_powers)[frames]
+
+    def _generator(self, *position: int) -> torch.Generator:
+        return stream_generator(self.seed, self._stream, *position)

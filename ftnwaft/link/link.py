@@ -61,6 +61,18 @@ class Frames:
         return Frames(**{name: value[frames] for name, value in vars(self).items()})
 
 
+class Draws(NamedTuple):
+    """All that is random in B frames, as it comes from the generator."""
+
+    bits: Tensor
+    paths: Paths
+    weights: Tensor
+    noise: Tensor  # of variance 1
+
+    def part(self, frames: slice) -> "Draws":
+        return Draws(self.bits[frames], self.paths[frames], self.weights[frames], self.noise[frames])
+
+
 class Calibration(NamedTuple):
     """What the transmitter does on average. Powers are taken after the receive filter, with no channel."""
 
@@ -261,25 +273,21 @@ class Link(Transmitter):
         )
         return Calibration(true.gain, assumed.gain, power(true.gain) * assumed.distortion_ratio, true.output_power)
 
-    def _sample_part(
-        self,
-        frames: int,
-        part: slice,
-        snr_db: float,
-        generator: torch.Generator,
-        fade_powers: Sequence[float],
-        for_bits: torch.Generator,
-    ) -> Frames:
-        """``sample(…)[part]``. All is drawn, which is cheap, but only that part is simulated."""
+    @property
+    def _samples_plainly(self) -> bool:
+        """Whether ``sample`` is :meth:`_draws` and then :meth:`_simulate`, which may be called apart."""
         overridden = type(self).sample is not Link.sample or type(self).forward is not Link.forward
-        if overridden or self._forward_hooks or self._forward_pre_hooks:
-            if for_bits is not generator:
-                raise InputError("paired=true needs a link with no hooks, and with Link's own sample and forward.")
-            return self.sample(frames, snr_db, generator, fade_powers)[part]
+        return not (overridden or self._forward_hooks or self._forward_pre_hooks)
+
+    def _draws(
+        self, frames: int, generator: torch.Generator, fade_powers: Sequence[float], for_bits: torch.Generator
+    ) -> Draws:
         bits = random_bits((frames, self.bits_per_frame), for_bits)
-        paths, weights = self._draw(frames, generator, fade_powers)
-        sent = self._send(bits[part], snr_db, paths[part], self._noise(frames, generator)[part])
-        return replace(sent, weights=moved(weights[part], self.device))
+        return Draws(bits, *self._draw(frames, generator, fade_powers), self._noise(frames, generator))
+
+    def _simulate(self, draws: Draws, snr_db: Scalar) -> Frames:
+        sent = self._send(draws.bits, snr_db, draws.paths, draws.noise)
+        return replace(sent, weights=moved(draws.weights, self.device))
 
     def _send(self, bits: Tensor, snr_db: Scalar, paths: Paths, noise: Tensor) -> Frames:
         bits = moved(bits, self.device)

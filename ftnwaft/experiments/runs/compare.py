@@ -161,8 +161,13 @@ class _Timed(FullReceiver):
     seconds = 0.0
 
     def forward(self, *arguments: Any, **named: Any) -> Any:
-        start = time.perf_counter()
+        start = self._clock()
         detection = super().forward(*arguments, **named)
-        detection.bits.cpu()  # a GPU has finished only once it is asked
-        self.seconds += time.perf_counter() - start
+        self.seconds += self._clock() - start
         return detection
+
+    def _clock(self) -> float:
+        """A GPU may still be simulating the frames, or detecting them."""
+        if self.link.device.type == "cuda":
+            torch.cuda.synchronize(self.link.device)
+        return time.perf_counter()

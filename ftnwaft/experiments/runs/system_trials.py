@@ -35,6 +35,7 @@ _USUAL_RATE = 0.7  # the search starts from the lowest QAM order that needs no h
 _USUAL_LEVEL_DB = 4.0
 _USUAL_LOSS_DB = 8.0  # between the SNR and what a Shannon limit would need: back-off, fading and the code
 _ESTIMATION_LOSS_DB = 4.0
+_SHARE_AHEAD = 2 / 9  # of a search's frames: about the most that its winner gets
 _SEARCH_SYMBOLS = 2**14  # to find a back-off on; that which is reported is found again on eight times as many
 
 
@@ -64,6 +65,7 @@ class SystemTrials:
         self._plain_links: dict[tuple[int, ...], Link] = {}
         self._lawful_links: dict[_Design, Link | None] = {}
         self._driven_links: dict[tuple[_Design, int], Link] = {}
+        self._rates: dict[Candidate, NDArray[np.float64]] = {}
 
     def start(self) -> Candidate:
         """By one rule for all systems."""
@@ -99,6 +101,15 @@ class SystemTrials:
         return peak_goodput(self._plain_link(candidate.choices)._with(code=self._code(candidate)))
 
     def bit_error_rates(self, candidate: Candidate, frames: range) -> NDArray[np.float64]:
+        """A GPU takes hardly longer for many frames than for few, so it detects ahead of what the search asks for."""
+        known = self._rates.get(candidate, np.empty(0))
+        if len(known) < frames.stop:
+            on_gpu = self._driven_link(candidate).device.type != "cpu"
+            end = max(frames.stop, int(on_gpu * _SHARE_AHEAD * self.settings["search"]["frames"]))
+            known = self._rates[candidate] = np.append(known, self._detected(candidate, range(len(known), end)))
+        return known[frames.start : frames.stop]
+
+    def _detected(self, candidate: Candidate, frames: range) -> NDArray[np.float64]:
         link = self._driven_link(candidate)._with(code=self._code(candidate))
         source = FrameSource(link, self.snr_db, self.settings["seed"], paired=True)
         source._stream = Stream.VALIDATION
