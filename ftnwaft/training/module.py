@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -10,12 +11,15 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from ftnwaft.formats.stored.checkpoints import KEY, checkpoint_entry
+from ftnwaft.gpu.replay import Replays, is_repeatable
+from ftnwaft.link.link import Frames, Link
 from ftnwaft.randomness import Stream
 from ftnwaft.receivers.base import UnrolledReceiver
 from ftnwaft.receivers.full import FullReceiver
 from ftnwaft.training.frames import FrameStream
 from ftnwaft.training.loss import detection_loss, drift
-from ftnwaft.training.validation import Validation, validate
+from ftnwaft.training.replayed import replayed_loss
+from ftnwaft.training.validation import Score, Validation, scored, validate
 from ftnwaft.training.waveform import LearnedWaveform
 
 MAX_CONTROLLER_RATE = 0.02
@@ -42,6 +46,7 @@ class ReceiverTraining(LightningModule):
         self.trained = nn.ModuleList([receiver])  # a list, as stored runs name its weights
         self.strict_loading = False  # runs stored without trained_amplifier hold its weights under their link
         self.waveform = waveform
+        self.replays = Replays()
         self.fixed = [fixed] if fixed else []  # in a plain list, so that Lightning does not train it
         self.fixed_values = {name: v.detach().cpu() for name, v in (fixed or receiver).layer_values().items()}
 
@@ -54,21 +59,45 @@ class ReceiverTraining(LightningModule):
         accumulated = self.trainer.accumulate_grad_batches
         index = self.global_step * accumulated + batch_index % accumulated
         source, frames, prior = self.stream.batch(Stream.TRAINING, index, self.global_rank)
+        receiver = self.receiver.on(source.link)
+        if replays := self._replays_on(source.link):
+            loss = replayed_loss(
+                replays, ("step", source.link), receiver, partial(self._loss, receiver), frames, *prior
+            )
+        else:
+            loss = self._loss(receiver, frames, *prior)
+        self.log("train/loss", loss, batch_size=len(frames.bits))
+        return loss
+
+    def _loss(self, receiver: UnrolledReceiver, frames: Frames, *prior: Tensor) -> Tensor:
         names = ("earlier_layers", "focus", "calibration", "first_layers")
         weighting = (self.settings["training"][name] for name in names)
-        receiver = self.receiver.on(source.link)
         outputs = FullReceiver(receiver)._outputs(frames.received, frames.channel, frames.noise_variance, *prior)
         loss = detection_loss(outputs, frames, receiver, *weighting)
         if anchor := self.settings["training"]["anchor"]:
             loss = loss + anchor * loss.detach() * drift(outputs, receiver).to(loss.dtype)
-        self.log("train/loss", loss, batch_size=len(frames.bits))
         return loss
+
+    def _replays_on(self, link: Link) -> Replays | None:
+        """A graph serves one link, which must come again and stay as it is."""
+        comes_again = any(case.fixed and case.fixed.link is link for case in self.stream.cases)
+        stays = not self.waveform.offsets and is_repeatable(self.receiver.on(link))
+        return self.replays if link.device.type == "cuda" and comes_again and stays else None
 
     def validation(self, fixed: bool = False) -> Validation:
         """Of the receiver as it is now, or of the fixed one."""
         self.waveform.fix()
         receiver = self.fixed[0].to(self.device) if fixed else self.receiver
-        return validate(receiver, self.stream, self.settings["training"]["validation_frames"], self.trainer)
+
+        def score(link: Link, frames: Frames) -> Score:
+            scoring = partial(scored, receiver.on(link))
+            replays = None if fixed else self._replays_on(link)  # the fixed receiver is validated only once
+            return replays(("validation", link), scoring, frames) if replays else scoring(frames)
+
+        return validate(receiver, score, self.stream, self.settings["training"]["validation_frames"], self.trainer)
+
+    def teardown(self, stage: str) -> None:
+        self.replays = Replays()  # their memory is free for whatever the process does next
 
     def on_train_batch_start(self, batch: object, batch_idx: int) -> None:
         # A function of the step alone: a run that is resumed or extended follows the same course.

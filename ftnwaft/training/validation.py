@@ -1,13 +1,14 @@
 """How a receiver does on the validation frames, which are the same every time."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import torch
 from lightning import Trainer
 from torch import Tensor
 
+from ftnwaft.link.link import Frames, Link
 from ftnwaft.randomness import Stream
 from ftnwaft.receivers.base import UnrolledReceiver, count_errors
 from ftnwaft.receivers.full import FullReceiver
@@ -35,20 +36,36 @@ class LinkResult(NamedTuple):
         return (self.errors + _FEW_ERRORS) / (self.fixed_errors + _FEW_ERRORS)
 
 
+class Score(NamedTuple):
+    """Of one batch."""
+
+    errors: Tensor  # [layers], weighted
+    values: dict[str, Tensor]
+
+
+def scored(receiver: UnrolledReceiver, frames: Frames) -> Score:
+    outputs = FullReceiver(receiver)._outputs(frames.received, frames.channel, frames.noise_variance)
+    errors = torch.stack([count_errors(receiver._detection(one).bits, frames.bits) for one in outputs])
+    return Score(errors.double() @ frames.weights, values_by_frame(outputs))
+
+
 @torch.no_grad()
-def validate(receiver: UnrolledReceiver, stream: FrameStream, count: int, trainer: Trainer) -> Validation:
+def validate(
+    receiver: UnrolledReceiver,
+    score: Callable[[Link, Frames], Score],
+    stream: FrameStream,
+    count: int,
+    trainer: Trainer,
+) -> Validation:
     """On ``count`` frames. Several links are combined by their geometric mean, so that none outweighs the others."""
     batches = max(len(stream.cases), -(-count // stream.batch_size))
     sums = torch.zeros(batches, receiver.layers + 1, dtype=torch.float64, device=trainer.strategy.root_device)
     chosen = []
     for index in range(trainer.global_rank, batches, trainer.world_size):
         source, frames, _ = stream.batch(Stream.VALIDATION, index)
-        detector = receiver.on(source.link)
-        outputs = FullReceiver(detector)._outputs(frames.received, frames.channel, frames.noise_variance)
-        errors = torch.stack([count_errors(detector._detection(one).bits, frames.bits) for one in outputs])
-        sums[index, :-1] = errors.double() @ frames.weights
-        sums[index, -1] = frames.bits.numel()
-        chosen.append(values_by_frame(outputs))
+        sums[index, :-1], values = score(source.link, frames)
+        sums[index, -1].fill_(frames.bits.numel())
+        chosen.append(values)
     by_link: dict[str, Tensor] = {}
     for index, counts in enumerate(trainer.strategy.reduce(sums, reduce_op="sum").cpu()):
         name = stream.validation_link(index)
@@ -74,10 +91,11 @@ def values_by_frame(outputs: Sequence[LayerOutput]) -> dict[str, Tensor]:
     columns = defaultdict(list)
     for output in outputs:
         for name, value in (output.values or {}).items():
-            columns[name].append(value.detach().double().cpu().expand(len(output.symbols), 1))
+            columns[name].append(value.detach().double().expand(len(output.symbols), 1))
     return {name: torch.cat(parts, 1) for name, parts in columns.items()}
 
 
 def value_quantiles(batches: Sequence[dict[str, Tensor]]) -> dict[str, Tensor]:
     points = torch.tensor(_QUANTILES, dtype=torch.float64)
-    return {name: torch.cat([one[name] for one in batches]).quantile(points, 0) for name in next(iter(batches), {})}
+    joined = {name: torch.cat([one[name] for one in batches]).cpu() for name in next(iter(batches), {})}
+    return {name: values.quantile(points, 0) for name, values in joined.items()}

@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from lightning import Trainer
 from lightning.fabric.plugins.environments.lightning import LightningEnvironment
+from lightning.fabric.plugins.environments.slurm import SLURMEnvironment
 from lightning.fabric.plugins.environments.torchelastic import TorchElasticEnvironment
 
 from ftnwaft.errors import InputError
@@ -49,6 +50,8 @@ class Starter:
                 self.plugins = [LightningEnvironment()]
                 self.is_parent = "LOCAL_RANK" not in os.environ
                 os.environ.setdefault("LOCAL_RANK", "0")  # so Lightning starts none
+            elif not SLURMEnvironment.detect():  # Lightning would probe for MPI, which can end the process
+                self.plugins = [LightningEnvironment()]
 
     def start(self, trainer: Trainer, work: Callable[[], object]) -> None:
         if not self.is_parent:

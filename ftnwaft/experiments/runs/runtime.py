@@ -28,6 +28,7 @@ def prepare_torch() -> None:
     torch.set_flush_denormal(True)  # converged variances underflow, and denormals are slow on a CPU
     share_cores()
     torch.set_float32_matmul_precision("highest")
+    torch.backends.cudnn.allow_tf32 = False  # for users' convolutions
     if platform.libc_ver()[0] == "glibc":  # it would hand each freed tensor back, and fault the next one in anew
         for option, size in ((_M_TRIM_THRESHOLD, 2**29), (_M_MMAP_THRESHOLD, 2**25)):
             ctypes.CDLL(None).mallopt(option, size)
@@ -38,11 +39,26 @@ def torch_restored() -> Iterator[None]:
     """Undoes what :func:`prepare_torch` changes of the arithmetic."""
     flushed = float(torch.tensor(1e-30, dtype=torch.float32, device="cpu") * 1e-10) == 0  # torch has no way to ask
     precision = torch.get_float32_matmul_precision()
+    convolves_in_tf32 = torch.backends.cudnn.allow_tf32
     try:
         yield
     finally:
         torch.set_flush_denormal(flushed)
         torch.set_float32_matmul_precision(precision)
+        torch.backends.cudnn.allow_tf32 = convolves_in_tf32
+
+
+@contextmanager
+def determinism_restored() -> Iterator[None]:
+    """Lightning sets ``trainer.deterministic`` and ``trainer.benchmark`` for the whole process."""
+    deterministic = torch.are_deterministic_algorithms_enabled()
+    only_warns = torch.is_deterministic_algorithms_warn_only_enabled()
+    benchmark = torch.backends.cudnn.benchmark
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(deterministic, warn_only=only_warns)
+        torch.backends.cudnn.benchmark = benchmark
 
 
 def choose_device(name: str) -> torch.device:

@@ -23,13 +23,13 @@ from ftnwaft.experiments.environment import is_follower
 from ftnwaft.experiments.heartbeat import heartbeat
 from ftnwaft.experiments.launch.ddp import own_processes
 from ftnwaft.experiments.launch.folders import CONFIG_FILE, STATE_FILES, claimed, require_same, require_usable
-from ftnwaft.experiments.runs.runtime import choose_device, describe, prepare_torch
+from ftnwaft.experiments.runs.runtime import choose_device, describe, determinism_restored, prepare_torch
 from ftnwaft.experiments.settings.tree import Metrics, Settings, as_yaml, differences, flatten
 from ftnwaft.experiments.signals import termination_as_interrupt
 from ftnwaft.factory import build_link, build_receiver
 from ftnwaft.formats.files import write_text
 from ftnwaft.formats.stored.checkpoints import read_checkpoint
-from ftnwaft.limits import MAX_TRAINING_BYTES
+from ftnwaft.limits import MAX_CPU_TRAINING_BYTES
 from ftnwaft.receivers.base import UnrolledReceiver
 from ftnwaft.training.board import StepBar, worst_table
 from ftnwaft.training.frames import FrameStream
@@ -41,6 +41,9 @@ from ftnwaft.training.waveform import LearnedWaveform
 _IDLE_ADVICE = ("many workers", "LeafSpec", "from a checkpoint that ended", "logging interval", "Timer", "`srun`")
 _PROFILERS = {"simple": SimpleProfiler, "advanced": AdvancedProfiler, "pytorch": PyTorchProfiler}
 _OTHER_STOPS = ("max_time", "max_epochs", "fast_dev_run")
+_CURE_FOR_MEMORY = (
+    "Lower training.batch_size (trainer.accumulate_grad_batches makes up for it), link.n or receiver.layers."
+)
 
 
 def run(settings: Settings, folder: Path, resume: Path | None = None) -> Metrics:
@@ -52,8 +55,9 @@ def run(settings: Settings, folder: Path, resume: Path | None = None) -> Metrics
     _quieten_lightning()
     module = _build_module(settings)
     supervisor = Supervisor(module, folder, settings["trainer"]["val_check_interval"])
-    with processes.joined(), own_processes(settings["trainer"]) as starter:
+    with processes.joined(), own_processes(settings["trainer"]) as starter, determinism_restored():
         trainer = _build_trainer(settings, folder, supervisor, starter.plugins)
+        _require_to_fit(module, trainer.strategy.root_device)
         leads = trainer.world_size == 1 or not is_follower()
         resume = resume or _saved_state(settings, folder, leads)
         if len(set(processes.gather(bool(resume and resume.is_file())))) > 1:
@@ -69,7 +73,7 @@ def run(settings: Settings, folder: Path, resume: Path | None = None) -> Metrics
                     print(f"Going on from {resume}")
             starter.start(trainer, partial(run, settings, folder, resume))
             with heartbeat(partial(supervisor.progress, trainer)), termination_as_interrupt():
-                trainer.fit(module, ckpt_path=resume, weights_only=True)
+                _fit(trainer, module, resume, folder)
     if leads:
         _say_how_it_ended(supervisor, folder, trainer.global_step, settings["trainer"])
         for report in sorted(folder.glob("*profile*.txt")) if settings["trainer"].get("profiler") else ():
@@ -82,8 +86,32 @@ def run(settings: Settings, folder: Path, resume: Path | None = None) -> Metrics
 def check(settings: Settings, folder: Path, resume: Path | None = None) -> None:
     """Refuse what :func:`run` would, but for the devices: a cluster's login node may not have them."""
     module = _build_module(settings)
+    if "cpu" in (settings["device"], settings["trainer"]["accelerator"]):
+        _require_to_fit(module, torch.device("cpu"))
     if resume is None and _saved_state(settings, folder, leads=True) is None:
         _load_first_weights(module.receiver, settings)
+
+
+def _require_to_fit(module: ReceiverTraining, device: torch.device) -> None:
+    stream = module.stream
+    needed = stream.batch_size * max(module.receiver.on(link).training_bytes() for link in stream.some_links())
+    limit = torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else MAX_CPU_TRAINING_BYTES
+    if needed > limit:
+        raise InputError(
+            f"A step would take about {needed / 2**30:.0f} GiB; the limit on this device is {limit / 2**30:.0f}. "
+            f"{_CURE_FOR_MEMORY}"
+        )
+
+
+def _fit(trainer: Trainer, module: ReceiverTraining, resume: Path | None, folder: Path) -> None:
+    try:
+        trainer.fit(module, ckpt_path=resume, weights_only=True)
+    except torch.OutOfMemoryError:
+        last = folder / STATE_FILES["train"]
+        go_on = f"\nOr free the GPU, and go on with: ftnwaft train --resume {shlex.quote(str(last))}"
+        raise InputError(
+            f"The GPU's memory ran out after step {trainer.global_step}. {_CURE_FOR_MEMORY}{go_on * last.is_file()}"
+        ) from None
 
 
 def _saved_state(settings: Settings, folder: Path, leads: bool) -> Path | None:
@@ -131,12 +159,6 @@ def _build_module(settings: Settings) -> ReceiverTraining:
         receiver.compile_layers()
     if training["prior_share"] and not receiver.takes_prior:
         raise InputError("training.prior_share needs a receiver that takes a decoder's LLRs: set it to 0.")
-    needed = training["batch_size"] * max(receiver.on(link).training_bytes() for link in stream.some_links())
-    if needed > MAX_TRAINING_BYTES:
-        raise InputError(
-            f"A step would take about {needed / 2**30:.0f} GiB; the limit is {MAX_TRAINING_BYTES // 2**30}. "
-            "Lower training.batch_size, link.n or receiver.layers."
-        )
     # A controller's start is not the paper's receiver, which is the one to compare with.
     fixed: Any = None if receiver.control is None else build_receiver(settings["receiver"] | {"learn": []}, link)
     return ReceiverTraining(receiver, waveform, stream, settings, fixed)
