@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-DEMO := outputs/demo-$(shell date +%Y%m%d-%H%M%S)
+NOW := $(shell date +%Y%m%d-%H%M%S)
+DEMO := outputs/demo-$(NOW)
 
-.PHONY: install demo test test-lowest lint docs tutorial benchmarks-run
+.PHONY: install demo test test-lowest lint docs tutorial benchmarks-run gpu-check
 
 install: $(VENV)/.installed
 
@@ -37,6 +38,9 @@ tutorial: install
 
 benchmarks-run: install
 	$(BIN)/python -m benchmarks
+
+gpu-check: install
+	$(BIN)/python -m benchmarks.gpu outputs/gpu-$(NOW)
 
 lint: install
 	$(BIN)/ruff check .

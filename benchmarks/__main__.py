@@ -12,6 +12,7 @@ from pathlib import Path
 os.environ["FTNWAFT_TINY"] = "1"
 FOLDER = Path(__file__).resolve().parent
 HELPERS = {"__main__", "common", "peer", "random_links"}
+ARGUMENTS = {"gpu": ["gpu", "--device=cpu"]}
 sys.path.insert(0, str(FOLDER.parent))
 
 with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
@@ -19,6 +20,7 @@ with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
 
     for name in sorted({module.name for module in pkgutil.iter_modules([str(FOLDER)])} - HELPERS):
         start = time.perf_counter()
+        sys.argv[1:] = ARGUMENTS.get(name, [])
         runpy.run_module(f"benchmarks.{name}", run_name="__main__")
         print(f"benchmarks.{name} ran in {time.perf_counter() - start:.0f} s", flush=True)
     tiny = ["link.n=64", "stop.min_frames=1", "stop.max_frames=1", "fused=false"]
