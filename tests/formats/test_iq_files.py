@@ -73,7 +73,7 @@ def test_text_as_people_save_it(name, tmp_path):
         ("I_in,Q_in,I_out,Q_out\n1,2,3,4\n", "which of its 4 columns"),
         ("magnitude,phase\n1,2\n", "not I and Q"),
         ("I;Q\n1,234;567\n-89;12\n", "thousands separator"),
-        ("0.1\n0.2\n0.3\n", "which of its 1 columns"),
+        ("0.1\n0.2\n0.3\n", "one column of real numbers.*paste"),
         ("I,Q\n#DIV/0!,2\n3,4\n", "line 2"),
         ("I,Q\n1,2\n#N/A,#N/A\n3,4\n", "line 3"),
         ("I,Q\n(0.1),(0.2)\n3,4\n", "line 2"),

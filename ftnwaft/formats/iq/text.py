@@ -16,6 +16,11 @@ _LABELLED_NUMBER = re.compile(r"(\D+?)(\d+(?:\.\d*)?(?:[eE][-+]?\d+)?)(\D*)")
 
 def open_text(path: Path, choice: str | None) -> IqFile:
     table = TextTable(path, _is_header)
+    if len(table.numeric) == 1 and not table.is_complex(table.numeric[0]):
+        raise InputError(
+            f"{path} holds one column of real numbers, which is not I and Q. If those are in two files, join them "
+            "side by side, as with: paste -d, i.txt q.txt > iq.csv"
+        )
     places = chosen_places(path, table.names, choice) if choice else _sample_columns(table)
     if table.numeric[0] not in places:
         _require_even_steps(table)

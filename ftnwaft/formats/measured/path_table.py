@@ -37,6 +37,8 @@ def read_path_table(path: Path) -> PathSets:
             raise InputError(f"{table.where}: the {quantity} must be real.")
         return table.where, table.names[places[quantity]], table.column(places[quantity])
 
+    if "set" not in places:
+        _require_one_set(table, places)
     gains = _gains(table, places)
     delays = seconds(*named("delay"))
     dopplers = hertz(*named("doppler")) if "doppler" in places else 0 * delays
@@ -53,6 +55,21 @@ def read_path_table(path: Path) -> PathSets:
         warnings.warn(f"{path}: these columns are not used: {', '.join(unused)}.{still}", stacklevel=1)
     numbers = named("set")[2] if "set" in places else 0 * delays
     return _in_sets(path, numbers, gains, delays, dopplers)
+
+
+def _require_one_set(table: TextTable, places: dict[str, int]) -> None:
+    """An unknown column that is the same for runs of rows may number sets of paths, or only clusters of one."""
+    for place in (place for place in table.numeric if place not in places.values()):
+        name = table.names[place]
+        if set(words(name)) & (_QUANTITIES["direction"] | _QUANTITIES["other"]) or not table.is_sound(place):
+            continue
+        values = table.column(place)
+        runs = 1 + np.count_nonzero(np.diff(values))
+        if 1 < runs == len(np.unique(values)) < len(values):
+            raise InputError(
+                f"{table.where}: the column {name or place + 1} puts the paths into {runs} groups. If each is a "
+                "channel of its own, name that column Set. If all are one channel, remove it."
+            )
 
 
 def _quantity(name: str) -> str | None:

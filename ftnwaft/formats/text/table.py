@@ -22,6 +22,7 @@ _PROBED_LINES = 1000
 _LINES_AT_ONCE = 2**15
 _DELIMITERS = ("", ";", "\t", "|", ",", " ")  # "" means one value a line, such as 1 + 2i
 _COMMENT = re.compile(r"\s*(%|//|#(?!N/A|[A-Z/0]+[!?]))")  # not a spreadsheet's #DIV/0!
+_JSON = re.compile(r'\s*(\[\s*)?\{\s*"[^"]*"\s*:')
 _BARE_WHOLE = re.compile(r"[-+]?[1-9]\d+")
 _NAME_WITH_UNIT = re.compile(r"""("[^"]*"|\S+)((?:\s*(?:\([^)]*\)|\[[^\]]*\]|/\s*\S+))*)""")
 
@@ -40,6 +41,8 @@ class TextTable:
         self.path = path
         self._is_header = is_header
         self._text = read_text(path, MAX_TEXT_BYTES)
+        if _JSON.match(self._text):
+            raise InputError(f"{path} holds JSON, which is not read. Use columns of text such as CSV, .npz or .mat.")
         probe = list(islice(self._lines(), _PROBED_LINES))
         self._delimiter = max(_DELIMITERS, key=lambda delimiter: _score(probe, delimiter))
         rows = [[] if _COMMENT.match(text) else _cells(text, self._delimiter) for _, text in probe]
@@ -50,11 +53,12 @@ class TextTable:
             raise InputError(f"{path} holds no lines of numbers.")
         self.numeric = list(mode(map(_numeric, filled)))
         self._width = self.numeric[-1] + 1
+        self._cells_a_row = mode(map(len, filled))
         start = self._find_start(probe, rows)
         self.preamble = probe[:start]
         self._first = probe[start][0]
         self.header_line, header = self._find_header(rows[start:])
-        self.names = header or [""] * mode(map(len, filled))
+        self.names = header or [""] * self._cells_a_row
         self._require_few_rows()
         whole = any(_BARE_WHOLE.fullmatch(cell) for row in rows[start:] for cell in row[: self._width][-2:])
         self._mark = decimal_mark(path, self._marked_cells(), points_may_group=whole or self._delimiter == ";")
@@ -77,6 +81,10 @@ class TextTable:
         values = self._values[:, self.numeric.index(place)]
         return values if values.imag.any() else values.real
 
+    def is_sound(self, place: int) -> bool:
+        """Whether a numeric column has a number in every row."""
+        return place not in self._faults
+
     def is_complex(self, place: int) -> bool:
         return self._values.dtype.kind == "c" and bool(self._values[:, self.numeric.index(place)].imag.any())
 
@@ -98,19 +106,25 @@ class TextTable:
         return start
 
     def _names(self, text: str) -> list[str] | None:
-        """The names in a line, if it is a header. It need not be delimited as the numbers are."""
+        """The names in a line, if it is a header. It is split at a delimiter that it holds, the numbers' own first."""
         text = text[:9999].lstrip("#%/ " if _COMMENT.match(text) else "")
-        spaced = [name.strip('"') + unit for name, unit in _NAME_WITH_UNIT.findall(text)]
-        each = max(1, len(spaced) // self._width)  # words in a name, as in "I Data Q Data"
-        own = spaced if self._delimiter == " " else _cells(text, self._delimiter)
-        others = [_cells(text, delimiter) for delimiter in ";\t|,"] + [re.split(r"\s{2,}", text.strip()), spaced]
-        if self._delimiter == " ":
-            others.append([" ".join(spaced[k : k + each]) for k in range(0, len(spaced), each)])
-        exact = [names for names in (own, *others) if len(names) == self._width]
-        for names in (*exact, own):
-            if len(names) >= self._width and self._is_header([names[place] for place in self.numeric]):
+        own = self._delimiter.strip(" ")
+        delimited = (_cells(text, delimiter) for delimiter in (*own, *";\t|,"))
+        for names in [*islice((cells for cells in delimited if cells[1:]), 1)] or self._spaced_names(text):
+            numeric = [names[place] for place in self.numeric] if len(names) >= self._width else names
+            if (len(names) > 1 or self._width == 1) and self._is_header(numeric):
                 return names
-        return own if 1 < len(own) < self._width and self._is_header(own) else None
+        return None
+
+    def _spaced_names(self, text: str) -> list[list[str]]:
+        """A name may hold spaces too, so a split counts only if it gives each column a name."""
+        words = [name.strip('"') + unit for name, unit in _NAME_WITH_UNIT.findall(text)]
+        splits = [_cells(text, ""), re.split(r"\s{2,}", text.strip()), words]
+        if self._delimiter == " " and len(words) % self._width == 0:
+            each = max(1, len(words) // self._width)  # words in a name, as in "I Data Q Data"
+            splits.append([" ".join(words[k : k + each]) for k in range(0, len(words), each)])
+        exact = [names for names in splits if len(names) in (self._width, self._cells_a_row)]
+        return exact or [words] * (self._delimiter == " " and len(words) < self._width)
 
     def _find_header(self, rows: list[list[str]]) -> tuple[int | None, list[str]]:
         line = None

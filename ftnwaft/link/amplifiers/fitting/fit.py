@@ -22,6 +22,8 @@ _ROWS_AT_ONCE = 4096
 _HELD_OUT = 0.1
 _DOUBTFUL_NMSE_DB = -25
 _NOTABLE_EXPANSION_DB = 0.1
+_NOTABLE_IMAGE_DB = -6  # over the whole error
+_FAINT_IMAGE_DB = -70
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ def fit_amplifier(
     """Align ``captured`` with ``sent``, and fit a generalised memory polynomial by ridge regression.
 
     A carrier offset, a clock offset, DC and dropped samples are corrected, and listed in the result's ``notes``.
-    An NMSE above −25 dB gives a warning, and so does a model that expands.
+    An NMSE above −25 dB gives a warning, and so do I/Q imbalance and a model that expands.
 
     Args:
         sent: The amplifier's input: up to 8,388,608 complex samples, in any unit.
@@ -114,9 +116,22 @@ def fit_amplifier(
             "The input and output may be exchanged.",
             stacklevel=2,
         )
+    if (image_db := _image_db(fit)) > max(fit.nmse_db + _NOTABLE_IMAGE_DB, _FAINT_IMAGE_DB):
+        warnings.warn(
+            f"The capture holds a mirror image at {image_db:.1f} dB, from I/Q imbalance in the bench's transmitter or "
+            f"receiver. An amplifier's model leaves that out, so it limits the NMSE ({fit.nmse_db:.1f} dB).",
+            stacklevel=2,
+        )
     if not fit.nmse_db <= _DOUBTFUL_NMSE_DB:
         warnings.warn(f"An NMSE of {fit.nmse_db:.1f} dB is poor: a sound capture gives −30 dB or less.", stacklevel=2)
     return fit
+
+
+def _image_db(fit: AmplifierFit) -> float:
+    """The power of the error's part along the conjugate signal, over that of the output."""
+    mirrored = fit.test_prediction.conj()
+    along = abs(np.vdot(mirrored, fit.test_output - fit.test_prediction)) / (np.linalg.norm(mirrored) + 1e-300)
+    return float(20 * np.log10(along / np.linalg.norm(fit.test_output) + 1e-15))
 
 
 @torch.no_grad()
