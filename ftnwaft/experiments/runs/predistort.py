@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,15 @@ from ftnwaft.errors import InputError
 from ftnwaft.evaluation.emissions import measure_emissions
 from ftnwaft.experiments.settings.tree import Settings
 from ftnwaft.factory import build_link
+from ftnwaft.formats.arrays import Array
 from ftnwaft.formats.iq.file import IqFile
 from ftnwaft.formats.stored.predistorter import write_predistorter
 from ftnwaft.formats.stored.recordings import write_samples
 from ftnwaft.link.stages.predistorter_fit import Predistorter
 from ftnwaft.link.stages.predistortion import PolynomialPredistorter
 from ftnwaft.tensors import as_number, power
+
+_SAMPLES_AT_ONCE = 2**16
 
 
 def fit_and_save(settings: Settings, output: Path) -> None:
@@ -40,19 +43,40 @@ def fit_and_save(settings: Settings, output: Path) -> None:
 
 def apply_and_save(stored: Mapping[str, Any], recording: IqFile, saturation: float | None, output: Path) -> None:
     predistorter = Predistorter.from_plain(stored["model"])
-    samples = recording.read_all()
-    if not samples.any():
+    energy = sum(np.vdot(piece, piece).real for piece in _pieces(recording, 0))
+    if not energy:
         raise InputError(f"{recording.path} holds only zeros.")
     own_rate, fitted_rate = recording.sample_rate, stored.get("sample_rate")
     if own_rate and isinstance(fitted_rate, int | float) and not math.isclose(own_rate, fitted_rate, rel_tol=0.01):
         warnings.warn(f"{recording.path} is sampled at {own_rate:g} Hz, the model at {fitted_rate:g}.", stacklevel=1)
-    level = float(np.sqrt(np.mean(np.abs(samples) ** 2)))
+    level = math.sqrt(energy / recording.length)
     scale = stored["mean_input"] / level if saturation is None else stored["saturation"] / saturation
-    predistorted = predistorter(torch.from_numpy(scale * samples)).numpy() / scale
-    write_samples(output, predistorted, own_rate)
-    limited = np.mean(scale * np.abs(samples) > (predistorter.limit or math.inf))
+    margin = predistorter.polynomial.memory
+    limited, peak = 0, 0.0
+
+    def predistorted() -> Iterator[Array]:
+        nonlocal limited, peak
+        for piece in _pieces(recording, margin):
+            own = slice(margin, len(piece) - margin)
+            result = predistorter(torch.from_numpy(scale * piece)).numpy()[own] / scale
+            limited += int(np.sum(scale * np.abs(piece[own]) > (predistorter.limit or math.inf)))
+            peak = max(peak, np.abs(result).max())
+            yield result
+
+    write_samples(output, predistorted(), recording.length, own_rate)
     print(
         f"Play it so that a magnitude of {stored['saturation'] / scale:.4g} is 0 dB of back-off; the mean is then "
-        f"{20 * math.log10(stored['saturation'] / (scale * level)):.1f} dB below. {100 * limited:.2g}% of the samples "
-        f"were limited, and the peak is {np.abs(predistorted).max():.4g}.\nWrote {output}"
+        f"{20 * math.log10(stored['saturation'] / (scale * level)):.1f} dB below. "
+        f"{100 * limited / recording.length:.2g}% of the samples were limited, and the peak is {peak:.4g}.\n"
+        f"Wrote {output}"
     )
+
+
+def _pieces(recording: IqFile, margin: int) -> Iterator[Array]:
+    """Each with a ``margin`` of its neighbours on either side. The file is taken as periodic."""
+    length = recording.length
+    step = _SAMPLES_AT_ONCE - 2 * margin
+    for start in range(0, length, step):
+        first, last = start - margin, min(start + step, length) + margin
+        periods = range(first // length, (last - 1) // length + 1)
+        yield sum(recording.read(first - period * length, last - first) for period in periods)  # type: ignore[misc]

@@ -66,18 +66,25 @@ def sample_files(path: Path) -> list[Path]:
     return [require_new(path)] if path.suffix.lower() in (".csv", ".npy") else recording_files(path)
 
 
-def write_samples(path: Path, samples: Array, sample_rate: float | None) -> None:
-    """Samples that are no burst: as .csv, .npy, SigMF or raw samples."""
+def write_samples(path: Path, stretches: Iterable[Array], length: int, sample_rate: float | None) -> None:
+    """So many samples that are no burst: as .csv, .npy, SigMF or raw samples."""
     if path.suffix.lower() not in (".csv", ".npy"):
-        if (limit := full_scale(path)) and (peak := np.abs([samples.real, samples.imag]).max()) > limit:
-            raise InputError(f"A sample of {peak:.3g} would clip in {path}, whose integers end at 1: use .cf32.")
-        write_recording(path, [samples], None, sample_rate, None)
+        write_recording(path, (_unclipped(path, one) for one in stretches), None, sample_rate, None)
         return
     with replacing(path) as scratch, scratch.open("wb") as file:
         if path.suffix.lower() == ".npy":
-            np.save(file, samples)
+            np.lib.format.write_array_header_1_0(file, {"descr": "<c16", "fortran_order": False, "shape": (length,)})
+            file.writelines(one.astype("<c16").tobytes() for one in stretches)
         else:
-            np.savetxt(file, np.c_[samples.real, samples.imag], "%.9g", ",", header="I,Q", comments="")
+            file.write(b"I,Q\n")
+            for one in stretches:
+                np.savetxt(file, np.c_[one.real, one.imag], "%.9g", ",")
+
+
+def _unclipped(path: Path, samples: Array) -> Array:
+    if (limit := full_scale(path)) and (peak := np.abs([samples.real, samples.imag]).max()) > limit:
+        raise InputError(f"A sample of {peak:.3g} would clip in {path}, whose integers end at 1: use .cf32.")
+    return samples
 
 
 def sent_settings(recording: IqFile) -> dict[str, Any]:
