@@ -6,8 +6,8 @@
 In: received [B, N]; gains, delays, dopplers [B, L]; noise_variance (one, or [B]).
 With several antennas: received [B, antennas, N] and gains [B, antennas, L].
 Out: symbols [B, N]; bits and llr [B, N·log2 M]. With csi=estimated, received alone will do.
-With code=ldpc, bits and llr are those of the information bits. --cfg lists every setting.
-Bits are labelled as in 3GPP TS 38.211, not as by MATLAB's qammod.
+With code=ldpc, bits and llr are those of the information bits, and checks_hold [B] marks the frames that decode.
+Bits are labelled as in 3GPP TS 38.211, not as by MATLAB's qammod. --cfg lists every setting.
 """
 
 import argparse

@@ -51,11 +51,19 @@ class FullReceiver(Receiver):
         self._own_csi = csi
         self.csi = self._bounds()
         self._retried: list[Tensor] = []  # masks over the frames of the last call, in parts
+        self._coded_llr: Tensor | None = None
 
     @property
     def retried(self) -> int:
         """How many frames of the last call were detected again from another first estimate."""
         return sum(int(part.sum()) for part in self._retried)
+
+    @property
+    def checks_hold(self) -> Tensor:
+        """For each frame ``[B]`` of the last call, whether all parity checks of the code hold."""
+        if self.link.code is None or self._coded_llr is None:
+            raise InputError("checks_hold needs a link with a code, and a call of this receiver.")
+        return self.link.code.checks_hold(self._coded_llr)
 
     def on(self, link: Link) -> Self:
         twin = super().on(link)
@@ -84,6 +92,7 @@ class FullReceiver(Receiver):
                 again = self._detect(received[unsure], *self._part(channel, noise_variance, unsure), prior)
             symbols[unsure] = torch.where(open_frames, again.symbols, symbols[unsure])
             llr[unsure] = torch.where(open_frames, again.llr - prior, llr[unsure])
+        self._coded_llr = llr
         information = code.decode(llr)
         return Detection(symbols, (information > 0).to(torch.uint8), information)
 

@@ -11,10 +11,10 @@ from ftnwaft.experiments.runs.runtime import chosen_receiver, prepare_torch
 from ftnwaft.experiments.settings.tree import Settings
 from ftnwaft.formats.stored.checkpoints import Checkpoint
 from ftnwaft.formats.stored.frames import FramesFile, write_versioned
+from ftnwaft.link.coding.ldpc import LdpcCode
 from ftnwaft.receivers.full import FullReceiver
 from ftnwaft.receivers.fused.host.receiver import Fused
 from ftnwaft.receivers.mismatch import explain_mismatch
-from ftnwaft.receivers.model.messages import Detection
 
 
 def detect_frames(frames: FramesFile, settings: Settings, checkpoint: Checkpoint | None, output: Path) -> None:
@@ -23,7 +23,7 @@ def detect_frames(frames: FramesFile, settings: Settings, checkpoint: Checkpoint
     link = receiver.link
     if settings["fused"] is True or (settings["fused"] and fusing_pays([(receiver, len(frames.received))])):
         receiver = Fused(receiver)
-    receiver = FullReceiver(receiver)
+    full = FullReceiver(receiver)
     size = frames_per_block(link.n)
     blocks = []
     with torch.no_grad():
@@ -34,9 +34,23 @@ def detect_frames(frames: FramesFile, settings: Settings, checkpoint: Checkpoint
             if link.csi is None and frames.paths is not None and frames.noise_variance is not None:
                 known = link.taps(frames.paths[part].to(received)), frames.noise_variance[part]
             noise = None if frames.noise_variance is None else frames.noise_variance[part]
-            detection = receiver(received, *(known or (None, noise)))
+            detection = full(received, *(known or (None, noise)))
             if not start and (doubt := explain_mismatch(link, received, known, detection)):
                 warnings.warn(f"The settings do not explain these frames: {doubt}", stacklevel=1)
-            blocks.append([output.cpu() for output in detection])
-    outputs = zip(Detection._fields, zip(*blocks, strict=True), strict=True)
-    write_versioned(output, {name: torch.cat(parts).numpy() for name, parts in outputs})
+            found = detection._asdict() | ({"checks_hold": full.checks_hold} if link.code else {})
+            blocks.append({name: value.cpu() for name, value in found.items()})
+    arrays = {name: torch.cat([block[name] for block in blocks]).numpy() for name in blocks[0]}
+    write_versioned(output, arrays)
+    if link.code:
+        _report_checks(int(arrays["checks_hold"].sum()), len(frames.received), link.code)
+
+
+def _report_checks(held: int, frames: int, code: LdpcCode) -> None:
+    if held:
+        print(f"The code's parity checks hold in {held} of {frames} frames; the array checks_hold says which.")
+        return
+    warnings.warn(
+        f"No frame meets the code's parity checks, so the bits are wrong. Either the SNR is too low, or the code is "
+        f"not one of {code.information_bits} bits in {code.length}: code.rate must count any CRC among those bits.",
+        stacklevel=1,
+    )

@@ -76,16 +76,30 @@ class LdpcCode(nn.Module):
     @torch.no_grad()
     def decode(self, llr: Tensor) -> Tensor:
         """The codewords' LLRs to those of the information bits ``[B, k]``."""
+        self._require_codewords(llr)
         return self._decoder_on(llr.device).information(llr.float(), self.decoder_steps).to(llr.dtype)
 
     @torch.no_grad()
     def extrinsic(self, llr: Tensor) -> Tensor:
         """What the code adds to the codewords' LLRs, for the detector's next pass."""
+        self._require_codewords(llr)
         decoder = self._decoder_on(llr.device)
         bounded = llr.clamp(-decoder.largest_input, decoder.largest_input)
         posterior = decoder.codeword(bounded.float(), self.decoder_steps).to(llr.dtype)
         # The decoder clips its output, so for a bit that is certain the difference would say too little.
         return torch.where(posterior.abs() > CERTAIN, posterior, posterior - bounded)
+
+    @torch.no_grad()
+    def checks_hold(self, llr: Tensor) -> Tensor:
+        """Which frames ``[B]`` decode to a codeword from these LLRs. The bits of the others cannot be trusted."""
+        signs: Tensor = 2.0 * self(self.decode(llr) > 0) - 1
+        return (signs * self._decoder_on(llr.device).codeword(llr.float(), self.decoder_steps) > 0).all(-1)
+
+    def _require_codewords(self, llr: Tensor) -> None:
+        if not self.length:
+            raise InputError("This code has no length yet: use link.code, or for_link(symbols, bits_per_symbol).")
+        if llr.ndim != 2 or llr.shape[1] != self.length:
+            raise InputError(f"LLRs have shape {list(llr.shape)}: use [frames, {self.length}].")
 
     @property
     def _size(self) -> tuple[int, int, int]:
