@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-Row = dict[str, Any]
+from ftnwaft.formats.stored.results import Row, unusual_depth
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,7 +52,7 @@ def evaluation_table(rows: Sequence[Row]) -> str:
     columns = {
         "case": [row["case"] for row in rows],
         "SNR": [f"{row['snr_db']:g}" for row in rows],
-        "receiver": [row["receiver"] for row in rows],
+        "receiver": [", ".join(filter(None, [row["receiver"], unusual_depth(row)])) for row in rows],
         "frames": [str(row["frames"]) for row in rows],
         "BER (95% interval)": [_rate(row, "ber") for row in rows],
     }

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ftnwaft.errors import InputError
-from ftnwaft.formats.stored.results import Row
+from ftnwaft.formats.stored.results import Row, unusual_depth
 from ftnwaft.plots.style import COLOURS, LINES, MARKERS, line_style, literal, saved_figure
 
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -85,15 +85,21 @@ def plot_curves(rows: Sequence[Row], x: str, y: str, stem: Path) -> None:
         raise InputError(f"Cannot plot against {x}: not every row has a number in that column.")
     curves: dict[tuple[str, str], list[Row]] = defaultdict(list)
     by_snr = _needs_a_curve_for_each_snr(rows, x)
+    depths: dict[str, set[str]] = defaultdict(set)
     for row in rows:
-        curves[row.get("receiver", ""), _variant(row, x, by_snr)].append(row)
+        depths[row.get("receiver", "")].add(unusual_depth(row))
+    for row in rows:
+        receiver = row.get("receiver", "")
+        own_depth = unusual_depth(row) if len(depths[receiver]) > 1 and x != "layers" else ""
+        curves[receiver, _listed(_variant(row, x, by_snr), own_depth)].append(row)
     receivers, variants = (list(dict.fromkeys(names)) for names in zip(*curves, strict=True))
     looks = _receiver_looks(receivers)
     lines: dict[str, dict[str, Any]] = {variant: {"linestyle": line_style(i)} for i, variant in enumerate(variants)}
     if receivers == [""]:
         lines = {v: lines[v] | {"color": COLOURS[i % len(COLOURS)]} for i, v in enumerate(variants)}
     grey: dict[str, Any] = {"color": "0.3"}
-    legend = [Line2D([], [], label=literal(_RECEIVERS.get(r, (r,))[0]), **looks[r]) for r in receivers if r]
+    names = {r: _listed(_RECEIVERS.get(r, (r,))[0], *(depths[r] if len(depths[r]) == 1 else ())) for r in receivers}
+    legend = [Line2D([], [], label=literal(names[r]), **looks[r]) for r in receivers if r]
     legend += [Line2D([], [], label=literal(v), **(grey | lines[v])) for v in variants if v]
     if y in _RATES and any(_is_bound(row, y) for row in rows):
         legend.append(Line2D([], [], color="0.3", linestyle="", marker="v", label="No errors: bound"))
@@ -176,7 +182,11 @@ def _needs_a_curve_for_each_snr(rows: Sequence[Row], x: str) -> bool:
 def _variant(row: Row, x: str, by_snr: bool) -> str:
     along = x.removeprefix("reference_")
     parts = [_SETTINGS.get(name, name + " = {}").replace("{}", v) for name, v in _case(row) if name != along]
-    return ", ".join(filter(None, [row.get("run", ""), *parts, f"{row['snr_db']:g} dB" if by_snr else ""]))
+    return _listed(row.get("run", ""), *parts, f"{row['snr_db']:g} dB" if by_snr else "")
+
+
+def _listed(*parts: str) -> str:
+    return ", ".join(filter(None, parts))
 
 
 def _x_label(rows: Sequence[Row], x: str) -> str:

@@ -10,7 +10,7 @@ from rich.text import Text
 from ftnwaft.evaluation.montecarlo import StopRule
 from ftnwaft.evaluation.report import Point, result_rows
 from ftnwaft.experiments.runs.runtime import describe
-from ftnwaft.formats.stored.results import Row
+from ftnwaft.formats.stored.results import Row, unusual_depth
 
 
 class ResultTable:
@@ -77,8 +77,9 @@ class ResultTable:
             counts = f"{row['frames']}", f"{row['bit_errors']:.0f}"
             line = self._line(f"{row['snr_db']:g}", row["receiver"], *counts, ber, interval, row["stopped"])
             bler = "no errors" if math.isnan(row["bler"]) else f"{row['bler']:.2e}"
-            line = f"{line}  {bler:>9}  {row['goodput']:7.3f}" if self.coded else line.rstrip()
-            lines.append(f"{line}  {row['retried_share']:.1%} retried" if row["retried_share"] > 0 else line)
+            line = f"{line}  {bler:>9}  {row['goodput']:7.3f}" if self.coded else line
+            retried = f"{row['retried_share']:.1%} retried" if row["retried_share"] > 0 else ""
+            lines.append("  ".join(filter(None, [line, unusual_depth(row), retried])).rstrip())
         return "\n".join(lines)
 
     def _line(self, snr: str, name: str, frames: str, errors: str, ber: str, interval: str, why: str) -> str:

@@ -34,7 +34,16 @@ _TEXT_COLUMNS = {
     *("system", "reference", "tied_with", "choices", "note", "command"),
 }
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_PAPERS_LAYERS = 15
 _MAX_BYTES = 64 * 2**20
+
+
+def unusual_depth(row: Mapping[str, Any]) -> str:
+    """A receiver's layers in words, unless it has the paper's 15, or none."""
+    layers = row.get("layers", math.nan)
+    if not isinstance(layers, int) or layers == _PAPERS_LAYERS:
+        return ""
+    return f"{layers} layer{'s' * (layers > 1)}"
 
 
 def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
