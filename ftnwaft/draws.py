@@ -3,7 +3,7 @@
 They may stand anywhere in a training case, also within each other. Nothing here needs torch.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from ftnwaft.errors import InputError
@@ -60,6 +60,18 @@ def extremes(name: str, value: Any) -> Iterator[Any]:
     else:
         results = _side_by_side([list(extremes(f"{name}.{key}", item)) for key, item in value.items()])
         yield from (dict(zip(value, result, strict=True)) for result in results)
+
+
+def each_alternative(counts: Sequence[int]) -> Iterator[tuple[int, ...]]:
+    """Of choices with so many alternatives: the first of all, and then each other one alone.
+
+    >>> list(each_alternative([2, 3]))
+    [(0, 0), (1, 0), (0, 1), (0, 2)]
+    """
+    yield (0,) * len(counts)
+    for place, count in enumerate(counts):
+        for other in range(1, count):
+            yield tuple(other if at == place else 0 for at in range(len(counts)))
 
 
 def _alternatives(name: str, draw: dict[str, Any]) -> list[Any]:

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Sequence
 from importlib import metadata
 
-from ftnwaft.cli.arguments import parse
+from ftnwaft.cli.arguments import SingleValue, parse
 from ftnwaft.errors import InputError, plain_warning
 from ftnwaft.experiments.heartbeat import heartbeat
 
@@ -78,6 +78,7 @@ def run(command: str, arguments: Sequence[str] | None = None) -> None:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
+    parser.register("action", None, SingleValue)
     module.add_arguments(parser)
     warnings.formatwarning = plain_warning
     try:

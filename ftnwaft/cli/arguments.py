@@ -3,11 +3,21 @@
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from ftnwaft.errors import InputError
 from ftnwaft.resources import shipped
 
 _SHOWN = ("job", "hydra", "all")
+
+
+class SingleValue(argparse.Action):
+    """Argparse's own action would let a second value replace the first."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        if option_string and (first := vars(self).setdefault("first", values)) != values:
+            raise InputError(f"{option_string} is given twice, as {first} and {values}. It takes one value: keep one.")
+        setattr(namespace, self.dest, values)
 
 
 def add_setting_arguments(parser: argparse.ArgumentParser, multirun: bool = False) -> None:

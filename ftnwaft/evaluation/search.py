@@ -6,11 +6,13 @@ Settings are compared on the same channels and at the same load: the goodput tha
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from itertools import product
+from itertools import islice, product
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+
+from ftnwaft.draws import each_alternative
 
 _CLIMBING_SHARE = 0.7  # of the frames; the rest decide among the best, which a first look cannot tell apart
 _TELLING_LOSS = 0.2  # settings differ only in the frames that they lose, so they are compared where as many are lost
@@ -18,6 +20,7 @@ _WITHIN_REACH = 0.88  # of the best goodput: a QAM order this close may still wi
 _FIRST_STRIDE = 4
 _STRIDE = 2
 _PAST_THE_HIGHEST_RATE = 8  # steps of the load
+_MOST_COMBINATIONS = 64  # of choices, to find a first one that meets the limits; their number grows as a power
 _NOT_LOOKED_AT = (-1.0, 0.0)
 
 
@@ -74,7 +77,9 @@ class Search:
 
     def _first_feasible(self, start: Candidate) -> Candidate | None:
         """A lower QAM order has a milder limit on the EVM, and a higher one may be needed to fill a codeword."""
-        all_choices = list(product(*map(range, self.trials.choice_counts)))
+        counts = self.trials.choice_counts
+        combinations = islice(product(*map(range, counts)), _MOST_COMBINATIONS)
+        all_choices = list(dict.fromkeys([*combinations, *each_alternative(counts)]))
         orders = (start.qam + change for change in (0, -1, -2, -3, 1, 2, 3))
         starts = (start._replace(choices=choices, qam=qam) for qam in orders for choices in all_choices)
         return next(filter(None, map(self.trials.nearest, starts)), None)

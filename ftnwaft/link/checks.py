@@ -85,9 +85,11 @@ def warn_if_snr_is_shifted(link: Any) -> None:
     if link.snr_reference in ("received", "ebn0") or level is None or (isinstance(level, Tensor) and level.is_meta):
         return
     if abs(shift_db := 20 * math.log10(as_number(level))) > _NOTABLE_SHIFT_DB:
+        in_a_comparison = link.snr_reference == "band"  # which takes no other reference
         warnings.warn(
             f"The amplifier saturates at an output of {as_number(level):.3g}, but the SNR supposes 1, so its units "
-            f"move the SNR by {shift_db:+.1f} dB. Scale it to saturate at 1, or set snr_reference=received.",
+            f"move the SNR by {shift_db:+.1f} dB. Scale it to saturate at 1"
+            f"{'' if in_a_comparison else ', or set snr_reference=received'}.",
             stacklevel=4,
         )
 

@@ -120,5 +120,8 @@ class ReceiverTraining(LightningModule):
     def checkpoint_entry(self) -> dict[str, Any]:
         return checkpoint_entry(self.settings, self.receiver, self.waveform.fix(), self.global_step)
 
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.waveform.start_from(checkpoint[KEY].get("waveform", {}))
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[KEY] = self.checkpoint_entry()

@@ -1,7 +1,7 @@
 """Learning the WAFT order, the back-off and the pilot's share together with the receiver."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import nn
@@ -43,6 +43,14 @@ class LearnedWaveform(nn.Module):
         self.aclr_method = aclr_method
         self.start = {name: as_number(getattr(self._owner(name), name)) for name in learn}
         self.offsets = nn.ParameterDict({name: torch.zeros(()) for name in learn})
+        self.kept: dict[str, float] = {}  # learned by an earlier training, and not by this one
+        self.fix()
+
+    @torch.no_grad()
+    def start_from(self, values: Mapping[str, float]) -> None:
+        for name in values.keys() & self.offsets.keys():
+            self.offsets[name].fill_((values[name] - self.start[name]) / _UNITS[name])
+        self.kept = {name: value for name, value in values.items() if name not in self.offsets}
         self.fix()
 
     def apply_to_link(self) -> None:
@@ -65,7 +73,7 @@ class LearnedWaveform(nn.Module):
     def fix(self) -> dict[str, float]:
         """Give the link the present values as plain numbers, and return those that are learned."""
         self.apply_to_link()
-        values = {name: as_number(getattr(self._owner(name), name)) for name in self.offsets}
+        values = self.kept | {name: as_number(getattr(self._owner(name), name)) for name in self.offsets}
         for name, value in values.items():
             setattr(self._owner(name), name, value)
         return values

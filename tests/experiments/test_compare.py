@@ -6,7 +6,7 @@ import pytest
 
 import ftnwaft as fw
 from ftnwaft.experiments.runs.system_trials import SystemTrials, _Design
-from ftnwaft.experiments.settings.compare import comparison_settings, each_alternative
+from ftnwaft.experiments.settings.compare import alternatives_of, comparison_settings
 from ftnwaft.experiments.settings.composer import Composer
 from ftnwaft.experiments.settings.overrides import Overrides
 from ftnwaft.formats.stored.results import read_table
@@ -118,7 +118,7 @@ def test_every_choice_of_a_shipped_system_makes_a_link_that_pays_for_its_pilots(
     settings = comparison_settings(Composer("compare"), overrides)
     for name, system in settings["definitions"].items():
         trials = SystemTrials(settings, Composer("evaluate"), {}, name, 20)
-        for choices in each_alternative(system):
+        for choices in alternatives_of(system):
             link = trials._plain_link(choices)
             assert link.has_pilot == (csi == "estimated") and isinstance(link.stages[-1], fw.IdealPredistorter)
 

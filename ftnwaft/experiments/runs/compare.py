@@ -78,6 +78,7 @@ def _tune_and_measure(
     place = {"system": trials.system, "snr_db": trials.snr_db}
     unmet = place | columns("goodput", UNKNOWN)
     with warnings.catch_warnings(action="ignore"):  # of settings that are only tried
+        left_out = trials.check()
         best = search.best(trials.start())
     if best is None:
         return unmet | {"note": trials.refusals[-1]}, []
@@ -90,13 +91,14 @@ def _tune_and_measure(
         wanted = trials.final_settings(best)
     except InputError as error:  # a limit at the very edge was met only on the search's fewer symbols
         return unmet | {"note": str(error)}, []
+    evm_limit = wanted["evm_limit"]
     with warnings.catch_warnings(record=True, action="always") as caught:
         warnings.filterwarnings("ignore", _SHORT_GUARD)
         point, command = _as_evaluate_has_it(trials, wanted, folder, trust)
-        row, delivered = _measure(point, trials.settings)
+        row, delivered = _measure(point, trials.settings, evm_limit)
     notes = dict.fromkeys(str(one.message) for one in caught if issubclass(one.category, UserWarning))
     searched = trials.in_words(best) | {"search_frames": search.spent}
-    return place | searched | row | {"note": " ".join(notes), "command": command}, delivered
+    return place | searched | row | {"note": " ".join([*left_out, *notes]), "command": command}, delivered
 
 
 def _as_evaluate_has_it(
@@ -128,7 +130,7 @@ def _as_evaluate_has_it(
     return build_points(settings, checkpoint, choose_device(settings["device"]))[0], shlex.join(command)
 
 
-def _measure(point: Point, settings: Settings) -> tuple[Row, list[bool]]:
+def _measure(point: Point, settings: Settings, evm_limit: float | str | None) -> tuple[Row, list[bool]]:
     ((name, receiver),) = point.receivers.items()
     assert isinstance(receiver, Receiver)
     if settings["fused"] and kernel_module(receiver) and kernels_load():
@@ -146,12 +148,13 @@ def _measure(point: Point, settings: Settings) -> tuple[Row, list[bool]]:
         warnings.warn(
             "A frame's one codeword is as long as the code allows, which caps the goodput: lower link.n.", stacklevel=1
         )
+    standards_limit = EVM_LIMITS_PERCENT[link.constellation.order]
     row = {key: result[key] for key in (*columns("goodput", UNKNOWN), "ibo_db", *_REPORTED)} | {
         "papr_db": measure_papr(link, _PAPR_FRAMES, settings["seed"]).level(_PAPR_CCDF).value,
         "obo_db": emissions.obo_db,
         "adjacent_aclr_db": emissions.adjacent_aclr_db,
         "equalised_evm_percent": emissions.equalised_evm_percent,
-        "evm_limit_percent": EVM_LIMITS_PERCENT[link.constellation.order],
+        "evm_limit_percent": standards_limit if evm_limit in (None, "auto") else evm_limit,
         "detection_ms": 1e3 * timed.seconds / frames,
     }
     return row, [bool(count == 0) for count in errors]

@@ -18,7 +18,7 @@ from ftnwaft.experiments.runs.compare import points_of
 from ftnwaft.experiments.runs.comparison_table import comparison_table, finished_line
 from ftnwaft.experiments.runs.runtime import choose_device
 from ftnwaft.experiments.runs.system_trials import SystemTrials
-from ftnwaft.experiments.settings.compare import each_alternative, system_settings, without_definitions
+from ftnwaft.experiments.settings.compare import alternatives_of, system_settings, without_definitions
 from ftnwaft.experiments.settings.composer import Composer
 from ftnwaft.experiments.settings.overrides import Overrides, is_hydras, parsed
 from ftnwaft.experiments.settings.tree import Settings, as_yaml, differences, flatten
@@ -78,7 +78,7 @@ def _checkpoints(
     names = dict.fromkeys(
         system_settings(settings, composer, system, choices)["receiver"]["name"]
         for system, definition in settings["definitions"].items()
-        for choices in each_alternative(definition)
+        for choices in alternatives_of(definition)
     )
     for name in (name for name in names if name not in composer.options("receiver")):
         copy = _copy_of(name, folder)

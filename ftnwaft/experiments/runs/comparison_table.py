@@ -24,7 +24,7 @@ def comparison_table(rows: Sequence[Row]) -> str:
     key = [
         f"Goodput in bit/s/Hz, and its paired ratio to {rows[0]['reference']}, with 95% intervals.",
         "Clipping level, PAPR (1 frame in 100), output back-off and ACLR in dB.",
-        "EVM in percent; * is above 3GPP's limit. ms is the time to detect and decode a frame.",
+        "EVM in percent; * is above evm_limit, or without one 3GPP's. ms is the time to detect and decode a frame.",
     ]
     return "\n\n".join([*parts, "\n".join([*key, *_notes(rows)])])
 

@@ -35,6 +35,7 @@ from ftnwaft.experiments.settings.tree import Metrics, Settings, as_yaml
 from ftnwaft.experiments.signals import termination_as_interrupt
 from ftnwaft.formats.files import replacing, write_text
 from ftnwaft.formats.stored.checkpoints import Checkpoint
+from ftnwaft.formats.stored.settings import trust_flags
 from ftnwaft.receivers.base import Receiver, UnrolledReceiver
 from ftnwaft.receivers.fused.host.receiver import Fused, kernel_module, kernels_load
 
@@ -137,7 +138,8 @@ class _Run:
                     self._measure(point)
         except KeyboardInterrupt:
             # Nothing is saved here: the interrupt may have struck half-way through counting a block.
-            self.table.say(f"Go on with: ftnwaft evaluate --resume {shlex.quote(str(self.folder))}")
+            trust = trust_flags({"run": self.settings, "model": self.job.checkpoint and self.job.checkpoint.settings})
+            self.table.say(f"Go on with: ftnwaft evaluate --resume {shlex.quote(str(self.folder))}{trust}")
             raise
         if self.leads:
             self._finish()

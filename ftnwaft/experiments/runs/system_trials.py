@@ -16,7 +16,7 @@ from ftnwaft.evaluation.search import Candidate
 from ftnwaft.evaluation.source import FrameSource
 from ftnwaft.experiments.runs.points import build_named_receiver, least_lawful_ibo
 from ftnwaft.experiments.runs.runtime import choose_device
-from ftnwaft.experiments.settings.compare import each_alternative, system_settings
+from ftnwaft.experiments.settings.compare import alternatives_of, system_settings
 from ftnwaft.experiments.settings.composer import Composer
 from ftnwaft.experiments.settings.receiver_nodes import receiver_nodes
 from ftnwaft.experiments.settings.tree import Settings, merged
@@ -117,18 +117,22 @@ class SystemTrials:
         errors = errors_by_frame(source, Fused(receiver) if self.settings["fused"] else receiver, frames)
         return errors / link.bits_per_frame
 
-    def check(self) -> None:
-        """The search leaves out a choice whose link is refused. But one must be left, and its receiver must suit it."""
-        links = {}
-        for choices in each_alternative(self.settings["definitions"][self.system]):
+    def check(self) -> list[str]:
+        """A note on each choice that is left out, since its link is refused.
+
+        One must be left, and its receiver must suit it.
+        """
+        links, refused = {}, {}
+        for choices in alternatives_of(self.settings["definitions"][self.system]):
             try:
                 links[choices] = self._plain_link(choices)
             except InputError as error:
-                self.refusals.append(str(error))
+                refused[choices] = str(error)
         if not links:
-            raise InputError(self.refusals[0])
+            raise InputError(next(iter(refused.values())))
         for choices, link in links.items():
             self._receiver(choices, link)
+        return [f"Left out {self._choices_in_words(choices)}: {cause}" for choices, cause in refused.items()]
 
     def _receiver(self, choices: tuple[int, ...], link: Link) -> Receiver:
         chosen = self._system(choices)["receiver"]
@@ -149,12 +153,15 @@ class SystemTrials:
         link = {"ibo_db": math.ceil(100 * ibo_db) / 100}
         return merged(settings, {"link": link, "code": {"rate": self._rate(candidate)}})
 
-    def in_words(self, candidate: Candidate) -> Settings:
-        choices = zip(self.settings["definitions"][self.system]["choices"].values(), candidate.choices, strict=True)
+    def _choices_in_words(self, places: tuple[int, ...]) -> str:
+        choices = zip(self.settings["definitions"][self.system]["choices"].values(), places, strict=True)
         chosen = {key: value for some, place in choices for key, value in some[place].items() if key != "receiver"}
+        return " ".join(f"{key}={'null' if value is None else value}" for key, value in chosen.items())
+
+    def in_words(self, candidate: Candidate) -> Settings:
         return {
             "receiver": self._system(candidate.choices)["receiver"]["name"],
-            "choices": " ".join(f"{key}={'null' if value is None else value}" for key, value in chosen.items()),
+            "choices": self._choices_in_words(candidate.choices),
             "qam": self.orders[candidate.qam],
             "code_rate": self._rate(candidate),
             "level_db": math.nan if (level := self.levels_db[candidate.level]) is None else level,

@@ -1,5 +1,6 @@
 """One training run, from checked settings."""
 
+import copy
 import logging
 import re
 import shlex
@@ -15,7 +16,6 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.profilers import AdvancedProfiler, PyTorchProfiler, SimpleProfiler
 
-from ftnwaft.draws import extremes
 from ftnwaft.errors import InputError
 from ftnwaft.evaluation import processes
 from ftnwaft.evaluation.emissions import measure_emissions
@@ -24,13 +24,15 @@ from ftnwaft.experiments.heartbeat import heartbeat
 from ftnwaft.experiments.launch.ddp import own_processes
 from ftnwaft.experiments.launch.folders import CONFIG_FILE, STATE_FILES, claimed, require_same, require_usable
 from ftnwaft.experiments.runs.runtime import choose_device, describe, determinism_restored, prepare_torch
-from ftnwaft.experiments.settings.tree import Metrics, Settings, as_yaml, differences, flatten
+from ftnwaft.experiments.settings.tree import Metrics, Settings, as_yaml, differences
 from ftnwaft.experiments.signals import termination_as_interrupt
 from ftnwaft.factory import build_link, build_receiver
 from ftnwaft.formats.files import write_text
 from ftnwaft.formats.stored.checkpoints import read_checkpoint
+from ftnwaft.formats.stored.settings import named_classes, trust_flags
 from ftnwaft.limits import MAX_CPU_TRAINING_BYTES
-from ftnwaft.receivers.base import UnrolledReceiver
+from ftnwaft.link.link import Link
+from ftnwaft.receivers.base import Receiver, UnrolledReceiver
 from ftnwaft.training.board import StepBar, worst_table
 from ftnwaft.training.frames import FrameStream
 from ftnwaft.training.module import ReceiverTraining
@@ -63,7 +65,7 @@ def run(settings: Settings, folder: Path, resume: Path | None = None) -> Metrics
         if len(set(processes.gather(bool(resume and resume.is_file())))) > 1:
             raise InputError(f"To go on with the run in {folder}, every node needs its last.ckpt.")
         if resume is None:
-            _load_first_weights(module.receiver, settings)
+            _load_first_weights(module, settings)
         with claimed(folder) if leads else nullcontext():
             if leads:
                 write_text(folder / CONFIG_FILE, as_yaml(settings))
@@ -75,7 +77,7 @@ def run(settings: Settings, folder: Path, resume: Path | None = None) -> Metrics
             with heartbeat(partial(supervisor.progress, trainer)), termination_as_interrupt():
                 _fit(trainer, module, resume, folder)
     if leads:
-        _say_how_it_ended(supervisor, folder, trainer.global_step, settings["trainer"])
+        _say_how_it_ended(supervisor, folder, trainer.global_step, settings)
         for report in sorted(folder.glob("*profile*.txt")) if settings["trainer"].get("profiler") else ():
             print(f"Profile:  {report}")
     if supervisor.received_signal:
@@ -89,7 +91,7 @@ def check(settings: Settings, folder: Path, resume: Path | None = None) -> None:
     if "cpu" in (settings["device"], settings["trainer"]["accelerator"]):
         _require_to_fit(module, torch.device("cpu"))
     if resume is None and _saved_state(settings, folder, leads=True) is None:
-        _load_first_weights(module.receiver, settings)
+        _load_first_weights(module, settings)
 
 
 def _require_to_fit(module: ReceiverTraining, device: torch.device) -> None:
@@ -109,6 +111,7 @@ def _fit(trainer: Trainer, module: ReceiverTraining, resume: Path | None, folder
     except torch.OutOfMemoryError:
         last = folder / STATE_FILES["train"]
         go_on = f"\nOr free the GPU, and go on with: ftnwaft train --resume {shlex.quote(str(last))}"
+        go_on += trust_flags(module.settings)
         raise InputError(
             f"The GPU's memory ran out after step {trainer.global_step}. {_CURE_FOR_MEMORY}{go_on * last.is_file()}"
         ) from None
@@ -120,35 +123,35 @@ def _saved_state(settings: Settings, folder: Path, leads: bool) -> Path | None:
         if leads:
             require_usable(folder, "train", settings)
         return None
-    require_same(folder, "train", read_checkpoint(last, _named_classes(settings)).training_settings, settings)
+    require_same(folder, "train", read_checkpoint(last, named_classes(settings)).training_settings, settings)
     return last
 
 
-def _named_classes(settings: Settings) -> list[str]:
-    """The user has just named these, so a stored run may name them too."""
-    nodes = (settings, *extremes("training.cases", {"choice": settings["training"]["cases"] or [{}]}))
-    return [value for node in nodes for key, value in flatten(node).items() if key.endswith("._target_")]
-
-
-def _load_first_weights(receiver: UnrolledReceiver, settings: Settings) -> None:
+def _load_first_weights(module: ReceiverTraining, settings: Settings) -> None:
     """Those of ``training.start_from``. A run that goes on has its own, and no longer needs that file."""
     name = settings["training"]["start_from"]
     if name is None:
         return
-    stored = read_checkpoint(name, _named_classes(settings))
+    stored = read_checkpoint(name, named_classes(settings))
     # Weights are offsets from the receiver's settings, so with other settings they would mean something else.
     if changed := differences({"receiver": stored.settings["receiver"]}, {"receiver": settings["receiver"]}):
         raise InputError(f"training.start_from={name} holds another receiver: {', '.join(changed.values())}.")
-    stored.load_into(receiver)
+    stored.load_into(module.receiver)
+    # What it learned of the waveform holds too, unless this run has other settings there.
+    before, learned = stored.training_settings, stored.settings["link"]
+    changed_by_it = (key for key, value in before["link"].items() if learned[key] != value == settings["link"][key])
+    waveform = {key: learned[key] for key in changed_by_it if key != "alpha" or not settings["modulator"]}
+    if waveform and settings["training"]["cases"]:
+        words = " ".join(f"link.{key}={value:.4g}" for key, value in waveform.items())
+        raise InputError(f"training.start_from={name} has learned a waveform. For training.cases, state it: {words}")
+    module.waveform.start_from(waveform)
 
 
 def _build_module(settings: Settings) -> ReceiverTraining:
     training = settings["training"]
     stream = FrameStream(settings)
     link = stream.examples[0].link
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(settings["seed"])  # for receivers with randomly initialised layers
-        receiver = build_receiver(settings["receiver"], link)
+    receiver = _untrained(settings["receiver"], link, settings["seed"])
     waveform = LearnedWaveform(link, **settings["waveform"], aclr_method=settings["aclr_method"])
     learned = [p for p in (*receiver.parameters(), *waveform.parameters()) if p.requires_grad]
     if not isinstance(receiver, UnrolledReceiver) or not learned:
@@ -159,9 +162,17 @@ def _build_module(settings: Settings) -> ReceiverTraining:
         receiver.compile_layers()
     if training["prior_share"] and not receiver.takes_prior:
         raise InputError("training.prior_share needs a receiver that takes a decoder's LLRs: set it to 0.")
-    # A controller's start is not the paper's receiver, which is the one to compare with.
-    fixed: Any = None if receiver.control is None else build_receiver(settings["receiver"] | {"learn": []}, link)
+    fixed: Any = None
+    if receiver.control or training["start_from"]:  # neither starts as the receiver to compare with
+        fixed = _untrained(settings["receiver"] | ({"learn": []} if receiver.control else {}), link, settings["seed"])
+        fixed.trained_amplifier = copy.deepcopy(fixed.trained_amplifier)
     return ReceiverTraining(receiver, waveform, stream, settings, fixed)
+
+
+def _untrained(node: Settings, link: Link, seed: int) -> Receiver:
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)  # for receivers with randomly initialised layers
+        return build_receiver(node, link)
 
 
 def _build_trainer(settings: Settings, folder: Path, supervisor: Supervisor, plugins: list[Any]) -> Trainer:
@@ -204,16 +215,17 @@ def _accelerator(asked: str, device: str) -> str:
     return "cuda" if asked == "gpu" else asked
 
 
-def _say_how_it_ended(supervisor: Supervisor, folder: Path, step: int, limits: Settings) -> None:
+def _say_how_it_ended(supervisor: Supervisor, folder: Path, step: int, settings: Settings) -> None:
+    limits, trust = settings["trainer"], trust_flags(settings)
     best, last, board = (shlex.quote(str(path)) for path in (folder / "best.ckpt", folder / "last.ckpt", folder))
     if supervisor.received_signal:
-        print(f"Stopped after step {step}. Go on with: ftnwaft train --resume {last}")
+        print(f"Stopped after step {step}. Go on with: ftnwaft train --resume {last}{trust}")
         return
     if step < limits["max_steps"]:
         causes = [f"trainer.{name}" for name in _OTHER_STOPS if limits.get(name) not in (None, False)]
         print(
             f"Stopped by {' or '.join(causes) or 'Lightning'} after step {step} of {limits['max_steps']}, and saved. "
-            f"To go on, raise that limit in: ftnwaft train --resume {last}"
+            f"To go on, raise that limit in: ftnwaft train --resume {last}{trust}"
         )
     if waveform := supervisor.best.get("waveform"):
         link = build_link(supervisor.best["settings"], **waveform)
@@ -224,7 +236,7 @@ def _say_how_it_ended(supervisor: Supervisor, folder: Path, step: int, limits: S
     print(
         f"Validation BER {supervisor.best_ber:.3e} at step {supervisor.best['step']}; "
         f"fixed receiver {supervisor.fixed_ber[-1]:.3e}.\n"
-        f"Evaluate: ftnwaft evaluate --checkpoint {best}\n"
+        f"Evaluate: ftnwaft evaluate --checkpoint {best}{trust}\n"
         f"Curves:   tensorboard --logdir {board}"
     )
 

@@ -1,5 +1,6 @@
 """Settings as the words of a command line."""
 
+import json
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -11,7 +12,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from ftnwaft.errors import InputError
 from ftnwaft.experiments.settings.composer import Composer
 from ftnwaft.experiments.settings.overrides import PATH_KEYS
-from ftnwaft.experiments.settings.referenced_files import resolve_files
+from ftnwaft.experiments.settings.referenced_files import file_content, resolve_files
 from ftnwaft.experiments.settings.tree import Settings, escaped, flatten
 from ftnwaft.link_groups import LINK_GROUPS
 
@@ -52,9 +53,10 @@ def _group_words(group: str, node: Settings, composer: Composer, path: str | Non
         if option.get("_target_") == node.get("_target_") and option.keys() <= node.keys():
             ways.append([f"{group}={name}", *_changes({group: option}, {group: node})])
             if path and "path" in option:
-                with suppress(InputError):  # the file has gone since, so its content is written out
+                with suppress(InputError):  # if the file has gone or changed since, its content is written out
                     resolve_files(group, read := option | {"path": path})
-                    return [f"{group}={name}", f"{group}.path={path}", *_changes({group: read}, {group: node})]
+                    if json.dumps(file_content(read)) == json.dumps(file_content(node)):
+                        return [f"{group}={name}", f"{group}.path={path}", *_changes({group: read}, {group: node})]
     return min(ways, key=len, default=None)
 
 

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
+from ftnwaft.draws import each_alternative
 from ftnwaft.errors import InputError
 from ftnwaft.experiments.settings.composer import Composer
 from ftnwaft.experiments.settings.idle import given_keys
@@ -98,13 +99,8 @@ def system_settings(settings: Settings, composer: Composer, system: str, choices
     return result
 
 
-def each_alternative(system: Settings) -> Iterator[tuple[int, ...]]:
-    """The first choices, and then each other alternative alone."""
-    counts = [len(alternatives) for alternatives in system["choices"].values()]
-    yield (0,) * len(counts)
-    for place, count in enumerate(counts):
-        for other in range(1, count):
-            yield tuple(other if at == place else 0 for at in range(len(counts)))
+def alternatives_of(system: Settings) -> Iterator[tuple[int, ...]]:
+    return each_alternative([len(alternatives) for alternatives in system["choices"].values()])
 
 
 def _validate(settings: Settings) -> None:
@@ -131,7 +127,7 @@ def _read_systems(settings: Settings, composer: Composer) -> None:
 
 def _check_system(name: str, system: Settings, settings: Settings, composer: Composer, given: set[str]) -> None:
     try:
-        for choices in each_alternative(system):
+        for choices in alternatives_of(system):
             system_settings(settings, composer, name, choices)
     except InputError as error:
         raise InputError(f"The system {name}: {error}") from None

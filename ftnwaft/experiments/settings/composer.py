@@ -15,6 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ftnwaft.errors import InputError
 from ftnwaft.experiments.settings.overrides import FOLDER_KEYS, Overrides, is_hydras, parsed
+from ftnwaft.experiments.settings.referenced_files import put_given_over_file
 from ftnwaft.experiments.settings.tree import (
     OPEN_SECTIONS,
     Settings,
@@ -26,7 +27,7 @@ from ftnwaft.experiments.settings.tree import (
     section,
 )
 from ftnwaft.experiments.settings.yaml_file import SettingsFile, nested
-from ftnwaft.link_groups import STAGE_GROUPS, options_folder, switch_of
+from ftnwaft.link_groups import LINK_GROUPS, STAGE_GROUPS, options_folder, switch_of
 from ftnwaft.resources import shipped
 
 _LAUNCHED_BY_HYDRA = ("train", "evaluate", "compare")
@@ -76,6 +77,10 @@ class Composer:
             if key not in FOLDER_KEYS:
                 require_known([key], known)
                 settings = merged(settings, nested({key: path}))
+        # A whole section, as a run stores it, is not among these values: a new path replaces its content.
+        given = {*all_keys(values), *(key for key, _ in words)}
+        for name in (name for name in LINK_GROUPS if section(settings, name)):
+            put_given_over_file(name, settings[name], given)
         # "+" or an option's file may add an argument for a class, which then checks it. Elsewhere it would be ignored.
         plain = {name: node for name, node in settings.items() if "_target_" not in section(settings, name)}
         require_known(all_keys(plain), self.defaults)

@@ -74,7 +74,8 @@ def is_hydras(key: str) -> bool:
 
 @cache
 def parsed(word: str) -> Override:
-    if max(accumulate((letter in "[{(") - (letter in "]})") for letter in word), default=0) > DEEPEST:
+    brackets = max(accumulate((letter in "[{(") - (letter in "]})") for letter in word), default=0)
+    if brackets + word.partition("=")[0].count(".") > DEEPEST:
         raise InputError(f"{word[:40]}… is nested more than {DEEPEST} deep.")
     try:
         override: Override = OverridesParser.create().parse_overrides([word])[0]

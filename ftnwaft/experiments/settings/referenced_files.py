@@ -1,5 +1,6 @@
 """Settings that name a file. Stored runs must not change silently when that file does."""
 
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,25 @@ from ftnwaft.formats.files import fingerprint
 from ftnwaft.formats.measured.amplifier_table import read_amplifier_table
 from ftnwaft.formats.stored.amplifier_model import read_amplifier_arguments
 from ftnwaft.formats.stored.predistorter import read_predistorter
+
+_FROM_THE_FILE = {
+    "ftnwaft.MemoryPolynomial": ("terms", "coefficients", "sample_rate", "bandwidth"),
+    "ftnwaft.TableAmplifier": ("input_amplitude", "output_amplitude", "phase_deg_table"),
+    "ftnwaft.PolynomialPredistorter": ("model",),
+}
+
+
+def file_content(node: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings of a section that its ``path`` fills in."""
+    return {key: node.get(key) for key in _FROM_THE_FILE.get(str(node.get("_target_")), ())}
+
+
+def put_given_over_file(name: str, node: dict[str, Any], given: Collection[str]) -> None:
+    """Read the file now, if the user has set a part of its content by one of the ``given`` keys."""
+    own = {key: value for key, value in file_content(node).items() if f"{name}.{key}" in given and value is not None}
+    if own and node.get("path"):
+        resolve_files(name, node)
+        node.update(own)
 
 
 def resolve_files(name: str, node: dict[str, Any]) -> None:

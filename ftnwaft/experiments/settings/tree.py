@@ -8,7 +8,8 @@ from typing import Any
 import yaml
 
 from ftnwaft.errors import InputError
-from ftnwaft.link_groups import switch_of
+from ftnwaft.link_groups import options_folder, switch_of
+from ftnwaft.resources import shipped
 
 Settings = dict[str, Any]
 Metrics = dict[str, float]
@@ -81,10 +82,21 @@ def require_known(keys: Iterable[str], known: Mapping[str, Any], prefix: str = "
         close = same_leaf or difflib.get_close_matches(key, names, n=1, cutoff=0.6)
         cure = f"Did you mean {close[0]}?" if close else "Add --cfg to list them."
         if switch_of(name := key.split(".")[0]) and not known.get(name, True):
-            cure = f"Add {name}={switch_of(name)} first."
+            cure = _cure_for_section_that_is_off(name, key)
         if key.rpartition(".")[2] in ("ckpt_path", "resume_from_checkpoint"):
             cure = "To go on with a run, use --resume PATH; to evaluate a model, --checkpoint PATH."
         raise InputError(f"{key} is not a setting. {cure}")
+
+
+def _cure_for_section_that_is_off(group: str, key: str) -> str:
+    """An option that has this setting, or else the settings that its options have."""
+    files = (file for name in (options_folder(group), group) for file in sorted(shipped("conf").glob(f"{name}/*.yaml")))
+    options = {file.stem: yaml.safe_load(file.read_text("utf-8")) or {} for file in files}
+    owners = [option for option, content in options.items() if key.partition(".")[2].partition(".")[0] in content]
+    if owners or switch_of(group) == "NAME":
+        return f"Add {group}={owners[0] if len(owners) == 1 else switch_of(group)} first."
+    settings = [name for name in options[str(switch_of(group))] if name != "_target_"]
+    return f"{group}={switch_of(group)} has {', '.join(settings)}."
 
 
 def _brief(value: object) -> str:

@@ -14,7 +14,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from ftnwaft.errors import InputError
 from ftnwaft.experiments.settings.tree import Settings
-from ftnwaft.experiments.settings.yaml_limits import require_modest
+from ftnwaft.experiments.settings.yaml_limits import DEEPEST, require_modest
 from ftnwaft.formats.files import read_text
 
 _MAX_BYTES = 16 * 2**20
@@ -53,6 +53,8 @@ def nested(settings: Mapping[str, Any], prefix: str = "") -> Settings:
     """
     if prefix == "hydra.sweeper.params.":  # its keys are overrides
         return dict(settings)
+    if prefix.count(".") > DEEPEST:
+        raise InputError(f"{prefix[:40]}… is nested more than {DEEPEST} deep.")
     parts: dict[str, list[Any]] = {}
     for key, value in settings.items():
         name, _, rest = str(key).partition(".")
