@@ -47,6 +47,25 @@ def ordinary_floats():
 
 
 @pytest.fixture(scope="session", autouse=True)
+def hidden_gpu():
+    """Tests suppose that `device=auto` is the CPU, in the processes that they start too."""
+    import torch
+
+    if there_is_one := torch.cuda.is_available():
+        torch.cuda.init()  # after which this process no longer reads the variable below
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(torch.cuda, "is_available", lambda: False)
+        patch.setenv("CUDA_VISIBLE_DEVICES", "")
+        yield there_is_one
+
+
+@pytest.fixture(autouse=True)
+def gpu_where_it_is_tested(request, monkeypatch, hidden_gpu):
+    if request.node.get_closest_marker("gpu"):
+        monkeypatch.setattr("torch.cuda.is_available", lambda: hidden_gpu)
+
+
+@pytest.fixture(scope="session", autouse=True)
 def rendered():
     """Every run lays out its plots, but only these kinds of file are rendered."""
     from matplotlib.figure import Figure

@@ -13,7 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
@@ -21,12 +21,16 @@ from typing import Any
 
 import torch
 
-CHECKS = ("warm_up", "estimated", "training", "known", "coded", "comparison", "resuming", "memory")
-TIMINGS = ("steps", "receivers", "peers", "commands")
+from ftnwaft.experiments.settings.tree import flatten
+
+CHECKS = (
+    *("cpu_kernels", "compiling"),  # these only fill caches for the timings
+    *("estimated", "training", "other_trainings", "known", "coded", "comparison", "resuming", "files", "memory"),
+)
+TIMINGS = ("steps", "receivers", "peers", "compiled", "commands")
 ROOT = Path(__file__).resolve().parents[2]
 _SECONDS = 460  # for all parts
-_CHECKING_SHARE = 0.4
-_THREADS_A_CHECK = 2
+_CHECKING_SHARE = 0.45
 
 
 def main() -> None:
@@ -38,26 +42,29 @@ def main() -> None:
     if unknown := set(options.parts) - {*CHECKS, *TIMINGS}:
         parser.error(f"There is no part {min(unknown)}: use any of {', '.join(CHECKS + TIMINGS)}.")
     if options.device == "cuda" and not torch.cuda.is_available():
-        parser.exit(
-            2, "Torch finds no CUDA GPU, so there is nothing to check. --device cpu tries the command itself.\n"
-        )
+        parser.exit(2, "Torch finds no CUDA GPU. --device cpu only tries this command itself.\n")
     if (options.out / "gpu.json").exists():
         parser.exit(2, f"{options.out} holds an earlier run: name another folder.\n")
     run = Run(options.out, options.device)
     checks, timings = ([one for one in parts if one in (options.parts or parts)] for parts in (CHECKS, TIMINGS))
-    at_once = max(2, torch.get_num_threads() // _THREADS_A_CHECK)
+    at_once = max(1, min(len(checks), torch.get_num_threads()))
     threads = {"OMP_NUM_THREADS": str(max(1, torch.get_num_threads() // at_once))}
     with ThreadPoolExecutor(at_once) as pool:
-        for outcome in pool.map(lambda part: run.part(part, _CHECKING_SHARE if timings else 1, threads), checks):
-            run.record(*outcome)
+        started = [pool.submit(run.part, part, _CHECKING_SHARE if timings else 1, threads) for part in checks]
+        for finished in as_completed(started):
+            run.record(*finished.result())
     for part in timings:
         run.record(*run.part(part, 1, {}))
-    failed = [f"{part}: {row['name']}" for part, rows in run.rows.items() for row in rows if row.get("passed") is False]
-    print(
-        *(f"FAILED {name}" for name in failed), f"{len(failed)} failed. See gpu.json and gpu.log in {run.out}", sep="\n"
-    )
+    failed = [f"{part}: {row['name']}" for part, rows in run.rows.items() for row in rows if _has_failed(row)]
+    for name in failed:
+        print("FAILED", name)
+    print(f"\n{len(failed)} failed. See gpu.json and gpu.log in {run.out}")
     if failed:
         sys.exit(1)
+
+
+def _has_failed(row: dict[str, Any]) -> bool:
+    return any(key.endswith("passed") and not value for key, value in flatten(row).items())
 
 
 class Run:
@@ -90,7 +97,7 @@ class Run:
             command = [sys.executable, "-m", "benchmarks.gpu.part", name, self.device, str(rows_file)]
             process = subprocess.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log, process_group=0)
             try:
-                code = process.wait(max(0, self.start + share * _SECONDS - start))
+                code = process.wait(max(0, self.start + share * _SECONDS - start) if self.device == "cuda" else None)
                 ending = f"It exited with {code}." if code else ""
             except subprocess.TimeoutExpired:
                 ending = "Its time ran out."
@@ -111,7 +118,7 @@ class Run:
             file.write(f"\n===== {name}\n{log}")
         print(f"\n{name}, {self.seconds[name]:.0f} s", flush=True)
         for row in rows if name in TIMINGS else ():
-            print(" ", *(f"{key}: {value}," for key, value in row.items() if not isinstance(value, dict)))
+            print(" ", ", ".join(f"{key} {value}" for key, value in flatten(row).items() if ".operations." not in key))
         if checked := [row["passed"] for row in rows if "passed" in row]:
             print(f"  {sum(checked)} of {len(checked)} checks passed", flush=True)
 

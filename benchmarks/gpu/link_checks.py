@@ -6,10 +6,11 @@ from functools import partial
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 import ftnwaft as fw
 from benchmarks.common import few, scaled
-from benchmarks.gpu.jobs import Jobs, Row, receiver_on, rounded
+from benchmarks.gpu.jobs import Jobs, Row, each_way, receiver_on, rounded
 from benchmarks.random_links import Overrides, as_words, estimated_link, link_of, random_link, shaped_link
 from ftnwaft.evaluation.montecarlo import errors_by_frame
 
@@ -31,7 +32,8 @@ def estimated(device: str) -> Jobs:
     names = ("ep", "pa_ic_mlmp_blind", "mmse", "ep", "ep_blind", "pa_ic_mlmp")
     for number in few(range(8)):
         overrides, _ = estimated_link(_SEED, number, shaped=number % 4 == 3)
-        yield _job(device, number, overrides, [names[number % len(names)]])
+        with_errors = {"snr_db": [overrides["snr_db"][0] - 16]}
+        yield _job(device, number, overrides | with_errors, [names[number % len(names)]])
 
 
 def coded(device: str) -> Jobs:
@@ -54,19 +56,25 @@ def _job(device: str, number: int, overrides: Overrides, names: Sequence[str]) -
 @torch.no_grad()
 def _against_the_cpu(device: str, overrides: Overrides, names: Sequence[str]) -> Row:
     warnings.simplefilter("ignore", UserWarning)
-    frames = range(scaled(_FRAMES, 2))
-    sources = [
-        fw.FrameSource(link_of(overrides).to(place), overrides["snr_db"][0], overrides["seed"])
-        for place in ("cpu", device)
-    ]
-    expected, found = (source.frame(1).received.cpu() for source in sources)
-    deviation = float((found - expected).norm() / expected.norm())
-    row: Row = {"settings": " ".join(as_words(overrides)), "samples_differ_by": rounded(deviation)}
-    passed = deviation < _SAMPLE_TOLERANCE[overrides["precision"]]
-    for name in names:
-        on_cpu, there = (errors_by_frame(source, receiver_on(name, source.link), frames) for source in sources)
-        change = there - on_cpu
-        row[name] = {"cpu_errors": on_cpu.sum(), "errors": there.sum(), "equal_frames": np.mean(change == 0)}
-        passed &= row[name]["equal_frames"] >= _LEAST_EQUAL_SHARE[overrides["precision"]]
-        passed &= abs(change.sum()) <= _DEVIATIONS * np.linalg.norm(change)
-    return row | {"passed": bool(passed)}
+    precision = overrides["precision"]
+
+    def outcome(place: str) -> tuple[torch.Tensor, list[NDArray[np.float64]]]:
+        source = fw.FrameSource(link_of(overrides).to(place), overrides["snr_db"][0], overrides["seed"])
+        errors = [errors_by_frame(source, receiver_on(name, source.link), range(scaled(_FRAMES, 2))) for name in names]
+        return source.frame(1).received.cpu(), errors
+
+    expected_samples, expected_errors = outcome("cpu")
+
+    def check() -> Row:
+        samples, errors = outcome(device)
+        deviation = float((samples - expected_samples).norm() / expected_samples.norm())
+        row: Row = {"samples_differ_by": rounded(deviation)}
+        passed = deviation < _SAMPLE_TOLERANCE[precision]
+        for name, on_cpu, there in zip(names, expected_errors, errors, strict=True):
+            change = there - on_cpu
+            row[name] = {"cpu_errors": on_cpu.sum(), "errors": there.sum(), "equal_frames": np.mean(change == 0)}
+            passed &= row[name]["equal_frames"] >= _LEAST_EQUAL_SHARE[precision]
+            passed &= abs(change.sum()) <= _DEVIATIONS * np.linalg.norm(change)
+        return row | {"passed": bool(passed)}
+
+    return {"settings": " ".join(as_words(overrides))} | each_way(device, check)

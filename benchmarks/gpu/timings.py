@@ -5,7 +5,6 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from typing import Any
 from unittest.mock import patch
@@ -15,10 +14,11 @@ from torch.profiler import ProfilerActivity, profile
 
 import ftnwaft as fw
 from benchmarks.common import TINY, detect, few, scaled, seconds
-from benchmarks.gpu.jobs import SMALL, Jobs, Row, new_folder, receiver_on, rounded
+from benchmarks.gpu.jobs import SMALL, Jobs, Row, new_folder, receiver_on, rounded, tried
 from benchmarks.peer import dense_inputs, sionna_ep, sionna_lmmse
 from benchmarks.random_links import Overrides, link_of
 from ftnwaft.evaluation.call_size import usual_call_size
+from ftnwaft.gpu.fast_paths import ALL
 from ftnwaft.gpu.replay import Replays
 from ftnwaft.training.module import ReceiverTraining
 
@@ -40,9 +40,7 @@ _PEER_FRAMES = 64
 _OPERATIONS_SHOWN = 6
 
 
-def warm_up(device: str) -> Jobs:
-    """Not a check: it compiles the CPU's kernels while the checks run."""
-
+def cpu_kernels(device: str) -> Jobs:
     def compile_kernel(name: str, overrides: Overrides) -> Row:
         link = link_of(_PAPER | overrides)
         detect(fw.FullReceiver(fw.Fused(receiver_on(name, link))), fw.FrameSource(link, _SNR_DB).frame(0))
@@ -62,44 +60,48 @@ def receivers(device: str) -> Jobs:
         yield title, partial(_receiver_rates, device, *case)
 
 
+def compiled(device: str) -> Jobs:
+    for name in few(("pa_ic_mlmp", "ep")):
+        yield name, partial(_compiled_rate, device, name)
+
+
+compiling = compiled
+
+
 def peers(device: str) -> Jobs:
     for name, peer, ours in few([("LMMSE", sionna_lmmse, "mmse"), ("EP", sionna_ep, "ep")]):
         yield f"Sionna's {name}", partial(_peer_rate, device, peer, ours)
 
 
 def commands(device: str) -> Jobs:
-    many = 2**19
+    many = 2**17
     lines = {
         "evaluate": "evaluate" + " link.n=32 snr_db=9 stop.max_frames=2" * TINY,
         "a long evaluate": f"evaluate receivers=[pa_ic_mlmp] snr_db=20 stop.min_frames={many} stop.max_frames={many}",
-        "train": "train trainer.max_steps=100",
-        "compare": "compare systems=[ofdm] snr_db=20",
+        "train": "train trainer.max_steps=50",
+        "compare": "compare systems=[ofdm] snr_db=20 search.frames=512 frames=256",
     }
     for name, line in few([*lines.items()]):
         yield name, partial(_command_seconds, device, line)
 
 
-def _plain_torch() -> AbstractContextManager[Any]:
-    return patch("ftnwaft.gpu.loading._kernels_run", lambda _: False)
-
-
-def _without_graphs() -> AbstractContextManager[Any]:
-    return patch.object(ReceiverTraining, "_replays_on", lambda *_: None)
-
-
 def _training_rates(device: str, words: list[str]) -> Row:
-    """Steps a second: as it runs by default, and with what makes it fast taken away."""
-    row = {"steps_a_second": _steps_a_second(device, words, 105), "peak_mib": _peak_mebibytes()}
+    """Steps a second."""
+
+    def timed(place: str, count: int = 15) -> Row:
+        return {"rate": _steps_a_second(place, words, count), "peak_mib": _peak_mebibytes()}
+
     if device == "cpu":
-        return row
-    return row | {
-        "without_graph": _steps_a_second(device, words, 15, _without_graphs),
-        "plain_torch": _steps_a_second(device, words, 15, _without_graphs, _plain_torch),
-        "cpu": _steps_a_second("cpu", words, 15),
+        return {"plain": timed(device)}
+    return {
+        "plain": tried(partial(timed, device)),
+        "kernels": tried(partial(timed, device), "kernels"),
+        "fast": tried(partial(timed, device, 105), *ALL),
+        "cpu": timed("cpu"),
     }
 
 
-def _steps_a_second(device: str, words: list[str], count: int, *changes: Callable[[], Any]) -> float:
+def _steps_a_second(device: str, words: list[str], count: int) -> float:
     """From the fifth step to the last, with the drawing of frames and Lightning, but no validation."""
     first, last = scaled(5, 1), scaled(count, 2)
     times, step = [], ReceiverTraining.training_step
@@ -110,10 +112,7 @@ def _steps_a_second(device: str, words: list[str], count: int, *changes: Callabl
         return step(module, *batch)
 
     _peak_mebibytes()
-    with ExitStack() as stack:
-        stack.enter_context(patch.object(ReceiverTraining, "training_step", timed))
-        for change in changes:
-            stack.enter_context(change())
+    with patch.object(ReceiverTraining, "training_step", timed):
         trainer = {"max_steps": last + 1, "val_check_interval": last + 1, "enable_progress_bar": False}
         fw.train(*words, *SMALL, "training.validation_frames=1", trainer=trainer, device=device, out=new_folder())
     return rounded((last - first) / (times[1] - times[0]))
@@ -126,21 +125,42 @@ def _receiver_rates(device: str, name: str, overrides: Overrides) -> Row:
     count = scaled(usual_call_size(link))
     frames = link.sample(count, _SNR_DB, torch.Generator().manual_seed(0))
     receiver = fw.FullReceiver(receiver_on(name, link))
-    _peak_mebibytes()
-    row: Row = {"frames_a_call": count, "frames_a_second": _rate(count, partial(detect, receiver, frames))}
-    row["peak_mib"] = _peak_mebibytes()
-    row["with_drawing"] = _measured_rate(link, receiver, 4 * count)
+    work = partial(detect, receiver, frames)
+
+    def timed() -> Row:
+        _peak_mebibytes()
+        return {"rate": _rate(count, work, 2), "peak_mib": _peak_mebibytes()}
+
+    def in_detail() -> Row:
+        return timed() | {"with_drawing": _measured_rate(link, receiver, 3 * count), "operations": _slowest(work)}
+
+    def replayed() -> Row:
+        return {"rate": _rate(count, partial(Replays(), name, partial(detect, receiver), frames), 2)}
+
+    row: Row = {"frames_a_call": count, "plain": tried(in_detail)}
     if device == "cpu":
         return row
-    row["operations"] = _slowest_operations(partial(detect, receiver, frames))
+    row |= {"kernels": tried(timed, "kernels"), "fast": tried(in_detail, *ALL)}
     if not overrides and name != "mmse":  # a graph holds every step of the solver, every retry and every pass
-        row["cuda_graph"] = _rate(count, partial(Replays(), name, partial(detect, receiver), frames))
-    with _plain_torch():
-        row["plain_torch"] = _rate(count, partial(detect, receiver, frames), 1)
+        row["graph"] = tried(replayed, "kernels")
     on_cpu = link_of(_PAPER | overrides)
     fused = fw.FullReceiver(fw.Fused(receiver_on(name, on_cpu)))
     some = on_cpu.sample(_CPU_FRAMES, _SNR_DB, torch.Generator().manual_seed(0))
-    return row | {"cpu_fused": _rate(_CPU_FRAMES, partial(detect, fused, some))}
+    return row | {"cpu_fused": {"rate": _rate(_CPU_FRAMES, partial(detect, fused, some))}}
+
+
+@torch.no_grad()
+def _compiled_rate(device: str, name: str) -> Row:
+    link = link_of(_PAPER).to(device)
+    count = scaled(usual_call_size(link))
+    frames = link.sample(count, _SNR_DB, torch.Generator().manual_seed(0))
+    receiver, start = receiver_on(name, link), _now()
+    assert isinstance(receiver, fw.UnrolledReceiver)
+    expected = detect(receiver, frames).bits
+    receiver.compile_layers(backend="eager" if TINY else "inductor")
+    changed = float((detect(receiver, frames).bits != expected).float().mean())
+    row = {"seconds_to_compile": rounded(_now() - start), "changed_bits": rounded(changed)}
+    return row | {"rate": _rate(count, partial(detect, receiver, frames))}
 
 
 def _measured_rate(link: fw.Link, receiver: fw.Receiver, count: int) -> float:
@@ -150,8 +170,10 @@ def _measured_rate(link: fw.Link, receiver: fw.Receiver, count: int) -> float:
     return rounded(count / (_now() - start))
 
 
-def _slowest_operations(work: Callable[[], object]) -> dict[str, float]:
-    """Their shares of the time in which the GPU works."""
+def _slowest(work: Callable[[], object]) -> dict[str, float]:
+    """The operations that take most of the time in which the GPU works, with their shares."""
+    if not torch.cuda.is_initialized():
+        return {}
     with profile(activities=[ProfilerActivity.CUDA]) as profiler:
         work()
         _now()
@@ -169,20 +191,22 @@ def _peer_rate(device: str, peer: Callable[[fw.Link], Any], ours: str) -> Row:
     detector, inputs = peer(link), dense_inputs(link, frames)
     _peak_mebibytes()
     rate = _rate(len(frames.bits), partial(detector, *inputs), 2)
-    row = {"frames_a_call": len(frames.bits), "frames_a_second": rate, "peak_mib": _peak_mebibytes()}
+    row = {"frames_a_call": len(frames.bits), "rate": rate, "peak_mib": _peak_mebibytes()}
     decisions = {"errors": detector(*inputs).flatten(1), "our_errors": detect(receiver_on(ours, link), frames).bits}
     return row | {name: int((bits != frames.bits).sum()) for name, bits in decisions.items()}
 
 
 def _command_seconds(device: str, line: str) -> Row:
     """A whole process, with its imports and plots."""
-    row: Row = {"command": line}
-    for place in dict.fromkeys((device, "cpu")):
+
+    def timed(place: str) -> Row:
         start = time.perf_counter()
         command = [sys.executable, "-m", "ftnwaft", *line.split(), f"device={place}", f"out={new_folder()}"]
         subprocess.run(command, check=True)
-        row[f"{place}_seconds"] = rounded(time.perf_counter() - start)
-    return row
+        return {"seconds": rounded(time.perf_counter() - start)}
+
+    row = {"command": line, "cpu": timed("cpu")}
+    return row if device == "cpu" else row | {"fast": tried(partial(timed, device), *ALL)}
 
 
 def _rate(frames: int, work: Callable[[], object], repeats: int = 3) -> float:

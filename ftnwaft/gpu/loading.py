@@ -6,12 +6,15 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from ftnwaft.gpu.fast_paths import is_on
+
 
 def has_kernels(like: Tensor) -> bool:
     """Tracers and ``torch.func`` hand over tensors that have no memory, so they get plain torch."""
-    if not like.is_cuda or torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if not (like.is_cuda and is_on("kernels")):
         return False
-    return _kernels_run(like.device)
+    is_traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return not is_traced and _kernels_run(like.device)
 
 
 @cache

@@ -5,8 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ftnwaft.gpu.fast_paths import is_on
+
 _READS = ("_local_scalar_dense", "is_nonzero", "equal", "nonzero", "masked_select", "_unique2", "_linalg_check_errors")
 _COPIES = ("_to_copy", "copy_")
+_AHEAD_OF_A_COPY = ("is_pinned", "_pin_memory")
 _INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
 
 
@@ -15,6 +18,11 @@ def may_ask(like: Tensor) -> bool:
     if like.is_meta or torch.compiler.is_compiling():
         return False
     return not (like.is_cuda and torch.cuda.is_current_stream_capturing())
+
+
+def stops_early(like: Tensor) -> bool:
+    """Whether to ask often which frames are done, and to leave those out from then on."""
+    return may_ask(like) and (like.is_cpu or is_on("early_stops"))
 
 
 def frames_to_work_on(wanted: Tensor) -> Tensor:
@@ -36,6 +44,6 @@ def needs_the_host(name: str, tensors: list[Tensor], named: dict[str, Any]) -> b
     if name == "_to_copy" and named.get("device"):
         devices.add(torch.device(named["device"]).type)
     if devices <= {"cpu"}:
-        return False
+        return name in _AHEAD_OF_A_COPY
     by_mask = name in _INDEXING and any(one.dtype == torch.bool for one in tensors[1:])
     return name in _READS or name == "lift_fresh" or by_mask or len(devices) > 1

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ftnwaft.errors import InputError
-from ftnwaft.gpu.waits import frames_to_work_on
+from ftnwaft.gpu.waits import frames_to_work_on, stops_early
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.coding.flooding import CERTAIN
@@ -84,8 +84,9 @@ class FullReceiver(Receiver):
         for _ in range(code.iterations - 1 if self.detector.takes_prior else 0):
             prior = code.extrinsic(llr[unsure])
             open_frames = open_frames & (prior.abs().amin(-1, keepdim=True) < CERTAIN)
-            going = frames_to_work_on(open_frames[:, 0])
-            unsure, prior, open_frames = (one[going] for one in (unsure, prior, open_frames))
+            if stops_early(llr):
+                going = frames_to_work_on(open_frames[:, 0])
+                unsure, prior, open_frames = (one[going] for one in (unsure, prior, open_frames))
             if not len(unsure):
                 break
             with torch.no_grad():

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from ftnwaft.formats.stored.checkpoints import KEY, checkpoint_entry
+from ftnwaft.gpu.fast_paths import is_on
 from ftnwaft.gpu.replay import Replays, is_repeatable
 from ftnwaft.link.link import Frames, Link
 from ftnwaft.randomness import Stream
@@ -80,9 +81,11 @@ class ReceiverTraining(LightningModule):
 
     def _replays_on(self, link: Link) -> Replays | None:
         """A graph serves one link, which must come again and stay as it is."""
+        if link.device.type != "cuda" or not is_on("graphs"):
+            return None
         comes_again = any(case.fixed and case.fixed.link is link for case in self.stream.cases)
         stays = not self.waveform.offsets and is_repeatable(self.receiver.on(link))
-        return self.replays if link.device.type == "cuda" and comes_again and stays else None
+        return self.replays if comes_again and stays else None
 
     def validation(self, fixed: bool = False) -> Validation:
         """Of the receiver as it is now, or of the fixed one."""

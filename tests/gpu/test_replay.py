@@ -6,8 +6,8 @@ from torch.testing import assert_close
 
 import ftnwaft as fw
 from ftnwaft import tensors
+from ftnwaft.gpu import fast_paths
 from ftnwaft.gpu.replay import Replays, is_repeatable
-from ftnwaft.training.module import ReceiverTraining
 from ftnwaft.training.replayed import replayed_loss
 from tests.conftest import SMALL_TRAINING
 from tests.helpers import detect, seeded
@@ -76,9 +76,10 @@ def test_training_with_graphs_ends_with_the_weights_of_one_without(tmp_path, mon
         words = *SMALL_TRAINING, "trainer.accelerator=cuda", "training.cases=[{},{qam:16}]", "trainer.max_steps=12"
         return fw.load_receiver(fw.train(*words, out=tmp_path / name).folder / "last.ckpt").layer_values()
 
+    monkeypatch.setenv(fast_paths.VARIABLE, "graphs")
     replayed, replay = [], torch.cuda.CUDAGraph.replay
     monkeypatch.setattr(torch.cuda.CUDAGraph, "replay", lambda graph: replayed.append(1) or replay(graph))
     found = weights("replayed")
     assert len(replayed) > 12
-    monkeypatch.setattr(ReceiverTraining, "_replays_on", lambda *_: None)
+    monkeypatch.setenv(fast_paths.VARIABLE, "")
     assert_close(found, weights("plain"), atol=1e-4, rtol=1e-3)

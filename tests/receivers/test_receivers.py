@@ -152,6 +152,7 @@ def test_meta_device_sees_no_stray_tensor_and_nothing_quadratic(receiver, monkey
     assert detection.llr.shape == frames.bits.shape
 
 
+@pytest.mark.gpu
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 @pytest.mark.parametrize("receiver", RECEIVERS)
 def test_cuda_agrees_with_the_cpu(receiver):

@@ -37,8 +37,10 @@ def test_paths_keep_their_shared_delays_on_another_device():
     assert paths.to(torch.empty(0, device="meta")).delays.stride(0) == 0
 
 
+@pytest.mark.parametrize("paths", ["", "early_stops"])
 @pytest.mark.parametrize("receiver", [fw.Mmse, fw.PaIcMlmp, fw.Ep])
-def test_the_form_for_a_gpu_gives_the_same_llrs_and_gradients(receiver, monkeypatch):
+def test_the_form_for_a_gpu_gives_the_same_llrs_and_gradients(receiver, paths, monkeypatch):
+    monkeypatch.setenv("FTNWAFT_GPU_PATHS", paths)
     link = fw.Link(n=24, qam=16, antennas=2).double()
     frames = link.sample(3, 18, seeded())
 

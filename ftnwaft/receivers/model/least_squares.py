@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ftnwaft.banded import Banded
-from ftnwaft.gpu.waits import frames_to_work_on, may_ask
+from ftnwaft.gpu.waits import frames_to_work_on, may_ask, stops_early
 from ftnwaft.receivers.model.linear import LinearModel
 from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.tensors import Scalar, pairs
@@ -16,7 +16,8 @@ from ftnwaft.tensors import Scalar, pairs
 TINY = 1e-30
 """Added to denominators that vanish once a frame is solved."""
 
-_STEPS_BETWEEN_WAITS = 3  # for a GPU, to ask which frames are solved
+_STEPS_BETWEEN_WAITS = 3  # to ask a GPU which frames are solved
+_STEPS_BETWEEN_RARE_WAITS = 64  # without early stops: never within a layer of the usual length
 _WORTH_DROPPING = 0.7  # solved frames leave the batch once no more than this share goes on
 _MOST_STEPS_WITH_GRAM = 64  # many more could reach eigenvalues as small as that matrix's rounding errors
 
@@ -84,11 +85,12 @@ def _conjugate_gradients(
     solved = direction
     frames = None
     asks = may_ask(vector)
+    interval = 1 if vector.is_cpu else _STEPS_BETWEEN_WAITS if stops_early(vector) else _STEPS_BETWEEN_RARE_WAITS
     for step in range(1, steps + 1):
         energy = _inner(residual, residual, tiny)
         direction = direction.addcdiv(residual, energy)
         brake = energy.pow(-math.inf)  # 0, or infinite for a solved frame, whose steps then have no length
-        if asks and (vector.is_cpu or step % _STEPS_BETWEEN_WAITS == 0):
+        if asks and step % interval == 0:
             going = frames_to_work_on(brake.flatten() == 0)
             if not len(going):
                 break

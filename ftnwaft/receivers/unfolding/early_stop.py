@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ftnwaft.gpu.waits import may_ask
+from ftnwaft.gpu.waits import stops_early
 from ftnwaft.receivers.model.messages import Gaussian, LayerOutput
 from ftnwaft.receivers.model.observation import Observation
 
@@ -27,7 +27,7 @@ def most_noise(observation: Observation) -> Tensor:
 
 def all_settled(settled: Tensor) -> bool:
     """False where it may not be asked. Training needs every layer in the graph."""
-    return may_ask(settled) and not torch.is_grad_enabled() and bool(settled.all())
+    return stops_early(settled) and not torch.is_grad_enabled() and bool(settled.all())
 
 
 def keep_where(settled: Tensor, old: LayerOutput, new: LayerOutput) -> LayerOutput:
