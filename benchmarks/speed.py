@@ -1,4 +1,4 @@
-"""The figures of docs/performance.md: python -m benchmarks.speed [SECTION …] [--device cuda] [--against CLONE]
+"""The figures of docs/performance.md: python -m benchmarks.speed [SECTION …] [--against CLONE]
 
 `--against` names a clone of another release, which `receivers` and `training_and_commands` run in turn with this.
 """
@@ -28,7 +28,6 @@ SNR_DB, PEER_BATCH = 20, scaled(4, 1)
 N = scaled(512, 64)
 PARSER = argparse.ArgumentParser(description=__doc__)
 PARSER.add_argument("sections", nargs="*")
-PARSER.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
 PARSER.add_argument("--against", type=Path)
 OPTIONS = PARSER.parse_args() if __name__ == "__main__" else PARSER.parse_args([])
 CLONES = [Path(__file__).resolve().parent.parent, *([OPTIONS.against.resolve()] if OPTIONS.against else [])]
@@ -79,33 +78,33 @@ def peer_bits(detector: Callable[..., torch.Tensor], link: fw.Link, frames: fw.F
 
 
 def detectors() -> None:
-    """Frames a second, fused and in plain torch. On a GPU both are plain torch, on a larger batch."""
-    link, on_cpu = fw.Link(n=N).to(OPTIONS.device), fw.Link(n=N)
-    frames = link.sample(128 if OPTIONS.device == "cpu" else 4096, SNR_DB, torch.Generator().manual_seed(0))
-    shared = fw.FrameSource(on_cpu, SNR_DB).block(0)[: scaled(32, 2)]
+    """Frames a second, fused and in plain torch."""
+    link = fw.Link(n=N)
+    frames = link.sample(128, SNR_DB, torch.Generator().manual_seed(0))
+    shared = fw.FrameSource(link, SNR_DB).block(0)[: scaled(32, 2)]
     kinds = {"mmse": fw.Mmse, "mp": fw.Mp, "pa_ic_mlmp": fw.PaIcMlmp, "ep": fw.Ep}
-    peers = {"LMMSE": (sionna_lmmse(on_cpu), fw.Mmse(on_cpu)), "EP": (sionna_ep(on_cpu), fw.Ep(on_cpu))}
+    peers = {"LMMSE": (sionna_lmmse(link), fw.Mmse(link)), "EP": (sionna_ep(link), fw.Ep(link))}
     rates = {}
     for name, kind in kinds.items():
-        receiver = kind(link).to(link.device)
+        receiver = kind(link)
         rates[name, "fused"] = partial(rate, fw.Fused(receiver), frames, 5)
         rates[name, "plain"] = partial(rate, receiver, frames, 5)
-    rates |= {(name, "peer"): partial(peer_rate, peer, on_cpu, shared) for name, (peer, _) in peers.items()}
+    rates |= {(name, "peer"): partial(peer_rate, peer, link, shared) for name, (peer, _) in peers.items()}
     best = best_of_turns(rates)
     for name in kinds:
         say(f"`{name}`", f"{best[name, 'fused']:,.0f} | {best[name, 'plain']:,.0f}")
     for name, (peer, ours) in peers.items():
-        decisions = peer_bits(peer, on_cpu, shared), detect(fw.Fused(ours), shared).bits
+        decisions = peer_bits(peer, link, shared), detect(fw.Fused(ours), shared).bits
         theirs, own = (int((bits != shared.bits).sum()) for bits in decisions)
-        say(f"Sionna's {name}, on the CPU", f"| {best[name, 'peer']:.1f}, with {theirs} bit errors against our {own}")
+        say(f"Sionna's {name}", f"| {best[name, 'peer']:.1f}, with {theirs} bit errors against our {own}")
 
 
 def compiled() -> None:
     """`compile=true` over plain torch, once it has compiled."""
-    link = fw.Link(n=N).to(OPTIONS.device)
+    link = fw.Link(n=N)
     frames = link.sample(128, SNR_DB, torch.Generator().manual_seed(0))
     for kind in few((fw.PaIcMlmp, fw.Ep)):
-        receiver = kind(link, layers=scaled(kind(link).layers, 2)).to(link.device)
+        receiver = kind(link, layers=scaled(kind(link).layers, 2))
         plain, start = rate(receiver, frames, 5), time.perf_counter()
         receiver.compile_layers(backend="eager" if TINY else "inductor")
         faster = rate(receiver, frames, 5)
@@ -154,7 +153,7 @@ def receivers() -> None:
 def training_and_commands() -> None:
     """In this release, and in the one that `--against` names."""
     training = ["train", f"trainer.max_steps={scaled(10, 2)}", "training.validation_frames=1", f"link.n={N}"]
-    training += [f"trainer.accelerator={OPTIONS.device}", "trainer.enable_progress_bar=false"]
+    training += ["device=cpu", "trainer.enable_progress_bar=false"]
 
     def rates(clone: Path, receiver: str) -> list[float]:
         return [float(word) for word in python(clone, "-c", _RATES, *training, f"receiver={receiver}").split()[-2:]]
@@ -163,7 +162,7 @@ def training_and_commands() -> None:
         found = best_of_turns({column: partial(rates, clone, name) for column, clone in enumerate(CLONES)}).values()
         say(f"Training steps a second, `{name}`", " | ".join(f"{steps:.2f}" for steps, _ in found))
         say("Frames made a second", " | ".join(f"{made:,.0f}" for _, made in found))
-    tiny = ["-m", "ftnwaft", "evaluate", "link.n=32", "snr_db=10", "stop.max_frames=8"]
+    tiny = ["-m", "ftnwaft", "evaluate", "link.n=32", "snr_db=10", "stop.max_frames=8", "device=cpu"]
     commands = {"`evaluate --help`": [*tiny[:3], "--help"], "Importing torch": ["-c", "import torch"]}
     commands["A tiny `evaluate`"] = tiny
     runs = {name: [partial(python, clone, *words) for clone in CLONES] for name, words in few([*commands.items()])}
@@ -173,8 +172,5 @@ def training_and_commands() -> None:
 
 
 if __name__ == "__main__":
-    if OPTIONS.device == "cuda" and not torch.cuda.is_available():
-        PARSER.error("--device cuda, but torch finds no GPU.")
-    where = torch.cuda.get_device_name() if OPTIONS.device == "cuda" else f"{torch.get_num_threads()} threads"
-    print(f"{platform.machine()}, {where}, torch {torch.__version__}")
+    print(f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}")
     run_sections(detectors, receivers, growth, training_and_commands, compiled)
