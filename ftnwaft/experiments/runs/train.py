@@ -138,9 +138,10 @@ def _load_first_weights(module: ReceiverTraining, settings: Settings) -> None:
         raise InputError(f"training.start_from={name} holds another receiver: {', '.join(changed.values())}.")
     stored.load_into(module.receiver)
     # What it learned of the waveform holds too, unless this run has other settings there.
-    before, learned = stored.training_settings, stored.settings["link"]
-    changed_by_it = (key for key, value in before["link"].items() if learned[key] != value == settings["link"][key])
-    waveform = {key: learned[key] for key in changed_by_it if key != "alpha" or not settings["modulator"]}
+    before, learned = stored.training_settings["link"], stored.settings["link"]
+    in_use = {"alpha": not settings["modulator"], "ibo_db": True, "pilot_power": bool(settings["csi"])}
+    same_start = (key for key, used in in_use.items() if used and before.get(key) == settings["link"][key])
+    waveform = {key: learned[key] for key in same_start if learned[key] != settings["link"][key]}
     if waveform and settings["training"]["cases"]:
         words = " ".join(f"link.{key}={value:.4g}" for key, value in waveform.items())
         raise InputError(f"training.start_from={name} has learned a waveform. For training.cases, state it: {words}")
