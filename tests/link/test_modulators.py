@@ -171,6 +171,6 @@ def test_training_coding_and_goodput_from_the_command_line(tmp_path, capsys):
         ("modulator=ofdm modulator.symbols=3", "must divide"),
         ("modulator=otfs link.alpha=0.5", "modulator=waft"),
         ("receivers=[one_tap]", "modulator=ofdm"),
-        ("modulator.c1=0.1", "modulator=NAME"),
+        ("modulator.c1=0.1", "modulator=afdm"),
     ):
         assert cure in refusal(capsys, "evaluate", *words.split(), f"out={tmp_path / 'c'}")
