@@ -1,5 +1,6 @@
 """The Triton kernels: on a GPU where there is one, and otherwise in Triton's interpreter."""
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -13,9 +14,10 @@ from ftnwaft.receivers.model import projection
 from ftnwaft.receivers.model.projection import Band
 from tests.helpers import noise, seeded
 
-pytest.importorskip("triton")
-pytestmark = pytest.mark.gpu
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+# Before 3.7, the interpreter cannot run a loop with NumPy 2.4 or later.
+pytest.importorskip("triton", "3.7" if DEVICE == "cpu" and np.lib.NumpyVersion(np.__version__) >= "2.4.0" else None)
+pytestmark = pytest.mark.gpu
 
 
 @pytest.fixture
