@@ -55,7 +55,12 @@ def _spare_the_collector() -> None:
     """Where the process is ours. Searching torch's objects for garbage, in imports and at exit, takes a second."""
     young, middle, _ = gc.get_threshold()
     gc.set_threshold(10 * young, middle, 100)
-    atexit.register(gc.freeze)
+    atexit.register(_skip_the_last_collection)
+
+
+def _skip_the_last_collection() -> None:
+    if "triton" not in sys.modules:  # from 3.9 on, it prints a page about each of its objects that is left
+        gc.freeze()
 
 
 def _version() -> str:
