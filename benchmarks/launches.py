@@ -8,13 +8,12 @@ from typing import Any
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import ftnwaft as fw
 from benchmarks.common import few
 from ftnwaft.experiments.settings.composer import Composer
 from ftnwaft.experiments.settings.tree import merged
-from ftnwaft.gpu.waits import needs_the_host
+from ftnwaft.gpu.waits import needs_the_host, tensors_in
 from ftnwaft.randomness import Stream
 from ftnwaft.training.frames import FrameStream
 from ftnwaft.training.loss import detection_loss
@@ -33,9 +32,9 @@ class Launches(TorchDispatchMode):
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         named = kwargs or {}
         result, name = operation(*args, **named), operation.overloadpacket.__name__
-        if any(not one.is_cpu for one in _tensors(result)) and not operation.is_view and name not in _NO_KERNEL:
+        if any(not one.is_cpu for one in tensors_in(result)) and not operation.is_view and name not in _NO_KERNEL:
             self.names[name] += 1
-        if needs_the_host(name, _tensors(args), named):
+        if needs_the_host(name, tensors_in(args), named):
             self.copies += bool(named.get("non_blocking"))
             self.waits += not named.get("non_blocking")
         return result
@@ -54,10 +53,6 @@ class _ListsSent(TorchFunctionMode):
         elif name in ("tensor", "as_tensor", "new_tensor"):
             self.count += not result.is_cpu and not isinstance(args[-1], torch.Tensor)
         return result
-
-
-def _tensors(value: Any) -> list[torch.Tensor]:
-    return [leaf for leaf in tree_leaves(value) if isinstance(leaf, torch.Tensor)]
 
 
 def counted(work: Callable[[], object]) -> Launches:

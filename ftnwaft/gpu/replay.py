@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
-from ftnwaft.gpu.waits import needs_the_host
+from ftnwaft.gpu.waits import needs_the_host, tensors_in
 
 T = TypeVar("T")
 _WARM_UPS = 2  # no table may be made while recording, and the first call can empty a full cache halfway
@@ -103,21 +103,17 @@ class _Guard(TorchDispatchMode):
         self._made: set[int] = set()
 
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        tensors = _tensors((args, kwargs))
+        tensors = tensors_in((args, kwargs))
         if needs_the_host(operation.overloadpacket.__name__, tensors, kwargs or {}):
             raise _NeedsTheHost(operation)
         self.tables |= {_address(one): one for one in tensors if one.is_cuda and _address(one) not in self._made}
         result = operation(*args, **(kwargs or {}))
-        self._made.update(_address(one) for one in _tensors(result) if one.is_cuda)
+        self._made.update(_address(one) for one in tensors_in(result) if one.is_cuda)
         return result
 
 
 def _address(tensor: Tensor) -> int:
     return tensor.untyped_storage().data_ptr()
-
-
-def _tensors(value: Any) -> list[Tensor]:
-    return [one for one in tree_leaves(value) if isinstance(one, Tensor)]
 
 
 def _leaves(value: Any) -> Iterator[Any]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from ftnwaft.gpu.fast_paths import is_on
 
@@ -36,6 +37,10 @@ def frames_to_work_on(wanted: Tensor) -> Tensor:
         return wanted.nonzero()[:, 0]
     count = int(wanted.count_nonzero())
     return (~wanted).argsort(stable=True)[: 1 << (count - 1).bit_length() if count else 0]
+
+
+def tensors_in(arguments: Any) -> list[Tensor]:
+    return [one for one in tree_leaves(arguments) if isinstance(one, Tensor)]
 
 
 def needs_the_host(name: str, tensors: list[Tensor], named: dict[str, Any]) -> bool:
