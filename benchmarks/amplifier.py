@@ -44,13 +44,12 @@ def what_the_receiver_knows() -> None:
     small = fw.fit_amplifier(*train, test=test, order=3, memory=4, lead=2, cross=0)
     print(f"The smaller fit: {len(small.amplifier.terms)} terms, NMSE {small.nmse_db:.2f} dB")
     assumed = {"the fit": None, "the smaller fit": small.amplifier, "Rapp": fw.RappAmplifier()}
-    for oversampling in (4, 6):
-        compare_assumptions(fit.amplifier, assumed, oversampling)
+    compare_assumptions(fit.amplifier, assumed)
 
 
-def compare_assumptions(amplifier: fw.Amplifier, assumed: dict[str, Any], oversampling: int) -> None:
+def compare_assumptions(amplifier: fw.Amplifier, assumed: dict[str, Any]) -> None:
     links = {
-        name: fw.Link(qam=16, ibo_db=8, oversampling=oversampling, amplifier=amplifier, receiver_amplifier=model)
+        name: fw.Link(qam=16, ibo_db=8, amplifier=amplifier, receiver_amplifier=model)
         for name, model in assumed.items()
     }
     receivers: dict[str, fw.Receiver] = {name: fw.Ep(link) for name, link in links.items()}
@@ -58,7 +57,7 @@ def compare_assumptions(amplifier: fw.Amplifier, assumed: dict[str, Any], oversa
     tally = compare(links["the fit"], 38, receivers, 4096)
     for name in receivers:
         ratio = shown(tally.ratio(name, "the fit"), ".3g")
-        print(f"| {oversampling} | {name} | {shown(tally.ber(name), '.2e')} | {ratio} |")
+        print(f"| {links['the fit'].pulses.oversampling} | {name} | {shown(tally.ber(name), '.2e')} | {ratio} |")
 
 
 def learned_against_grid() -> None:
@@ -76,11 +75,11 @@ def learned_against_grid() -> None:
 
     grid = []
     for alpha, extra_db in few(list(itertools.product((0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.7, 1), (0, 1))), 2):
-        least = float(least_ibo(fw.Link(n=256, alpha=alpha), 30, "ACLR"))
+        least = float(least_ibo(fw.Link(n=256, alpha=alpha), 30, "ACLR", "adjacent"))
         grid.append(fw.Link(n=256, alpha=alpha, ibo_db=least + extra_db))
     best = min(grid, key=lambda link: ber(link, 1, 4096).value)
     for name, link in (("learned", learned.link), ("best of the grid", best), ("AFDM", grid[-2])):
-        setting = f"{link.waft.alpha:.2f} | {link.ibo_db:.2f} | {fw.measure_emissions(link).aclr_db:.2f}"
+        setting = f"{link.waft.alpha:.2f} | {link.ibo_db:.2f} | {fw.measure_emissions(link).adjacent_aclr_db:.2f}"
         print(f"| {name} | {setting} | {shown(ber(link, 0, 16384), '.2e')} |")
 
 

@@ -140,18 +140,11 @@ def message_passing() -> None:
 
 
 def speed() -> None:
-    """At 4-QAM and 20 dB, against the dense estimator that is told the amplifier."""
+    """Frames a second at 4-QAM and 20 dB, with nothing known."""
     for name, channel in few((("Paper's channel", fw.PaperChannel()), ("TDL-C", fw.TdlChannel()))):
-        dense = fw.Link(channel=channel, csi=fw.EstimatedCsi(estimator="dense"))
-        blind = fw.Link(
-            channel=channel,
-            csi=fw.EstimatedCsi(retries=0),
-            pilot_power="auto",
-            receiver_amplifier=fw.LearnedAmplifier(),
-        )
-        receivers = fw.Ep(dense), fw.Fused(fw.load_receiver("ep_blind", blind))
-        rates = (rate(fw.FullReceiver(one), fw.FrameSource(one.link, 20).block(0)[:64], 3) for one in receivers)
-        print(f"| {name} |", *(f"{one:.0f} |" for one in rates), flush=True)
+        link = fw.Link(channel=channel, csi=fw.EstimatedCsi(retries=0), receiver_amplifier=fw.LearnedAmplifier())
+        receiver = fw.FullReceiver(fw.Fused(fw.load_receiver("ep_blind", link)))
+        print(f"| {name} | {rate(receiver, fw.FrameSource(link, 20).block(0)[:64], 3):.0f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -9,8 +9,9 @@ import torch
 
 import ftnwaft as fw
 from benchmarks.common import few, run_sections, scaled, seconds, shown
+from benchmarks.flooding import FloodingCode
 
-DECODERS = ("sionna", "layered")
+DECODERS = {"sionna": FloodingCode, "layered": fw.LdpcCode}
 RATES = (0.2, 0.35, 0.5, 0.66, 0.8, 0.9, 0.95)
 
 
@@ -41,7 +42,7 @@ def _waterfall_db(code: fw.LdpcCode) -> float:
 def side_by_side() -> None:
     """On the same LLRs. ``Equal steps`` are the fewest with which the layered one loses no more than Sionna's 20."""
     for length, rate in few([(length, rate) for length in (3072, 512) for rate in RATES]):
-        sized = {name: fw.LdpcCode(rate, decoder=name).for_link(length // 2, 2) for name in DECODERS}
+        sized = {name: DECODERS[name](rate).for_link(length // 2, 2) for name in DECODERS}
         bits, llr = _noisy_llrs(sized["layered"], 512, _waterfall_db(sized["layered"]), 2)
         lost = {name: _lost(code, bits, llr) for name, code in sized.items()}
         shorter = (fw.LdpcCode(rate, 1, steps).for_link(length // 2, 2) for steps in range(5, 21))
@@ -60,7 +61,7 @@ def side_by_side() -> None:
 def with_passes() -> None:
     """Three passes at 16-QAM on the paper's link: the layered decoder's BLER over that of Sionna's."""
     for rate, snr_db in few(list(zip(RATES, (8, 12, 15, 18, 21, 24, 27), strict=True))):
-        links = {name: fw.Link(qam=16, code=fw.LdpcCode(rate, 3, decoder=name)) for name in DECODERS}
+        links = {name: fw.Link(qam=16, code=DECODERS[name](rate, 3)) for name in DECODERS}
         kinds: dict[str, Any] = {
             "ep": fw.Ep,
             "pa_ic_mlmp": fw.PaIcMlmp,
@@ -83,7 +84,7 @@ def whole_runs() -> None:
     frames = scaled(1024)
     for kind in few((fw.Mmse, fw.PaIcMlmp, fw.Ep)):
         rates = []
-        for code in (None, *(fw.LdpcCode(0.66, decoder=name) for name in DECODERS)):
+        for code in (None, *(DECODERS[name](0.66) for name in DECODERS)):
             link = fw.Link(qam=16, code=code)
             work = partial(
                 fw.measure, fw.FrameSource(link, 18), {"one": fw.Fused(kind(link))}, fw.StopRule(frames, frames)

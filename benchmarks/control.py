@@ -100,7 +100,7 @@ def with_the_decoder() -> None:
     """The SNR for a BLER of 0.1 at 16-QAM and rate 3/4. The intervals are from resampling the frames."""
     snrs_db, lost = np.arange(21.0, 24.5), {}
     for passes in few((3, 1)):
-        link = fw.Link(qam=16, code=fw.LdpcCode(0.75, passes, decoder="sionna"))
+        link = fw.Link(qam=16, code=fw.LdpcCode(0.75, passes))
         for name, receiver in {"ep": fw.Ep(link), MODEL: trained(link)}.items():
             lost[name, passes] = np.stack([lost_frames(receiver, snr_db) for snr_db in snrs_db])
 

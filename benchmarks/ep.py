@@ -44,7 +44,6 @@ def predicted_over_counted(
 def few_layers() -> None:
     link = fw.Link(qam=16)
     receivers: dict[str, fw.Receiver] = {f"{layers} untrained": fw.Ep(link, layers=layers) for layers in (12, 6, 4)}
-    receivers |= {name: fw.load_receiver(name, link) for name in ("ep_16qam_6", "ep_16qam_4")}
     tally = compare(link, 32, receivers, 6144)
     for name in receivers:
         print(f"| {name} | {shown(tally.ber(name), '.2e')} | {shown(tally.ratio(name, '12 untrained'))} |")

@@ -96,7 +96,7 @@ def _frame(dice: random.Random, longest: int) -> Overrides:
         "link.rolloff": dice.choice([0.3, _between(dice, 0.1, 0.5)]),
         "link.oversampling": dice.choice([4, 4, 4, 3, 6]),
         "link.span": dice.choice([8, 8, 8, 6, 12]),
-        "link.bussgang": dice.choice(["gaussian", "gaussian", "measured"]),
+        "link.bussgang": dice.choice(["auto", "auto", "measured"]),
         "link.pilot_power": dice.choice([0, 0, 0, 0.1]),
         "snr_reference": dice.choice(["saturation", "saturation", "saturation", "received", "ebn0", "density"]),
     }

@@ -22,7 +22,6 @@ spare_guard: 4         # symbols on either side of a block, beyond the delay; li
 
 link:
   span: 24             # long enough for an ACLR of 45 dB
-  oversampling: null   # null is 4, or what suits a fitted amplifier's sample rate
 code:
   iterations: 3
 

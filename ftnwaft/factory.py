@@ -2,7 +2,6 @@
 
 import inspect
 import pkgutil
-import warnings
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -12,19 +11,16 @@ import ftnwaft
 from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
 from ftnwaft.link.amplifiers.base import Amplifier
-from ftnwaft.link.amplifiers.memory_polynomial import MemoryPolynomial
 from ftnwaft.link.channels.models import ChannelModel
 from ftnwaft.link.link import Link
 from ftnwaft.link.waveform.modulator import Modulator
 from ftnwaft.link_groups import LINK_GROUPS, STAGE_GROUPS, switch_of
 from ftnwaft.receivers.base import Receiver
-from ftnwaft.tensors import as_number
 
 T = TypeVar("T")
 M = TypeVar("M", bound=torch.nn.Module)
 
 _NO_CHANNEL = {"_target_": "ftnwaft.AwgnChannel"}
-_RATE_TOLERANCE = 0.15
 
 
 def build_link(settings: Mapping[str, Any], **changes: Any) -> Link:
@@ -41,7 +37,6 @@ def build_link(settings: Mapping[str, Any], **changes: Any) -> Link:
     }
     stages = [parts.pop(name) for name in STAGE_GROUPS if name in parts]
     link = Link(**arguments, **parts, stages=stages, snr_reference=settings.get("snr_reference", "saturation"))
-    _warn_if_rates_disagree(link)
     return _in_precision(link, real_dtype(settings))
 
 
@@ -97,26 +92,3 @@ def _build_part(group: str, node: Mapping[str, Any], n: int) -> Any:
     if base is Modulator:
         return instantiate(node, base, n)
     return instantiate(node if base is ChannelModel else _without_path(node), base)
-
-
-def _warn_if_rates_disagree(link: Link) -> None:
-    """A fitted model runs sample for sample, so the link's oversampling decides how wide its signal is to it."""
-    model = link.amplifier
-    pulses = link.pulses
-    if not isinstance(model, MemoryPolynomial) or not model.memory:
-        return
-    if not (model.sample_rate and model.bandwidth):
-        warnings.warn(
-            "The fitted model has no --sample-rate and --bandwidth, so nothing checks that link.oversampling suits it.",
-            stacklevel=1,
-        )
-        return
-    width = model.sample_rate * as_number(pulses.xi) * (1 + pulses.rolloff) / pulses.oversampling
-    fitting = max(2, round(pulses.oversampling * width / model.bandwidth))
-    if abs(width / model.bandwidth - 1) > _RATE_TOLERANCE:
-        warnings.warn(
-            f"With link.oversampling={pulses.oversampling} the signal is {width / 1e6:.4g} MHz wide to the fitted "
-            f"amplifier, which was measured at {model.bandwidth / 1e6:.4g} MHz. "
-            f"link.oversampling={fitting} is closest.",
-            stacklevel=1,
-        )

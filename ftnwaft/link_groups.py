@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+WAFT_XI = 0.9  # the paper's; every other modulator runs at Nyquist unless link.xi is set
+USUAL_OVERSAMPLING = 4
+
 
 class Group(NamedTuple):
     base: str  # the public class that its options derive from
@@ -27,6 +30,17 @@ LINK_SECTIONS = ("link", *LINK_GROUPS, "snr_reference")
 """The settings that describe the frames on the air."""
 CASE_SECTIONS = tuple(name for name, group in LINK_GROUPS.items() if group.in_cases)
 STAGE_GROUPS = tuple(name for name, group in LINK_GROUPS.items() if group.base == "Stage")
+
+
+def default_xi(settings: Mapping[str, Any]) -> float:
+    return 1.0 if settings.get("modulator") else WAFT_XI
+
+
+def link_in_brief(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that a command repeats where it had to assume them."""
+    link = settings["link"]
+    waft = {} if settings["modulator"] else {"alpha": link["alpha"]}
+    return {"n": link["n"], "qam": link["qam"], **waft, "xi": link["xi"] or default_xi(settings)}
 
 
 def link_sections(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 # ftnwaft train --config models/ep_blind.yaml
 experiment: any_estimate
+link: {xi: 0.9, oversampling: 4, bussgang: gaussian}
 receiver: {_target_: ftnwaft.Ep, layers: 40, damping: 0.5, cg_steps: 12, learn: [control, estimation]}
 trainer: {max_steps: 400, val_check_interval: 100}
 training:

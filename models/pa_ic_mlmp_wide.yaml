@@ -1,6 +1,7 @@
 # ftnwaft train --config models/pa_ic_mlmp_wide.yaml
 # Its links are the preset's without those that have peak reduction or predistortion.
 experiment: any_link
+link: {xi: 0.9, oversampling: 4, bussgang: gaussian}
 receiver: {learn: [damping, variance, control, equaliser]}
 trainer: {max_steps: 8000, val_check_interval: 1000}
 training:

@@ -4,3 +4,4 @@ terms: null
 coefficients: null
 sample_rate: null
 bandwidth: null
+occupied_share: null

@@ -5,5 +5,4 @@ max_doppler: null  # cycles a frame
 fractional: null   # whether delays may lie between symbols
 rounds: 6          # turns of estimator and mmse; layered receivers estimate in every layer instead
 retries: 2         # fresh starts, by the same receiver, for a frame that it leaves in doubt: 0 to 2
-estimator: joint   # or textbook, the baseline for link.pilot=symbols; or dense, which ep_estimated was trained with
-revision: 2        # 1 is for runs that were stored without this setting
+estimator: joint   # or textbook, the baseline for link.pilot=symbols

@@ -2,16 +2,16 @@ n: 512              # symbols a frame
 qam: 4
 alpha: 0.9          # WAFT order: 0 is a single carrier, 1 is AFDM
 beta: null          # chirp rate; null is 7/(2n)
-xi: 0.9             # FTN compression; 1 is Nyquist
+xi: null            # FTN compression; 1 is Nyquist; null is 0.9 for the WAFT, and 1 for any other modulator
 rolloff: 0.3
-oversampling: 4
+oversampling: null  # samples a symbol; null is 4, or what suits a fitted amplifier's capture
 span: 8             # pulse length in symbols
 ibo_db: 4.0         # input back-off
 isi_taps: null      # ISI taps on each side that receivers model; null is all, and auto those that matter
 prefix: null        # guard in symbols; null covers the channel and the pulses
 suffix: null
-bussgang: gaussian  # or measured, on the real waveform
-pilot_power: null   # share of the power in the pilot; with csi=estimated, null is 0.08 and auto suits the channel
+bussgang: auto      # gaussian, the paper's integral, or measured on the waveform; auto measures near a single carrier
+pilot_power: auto   # share of the power in the pilot; auto suits the channel, and is 0 where nothing needs a pilot
 antennas: 1         # at the receiver; the SNR is that of one
 antenna_correlation: 0.0  # of neighbouring antennas' gains
 pilot: superimposed # a known sequence over the data, or symbols: the waveform's usual pilot symbols

@@ -6,4 +6,3 @@ cg_steps: 24
 cg_tolerance: 1.0e-3
 early_stop: true
 learn: [damping, residual, variance, prior, feedback, extrapolation, adaptation]  # also: control and more
-revision: 2  # 1 is for runs that were stored without this setting

@@ -3,4 +3,3 @@ layers: 15
 damping: 0.6
 distortion_as_noise: true
 learn: [damping]  # in training; also: variance, control, equaliser, estimation
-revision: 2  # 1 is for runs that were stored without this setting

@@ -1,3 +1,2 @@
 # Receivers know neither the amplifier nor the back-off, and learn both from each frame.
 _target_: ftnwaft.LearnedAmplifier
-revision: 2  # 1 is for runs that were stored without this setting

@@ -23,7 +23,7 @@ from ftnwaft.experiments.settings.tree import Settings, as_yaml, escaped
 from ftnwaft.experiments.settings.validation import validate
 from ftnwaft.formats.files import require_new
 from ftnwaft.formats.stored.settings import require_harmless
-from ftnwaft.link_groups import link_sections
+from ftnwaft.link_groups import link_in_brief, link_sections
 
 if TYPE_CHECKING:
     from ftnwaft.formats.stored.frames import FramesFile
@@ -70,6 +70,8 @@ def run(options: argparse.Namespace) -> None:
     if not settings["csi"]:
         if settings["link"]["pilot"] != "symbols":  # the paths come from the file, but the model sizes the pilots
             del settings["channel"]
+        if settings["link"]["pilot_power"] == "auto":  # what the receiver learns says nothing of what was sent
+            settings["link"]["pilot_power"] = None
         settings["link"]["antenna_correlation"] = 0.0
         if frames.paths is None:
             raise InputError(
@@ -80,11 +82,8 @@ def run(options: argparse.Namespace) -> None:
     if checkpoint and (changes := differs_from_training(checkpoint, settings)):
         print(changes)
     detect_frames(frames, settings, checkpoint, options.output)
-    link = " ".join(
-        f"{key}={settings['link'][key]}"
-        for key in ("n", "qam", "alpha", "xi", "ibo_db")
-        if key != "alpha" or not settings["modulator"]
-    )
+    shown = link_in_brief(settings) | {"ibo_db": settings["link"]["ibo_db"]}
+    link = " ".join(f"{key}={value}" for key, value in shown.items())
     print(f"Detected {len(frames.received)} frames ({link}). Wrote {options.output}")
 
 

@@ -28,8 +28,8 @@ from ftnwaft.experiments.settings.evaluate import (
     saved_evaluation,
 )
 from ftnwaft.experiments.settings.overrides import FOLDER_KEYS, Overrides
+from ftnwaft.experiments.settings.trained import trained_link
 from ftnwaft.experiments.settings.tree import escaped
-from ftnwaft.link_groups import link_sections
 
 if TYPE_CHECKING:
     from ftnwaft.formats.stored.checkpoints import Checkpoint
@@ -50,9 +50,7 @@ def experiment_of(options: argparse.Namespace) -> Experiment:
     composer = Composer("evaluate", options.config_dir)
     given = _checkpoint(options)
     if not options.resume:
-        compose = partial(
-            evaluation_settings, layers=[escaped(link_sections(given.settings))] if given else [], checkpoint=given
-        )
+        compose = partial(evaluation_settings, layers=[escaped(trained_link(given))] if given else [], checkpoint=given)
         return Experiment(composer, overrides, compose, {"checkpoint": given})
     if any(
         Path(overrides.paths[key]).expanduser().resolve() != options.resume.resolve()

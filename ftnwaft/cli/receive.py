@@ -25,7 +25,7 @@ from ftnwaft.formats.iq.reader import IqFile, open_iq
 from ftnwaft.formats.stored.recordings import sent_settings
 from ftnwaft.formats.stored.settings import require_harmless
 from ftnwaft.limits import Number, OrNull, require
-from ftnwaft.link_groups import STAGE_GROUPS, link_sections
+from ftnwaft.link_groups import STAGE_GROUPS, link_in_brief, link_sections
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -86,11 +86,7 @@ def run(options: argparse.Namespace) -> None:
         print(as_yaml(settings), end="")
         return
     if not sent:
-        words = " ".join(
-            f"link.{name}={settings['link'][name]}"
-            for name in ("n", "qam", "alpha", "xi")
-            if name != "alpha" or not settings["modulator"]
-        )
+        words = " ".join(f"link.{name}={value}" for name, value in link_in_brief(settings).items())
         print(f"The recording's metadata holds no link settings. Assuming {words} code.rate={settings['code']['rate']}")
     for note in recording.notes:
         print(note)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ftnwaft.errors import InputError
-from ftnwaft.evaluation.emissions import equalised_evm_percent, finely_sampled
+from ftnwaft.evaluation.emissions import equalised_evm_percent, finely_sampled, own_interference
 from ftnwaft.link.link import Link
 from ftnwaft.link.stages.pulses import Pulses
 from ftnwaft.link.stages.spectrum import ACLR_METHODS, oversampling_for_neighbours
@@ -18,14 +18,14 @@ EVM_LIMITS_PERCENT = {4: 17.5, 16: 12.5, 64: 8.0, 256: 3.5}
 _SPANS = (8, 12, 16, 24, 32, 48, 64)
 
 
-def least_ibo(link: Link, limit: float, setting: str, margin_db: float = 0.0, method: str = "total") -> Tensor:
+def least_ibo(link: Link, limit: float, setting: str, method: str, margin_db: float = 0.0) -> Tensor:
     """For an ACLR of ``limit``, with the gradient that it has as an implicit function."""
+    link = finely_sampled(link)._with(_warns=False)
     if method == "adjacent" and link.pulses.oversampling < (least := oversampling_for_neighbours(link.pulses)):
         raise InputError(
             f"link.oversampling={link.pulses.oversampling} cannot show the neighbouring channel, which "
             f"aclr_method=adjacent measures: use {least} or more."
         )
-    link = finely_sampled(link)._with(_warns=False)
     waveform = link.calibration_waveform()
 
     def surplus_db(ibo_db: float) -> Tensor:
@@ -52,9 +52,10 @@ def least_ibo_for_evm(link: Link, limit: float | str) -> float:
         return 20 * (percent / evm.clamp_min(1e-4)).log10()
 
     if (best := float(surplus_db(IBO_RANGE[1]))) < 0:
+        cure = "link.xi" if 100 * own_interference(link.pulses) ** 0.5 > percent / 2 else "peak_reduction.level_db"
         raise InputError(
             f"evm_limit={limit} cannot be met: with any back-off the EVM is {percent * 10 ** (-best / 20):.3g}%, for "
-            f"a limit of {percent:g}%. Raise peak_reduction.level_db, or lower link.qam."
+            f"a limit of {percent:g}%. Raise {cure}, or lower link.qam."
         )
     return float(_root(surplus_db))
 

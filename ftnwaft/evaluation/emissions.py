@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ftnwaft.link.amplifiers.analytic import LinearAmplifier
+from ftnwaft.link.amplifiers.base import Amplifier
 from ftnwaft.link.amplifiers.bussgang import measured_gain
 from ftnwaft.link.link import Link
 from ftnwaft.link.stages.base import PLACES
@@ -18,6 +19,7 @@ from ftnwaft.tensors import as_number, power
 _EQUALISER_TAPS = 33  # at the symbol rate
 _SAMPLED_BANDS = 3  # the sample rate over the signal's width that keeps fifth-order products out of its band
 _FINE_OVERSAMPLING = 8
+_RISING = 10 ** (0.2 / 20)
 
 
 class _Fields(NamedTuple):
@@ -59,7 +61,7 @@ def measure_emissions(link: Link) -> Emissions:
     linear = measured_gain(undistorted, amplified) * undistorted
     error = power(link.pulses.receive(amplified - linear)).mean() / power(link.pulses.receive(linear)).mean()
     mean_output = float(power(amplified).mean())
-    peak = _peak_output(link)
+    peak = math.nan if isinstance(link.amplifier, LinearAmplifier) else as_number(link.amplifier.largest_output())
     fine = finely_sampled(link)
     limit = link.amplifier.measured_range()
     beyond = math.nan if limit is None else float((link._amplifier_input(waveform).abs() > limit).double().mean())
@@ -75,6 +77,22 @@ def measure_emissions(link: Link) -> Emissions:
     found.adjacent_aclr_db = float(adjacent_aclr_db(fine.pulses, radiated))
     found.equalised_evm_percent = float(equalised_evm_percent(link, undistorted, amplified))
     return found
+
+
+@torch.no_grad()
+def short_of_saturation(amplifier: Amplifier) -> str:
+    """What the SNR refers to, if a measured model's output is still rising where its range ends; else nothing."""
+    if (end := amplifier.measured_range()) is None:
+        return ""
+    inputs = end * torch.tensor([10 ** (-1 / 20), 1], dtype=torch.float64, device=amplifier._device)
+    before, last = amplifier.tone_outputs(inputs).tolist()
+    if not last > _RISING * before or last < as_number(amplifier.largest_output()) / _RISING:
+        return ""
+    rise_db = 20 * math.log10(last / before)
+    return (
+        f"The amplifier was not measured up to saturation: its output still rises by {rise_db:.2f} dB for the last dB. "
+        "The SNR refers to the largest output that was measured."
+    )
 
 
 def finely_sampled(link: Link) -> Link:
@@ -98,7 +116,10 @@ def finely_sampled(link: Link) -> Link:
 
 
 def equalised_evm_percent(link: Link, undistorted: Tensor, amplified: Tensor) -> Tensor:
-    """After the receive filter and the best linear equaliser [TS38.101], unbiased. A linear filter alone gives 0."""
+    """After the receive filter and the best linear equaliser [TS38.101], unbiased.
+
+    The equaliser undoes a linear filter in the amplifier, but not the interference that an FTN link sends on purpose.
+    """
     wanted, seen = (torch.fft.fft(link.pulses.receive(one)).to(torch.complex128) for one in (undistorted, amplified))
     length = seen.shape[-1]
     lags = torch.arange(min(_EQUALISER_TAPS, length), device=seen.device) - min(_EQUALISER_TAPS, length) // 2
@@ -106,8 +127,18 @@ def equalised_evm_percent(link: Link, undistorted: Tensor, amplified: Tensor) ->
     cross = torch.fft.ifft((wanted * seen.conj()).sum(0))[lags % length]
     taps = torch.linalg.solve(correlations + 1e-12 * correlations.diagonal().diag(), cross)
     explained = (cross.conj() * taps).sum().real / (power(wanted).sum() / length)
-    evm: Tensor = 100 * (1 / explained - 1).clamp_min(0).sqrt()
+    evm: Tensor = 100 * ((1 / explained - 1).clamp_min(0) + own_interference(link.pulses)).sqrt()
     return evm
+
+
+def own_interference(pulses: Pulses) -> float:
+    """The power that a sample's neighbours add to it, over its own, beyond what this pulse leaves at Nyquist."""
+
+    def interference(xi: float) -> float:
+        powers = Pulses(xi, pulses.rolloff, pulses.oversampling, pulses.span).isi(torch.device("cpu")).square()
+        return float(powers.sum() / powers[pulses.span] - 1)
+
+    return max(0.0, interference(as_number(pulses.xi)) - interference(1.0))
 
 
 @torch.no_grad()
@@ -121,10 +152,3 @@ def signals_by_stage(link: Link) -> dict[str, Tensor]:
             partial.calibration_waveform()
         )
     return signals | {"After the amplifier": link.amplify(link.calibration_waveform())}
-
-
-def _peak_output(link: Link) -> float:
-    if isinstance(link.amplifier, LinearAmplifier):
-        return math.nan
-    levels = torch.logspace(-1, 3, 801, device=link.device) * link.amplifier.reference_input()
-    return float(link.amplifier(levels.to(link.dtype)[:, None].repeat(1, 8)).abs().max())

@@ -10,8 +10,9 @@ from ftnwaft.evaluation.montecarlo import StopRule
 from ftnwaft.evaluation.report import Point, ratio_rows, required_snr_rows, result_rows
 from ftnwaft.formats.files import read_text, require_version, write_text
 from ftnwaft.formats.stored.frames import write_frames
-from ftnwaft.formats.stored.results import Row, write_table
-from ftnwaft.formats.stored.settings import upgraded
+from ftnwaft.formats.stored.migrations import ALGORITHMS, algorithms_of, migrated
+from ftnwaft.formats.stored.results import Row, read_table, write_table
+from ftnwaft.link.sizing import chosen_settings
 from ftnwaft.link_groups import link_sections
 
 VERSION = 1
@@ -21,6 +22,7 @@ PROGRESS_FILE = "progress.json"
 class Progress(NamedTuple):
     settings: dict[str, Any]
     tallies: list[dict[str, Any]]
+    algorithms: int
 
 
 def read_progress(folder: Path) -> Progress:
@@ -31,9 +33,18 @@ def read_progress(folder: Path) -> Progress:
     try:
         content = json.loads(text)
         require_version(path, content["format_version"], VERSION)
-        return Progress(upgraded(dict(content["settings"])), list(content["tallies"]))
+        return Progress(migrated(dict(content["settings"])), list(content["tallies"]), algorithms_of(path, content))
     except (json.JSONDecodeError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged ({error}). Start the evaluation again.") from None
+
+
+def finished_rows(folder: Path, progress: Progress) -> list[Row]:
+    """Those of ``results.csv``, or none unless it holds every point."""
+    path = folder / "results.csv"
+    if not (path.is_file() and all(tally.get("stopped") for tally in progress.tallies)):
+        return []
+    rows = read_table(path, ("receiver", "snr_db"))
+    return rows if len(rows) == len(progress.tallies) * len(progress.settings["receivers"]) else []
 
 
 def restore_points(points: Sequence[Point], tallies: Sequence[Mapping[str, Any]]) -> None:
@@ -45,7 +56,8 @@ def restore_points(points: Sequence[Point], tallies: Sequence[Mapping[str, Any]]
 
 
 def save_progress(folder: Path, settings: Mapping[str, Any], points: Sequence[Point]) -> None:
-    content = {"format_version": VERSION, "settings": settings, "tallies": [p.tally.state() for p in points]}
+    tallies = [point.tally.state() for point in points]
+    content = {"format_version": VERSION, "algorithms": ALGORITHMS, "settings": settings, "tallies": tallies}
     write_text(folder / PROGRESS_FILE, json.dumps(content))
 
 
@@ -70,7 +82,7 @@ def save_worst_frames(folder: Path, points: Sequence[Point], count: int) -> None
             if indices := point.tally.worst_frames(name)[:count]:
                 frames = [point.source.frame(index) for index in indices]
                 path = folder / "worst" / f"{number:03d}_{point.source.snr_db:g}dB_{Path(name).name}.npz"
-                link = point.settings["link"] | {"pilot_power": point.source.link.pilot_power}
+                link = point.settings["link"] | chosen_settings(point.source.link)
                 if not point.source.link.modulator.is_cyclic:
                     link |= {"prefix": point.source.link.guard.prefix, "suffix": point.source.link.guard.suffix}
                 write_frames(path, frames, indices, link_sections(point.settings) | {"link": link})

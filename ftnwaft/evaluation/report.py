@@ -14,6 +14,7 @@ from ftnwaft.evaluation.montecarlo import StopRule
 from ftnwaft.evaluation.scorer import Receivers
 from ftnwaft.evaluation.source import FrameSource
 from ftnwaft.evaluation.tally import Tally
+from ftnwaft.formats.stored.migrations import ALGORITHMS
 from ftnwaft.formats.stored.results import Row
 from ftnwaft.link.link import Link
 from ftnwaft.tensors import as_number
@@ -77,6 +78,7 @@ def result_rows(point: Point, stop: StopRule) -> list[Row]:
                 "retried_share": tally.retried[place] / max(1, tally.frames) if source.link.csi else 0.0,
                 "worst_frame": next(iter(tally.worst_frames(name)), math.nan),
                 "seed": source.seed,
+                "algorithms": ALGORITHMS,
                 **_link_columns(point),
             }
         )

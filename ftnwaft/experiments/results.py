@@ -56,7 +56,7 @@ def evaluation_table(rows: Sequence[Row]) -> str:
         "frames": [str(row["frames"]) for row in rows],
         "BER (95% interval)": [_rate(row, "ber") for row in rows],
     }
-    if any(row["code_rate"] < 1 for row in rows):
+    if any(row.get("code_rate", 1) < 1 for row in rows):
         columns["BLER"] = [_rate(row, "bler") for row in rows]
         columns["goodput"] = [f"{row['goodput']:.3f}" for row in rows]
     shown = [[name, *cells] for name, cells in columns.items() if any(cells)]

@@ -6,19 +6,19 @@ from itertools import chain
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ftnwaft.errors import InputError
 from ftnwaft.link.amplifiers.analytic import LinearAmplifier
 from ftnwaft.link.amplifiers.learned import LearnedAmplifier
-from ftnwaft.link.channels.csi import EstimatedCsi
+from ftnwaft.link.amplifiers.memory_polynomial import MemoryPolynomial
+from ftnwaft.link.sizing import suitable_oversampling
 from ftnwaft.link.waveform.modulator import Modulator
 from ftnwaft.link.waveform.pilots import known_sequence
 from ftnwaft.tensors import as_number
 
 _MAX_BLIND_DEGREES = 35  # 45° is ambiguous, and a frame's own estimate scatters
 _UNITARY_WITHIN = 1e-3  # far above the rounding of float32
-_NOTABLE_SHIFT_DB = 0.2  # Saleh's own parameters give 0.05
+_RATE_TOLERANCE = 0.15
 
 
 def check_finished_link(link: Any, compression: float) -> None:
@@ -34,17 +34,21 @@ def check_finished_link(link: Any, compression: float) -> None:
             link.csi._warn_if_crowded(n, qam, compression)
             concentrated = as_number(modulator.operator(torch.zeros(0, dtype=link.dtype)).concentration) > 0.8
             link.csi._warn_if_too_dense(qam, concentrated)
-    elif learns and not link.pilot_power:
-        warn_if_phase_is_ambiguous(link)
+    elif not link.pilot_power and (degrees := ambiguous_degrees(link)):
+        warnings.warn(
+            f"The amplifier turns the phase by {degrees:.0f}°. Without a pilot, receiver_amplifier=learned cannot "
+            "tell that from a quarter turn more or less: set link.pilot_power=auto.",
+            stacklevel=3,
+        )
     modulator.warn_if_unfit(link.channel.max_doppler or 0)
     for stage in link.stages:
         stage._check(link)
     warn_if_not_unitary(modulator)
-    warn_if_snr_is_shifted(link)
+    warn_if_capture_is_unmatched(link, compression)
     warn_if_distortion_folds(link, compression)
 
 
-def require_parts_to_fit(link: Any, csi: EstimatedCsi | None) -> None:
+def require_parts_to_fit(link: Any) -> None:
     channel = link.channel
     cyclic = link.modulator.is_cyclic
     if link.antennas > channel.max_antennas:
@@ -53,10 +57,6 @@ def require_parts_to_fit(link: Any, csi: EstimatedCsi | None) -> None:
         raise InputError("link.antenna_correlation needs link.antennas above 1, and a channel of random gains.")
     if not cyclic and link.n <= (taps := channel.max_delay + 2 * link.pulses.span + 6) and channel.fractional:
         raise InputError(f"With fractional delays and this modulator's guards, link.n={link.n} must exceed {taps}.")
-    if csi and csi._traits.needs_plain_frames and not (cyclic and link.antennas == 1 and link.fill == 1):
-        raise InputError(
-            f"csi.estimator={csi.estimator} serves one antenna and one cyclic guard: set csi.estimator=joint."
-        )
 
 
 @torch.no_grad()
@@ -80,16 +80,25 @@ def warn_if_not_unitary(modulator: Modulator) -> None:
         )
 
 
-def warn_if_snr_is_shifted(link: Any) -> None:
-    level = link.amplifier._saturated_output()
-    if link.snr_reference in ("received", "ebn0") or level is None or (isinstance(level, Tensor) and level.is_meta):
+def warn_if_capture_is_unmatched(link: Any, xi: float) -> None:
+    """A fitted model runs sample for sample, so the link's oversampling decides how wide its signal is to it."""
+    model, pulses = link.amplifier, link.pulses
+    if not isinstance(model, MemoryPolynomial) or not model.memory:
         return
-    if abs(shift_db := 20 * math.log10(as_number(level))) > _NOTABLE_SHIFT_DB:
-        in_a_comparison = link.snr_reference == "band"  # which takes no other reference
+    if model.captured_share is None:
         warnings.warn(
-            f"The amplifier saturates at an output of {as_number(level):.3g}, but the SNR supposes 1, so its units "
-            f"move the SNR by {shift_db:+.1f} dB. Scale it to saturate at 1"
-            f"{'' if in_a_comparison else ', or set snr_reference=received'}.",
+            "The fitted model does not say how wide its capture was, so link.oversampling may not suit it. Fit it "
+            "again, or set amplifier.sample_rate and amplifier.bandwidth.",
+            stacklevel=4,
+        )
+        return
+    width = xi * (1 + pulses.rolloff)
+    ratio = width / pulses.oversampling / model.captured_share
+    suitable = suitable_oversampling(model, width, has_stages=False)
+    if abs(ratio - 1) > _RATE_TOLERANCE and pulses.oversampling != suitable:
+        warnings.warn(
+            f"With link.oversampling={pulses.oversampling} the signal is {ratio:.2f} times as wide to the fitted "
+            f"amplifier as its capture was. link.oversampling={suitable} suits it.",
             stacklevel=4,
         )
 
@@ -106,11 +115,9 @@ def warn_if_distortion_folds(link: Any, xi: float) -> None:
 
 
 @torch.no_grad()
-def warn_if_phase_is_ambiguous(link: Any) -> None:
+def ambiguous_degrees(link: Any) -> float:
+    """The amplifier's phase, if a receiver that learns it needs a pilot to tell it; else 0."""
+    if not isinstance(link.receiver_amplifier, LearnedAmplifier):
+        return 0.0
     degrees = math.degrees(float(link._response(link.amplifier).gain.angle()))
-    if abs(degrees) > _MAX_BLIND_DEGREES:
-        warnings.warn(
-            f"The amplifier turns the phase by {degrees:.0f}°. Without a pilot, receiver_amplifier=learned cannot "
-            "tell that from a quarter turn more or less: set link.pilot_power=0.05.",
-            stacklevel=4,
-        )
+    return degrees if abs(degrees) > _MAX_BLIND_DEGREES else 0.0

@@ -17,9 +17,9 @@ from ftnwaft.link.channels.importance import PLAIN, draw_faded
 from ftnwaft.link.channels.models import ChannelModel, PaperChannel
 from ftnwaft.link.channels.paths import Paths
 from ftnwaft.link.channels.taps import ChannelTaps
-from ftnwaft.link.checks import check_finished_link, require_parts_to_fit
+from ftnwaft.link.checks import ambiguous_degrees, check_finished_link, require_parts_to_fit
 from ftnwaft.link.coding.ldpc import LdpcCode
-from ftnwaft.link.sizing import modelled_taps, pilot_share, sized_guard
+from ftnwaft.link.sizing import PILOT_FOR_PHASE, modelled_taps, pilot_share, sized_guard, suitable_oversampling
 from ftnwaft.link.stages.base import Stage
 from ftnwaft.link.stages.layout import fast_fft_length
 from ftnwaft.link.stages.pulses import Pulses
@@ -27,6 +27,7 @@ from ftnwaft.link.transmitter import Transmitter
 from ftnwaft.link.waveform.modulator import Modulator
 from ftnwaft.link.waveform.pilot_symbols import PilotSize
 from ftnwaft.link.waveform.waft import Waft
+from ftnwaft.link_groups import WAFT_XI
 from ftnwaft.randomness import complex_normal, random_bits
 from ftnwaft.tensors import Scalar, as_double, as_number, complex_dtype, moved, power
 
@@ -44,7 +45,7 @@ class Frames:
         symbols: The QAM symbols `[B, symbols]`, of mean power 1.
         received: Samples `[B, N]` or `[B, antennas, N]` after the receive filter, without the guards.
         channel: The true channel as receivers take it.
-        noise_variance: σ² `[B]`, for an amplifier that saturates at a power of 1.
+        noise_variance: σ² `[B]`, in the units of the amplifier's output.
         paths: The true channel as it was drawn.
         weights: Each frame's weight `[B]` in an average: 1 unless importance sampled.
     """
@@ -92,9 +93,11 @@ class Link(Transmitter):
         qam: Points in the constellation: 4, 16, 64 or 256.
         alpha: The WAFT's order α, −4 to 4: 0 is a single carrier and 1 is AFDM.
         beta: The chirp rate β in cycles over samples squared, −1,000 to 1,000. None is 7/(2N).
-        xi: The compression ξ: the symbol interval over the Nyquist one. Above 0, and 1 at Nyquist.
+        xi: The compression ξ: the symbol interval over the Nyquist one. Above 0, and 1 at Nyquist. None is the
+            paper's 0.9 for the WAFT, and 1 for any other modulator.
         rolloff: The root-raised-cosine pulse's excess bandwidth, 0 to 1.
-        oversampling: Samples a symbol at the amplifier and in the channel, 2 to 32.
+        oversampling: Samples a symbol at the amplifier and in the channel, 2 to 32. None is 4, or what suits a
+            fitted amplifier's capture.
         span: The length of each filter in symbols, 1 to 64.
         ibo_db: Input back-off in dB, −30 to 60: the amplifier's saturation over the mean input power.
         isi_taps: Taps of the pulses' interference that receivers model to either side, 0 to 64. None is all,
@@ -102,9 +105,10 @@ class Link(Transmitter):
         prefix: Guard ahead of each block in symbols, 0 to 4,096. None covers the channel and the pulses.
         suffix: Guard after each block in symbols, 0 to 4,096. None covers the pulses.
         bussgang: How the amplifier's linear gain is found: `gaussian`, the paper's integral, or `measured` on the
-            waveform.
-        pilot_power: The share of the power, 0 to 0.9, in the pilot. With `csi`, None is 0.08 and `auto` suits the
-            channel. For pilot symbols, None is their share of the symbols, guard included.
+            waveform. `auto` measures it near a single carrier.
+        pilot_power: The share of the power, 0 to 0.9, in the pilot. `auto` suits the channel, and is 0 where nothing
+            needs a pilot. None does not depend on the channel: 0.08 with `csi`, and for pilot symbols their share of
+            the symbols, guard included.
         amplifier: The true amplifier. None is the paper's Rapp model.
         receiver_amplifier: The one that receivers assume. None is the true one.
         channel: None is the paper's.
@@ -135,16 +139,16 @@ class Link(Transmitter):
         qam: int = 4,
         alpha: Scalar = _ALPHA,
         beta: Scalar | None = None,
-        xi: Scalar = 0.9,
+        xi: Scalar | None = None,
         rolloff: float = 0.3,
-        oversampling: int = 4,
+        oversampling: int | None = None,
         span: int = 8,
         ibo_db: Scalar = 4.0,
         isi_taps: int | str | None = None,
         prefix: int | None = None,
         suffix: int | None = None,
-        bussgang: str = "gaussian",
-        pilot_power: float | str | None = None,
+        bussgang: str = "auto",
+        pilot_power: float | str | None = "auto",
         amplifier: Amplifier | None = None,
         receiver_amplifier: Amplifier | None = None,
         channel: ChannelModel | None = None,
@@ -163,6 +167,11 @@ class Link(Transmitter):
             raise InputError(f"link.alpha and link.beta belong to modulator=waft: leave them at {_ALPHA} and null.")
         modulator = Waft(n, alpha, beta) if modulator is None else modulator
         amplifier = RappAmplifier() if amplifier is None else amplifier
+        xi = (WAFT_XI if isinstance(modulator, Waft) else 1.0) if xi is None else checked("link.xi", xi)
+        compression = 1.0 if isinstance(xi, Tensor) and xi.is_meta else as_number(xi)
+        if oversampling is None:
+            width = compression * (1 + checked("link.rolloff", rolloff))
+            oversampling = suitable_oversampling(amplifier, width, has_stages=len(stages) > 0)
         super().__init__(
             qam, modulator, Pulses(xi, rolloff, oversampling, span), amplifier, ibo_db, bussgang, list(stages)
         )
@@ -173,7 +182,6 @@ class Link(Transmitter):
                 raise InputError(f"The {name} must be a subclass of ftnwaft.{base.__name__}.")
         if modulator.n != n:
             raise InputError(f"The modulator takes {modulator.n} symbols a frame, not link.n={n}.")
-        compression = 1.0 if isinstance(xi, Tensor) and xi.is_meta else as_number(xi)
         self.channel = self.channel.for_link(n, compression)
         if self.channel.max_delay >= n:
             raise InputError(f"link.n={n} must exceed the channel's longest delay, {self.channel.max_delay}.")
@@ -182,7 +190,7 @@ class Link(Transmitter):
         )
         self.antennas = checked("link.antennas", antennas)
         self.antenna_correlation = checked("link.antenna_correlation", antenna_correlation)
-        require_parts_to_fit(self, csi)
+        require_parts_to_fit(self)
         self.isi_taps = modelled_taps(checked("link.isi_taps", isi_taps), self.pulses)
         self.snr_reference = checked("snr_reference", snr_reference)
         self.csi = None if csi is None else csi.for_channel(self.channel, n)
@@ -190,6 +198,8 @@ class Link(Transmitter):
         modulator = self.modulator
         self.code = None if code is None else code.for_link(modulator.symbol_count, self.constellation.bits_per_symbol)
         self.pilot_power = pilot_share(checked("link.pilot_power", pilot_power), self.csi, modulator)
+        if pilot_power == "auto" and not self.pilot_power and ambiguous_degrees(self):
+            self.pilot_power = PILOT_FOR_PHASE
         check_finished_link(self, compression)
 
     @property
@@ -256,14 +266,15 @@ class Link(Transmitter):
     def noise_variance(self, snr_db: Scalar) -> Tensor:
         """σ² for an SNR, read as ``snr_reference`` says."""
         variance: Tensor = 10 ** (as_double(snr_db, self.device) / -10)
-        if self.snr_reference == "saturation":
-            return variance
+        if self.snr_reference in ("received", "ebn0"):
+            bits = self.bits_per_frame / self.n if self.snr_reference == "ebn0" else 1
+            return variance * self._response(self.amplifier).output_power * self.channel._mean_power / bits
+        variance = variance * self._saturated_power()
         if self.snr_reference == "density":  # the receive filter is 1/ξ times as wide as a Nyquist link's
             return variance / self.pulses.xi
         if self.snr_reference == "band":
             return variance / (self.pulses.xi * (1 + self.pulses.rolloff))
-        bits = self.bits_per_frame / self.n if self.snr_reference == "ebn0" else 1
-        return variance * self._response(self.amplifier).output_power * self.channel._mean_power / bits
+        return variance
 
     def calibration(self) -> Calibration:
         """The Bussgang gain and mean powers. They are kept until a setting or parameter changes."""

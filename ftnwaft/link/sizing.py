@@ -1,21 +1,46 @@
-"""What a link chooses where a setting is left open: the pilot's share, the modelled taps and the guard."""
+"""What a link chooses where a setting is left open: the oversampling, the pilot's share, the taps and the guard."""
 
 import math
 import warnings
 from numbers import Integral
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ftnwaft.errors import InputError
+from ftnwaft.link.amplifiers.base import Amplifier
+from ftnwaft.link.amplifiers.memory_polynomial import MemoryPolynomial
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.stages.guard import Guard
 from ftnwaft.link.stages.pulses import Pulses
+from ftnwaft.link.stages.spectrum import BANDS_WITH_NEIGHBOURS
 from ftnwaft.link.waveform.modulator import Modulator
+from ftnwaft.link_groups import USUAL_OVERSAMPLING
 
-_PILOT_POWER = 0.08  # enough for 4-QAM at N = 512; docs/estimation.md has its limits
+PILOT_FOR_PHASE = 0.05  # where only the amplifier is learned
+_PILOT_POWER = 0.08  # where it must not depend on the channel, as in a burst; enough for 4-QAM at N = 512
+_MOST_OVERSAMPLING = 32
 _NEGLIGIBLE_ISI_DB = -65  # a Nyquist pulse of span 64 and roll-off 0.3 leaves −70
 _NOTABLE_ISI_DB = -45
+
+
+def chosen_settings(link: Any) -> dict[str, Any]:
+    """Those that a file of its signals spells out, so that they hold whatever amplifier or channel a reader assumes."""
+    return {"xi": link.pulses.xi, "oversampling": link.pulses.oversampling, "pilot_power": link.pilot_power}
+
+
+def suitable_oversampling(amplifier: object, width: float, has_stages: bool) -> int:
+    """For a signal whose band is ``width`` symbol rates. A fitted model runs sample for sample, at its capture's rate.
+
+    Its chain cannot be run at another rate to find the ACLR, nor can a stage's, so theirs must show the neighbours.
+    """
+    candidates = [USUAL_OVERSAMPLING]
+    if has_stages or (isinstance(amplifier, Amplifier) and amplifier.memory):
+        candidates.append(math.ceil(BANDS_WITH_NEIGHBOURS * width))
+    if isinstance(amplifier, MemoryPolynomial) and amplifier.captured_share:
+        candidates.append(round(width / amplifier.captured_share))
+    return min(max(candidates), _MOST_OVERSAMPLING)
 
 
 def pilot_share(given: float | str | None, csi: EstimatedCsi | None, modulator: Modulator) -> float:
@@ -24,7 +49,7 @@ def pilot_share(given: float | str | None, csi: EstimatedCsi | None, modulator: 
         return 0.0 if given is None or isinstance(given, str) else given
     if given == 0:
         needs = "csi=estimated needs pilots" if csi else "link.pilot=symbols needs power"
-        raise InputError(f"{needs}: set link.pilot_power above 0, or to null.")
+        raise InputError(f"{needs}: set link.pilot_power above 0, or to auto.")
     if given is None:
         return pilots.share if pilots else _PILOT_POWER
     if not isinstance(given, str):

@@ -29,7 +29,8 @@ ADDED = "added"
 """The name in the chain of each stage that was added to it."""
 _SYMBOLS_WHILE_LEARNING = 2**12  # for an assumed amplifier whose parameters change in every step
 _SYMBOLS_TO_FIT_ON = 2**14
-_RESPONSES_KEPT = 4
+_RESPONSES_KEPT = 6
+_SINGLE_CARRIER = 0.5  # of a symbol's power, sent at one instant
 _SPECTRUM_BINS = 64
 
 
@@ -72,6 +73,7 @@ class Transmitter(nn.Module):
         self.bussgang = checked("link.bussgang", bussgang)
         self.pilot_power: Scalar = 0.0
         self._responses: list[tuple[object, Response]] = []
+        self._saturated: tuple[object, Scalar] | None = None
         self._tables: dict[Any, Any] = {}
 
     def _chain(self) -> Chain:
@@ -186,6 +188,18 @@ class Transmitter(nn.Module):
         drive: Scalar = self.amplifier.reference_input() * 10 ** (-self.ibo_db / 20)
         return drive
 
+    def _saturated_power(self) -> Scalar:
+        """It is kept until the amplifier changes, since a model may have to be swept for it."""
+        amplifier = self.amplifier
+        tensors = (one for part in amplifier.modules() for one in own_tensors(part))
+        if torch.is_grad_enabled() and any(one.requires_grad for one in tensors):
+            return amplifier.largest_output() ** 2
+        state = module_state(amplifier)
+        if self._saturated is None or self._saturated[0] != state:
+            with torch.inference_mode(False), torch.no_grad():
+                self._saturated = state, amplifier.largest_output() ** 2
+        return self._saturated[1]
+
     def amplify(self, waveform: Tensor) -> Tensor:
         """f(γ·x_tx)."""
         return self._chain().starting_at("back_off")(waveform)
@@ -214,25 +228,52 @@ class Transmitter(nn.Module):
         symbols = self._fixed_symbols(symbol_count or self._calibration_symbols)
         return waveform, self._chain().before("back_off").without(ADDED)(symbols)
 
-    def _response(self, amplifier: Amplifier) -> Response:
+    def _response(self, amplifier: Amplifier, to_cancel: bool = False) -> Response:
         """With ``amplifier`` in place of its own. It is kept until a setting or parameter changes."""
+        gaussian = self._takes_gaussian_gain(amplifier, to_cancel)
         parts = self.modulator, self.guard, self.pulses, self.stages, self.amplifier, amplifier
         tensors = chain(own_tensors(self), *(own_tensors(module) for part in parts for module in part.modules()))
         if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
-            return self._measure(amplifier)
-        state = self.device, self.dtype, self.constellation.order, own_state(self), list(map(module_state, parts))
+            return self._measure(amplifier, gaussian)
+        kind = self.device, self.dtype, self.constellation.order, gaussian
+        state = kind, own_state(self), list(map(module_state, parts))
         if (found := next((response for known, response in self._responses if known == state), None)) is None:
             with torch.inference_mode(False), torch.no_grad():
-                found = self._measure(amplifier)
+                found = self._measure(amplifier, gaussian)
             if not torch.compiler.is_compiling():
                 self._responses = [(state, found), *self._responses[: _RESPONSES_KEPT - 1]]
         return found
 
-    def _measure(self, amplifier: Amplifier) -> Response:
+    def _takes_gaussian_gain(self, amplifier: Amplifier, to_cancel: bool) -> bool:
+        """Whether κ̃ is the paper's integral, and not the least-squares gain of the real waveform.
+
+        A receiver that cancels rebuilds the distortion from its own decisions. Between neighbours of a dense QAM the
+        amplifier has its slope as gain, and a larger κ̃ would let a wrong decision confirm itself. The integral is near
+        the mean slope, and a single carrier's least-squares gain lies above it.
+        """
+        if self._has_added_stages or not isinstance(amplifier, MemorylessAmplifier):
+            return False
+        if self.bussgang == "gaussian" or (to_cancel and self.constellation.order > 4):
+            return True
+        return self.bussgang == "auto" and not self._is_single_carrier
+
+    @property
+    def _is_single_carrier(self) -> bool:
+        """Roughly. A modulator that holds tensors never counts: were they learned, its gain would jump."""
+        if any(True for _ in own_tensors(self.modulator)):
+            return False
+
+        def concentration() -> float:
+            return float(self.modulator.operator(torch.empty(0, dtype=self.dtype, device="cpu")).concentration)
+
+        return self._remembered(("concentration",), concentration) > _SINGLE_CARRIER
+
+    def _measure(self, amplifier: Amplifier, gaussian: bool) -> Response:
         learns = amplifier is not self.amplifier and any(True for _ in amplifier.parameters())
         waveform, linear = self._calibration_signals(_SYMBOLS_WHILE_LEARNING if learns else None)
         amplified = amplifier(self._amplifier_input(waveform))
-        if self.bussgang == "gaussian" and isinstance(amplifier, MemorylessAmplifier) and not self._has_added_stages:
+        if gaussian:
+            assert isinstance(amplifier, MemorylessAmplifier)
             gain = gaussian_gain(amplifier, as_double(self.drive(), self.device))
         else:
             gain = measured_gain(linear, amplified)

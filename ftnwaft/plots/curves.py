@@ -73,7 +73,7 @@ def best_goodput(rows: Sequence[Row]) -> list[Row]:
     best: dict[tuple[object, ...], Row] = {}
     for row in rows:
         case = " ".join(f"{name}={value}" for name, value in _case(row) if name not in ("qam", "code_rate"))
-        key = (row["receiver"], row.get("run"), case, row["snr_db"])
+        key = (row["receiver"], row.get("run"), case, row["snr_db"], _algorithms(row))
         if key not in best or row["goodput"] > best[key]["goodput"]:
             best[key] = row | {"case": case}
     return list(best.values())
@@ -85,13 +85,15 @@ def plot_curves(rows: Sequence[Row], x: str, y: str, stem: Path) -> None:
         raise InputError(f"Cannot plot against {x}: not every row has a number in that column.")
     curves: dict[tuple[str, str], list[Row]] = defaultdict(list)
     by_snr = _needs_a_curve_for_each_snr(rows, x)
+    newest = max(map(_algorithms, rows))
     depths: dict[str, set[str]] = defaultdict(set)
     for row in rows:
         depths[row.get("receiver", "")].add(unusual_depth(row))
     for row in rows:
         receiver = row.get("receiver", "")
         own_depth = unusual_depth(row) if len(depths[receiver]) > 1 and x != "layers" else ""
-        curves[receiver, _listed(_variant(row, x, by_snr), own_depth)].append(row)
+        release = "" if _algorithms(row) == newest else f"algorithms {_algorithms(row)}"
+        curves[receiver, _listed(_variant(row, x, by_snr), own_depth, release)].append(row)
     receivers, variants = (list(dict.fromkeys(names)) for names in zip(*curves, strict=True))
     looks = _receiver_looks(receivers)
     lines: dict[str, dict[str, Any]] = {variant: {"linestyle": line_style(i)} for i, variant in enumerate(variants)}
@@ -129,6 +131,12 @@ def _draw(axes: Axes, curve: list[Row], x: str, y: str, look: dict[str, Any]) ->
         else:
             limits = [row[f"{y}_low"], row[f"{y}_high"]]
             axes.plot([row[x]] * 2, limits, color=look["color"], linewidth=0.6, marker="_", markersize=3)
+
+
+def _algorithms(row: Row) -> int:
+    """Results of different releases never share a curve."""
+    number = row.get("algorithms")
+    return number if isinstance(number, int) else 1
 
 
 def _is_bound(row: Row, y: str) -> bool:

@@ -35,6 +35,9 @@ class Receiver(nn.Module):
     refines = False
     """Whether it calls ``Observation.refined`` between its layers. Any other takes turns with the estimator."""
 
+    cancels_distortion = False
+    """Whether it subtracts the distortion that it rebuilds. Near a single carrier that calls for another κ̃."""
+
     rare_failure_ber = 0.0
     """The BER of a frame on which it fails to converge over an ordinary channel, if it has such frames.
 
@@ -101,11 +104,11 @@ class Receiver(nn.Module):
         return estimator
 
     def _cooperation(self) -> Cooperation:
-        """A receiver that takes priors is taken to keep its beliefs extrinsic."""
-        return Cooperation(self.refines, extrinsic_beliefs=self.takes_prior, start_values=dict)
+        return Cooperation(self.refines, start_values=dict)
 
     def _transmitter(self, like: Tensor) -> TransmitterModel:
-        return transmitter_model(self.link, self.link.isi_taps, self.link.antennas, like, self._amplifier())
+        link = self.link
+        return transmitter_model(link, link.isi_taps, link.antennas, like, self._amplifier(), self.cancels_distortion)
 
 
 class UnrolledReceiver(Receiver, Unrolled):

@@ -100,10 +100,9 @@ class Ep(UnrolledReceiver):
         early_stop: Whether a frame ends once it has settled.
         learn: What training may change: any of `damping`, `residual`, `variance`, `prior`, `feedback`, `extrapolation`,
             `adaptation`, `control`, `recovery`, `rebuilding` and `estimation`.
-        revision: 2, or 1 to go on with a run that was stored without this setting.
     """
 
-    takes_prior = refines = True
+    takes_prior = refines = cancels_distortion = True
     calibrated = True
 
     def __init__(
@@ -117,13 +116,11 @@ class Ep(UnrolledReceiver):
         cg_tolerance: float = 1e-3,
         early_stop: bool = True,
         learn: Sequence[str] = (),
-        revision: int = 2,
     ) -> None:
         values = ("damping", "residual", "variance", "prior", "feedback", "extrapolation")
         super().__init__(
             link, layers, learn, (*values, "adaptation", "control", "estimation", "recovery", "rebuilding")
         )
-        self.revision = checked("receiver.revision", revision)
         self.cg_steps = checked("receiver.cg_steps", cg_steps)
         self.cg_tolerance = checked("receiver.cg_tolerance", cg_tolerance)
         self.early_stop = checked("receiver.early_stop", early_stop)
@@ -274,7 +271,7 @@ class Ep(UnrolledReceiver):
         samples = observation.modulator.forward(state.posterior.mean)
         variance = state.posterior.variance
         later = state.earlier is not None
-        coloured = later and self._colours_distortion(observation)
+        coloured = later and observation.footprint.is_local
         if coloured:  # symbols that the pulses do not send stay uncertain, but never reach the amplifier
             variance = (state.detailed.variance * observation._spectra.sent_shares).sum(-1, keepdim=True)
         source = samples
@@ -292,11 +289,8 @@ class Ep(UnrolledReceiver):
         if not observation.footprint.is_local:
             return partial(torch.mean, dim=-1, keepdim=True)
         # Discounting chance saves errors but leaves the LLRs overconfident, which `recovery` learns to make up for.
-        recovers = self.revision > 1 and "recovery" in self.learn
-        return neighbourhood_beyond_chance if recovers or observation._magnifies_chance else neighbourhood
-
-    def _colours_distortion(self, observation: Observation) -> bool:
-        return observation.footprint.is_local and self.revision > 1
+        recovers = "recovery" in self.learn
+        return neighbourhood_beyond_chance if recovers or observation.can_refine else neighbourhood
 
     def _step_beside_distortion(
         self, observation: Observation, cleaned: Tensor, remaining: Tensor, prior: Gaussian, start: Tensor
@@ -311,8 +305,7 @@ class Ep(UnrolledReceiver):
             return self.linear_step(observation, cleaned, observation.noise_variance + remaining, prior, start)
         sent = remaining / (observation.channel_power + LEAST_POWER)
         noise = observation.noise_variance
-        if self._colours_distortion(observation):
-            observation = observation._beside_distortion(sent)
+        observation = observation._beside_distortion(sent)
         typical = prior.variance.square().sum(-1, keepdim=True) / prior.variance.sum(-1, keepdim=True)
         message, correction = self.linear_step(observation, cleaned, noise, Gaussian(prior.mean, typical + sent), start)
         beyond = (prior.variance - typical) * observation.interference(noise / (typical + sent))

@@ -9,7 +9,7 @@ from ftnwaft.errors import InputError
 from ftnwaft.gpu.waits import frames_to_work_on, stops_early
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.taps import ChannelTaps
-from ftnwaft.link.coding.flooding import CERTAIN
+from ftnwaft.link.coding.ldpc import CERTAIN
 from ftnwaft.link.link import Link
 from ftnwaft.receivers.base import Receiver, UnrolledReceiver
 from ftnwaft.receivers.estimation.choice import channel_estimator

@@ -22,7 +22,6 @@ from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.link import Link
 from ftnwaft.link.waveform.modulator import Transform
 from ftnwaft.receivers.base import UnrolledReceiver
-from ftnwaft.receivers.estimation.interface import Cooperation
 from ftnwaft.receivers.model.messages import MIN_PRECISION, Detection, Gaussian, LayerOutput, damp, first_belief
 from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.receivers.model.projection import Band
@@ -51,8 +50,6 @@ class PaIcMlmp(UnrolledReceiver):
         residual: ρ_res, the share of the rebuilt distortion's power that counts as noise: 0 to 4.
         learn: What training may change: any of `damping`, `residual`, `variance`, `control`, `equaliser` and
             `estimation`.
-        revision: 2, or 1 to go on with a run that was stored without this setting. That takes no prior LLRs, and gives
-            all symbols one gain.
 
     Examples:
         >>> import torch
@@ -74,12 +71,10 @@ class PaIcMlmp(UnrolledReceiver):
         damping: float = 0.6,
         residual: float = 0.25,
         learn: Sequence[str] = (),
-        revision: int = 2,
     ) -> None:
         residuals = ["residual"] if self.cancels_distortion else []
         learnable = ("damping", *residuals, "variance", "control", "equaliser", "estimation")
         super().__init__(link, layers, learn, learnable)
-        self.revision = checked("receiver.revision", revision)
         self.damping = self._per_layer("damping", checked("receiver.damping", damping), ceiling=1)
         self.residual = self._per_layer("residual", checked("receiver.residual", residual), ceiling=4)
         self.variance = self._per_layer("variance", 1.0, ceiling=64)
@@ -96,7 +91,7 @@ class PaIcMlmp(UnrolledReceiver):
             self.burst = self._per_layer("burst", 0.1, ceiling=32)
         self._add_steering(sees_link="equaliser" in self.learn, estimation=_SHORT_ESTIMATOR_STEPS)
         # A subclass may have a forward or an iterate of its own, with no place for the LLRs.
-        self.takes_prior = revision > 1 and _takes_prior(self.forward) and _takes_prior(self.iterate)
+        self.takes_prior = _takes_prior(self.forward) and _takes_prior(self.iterate)
 
     def forward(
         self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
@@ -180,15 +175,12 @@ class PaIcMlmp(UnrolledReceiver):
         equalises = "equaliser" in self.learn
         first, *others = observation.modulator.branches
         # Own gains are for modulators of one branch that spreads, such as OFDM. The WAFT's four stay the paper's.
-        pooled = first.spreads and not others and self.revision > 1
+        pooled = first.spreads and not others
         own_gains = own_gain_share(observation) if (pooled or equalises) and observation.footprint.is_local else None
         link = link_evidence(observation, first_variance) if equalises else None
         channel = Band.of_channel(observation.channel.gains, observation.channel.delays)
         isi = Band.of_filter(*observation.isi_band(), observation.rows.length)
         return Tables(channel, isi, own_gains, link, log_prior)
-
-    def _cooperation(self) -> Cooperation:
-        return super()._cooperation()._replace(extrinsic_beliefs=False)  # its priors are damped posteriors
 
 
 class Mp(PaIcMlmp):
@@ -200,8 +192,6 @@ class Mp(PaIcMlmp):
         damping: λ, the weight of a layer's new belief against the old one: above 0 and at most 1.
         distortion_as_noise: Whether the mean distortion power counts as noise.
         learn: What training may change: any of `damping`, `variance`, `control`, `equaliser` and `estimation`.
-        revision: 2, or 1 to go on with a run that was stored without this setting. That takes no prior LLRs, and gives
-            all symbols one gain.
     """
 
     cancels_distortion = False
@@ -215,9 +205,8 @@ class Mp(PaIcMlmp):
         damping: float = 0.6,
         distortion_as_noise: bool = True,
         learn: Sequence[str] = (),
-        revision: int = 2,
     ) -> None:
-        super().__init__(link, layers=layers, damping=damping, learn=learn, revision=revision)
+        super().__init__(link, layers=layers, damping=damping, learn=learn)
         self.distortion_as_noise = checked("receiver.distortion_as_noise", distortion_as_noise)
 
     def cancel_distortion(self, observation: Observation, samples: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,6 +2,7 @@
 
 import signal
 import threading
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,8 @@ class Supervisor(Callback):
         self.best_ber = float("inf")
         self.best: dict[str, Any] = {}
         self.received_signal = 0
+        self.before_going_on: Callable[[], None] | None = None
+        """Set for a run whose stored BERs are those of other algorithms, which are then forgotten."""
         self._last_step = self._validated_step = 0
 
     def state_dict(self) -> dict[str, Any]:
@@ -46,6 +49,10 @@ class Supervisor(Callback):
         for number in (signal.SIGINT, signal.SIGTERM) if on_main_thread else ():
             signal.signal(number, self._note_signal)
         self._last_step = self._validated_step = trainer.global_step
+        if self.before_going_on:
+            if trainer.is_global_zero:
+                self.before_going_on()
+            self.fixed_ber, self.best_ber = [], float("inf")
         if not self.fixed_ber:
             self._validate(trainer)
         self._save(trainer)

@@ -27,7 +27,7 @@ class LearnedWaveform(nn.Module):
     lower PAPR saves.
     """
 
-    def __init__(self, link: Link, learn: Sequence[str], min_aclr_db: float | None, aclr_method: str = "total") -> None:
+    def __init__(self, link: Link, learn: Sequence[str], min_aclr_db: float | None, aclr_method: str) -> None:
         super().__init__()
         if min_aclr_db is not None and "ibo_db" not in learn:
             raise InputError("waveform.min_aclr_db is met through the back-off: add ibo_db to waveform.learn.")
@@ -64,7 +64,7 @@ class LearnedWaveform(nn.Module):
             ibo_db = values["ibo_db"].clamp(*IBO_RANGE)
             if self.min_aclr_db is not None:
                 least = least_ibo(
-                    self.link, self.min_aclr_db, "waveform.min_aclr_db", _ACLR_MARGIN_DB, self.aclr_method
+                    self.link, self.min_aclr_db, "waveform.min_aclr_db", self.aclr_method, _ACLR_MARGIN_DB
                 )
                 ibo_db = ibo_db.maximum(least)
             self.link.ibo_db = ibo_db

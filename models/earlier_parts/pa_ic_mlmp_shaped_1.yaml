@@ -1,5 +1,6 @@
 # The first of the trainings behind ../pa_ic_mlmp_shaped.yaml, which has the commands.
 experiment: any_link
+link: {xi: 0.9, oversampling: 4, bussgang: gaussian}
 receiver: {learn: [damping, variance, control, equaliser]}
 trainer: {max_steps: 5000, val_check_interval: 1000}
 training:
@@ -16,7 +17,7 @@ training:
     - choice:
         - *paper
         - &learned
-          receiver_amplifier: {_target_: ftnwaft.LearnedAmplifier, revision: 1}
+          receiver_amplifier: learned
           n: {choice: [128, 256]}
           qam: {choice: [16, 16, 64]}
           snr_db: [24, 48]

@@ -19,7 +19,7 @@ SMALL = [
 ]
 SYSTEMS = {
     "=mine": "settings: {modulator: otfs, link.xi: 1, receiver.layers: 2}\nchoices: {link.rolloff: [0.3, 0.4]}",
-    "trained": "settings: {receiver: ep_16qam_4, link: {alpha: 0.5}}",
+    "trained": "settings: {receiver: ep_wide, link: {alpha: 0.5}}",
     "leaky": "settings: {link.span: 2}",
 }
 
@@ -97,11 +97,12 @@ def test_another_comparison_leaves_a_folder_alone(results, words, capsys):
     assert "saved settings" in refusal(capsys, "compare", "--resume", results.folder, "aclr_db=26")
 
 
-def test_version_1_goes_on_and_a_newer_or_foreign_one_is_refused(tmp_path, capsys):
+def test_version_1_is_measured_again_and_a_newer_or_foreign_one_is_refused(tmp_path, capsys):
     folder = shutil.copytree(FIXTURES / "comparison_v1", tmp_path / "run")
     stored = json.loads((folder / "points" / "0" / "point.json").read_text())["row"]
     rows = {row["system"]: row for row in fw.compare(resume=folder).rows}
-    assert rows["ofdm_one_tap"]["goodput"] == stored["goodput"] and rows["plain"]["goodput"] > 0
+    assert json.loads((folder / "algorithms_1" / "points" / "0" / "point.json").read_text())["row"] == stored
+    assert rows["ofdm_one_tap"]["detection_ms"] != stored["detection_ms"] and rows["plain"]["goodput"] > 0
     plan = (folder / "comparison.json").read_text()
     for old, new, word in (
         ('"format_version": 1', '"format_version": 2', "Upgrade"),

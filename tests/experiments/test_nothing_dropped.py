@@ -111,9 +111,8 @@ def test_the_command_that_train_prints_trusts_the_users_class(tmp_path, capsys, 
     assert settings(capsys, *shlex.split(line)[2:])["amplifier"]["_target_"] == "own_amplifier.Own"
 
 
-@pytest.mark.parametrize("decoder", ["layered", "sionna"])
-def test_the_checks_hold_in_the_frames_that_are_right(decoder):
-    link = fw.Link(n=64, channel=fw.AwgnChannel(), code=fw.LdpcCode(decoder=decoder))
+def test_the_checks_hold_in_the_frames_that_are_right():
+    link = fw.Link(n=64, channel=fw.AwgnChannel(), code=fw.LdpcCode())
     frames, receiver = link.sample(4, torch.tensor([20, -3, 20, -3]), seeded()), fw.FullReceiver(fw.Mmse(link))
     right = (detect(receiver, frames).bits == frames.bits).all(-1)
     assert receiver.checks_hold.tolist() == right.tolist() == [True, False, True, False]

@@ -1,9 +1,7 @@
-import copy
-
 import pytest
 import yaml
 
-from ftnwaft.formats.stored.settings import upgraded
+from ftnwaft.experiments.settings.left_open import left_open
 from tests.helpers import ROOT, refusal, settings
 
 
@@ -30,7 +28,7 @@ def test_presets_serve_every_command_and_build_on_each_other(command, word, own,
 
 def test_overrides_win_over_a_file_which_wins_over_a_preset_which_wins_over_a_checkpoint(own, tmp_path, capsys):
     (tmp_path / "file.yaml").write_text("link: {n: 128, xi: 0.7}")
-    words = ["--checkpoint=ep_16qam_6", own, "link.xi=0.8", "experiment=dense", "--config", tmp_path / "file.yaml"]
+    words = ["--checkpoint=ep_wide", own, "link.xi=0.8", "experiment=dense", "--config", tmp_path / "file.yaml"]
     link = settings(capsys, "evaluate", *words)["link"]
     assert (link["qam"], link["n"], link["xi"]) == (64, 128, 0.8)
 
@@ -57,13 +55,21 @@ def test_mistakes_with_presets(own, capsys):
     assert "channel.paths=0" in refusal(capsys, "train", "training.cases=[{channel:{paths:0}}]")
 
 
+def without_nulls(value):
+    """An option may have gained such keys since."""
+    if isinstance(value, dict):
+        return {key: without_nulls(one) for key, one in value.items() if one is not None}
+    return list(map(without_nulls, value)) if isinstance(value, list) else value
+
+
 @pytest.mark.parametrize("recipe", sorted((ROOT / "models").glob("*.yaml")), ids=lambda path: path.stem)
 def test_each_shipped_model_was_made_by_its_recipe(recipe, capsys):
     from ftnwaft.experiments.settings.tree import differences
     from ftnwaft.formats.stored.checkpoints import read_checkpoint
 
-    changed = differences(read_checkpoint(recipe.stem).training_settings, settings(capsys, "train", "--config", recipe))
-    assert set(changed) <= {"trainer.enable_progress_bar"}
+    runs = read_checkpoint(recipe.stem).training_settings, settings(capsys, "train", "--config", recipe)
+    changed = differences(*(left_open(run) | {"training": without_nulls(run["training"])} for run in runs))
+    assert set(changed) <= {"trainer.enable_progress_bar"}, changed
 
 
 def test_the_saved_settings_of_a_run_with_cases_give_the_same_run(tmp_path, capsys):
@@ -71,13 +77,3 @@ def test_the_saved_settings_of_a_run_with_cases_give_the_same_run(tmp_path, caps
     (tmp_path / "saved.yaml").write_text(yaml.safe_dump(first))
     assert settings(capsys, "train", "--config", tmp_path / "saved.yaml") == first
     assert first["training"]["cases"][3]["choice"][0]["csi"] == {}
-
-
-def test_a_new_run_that_names_only_a_class_resumes_with_the_revision_that_it_began_with(tmp_path, capsys):
-    unknowns = {
-        "csi": {"_target_": "ftnwaft.EstimatedCsi"},
-        "receiver_amplifier": {"_target_": "ftnwaft.LearnedAmplifier"},
-    }
-    (tmp_path / "own.yaml").write_text(yaml.safe_dump(unknowns | {"training": {"cases": [copy.deepcopy(unknowns)]}}))
-    resumed = upgraded(settings(capsys, "train", "--config", tmp_path / "own.yaml"))
-    assert [node[name]["revision"] for node in (resumed, *resumed["training"]["cases"]) for name in unknowns] == [2] * 4

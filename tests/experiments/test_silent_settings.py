@@ -43,26 +43,13 @@ def test_an_aclr_that_every_back_off_meets_gives_no_free_power(tmp_path):
     assert rows_of(tmp_path)[0]["ibo_db"] == "4"
 
 
-@pytest.mark.parametrize(
-    "amplifier",
-    [fw.RappAmplifier(2), fw.SoftLimiter(2), fw.LinearAmplifier(2), fw.SalehAmplifier(alpha_a=4, beta_a=1)],
-    ids=type,
-)
-def test_an_amplifiers_units_do_not_move_the_snr_unseen(amplifier):
-    with pytest.warns(match=r"move the SNR by \+6.0 dB"):
-        fw.Link(amplifier=amplifier)
-    with warnings.catch_warnings(action="error"):
-        fw.Link(amplifier=amplifier, snr_reference="received")
-        fw.Link(amplifier=type(amplifier)(), receiver_amplifier=amplifier)
-
-
 @pytest.mark.parametrize(("xi", "rolloff"), [(1, 1), (0.9, 1), (1, 0.3)])
 @pytest.mark.filterwarnings("ignore:.*folds back")
 def test_the_aclr_does_not_depend_on_the_oversampling(xi, rolloff):
     coarse, fine = (fw.Link(n=128, xi=xi, rolloff=rolloff, oversampling=rate) for rate in (2, 16))
     coarse._calibration_symbols = fine._calibration_symbols = 2**13
     assert fw.measure_emissions(coarse).aclr_db == pytest.approx(fw.measure_emissions(fine).aclr_db, abs=0.1)
-    assert abs(least_ibo(coarse, 30, "") - least_ibo(fine, 30, "")) < 0.1
+    assert abs(least_ibo(coarse, 30, "", "total") - least_ibo(fine, 30, "", "total")) < 0.1
 
 
 def test_leakage_that_folds_into_the_band_is_named():
@@ -81,7 +68,7 @@ def test_measure_names_a_receiver_of_another_link(changes):
     with warnings.catch_warnings(action="error"):
         fw.measure(source, {"equal": fw.Mmse(fw.Link(n=32, channel=fw.AwgnChannel()))}, stop)
     with pytest.warns(match=f"differ in {next(iter(changes))}\\."):
-        fw.measure(source, {"other": fw.Mmse(fw.Link(n=32, **changes))}, stop)
+        fw.measure(source, {"other": fw.Mmse(fw.Link(**{"n": 32, "xi": 0.9} | changes))}, stop)
 
 
 @torch.no_grad()

@@ -9,7 +9,6 @@ from torch.testing import assert_close
 import ftnwaft as fw
 from benchmarks import launches
 from ftnwaft.gpu.waits import frames_to_work_on
-from ftnwaft.receivers.estimation.revisions import revision_of
 from tests.helpers import detect, seeded
 
 ESTIMATED = {"csi": fw.EstimatedCsi(retries=0), "pilot_power": "auto"}
@@ -24,8 +23,7 @@ LINKS = {
 
 @pytest.mark.parametrize("settings", LINKS.values(), ids=LINKS)
 def test_estimators_pilots_and_the_code_copy_nothing_from_the_host(settings, monkeypatch):
-    few_updates = revision_of(2)._replace(first_updates=1)
-    monkeypatch.setattr("ftnwaft.receivers.estimation.joint.revision_of", lambda _: few_updates)
+    monkeypatch.setattr("ftnwaft.receivers.estimation.joint.FIRST_UPDATES", 1)
     found = launches.detection(partial(fw.Ep, layers=2, cg_steps=1), n=64, **settings)
     assert found.waits == 0 and found.copies == 0
 

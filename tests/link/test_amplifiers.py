@@ -1,5 +1,6 @@
 import os
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -124,7 +125,7 @@ def test_from_a_capture_to_a_checkpoint_that_needs_no_model_file(tmp_path, capsy
     assert (tmp_path / "my pa, é-fit.png").exists()
     assert "exists already" in refusal(capsys, "fit-pa", tmp_path / "in.npy", tmp_path / "out.npy", "--output", model)
     words = ["amplifier=fitted", f"amplifier.path={model}", "receiver_amplifier=rapp", "trainer.max_steps=2"]
-    with pytest.warns(UserWarning, match="link.oversampling=6 is closest"):
+    with warnings.catch_warnings(action="error", category=UserWarning):
         cli("train", *SMALL_TRAINING, *words, f"out={tmp_path / 'train'}")
         model.unlink()
         words = ["snr_db=20", "stop.max_frames=8", f"out={tmp_path / 'evaluate'}"]
@@ -175,7 +176,7 @@ def test_report(tmp_path):
 
 def test_least_back_off_has_the_right_gradient():
     def least(alpha):
-        waveform = LearnedWaveform(fw.Link(n=64, alpha=alpha, ibo_db=-9), ["alpha", "ibo_db"], min_aclr_db=26)
+        waveform = LearnedWaveform(fw.Link(n=64, alpha=alpha, ibo_db=-9), ["alpha", "ibo_db"], 26, "adjacent")
         waveform.apply_to_link()
         return waveform.link.ibo_db, waveform.offsets["alpha"]
 
@@ -184,7 +185,7 @@ def test_least_back_off_has_the_right_gradient():
 
 
 def test_learned_waveform_meets_its_limit_and_reaches_evaluate(tmp_path):
-    words = ["link.ibo_db=9", "link.alpha=0.7", "waveform.learn=[alpha,ibo_db]", "waveform.min_aclr_db=27"]
+    words = ["link.ibo_db=9", "link.alpha=0.7", "waveform.learn=[alpha,ibo_db]", "waveform.min_aclr_db=31"]
     cli("train", *SMALL_TRAINING, *words, "trainer.max_steps=25", f"out={tmp_path / 'a'}")
     cli(
         "evaluate",
@@ -195,5 +196,5 @@ def test_learned_waveform_meets_its_limit_and_reaches_evaluate(tmp_path):
         f"out={tmp_path / 'b'}",
     )
     row = rows_of(tmp_path / "b")[0]
-    assert 27 <= float(row["aclr_db"]) < 27.2
+    assert 31 <= float(row["adjacent_aclr_db"]) < 31.2
     assert float(row["ibo_db"]) < 7 and float(row["alpha"]) != 0.7

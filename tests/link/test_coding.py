@@ -8,6 +8,7 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import Demapper, Mapper
 
 import ftnwaft as fw
+from benchmarks.flooding import FloodingCode
 from ftnwaft.evaluation.intervals import proportion_interval
 from tests.helpers import cli, detect, noise, plain_link, refusal, rows_of, seeded
 
@@ -16,7 +17,7 @@ def test_bler_on_the_plain_link_is_that_of_sionnas_own_chain():
     frames, ebn0_db = 1536, 4.0
     link, by_default = (
         plain_link(n=64, qam=16, span=16, code=code, snr_reference="ebn0")
-        for code in (fw.LdpcCode(0.5, decoder="sionna"), fw.LdpcCode(0.5))
+        for code in (FloodingCode(0.5), fw.LdpcCode(0.5))
     )
     receivers = {"ours": fw.Mmse(link), "default": fw.Mmse(by_default)}
     tally = fw.measure(fw.FrameSource(link, ebn0_db), receivers, fw.StopRule(frames, frames))
@@ -83,6 +84,6 @@ def test_coded_run_counts_information_bits_and_goodput(tmp_path, capsys):
     for row, bits in zip(rows_of(tmp_path), (64, 96), strict=True):
         assert float(row["ber"]) == pytest.approx(int(row["bit_errors"]) / (64 * bits))
         assert float(row["goodput"]) == pytest.approx((1 - int(row["frame_errors"]) / 64) * bits / (85 * 0.9 * 1.3))
-        assert float(row["aclr_db"]) == pytest.approx(28, abs=0.01)
+        assert float(row["adjacent_aclr_db"]) == pytest.approx(28, abs=0.01)
     assert all((tmp_path / f"{name}.png").exists() for name in ("bler", "goodput", "best_goodput"))
     assert "csi" in refusal(capsys, "evaluate", "--resume", tmp_path, "csi=estimated")

@@ -1,13 +1,12 @@
 from functools import partial
 
 import pytest
-import sionna.phy
 import torch
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
 import ftnwaft as fw
+from benchmarks.flooding import FloodingCode
 from benchmarks.launches import counted
-from ftnwaft.formats.stored.settings import upgraded
 from ftnwaft.link.coding import layered
 from tests.helpers import detect, seeded
 
@@ -42,7 +41,7 @@ def test_soft_outputs_are_those_of_sionnas_layered_schedule(path, rate, symbols,
 
 @pytest.mark.parametrize(("rate", "snr"), [(0.2, 0.42), (0.5, 1.4), (0.92, 6.0)])
 def test_it_loses_no_more_frames_than_sionnas_and_is_certain_of_those_that_it_solves(path, rate, snr):
-    ours, theirs = (fw.LdpcCode(rate, decoder=name).for_link(256, 2) for name in ("layered", "sionna"))
+    ours, theirs = (kind(rate).for_link(256, 2) for kind in (fw.LdpcCode, FloodingCode))
     bits, llr = noisy(ours, 48, snr)
     lost, lost_by_sionna = (((code.decode(llr) > 0) != bits).any(-1) for code in (ours, theirs))
     assert 0 < lost.sum() <= lost_by_sionna.sum() < 48
@@ -58,20 +57,21 @@ def test_llrs_of_any_size_stay_finite(path):
     assert decoded.isfinite().all() and torch.equal(decoded[0] > 0, bits[0] > 0) and not decoded[1].any()
 
 
-@pytest.mark.parametrize("decoder", ["layered", "sionna"])
-def test_off_the_cpu_a_whole_batch_is_decoded_with_no_wait(decoder, monkeypatch):
-    monkeypatch.setattr(type(sionna.phy.config), "available_devices", ["cpu", "meta"])
-    link = fw.Link(n=32, code=fw.LdpcCode(0.7, iterations=2, decoder_steps=1, decoder=decoder)).to("meta")
+def test_off_the_cpu_a_whole_batch_is_decoded_with_no_wait():
+    link = fw.Link(n=32, code=fw.LdpcCode(0.7, iterations=2, decoder_steps=1)).to("meta")
     receiver = fw.FullReceiver(fw.Ep(link, layers=1, cg_steps=1).to("meta"))
     few, many = (counted(partial(detect, receiver, link.sample(count, 9, seeded()))) for count in (2, 100))
     assert few.waits == 0 and few.names == many.names
 
 
-def test_a_stored_run_goes_on_with_sionnas_decoder():
-    stored = {"_target_": "ftnwaft.LdpcCode", "rate": 0.5}
-    assert upgraded({"code": stored})["code"]["decoder"] == "sionna"
-    assert upgraded({"code": stored | {"decoder": "layered"}})["code"]["decoder"] == "layered"
-    assert upgraded({"code": {}})["code"] == {}
+@pytest.mark.parametrize(
+    ("bits", "length", "graph"),
+    [(308, 400, 2), (309, 400, 1), (3840, 8000, 2), (3841, 8000, 1), (3840, 12800, 2), (686, 1000, 2), (687, 1000, 1)],
+)
+def test_the_base_graph_is_chosen_without_the_crc(bits, length, graph):
+    code = fw.LdpcCode(bits / length).for_link(length // 2, 2)
+    sent = torch.randint(2, (1, bits), generator=seeded())
+    assert torch.equal(code(sent), LDPC5GEncoder(bits, length, 2, f"bg{graph}", device="cpu")(sent.float()).byte())
 
 
 def test_a_few_bits_that_are_wrong_and_certain_do_not_upset_the_rest(path):
@@ -86,7 +86,7 @@ def test_a_few_bits_that_are_wrong_and_certain_do_not_upset_the_rest(path):
 @pytest.mark.parametrize("symbols", [12, 30, 47, 90, 200, 333, 700, 1056])
 def test_codewords_are_sionnas(symbols):
     for rate, width in ((0.2, 6), (0.4, 8), (0.66, 2), (0.72, 8)):
-        code = fw.LdpcCode(rate).for_link(symbols, width)
+        code = fw.LdpcCode(rate, crc_bits=0).for_link(symbols, width)
         bits = torch.randint(2, (3, code.information_bits), generator=seeded())
         expected = LDPC5GEncoder(code.information_bits, code.length, width, device="cpu")(bits.float())
         assert torch.equal(code(bits), expected.to(torch.uint8))

@@ -2,7 +2,6 @@
 
 import json
 import re
-import warnings
 
 import numpy as np
 import pytest
@@ -107,13 +106,11 @@ def test_wrapped_phase_and_units_of_a_table():
     plain = fw.TableAmplifier(INPUTS, OUTPUTS, [175, 179, 186])(PROBE)
     torch.testing.assert_close(fw.TableAmplifier(INPUTS, OUTPUTS, [175, 179, -174])(PROBE), plain)
     volts = (11 * INPUTS, 110 * OUTPUTS, [175, 179, 186])
-    with pytest.warns(UserWarning, match=r"\+40\.8 dB.*amplifier\.normalise=true"):
-        torch.testing.assert_close(fw.TableAmplifier(*volts)(11 * PROBE), 110 * plain)
-    with warnings.catch_warnings(action="error"):
-        assert fw.TableAmplifier(*volts, normalise=False).reference_input() == 11
-        normalised = fw.TableAmplifier(*volts, normalise=True)
+    kept, normalised = (fw.TableAmplifier(*volts, normalise=choice) for choice in (None, True))
+    torch.testing.assert_close(kept(11 * PROBE), 110 * plain)
     torch.testing.assert_close(normalised(PROBE), plain)
-    assert normalised.reference_input() == normalised.measured_range() == 1
+    assert kept.reference_input() / 11 == pytest.approx(normalised.reference_input()) == OUTPUTS[-1]
+    assert normalised.measured_range() == 1
 
 
 DBM_IN, DBM_OUT, DEGREES = 20 * np.log10(INPUTS) + 1, 20 * np.log10(OUTPUTS) + 41, np.array([0.0, 4, 11])

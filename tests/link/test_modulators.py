@@ -165,7 +165,7 @@ def test_training_coding_and_goodput_from_the_command_line(tmp_path, capsys):
     for row in rows_of(tmp_path / "b"):
         assert (row["modulator"], row["antennas"], row["code_rate"]) == ("Ofdm", "2", "0.5")
         assert float(row["goodput"]) == pytest.approx(
-            (1 - int(row["frame_errors"]) / 4) * 56 / ((64 + 2 * (13 + 8)) * 0.9 * 1.3)
+            (1 - int(row["frame_errors"]) / 4) * 56 / ((64 + 2 * (13 + 8)) * 1.3)
         )
     for words, cure in (
         ("modulator=ofdm modulator.symbols=3", "must divide"),

@@ -12,6 +12,7 @@ from torch.testing import assert_close
 
 import ftnwaft as fw
 from ftnwaft.evaluation.back_off import least_ibo
+from ftnwaft.evaluation.emissions import own_interference
 from ftnwaft.link.stages.spectrum import adjacent_aclr_db
 from ftnwaft.receivers.ep import State
 from ftnwaft.receivers.fused.host.receiver import kernel_module
@@ -40,7 +41,9 @@ def test_clipping_and_filtering_equals_its_dense_transcription(modulator):
     for _ in range(3):
         waveform = pulse @ expected
         clipped = waveform * np.minimum(1, 10 ** (2 / 20) / abs(waveform))
-        expected = expected - 1.2 * 0.9 / 4 * (dft.conj().T * kept) @ dft @ pulse.conj().T @ (waveform - clipped)
+        expected = expected - 1.2 * link.pulses.xi / 4 * (dft.conj().T * kept) @ dft @ pulse.conj().T @ (
+            waveform - clipped
+        )
     np.testing.assert_allclose(fw.ClipAndFilter(2, 3)(samples, link)[0], expected.T.ravel(), atol=1e-12)
 
 
@@ -134,16 +137,16 @@ BRIEF = ["evaluate", "link.n=128", "receivers=[mmse]", "snr_db=9", "stop.max_fra
 
 
 def test_limits_set_the_back_off_or_name_what_would(tmp_path, capsys):
-    cli(*BRIEF, "aclr_db=30", "aclr_method=adjacent", "evm_limit=auto", "sweep.qam=[4,256]", f"out={tmp_path / 'a'}")
+    cli(*BRIEF, "aclr_db=30", "link.xi=1", "evm_limit=auto", "sweep.qam=[4,256]", f"out={tmp_path / 'a'}")
     loose, dense = rows_of(tmp_path / "a")
     assert float(loose["adjacent_aclr_db"]) == pytest.approx(30, abs=0.01)
     assert float(dense["equalised_evm_percent"]) == pytest.approx(3.5, abs=0.01)
     words = [*BRIEF, f"out={tmp_path / 'b'}"]
-    assert "use 4 or more" in refusal(capsys, *words, "aclr_db=30", "aclr_method=adjacent", "link.oversampling=3")
-    clipped = ["peak_reduction=clip_and_filter", "peak_reduction.level_db=2", "link.qam=64"]
+    clipped = ["peak_reduction=clip_and_filter", "peak_reduction.level_db=2", "link.qam=64", "link.xi=1"]
+    assert "use 4 or more" in refusal(capsys, *words, "aclr_db=30", "link.oversampling=3", *clipped[:1])
     assert "level_db" in refusal(capsys, *words, "evm_limit=auto", *clipped)
     span = int(refusal(capsys, *words, "aclr_db=45").partition("link.span=")[2].rstrip(".\n"))
-    assert least_ibo(fw.Link(n=128, span=span), 45, "") > 8
+    assert least_ibo(fw.Link(n=128, span=span), 45, "", "adjacent") > 8
 
 
 def test_the_report_shows_each_stage(tmp_path):
@@ -209,7 +212,9 @@ def test_a_saved_predistorter_linearises_a_users_file(tmp_path, capsys):
     assert "exists already" in refusal(capsys, "apply-dpd", model, tmp_path / "in.npy", "--output", output)
     words = [*BRIEF, *amplifier, "link.ibo_db=12", "predistortion=polynomial", f"predistortion.path={model}"]
     cli(*words, f"out={tmp_path / 'run'}")
-    assert float(rows_of(tmp_path / "run")[0]["equalised_evm_percent"]) < 0.5
+    assert float(rows_of(tmp_path / "run")[0]["equalised_evm_percent"]) ** 2 < 0.5**2 + 1e4 * own_interference(
+        fw.Pulses()
+    )
     assert "use predistortion=polynomial" in refusal(
         capsys, *BRIEF, *amplifier, "predistortion=ideal", f"out={tmp_path / 'b'}"
     )

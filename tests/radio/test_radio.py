@@ -110,7 +110,7 @@ def test_equal_bytes_do_not_make_peaks(burst):
 
 
 def test_a_burst_of_format_version_1_is_received(tmp_path):
-    cli("receive", FIXTURES / "v1" / "burst.sigmf-meta", "--output", tmp_path / "back", "--checkpoint", "ep_estimated")
+    cli("receive", FIXTURES / "v1" / "burst.sigmf-meta", "--output", tmp_path / "back", "--checkpoint", "ep_blind")
     assert (tmp_path / "back").read_bytes() == b"Format version 1\n"
 
 

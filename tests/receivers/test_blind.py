@@ -1,7 +1,7 @@
 """Receivers that are told nothing of the amplifier, the channel or either."""
 
 import gc
-import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,14 +9,13 @@ import torch
 from torch.testing import assert_close
 
 import ftnwaft as fw
-from ftnwaft.evaluation.progress import read_progress
 from ftnwaft.receivers.estimation.amplifier_fit import gain_change
 from ftnwaft.receivers.estimation.channel_fit import ChannelFit
 from ftnwaft.receivers.estimation.tiles import Tiles
 from ftnwaft.receivers.model.amplifier_terms import CURVE, amplifier_terms
 from ftnwaft.receivers.model.messages import Gaussian
 from tests.conftest import SMALL_TRAINING
-from tests.helpers import RECEIVERS, cli, detect, noise, refusal, rows_of, seeded
+from tests.helpers import RECEIVERS, cli, detect, noise, refusal, seeded
 
 pytestmark = pytest.mark.filterwarnings("ignore:The pilot has the energy")
 
@@ -70,22 +69,23 @@ def test_memory_is_learned_too():
     assert 30 * errors(fw.Ep(blind_link(**settings)), frames) < errors(fw.Ep(memoryless), frames)
 
 
-def errors_by_revision(**settings):
-    """Of ep with the amplifier known, and learned by the first and the second revision."""
-    assumed = (None, fw.LearnedAmplifier(revision=1), fw.LearnedAmplifier())
+def errors_known_and_learned(**settings):
+    assumed = (None, fw.LearnedAmplifier())
     links = [fw.Link(qam=16, ibo_db=6, receiver_amplifier=one, **settings) for one in assumed]
     frames = links[0].sample(24, 38, seeded())
     return [errors(fw.Ep(link), frames) for link in links]
 
 
 def test_subcarriers_that_the_pulses_do_not_send_leave_the_learned_gain_alone():
-    known, first, second = errors_by_revision(modulator=fw.Ofdm(256), n=256, xi=0.64, channel=fw.AwgnChannel())
-    assert second < 1.2 * known < first
+    known, learned = errors_known_and_learned(modulator=fw.Ofdm(256), n=256, xi=0.64, channel=fw.AwgnChannel())
+    assert learned < 1.2 * known
 
 
-def test_symbols_that_compression_hides_are_not_taken_for_noise():
-    _, first, second = errors_by_revision(n=96, xi=0.62, rolloff=0.24, antennas=2)
-    assert 1.5 * second < first
+def test_symbols_that_compression_hides_are_not_taken_for_noise(monkeypatch):
+    measure = partial(errors_known_and_learned, n=96, xi=0.62, rolloff=0.24, antennas=2)
+    learned = measure()[1]
+    monkeypatch.setattr("ftnwaft.receivers.estimation.joint.CERTAIN_VARIANCE", 1e9)
+    assert 1.5 * learned < measure()[1]
 
 
 def test_the_learned_gain_does_not_swing_beside_a_detector_that_extrapolates():
@@ -104,7 +104,7 @@ def test_one_step_finds_the_gain_whether_or_not_the_symbols_are_certain(variance
     gain_error = 0.02 + 0.02j
     mean = (1 + gain_error) * sent + variance**0.5 * noise(*sent.shape)
     message = Gaussian(mean, torch.full_like(mean.real, variance))
-    found = gain_change(message, Gaussian(*qam.posterior(*message)), revised=True)
+    found = gain_change(message, Gaussian(*qam.posterior(*message)))
     assert complex(found) == pytest.approx(gain_error, rel=0.15)
 
 
@@ -117,12 +117,6 @@ def errors_on_tdl_c(qam, snr_db, untrained_layers):
 
 def test_16_qam_on_tdl_c_with_nothing_known():
     assert errors_on_tdl_c(16, 36, untrained_layers=20) == (0, 0)
-
-
-@pytest.mark.xfail(strict=True, reason="Untrained ep makes no errors on these frames, so ep_blind has none to save.")
-def test_training_saves_frames_on_which_the_untrained_estimate_locks():
-    trained, untrained = errors_on_tdl_c(64, 44, untrained_layers=40)
-    assert 3 * trained < untrained
 
 
 def test_training_saves_most_of_message_passings_errors():
@@ -174,7 +168,7 @@ def test_silence_noise_and_no_noise_give_finite_llrs(receiver, csi):
 
 def test_setups_that_will_fail_are_pointed_out(capsys):
     with pytest.warns(UserWarning, match="16-QAM.*error floor"):
-        fw.Link(qam=16, channel=fw.TdlChannel(), csi=fw.EstimatedCsi())
+        fw.Link(qam=16, channel=fw.TdlChannel(), csi=fw.EstimatedCsi(), pilot_power=0.08)
     with pytest.warns(UserWarning, match="64-QAM.*error floor"):
         fw.Link(qam=64, csi=fw.EstimatedCsi(), pilot_power="auto")
     with pytest.warns(UserWarning, match="single carrier"):
@@ -183,18 +177,18 @@ def test_setups_that_will_fail_are_pointed_out(capsys):
         fw.Link(n=64, qam=16, csi=fw.EstimatedCsi(), pilot_power="auto")
     turning = {"amplifier": fw.RappAmPmAmplifier(phase_deg=120, phase_knee=0.5)}
     with pytest.warns(UserWarning, match="quarter turn"):
-        blind_link(**turning)
-    link = blind_link(pilot_power=0.05, **turning)
-    assert errors(fw.Ep(link), link.sample(4, 40, seeded())) == 0, "the cure that it names"
-    assert "csi.estimator=joint" in refusal(
-        capsys, "evaluate", "--checkpoint=ep_estimated", "receiver_amplifier=learned"
-    )
+        blind_link(pilot_power=0, **turning)
+    link = blind_link(**turning)
+    assert errors(fw.Ep(link), link.sample(4, 40, seeded())) == 0
+    textbook = ["modulator=ofdm", "link.pilot=symbols", "csi=estimated", "csi.estimator=textbook"]
+    assert "csi.estimator=joint" in refusal(capsys, "evaluate", *textbook, "receiver_amplifier=learned")
 
 
 def test_training_learns_the_estimators_values_and_the_pilots_share(tmp_path):
     words = ["receiver=ep", "receiver.learn=[estimation]", "csi=estimated", "receiver_amplifier=learned", "link.n=128"]
     words += [
         "csi.fractional=true",
+        "link.pilot_power=0.08",
         "waveform.learn=[pilot_power]",
         "training.batch_size=8",
         "training.validation_frames=8",
@@ -212,19 +206,6 @@ def test_a_training_step_leaves_no_estimator_behind():
     receiver.by_layer(frames.received, None, None)[-1].llr.sum().backward()
     gc.collect()
     assert not [one for one in gc.get_objects() if type(one) is ChannelFit]
-
-
-def test_a_stored_run_keeps_the_estimator_that_it_was_started_with(tmp_path):
-    cli("evaluate", "csi=estimated", "receivers=[mmse]", "snr_db=20", "stop.max_frames=2", f"out={tmp_path}")
-    assert rows_of(tmp_path)[0]["estimator"] == "joint"
-    stored = json.loads((tmp_path / "progress.json").read_text())
-    del stored["settings"]["csi"]["estimator"], stored["settings"]["csi"]["retries"]
-    del stored["settings"]["csi"]["revision"]
-    (tmp_path / "progress.json").write_text(json.dumps(stored))
-    assert read_progress(tmp_path).settings["csi"]["estimator"] == "dense"
-    assert read_progress(tmp_path).settings["csi"]["revision"] == 1
-    link = fw.load_receiver("ep_estimated").link
-    assert (link.csi.estimator, link.csi.retries, link.pilot_power) == ("dense", 2, 0.08)
 
 
 def test_detect_learns_the_amplifier_of_frames_made_elsewhere(tmp_path):

@@ -28,7 +28,7 @@ class Afdm(fw.Modulator):
 
 @pytest.mark.parametrize("receiver", RECEIVERS)
 def test_a_modulator_with_one_branch_serves_every_receiver(receiver):
-    ours, theirs = fw.Link(n=32, alpha=1).double(), fw.Link(n=32, modulator=Afdm(32)).double()
+    ours, theirs = fw.Link(n=32, alpha=1, xi=1).double(), fw.Link(n=32, modulator=Afdm(32)).double()
     expected, found = (detect(fw.Fused(receiver(link)), link.sample(4, 14, seeded())) for link in (ours, theirs))
     torch.testing.assert_close(found.llr, expected.llr, atol=1e-6, rtol=1e-6)
 

@@ -107,10 +107,3 @@ def test_training_on_deep_fades_and_several_links_reaches_every_learned_part(tmp
     weights = fw.load_receiver(tmp_path / "last.ckpt").own_weights()
     assert len(weights) == 7
     assert all(value.isfinite().all() and value.any() for value in weights.values())
-
-
-def test_six_trained_layers_beat_six_untrained_ones():
-    trained = fw.load_receiver("ep_16qam_6")
-    receivers = {"learned": fw.Fused(trained), "fixed": fw.Fused(fw.Ep(trained.link, layers=6))}
-    source = fw.FrameSource(trained.link, 32, 0, (1, 0.3, 0.1, 0.03))
-    assert fw.measure(source, receivers, fw.StopRule(1024, 1024)).ratio("learned", "fixed").high < 0.97

@@ -41,9 +41,8 @@ def test_pilots_take_their_share_of_the_power_and_of_eb():
     assert errors(fw.Mmse(link), frames) / frames.bits.numel() == pytest.approx(float(expected), rel=0.15)
 
 
-@pytest.mark.parametrize("estimator", ["joint", "dense"])
-def test_with_known_symbols_the_estimate_is_as_good_as_least_squares_allows(estimator):
-    link = fw.Link(csi=fw.EstimatedCsi(estimator=estimator), ibo_db=0)
+def test_with_known_symbols_the_estimate_is_as_good_as_least_squares_allows():
+    link = fw.Link(csi=fw.EstimatedCsi(), ibo_db=0)
     frames = link.sample(32, 30, seeded())
     found = fitted_to_known_symbols(link, frames).estimate()
     error = (found.channel.gains - frames.channel.gains).abs().square().sum(1).mean()
@@ -72,12 +71,9 @@ def test_a_frame_whose_pilot_misleads_at_first_is_rescued():
     assert errors(fw.Ep(link), fw.FrameSource(link, 45).frame(10799)) == 0
 
 
-def test_a_frame_that_locks_on_a_wrong_estimate_is_rescued():
+def test_a_frame_that_tends_to_lock_on_a_wrong_estimate_is_kept():
     link = fw.Link(qam=16, csi=fw.EstimatedCsi())
     frame = fw.FrameSource(link, 34, 0, (1, 0.3, 0.1, 0.03)).frame(326)
-    first_revision = fw.FullReceiver(fw.Ep(link), fw.EstimatedCsi(retries=0, revision=1))
-    with torch.no_grad():
-        assert (first_revision(frame.received).bits != frame.bits).sum() > 300
     assert errors(fw.Ep(link), frame) == 0
 
 
@@ -91,12 +87,9 @@ def test_a_frame_that_locks_on_a_wrong_estimate_is_rescued():
     ids=["faded subcarriers", "one tap", "a fit that absorbs the errors"],
 )
 @pytest.mark.filterwarnings("ignore:.*symbols are few")
-def test_frames_that_the_first_revision_loses_are_kept_without_retries(settings, count):
-    before, now = (
-        fw.Link(**{"qam": 16} | settings, pilot_power="auto", csi=fw.EstimatedCsi(retries=0, revision=revision))
-        for revision in (1, 2)
-    )
-    assert lost_frames(before, count, 44) > 0 == lost_frames(now, count, 44)
+def test_frames_that_tend_to_lock_are_kept_without_retries(settings, count):
+    link = fw.Link(**{"qam": 16} | settings, csi=fw.EstimatedCsi(retries=0))
+    assert lost_frames(link, count, 44) == 0
 
 
 def at_level(link, count, snr_db):
@@ -142,7 +135,7 @@ def test_silence_and_pure_noise_give_finite_llrs(receiver):
 
 def test_setups_that_will_fail_are_pointed_out():
     with pytest.warns(UserWarning, match="expect an error floor"):
-        fw.Link(n=128, csi=fw.EstimatedCsi())
+        fw.Link(n=128, csi=fw.EstimatedCsi(), pilot_power=0.08)
     with pytest.warns(UserWarning, match="trained with the true channel"):
         fw.load_receiver("ep_wide", fw.Link(csi=fw.EstimatedCsi()))
     with pytest.raises(fw.InputError, match="needs pilots"):
@@ -156,12 +149,9 @@ def saved_settings_over(checkpoint, folder, capsys):
     return capsys.readouterr().out
 
 
-@pytest.mark.parametrize(
-    "estimator", ["csi.estimator=dense", "link.pilot_power=auto csi.retries=0 receiver.learn=[damping,estimation]"]
-)
-def test_estimation_is_trained_and_comes_with_its_checkpoint(estimator, tmp_path, capsys):
+def test_estimation_is_trained_and_comes_with_its_checkpoint(tmp_path, capsys):
     words = ["receiver=ep", "csi=estimated", "link.n=128", "trainer.max_steps=20", "training.validation_frames=128"]
-    words += estimator.split()
+    words += ["csi.retries=0", "receiver.learn=[damping,estimation]"]
     cli("train", *SMALL_TRAINING, *words, "training.batch_size=16", "receiver.cg_steps=6", f"out={tmp_path / 't'}")
     checkpoint = tmp_path / "t" / "last.ckpt"
     cli(

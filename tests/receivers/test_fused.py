@@ -168,10 +168,9 @@ def test_one_setting_chooses_the_path_and_the_results_say_which_ran(tmp_path, mo
 
 UNTOLD = [
     {"csi": fw.EstimatedCsi(retries=0), "qam": 16},
-    {"csi": fw.EstimatedCsi(retries=0, revision=1)},
     {"csi": fw.EstimatedCsi(retries=0, fractional=True), "receiver_amplifier": fw.LearnedAmplifier(), "n": 200},
     {"receiver_amplifier": fw.LearnedAmplifier(), "amplifier": Twisting(), "qam": 16, "oversampling": 3, "span": 7},
-    {"receiver_amplifier": fw.LearnedAmplifier(revision=1), "xi": 0.7},
+    {"receiver_amplifier": fw.LearnedAmplifier(), "xi": 0.7},
     {"receiver_amplifier": fw.LearnedAmplifier(), "pilot_power": 0.1, "channel": fw.ProfileChannel([0, 70], [0, -2])},
     {
         "csi": fw.EstimatedCsi(retries=0),

@@ -31,7 +31,7 @@ def assert_follows_algorithm_1(receiver, reference, frames, extra_noise=0.0, tol
 @pytest.mark.parametrize("qam", [4, 16])
 @pytest.mark.parametrize("n", [12, 32, 37])
 def test_pa_ic_mlmp_is_algorithm_1(alpha, qam, n):
-    link = fw.Link(n=n, qam=qam, alpha=alpha).double()
+    link = fw.Link(n=n, qam=qam, alpha=alpha, bussgang="gaussian").double()
     frames = frames_with_colliding_delays(link)
     assert_follows_algorithm_1(fw.PaIcMlmp(link), dense.DenseLink(n, qam, alpha), frames)
 
@@ -67,7 +67,7 @@ def test_distortion_power_is_that_of_the_dense_chain():
 
 @pytest.mark.parametrize(("alpha", "n"), [(0, 128), (0.5, 127), (0.9, 100)])
 def test_mmse_is_the_dense_solution_made_unbiased(alpha, n):
-    link = fw.Link(n=n, qam=16, alpha=alpha).double()
+    link = fw.Link(n=n, qam=16, alpha=alpha, bussgang="gaussian").double()
     frames = frames_with_colliding_delays(link, snr_db=24)
     receiver = fw.Mmse(link, tolerance=1e-12)
     estimate = receiver.equalise(frames.received, frames.channel, frames.noise_variance)

@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 import ftnwaft as fw
-from ftnwaft.receivers.estimation import revisions
+from ftnwaft.receivers.estimation import channel_fit
 from ftnwaft.receivers.estimation.doppler_spectra import BETWEEN_TONES, path_log_odds, tones_within
 from tests.helpers import fitted_to_known_symbols, lost_frames, noise, seeded
 
@@ -41,7 +41,8 @@ def test_the_odds_on_a_path_are_those_of_two_gaussian_densities():
 
 def with_and_without(monkeypatch, measure, **switched_off):
     with_it = measure()
-    monkeypatch.setattr(revisions, "SECOND", revisions.SECOND._replace(**switched_off))
+    for name, value in switched_off.items():
+        monkeypatch.setattr(channel_fit, name, value)
     return with_it, measure()
 
 
@@ -54,7 +55,7 @@ def single_paths_error():
 
 
 def test_single_paths_are_estimated_better_than_scatter_can_be(monkeypatch):
-    now, as_scatter = with_and_without(monkeypatch, single_paths_error, learns_doppler=False)
+    now, as_scatter = with_and_without(monkeypatch, single_paths_error, LEAST_DOPPLER=math.inf)
     assert now < 0.85 * as_scatter
 
 
@@ -72,13 +73,13 @@ def short_link(**settings):
 
 def test_short_frames_need_each_paths_doppler(monkeypatch):
     link = short_link(qam=16, xi=1)
-    now, as_scatter = with_and_without(monkeypatch, lambda: lost_frames(link, 48, 38), learns_doppler=False)
+    now, as_scatter = with_and_without(monkeypatch, lambda: lost_frames(link, 48, 38), LEAST_DOPPLER=math.inf)
     assert 2 * now < as_scatter
 
 
 def test_short_frames_need_weak_delays_dropped(monkeypatch):
     link = short_link(xi=0.7, channel=fw.TdlChannel("A"))
-    now, all_kept = with_and_without(monkeypatch, lambda: lost_frames(link, 48, 30), sparsity=0.0)
+    now, all_kept = with_and_without(monkeypatch, lambda: lost_frames(link, 48, 30), MOST_SPARSITY=0.0)
     assert 1.5 * now < all_kept
 
 

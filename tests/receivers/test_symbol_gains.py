@@ -90,19 +90,26 @@ def test_the_matched_message_is_unbiased_and_errs_by_its_variance(modulator, rid
     assert ((mean - frames.symbols).abs().square() / variance).mean() == pytest.approx(1, abs=0.15)
 
 
+def pool_gains(monkeypatch):
+    monkeypatch.setattr("ftnwaft.receivers.mlmp.own_gain_share", lambda _: None)
+
+
 @pytest.mark.parametrize("kind", [fw.Mp, fw.PaIcMlmp])
 @pytest.mark.parametrize("modulator", [fw.Ofdm(128), fw.Otfs(128, 64), fw.Afdm(128, 0.001)], ids=type)
-def test_own_gains_save_errors_where_the_symbols_fade_apart(modulator, kind):
+def test_own_gains_save_errors_where_the_symbols_fade_apart(modulator, kind, monkeypatch):
     link = fw.Link(n=128, modulator=modulator, channel=fw.PaperChannel(max_doppler=0.1))
     frames = link.sample(64, 22, seeded())
-    own, pooled = ((detect(kind(link, revision=number), frames).bits != frames.bits).sum() for number in (2, 1))
-    assert own < 0.7 * pooled
+    own = (detect(kind(link), frames).bits != frames.bits).sum()
+    pool_gains(monkeypatch)
+    assert own < 0.7 * (detect(kind(link), frames).bits != frames.bits).sum()
 
 
-def test_the_papers_receiver_keeps_its_branches_on_a_waft_that_is_ofdm():
+def test_the_papers_receiver_keeps_its_branches_on_a_waft_that_is_ofdm(monkeypatch):
     link = fw.Link(n=N, alpha=1, beta=0)
     frames = link.sample(2, 15, seeded())
-    assert torch.equal(*(detect(fw.PaIcMlmp(link, revision=number), frames).llr for number in (2, 1)))
+    llr = detect(fw.PaIcMlmp(link), frames).llr
+    pool_gains(monkeypatch)
+    assert torch.equal(llr, detect(fw.PaIcMlmp(link), frames).llr)
 
 
 def test_recovery_makes_as_few_errors_on_dft_spread_ofdm_as_on_the_waft_of_order_zero():

@@ -166,8 +166,8 @@ def test_onnx_runtime_and_the_torch_program_give_the_same_bits(tmp_path, capsys)
     import onnxruntime
 
     words = ["--output", tmp_path / "a", "link.n=32", "receiver.layers=2", "receiver.cg_steps=1"]
-    cli("export", "ep_16qam_4", "--frames=2", *words)
-    receiver = read_checkpoint("ep_16qam_4").receiver(fw.Link(n=32, qam=16), layers=2, cg_steps=1)
+    cli("export", "ep_wide", "--frames=2", *words)
+    receiver = read_checkpoint("ep_wide").receiver(fw.Link(n=32, qam=16), layers=2, cg_steps=1)
     frames = receiver.link.sample(2, 20, seeded(1))
     with torch.no_grad():
         expected, inputs = detect(receiver, frames), real_inputs(frames)
@@ -178,5 +178,5 @@ def test_onnx_runtime_and_the_torch_program_give_the_same_bits(tmp_path, capsys)
     ):
         np.testing.assert_array_equal(bits, expected.bits)
         np.testing.assert_allclose(llr, expected.llr, atol=1e-3, rtol=1e-3)
-    assert "exists already" in refusal(capsys, "export", "ep_16qam_4", *words)
-    assert "csi=perfect" in refusal(capsys, "export", "ep_estimated", "--output", tmp_path / "b")
+    assert "exists already" in refusal(capsys, "export", "ep_wide", *words)
+    assert "csi=perfect" in refusal(capsys, "export", "ep_blind", "--output", tmp_path / "b")

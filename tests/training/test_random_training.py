@@ -155,11 +155,11 @@ def said_by(work):
         ({"modulator": fw.Otfs(32), "alpha": 0.9}, "modulator=Otfs (only Waft, Ofdm)"),
         ({"amplifier": fw.RappAmplifier(smoothness=5)}, "amplifier.smoothness=5 (only 1 to 3)"),
         ({"channel": fw.PaperChannel(max_doppler=2)}, "channel.max_doppler=2 (only 1)"),
-        ({"pilot_power": 0.1, "beta": 0.2}, "link.pilot_power=0.1 (only null); link.beta=0.2 (only null)"),
+        ({"pilot_power": 0.1, "beta": 0.2}, "link.pilot_power=0.1 (only auto); link.beta=0.2 (only null)"),
     ],
 )
 def test_load_receiver_warns_outside_the_ranges_alone(run, changes, words):
-    link = fw.Link(**{"n": 32, "ibo_db": 2, "alpha": 0.3} | changes)
+    link = fw.Link(**{"n": 32, "ibo_db": 2, "alpha": 0.3, "xi": 0.9} | changes)
     said = said_by(lambda: fw.load_receiver(run / "best.ckpt", link))
     assert f"trained on {words}." in said if words else not said
 

@@ -2,8 +2,9 @@
 
 import json
 import os
+import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import datetime
 from itertools import count
@@ -11,13 +12,16 @@ from pathlib import Path
 
 from ftnwaft.errors import InputError
 from ftnwaft.experiments.settings.composer import Composer
+from ftnwaft.experiments.settings.left_open import left_open
 from ftnwaft.experiments.settings.tree import Settings, as_yaml, differences, escaped, flatten
 from ftnwaft.experiments.settings.yaml_file import read_yaml
-from ftnwaft.formats.files import require_unused_folder
+from ftnwaft.formats.files import replacing, require_unused_folder
 from ftnwaft.formats.stored.comparison import POINT_FILE
-from ftnwaft.formats.stored.settings import upgraded
+from ftnwaft.formats.stored.migrations import migrated
 
 CONFIG_FILE = "config.yaml"
+KEPT_PREFIX = "algorithms_"
+MEASURED_AGAIN = "An earlier release began this run, so every point is measured again. Its files are in"
 STATE_FILES = {"train": "last.ckpt", "evaluate": "progress.json", "compare": POINT_FILE}
 """What a run of each command resumes from."""
 # Left by Hydra, or by a run that was killed before it had a state to save.
@@ -38,7 +42,7 @@ def require_usable(folder: Path, command: str, settings: Settings) -> None:
     config = folder / CONFIG_FILE
     if (folder / STATE_FILES[command]).is_file():
         if config.is_file():
-            require_same(folder, command, upgraded(read_yaml(config)), escaped(settings))
+            require_same(folder, command, migrated(read_yaml(config)), escaped(settings))
         return
     begun = config.is_file() and config.read_bytes() == as_yaml(settings).encode()
     harmless = (*_PRELIMINARIES, *_OWN_PRELIMINARIES.get(command, ()), *((CONFIG_FILE, *_TENSORBOARD) if begun else ()))
@@ -49,11 +53,24 @@ def require_usable(folder: Path, command: str, settings: Settings) -> None:
 
 def require_same(folder: Path, command: str, stored: Settings, settings: Settings) -> None:
     """Refuse to go on with a run that was started with other settings. Only the device may differ."""
+    stored, settings = left_open(stored), left_open(settings)
     if stored != settings and (changed := _changes(Composer(command).completed(stored), settings)):
         raise InputError(
             f"out={folder} is not empty, and its run has other settings: {', '.join(changed[:3])}"
             f"{' and more' if changed[3:] else ''}. Choose another folder, or go on with --resume."
         )
+
+
+def keep_beside(folder: Path, algorithms: int, copied: Sequence[str], moved: Sequence[str] = ()) -> Path:
+    """Put an earlier release's files, by these patterns, in a folder of their own. It may be stopped and repeated."""
+    kept = folder / f"{KEPT_PREFIX}{algorithms}"
+    kept.mkdir(exist_ok=True)
+    for path in (path for pattern in copied for path in folder.glob(pattern) if not (kept / path.name).exists()):
+        with replacing(kept / path.name) as scratch:
+            shutil.copyfile(path, scratch)
+    for path in [path for pattern in moved for path in folder.glob(pattern)]:
+        path.replace(kept / path.name)
+    return kept
 
 
 @contextmanager

@@ -12,6 +12,7 @@ import torch
 
 from ftnwaft.errors import InputError
 from ftnwaft.evaluation.back_off import EVM_LIMITS_PERCENT
+from ftnwaft.evaluation.emissions import short_of_saturation
 from ftnwaft.evaluation.intervals import UNKNOWN
 from ftnwaft.evaluation.montecarlo import StopRule, errors_by_frame
 from ftnwaft.evaluation.papr import measure_papr
@@ -25,13 +26,13 @@ from ftnwaft.experiments.settings.command import words_for
 from ftnwaft.experiments.settings.composer import Composer
 from ftnwaft.experiments.settings.evaluate import evaluation_settings
 from ftnwaft.experiments.settings.overrides import Overrides
+from ftnwaft.experiments.settings.trained import trained_link
 from ftnwaft.experiments.settings.tree import Metrics, Settings, as_yaml, escaped
 from ftnwaft.formats.files import write_text
 from ftnwaft.formats.stored.checkpoints import Checkpoint
 from ftnwaft.formats.stored.comparison import read_point, write_point
 from ftnwaft.formats.stored.results import Row, write_table
 from ftnwaft.link.coding.ldpc import MOST_INFORMATION_BITS
-from ftnwaft.link_groups import link_sections
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.full import FullReceiver
 from ftnwaft.receivers.fused.host.receiver import Fused, kernel_module, kernels_load
@@ -112,7 +113,7 @@ def _as_evaluate_has_it(
     wanted |= {"receivers": [name], "options": {name: receiver["options"]}, "snr_db": [trials.snr_db]}
     wanted |= {"stop": {"min_frames": frames, "max_frames": frames}, "paired": True, "evm_limit": None}
     composer = trials.composer
-    layers = [escaped(link_sections(checkpoint.settings))] if checkpoint else []
+    layers = [escaped(trained_link(checkpoint))] if checkpoint else []
     words = words_for(wanted, composer.compose(Overrides.parse([]), *layers), composer, trials.settings["files"])
     config = None if words is not None else (folder / "evaluate.yaml").resolve()
     if config:
@@ -144,6 +145,8 @@ def _measure(point: Point, settings: Settings, evm_limit: float | str | None) ->
     emissions = point.emissions
     if emissions.adjacent_aclr_db < (settings["aclr_db"] or 0) - _ACLR_TOLERANCE_DB:
         warnings.warn(f"At this back-off the ACLR falls to {emissions.adjacent_aclr_db:.1f} dB again.", stacklevel=1)
+    if short := short_of_saturation(link.amplifier):
+        warnings.warn(short, stacklevel=1)
     if link.bits_per_frame > _NEARLY_FULL * MOST_INFORMATION_BITS:
         warnings.warn(
             "A frame's one codeword is as long as the code allows, which caps the goodput: lower link.n.", stacklevel=1

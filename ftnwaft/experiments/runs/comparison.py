@@ -12,7 +12,7 @@ from ftnwaft.errors import InputError
 from ftnwaft.evaluation.ranking import Measured, ranked_rows
 from ftnwaft.experiments.heartbeat import heartbeat
 from ftnwaft.experiments.launch.experiment import Experiment
-from ftnwaft.experiments.launch.folders import CONFIG_FILE, claimed
+from ftnwaft.experiments.launch.folders import CONFIG_FILE, MEASURED_AGAIN, claimed, keep_beside
 from ftnwaft.experiments.launch.launching import launch, mentions_hydra
 from ftnwaft.experiments.runs.compare import points_of
 from ftnwaft.experiments.runs.comparison_table import comparison_table, finished_line
@@ -26,6 +26,7 @@ from ftnwaft.experiments.signals import termination_as_interrupt
 from ftnwaft.formats.files import replacing, require_unused_folder, write_text
 from ftnwaft.formats.stored.checkpoints import Checkpoint, read_checkpoint
 from ftnwaft.formats.stored.comparison import PLAN_FILE, as_stored, read_plan, read_point, write_plan
+from ftnwaft.formats.stored.migrations import ALGORITHMS, is_earlier_default
 from ftnwaft.formats.stored.results import Row, write_table
 from ftnwaft.plots.comparison import plot_comparison
 
@@ -62,7 +63,10 @@ def run_comparison(
 
 
 def _require_same(folder: Path, settings: Settings) -> None:
-    old, new = (flatten(as_stored(one)) | {"device": None} for one in (read_plan(folder), settings))
+    plan = read_plan(folder)
+    old, new = (flatten(as_stored(one)) | {"device": None} for one in (plan.settings, settings))
+    if plan.algorithms < ALGORITHMS:  # it lacks later settings, and has the defaults of its time
+        old |= {key: new[key] for key in new if key not in old or is_earlier_default(key, old[key], new[key])}
     if changed := [key for key in old | new if old.get(key) != new.get(key)]:
         first = differences({changed[0]: old.get(changed[0])}, {changed[0]: new.get(changed[0])})[changed[0]]
         raise InputError(
@@ -123,25 +127,32 @@ def _as_sweep(experiment: Experiment, numbers: Collection[int], folder: Path) ->
 
 
 def _begin(settings: Settings, checkpoints: dict[str, Checkpoint], folder: Path, started: bool) -> None:
-    if started:
+    if not started:
+        for name, checkpoint in checkpoints.items():
+            with replacing(_copy_of(name, folder)) as scratch:
+                scratch.write_bytes(checkpoint.path.read_bytes())
+    elif (algorithms := read_plan(folder).algorithms) == ALGORITHMS:
         print(f"Going on with the comparison in {folder}")
         return
-    for name, checkpoint in checkpoints.items():
-        with replacing(_copy_of(name, folder)) as scratch:
-            scratch.write_bytes(checkpoint.path.read_bytes())
+    elif not _unfinished(settings, folder):
+        print("An earlier release finished this comparison. To measure with today's algorithms, name another folder.")
+        return
+    else:
+        kept = keep_beside(folder, algorithms, (PLAN_FILE, CONFIG_FILE), ("points", "comparison.csv", "comparison.p??"))
+        print(MEASURED_AGAIN, kept)
     write_text(folder / CONFIG_FILE, as_yaml(without_definitions(settings)))
     write_plan(folder, settings)
 
 
+def _unfinished(settings: Settings, folder: Path) -> list[int]:
+    return [number for number in range(len(points_of(settings))) if read_point(_point_folder(folder, number)) is None]
+
+
 def _run_points(experiment: Experiment, settings: Settings, folder: Path, launched: bool) -> None:
     count = len(points_of(settings))
-
-    def unfinished() -> list[int]:
-        return [number for number in range(count) if read_point(_point_folder(folder, number)) is None]
-
-    left = unfinished()
+    left = _unfinished(settings, folder)
     if launched and left:
-        with heartbeat(lambda: f"{count - len(unfinished())} of {count} points are finished"):
+        with heartbeat(lambda: f"{count - len(_unfinished(settings, folder))} of {count} points are finished"):
             launch(_as_sweep(experiment, left, folder), multirun=True)
     for number in range(count) if left else ():
         if number in left and not launched:

@@ -16,6 +16,7 @@ from ftnwaft.evaluation.montecarlo import StopRule, measure
 from ftnwaft.evaluation.progress import (
     PROGRESS_FILE,
     Progress,
+    finished_rows,
     read_progress,
     restore_points,
     save_progress,
@@ -24,7 +25,15 @@ from ftnwaft.evaluation.progress import (
 )
 from ftnwaft.evaluation.report import Point, required_snr_rows, result_rows
 from ftnwaft.experiments.heartbeat import heartbeat
-from ftnwaft.experiments.launch.folders import CONFIG_FILE, claimed, require_same, require_usable
+from ftnwaft.experiments.launch.folders import (
+    CONFIG_FILE,
+    MEASURED_AGAIN,
+    claimed,
+    keep_beside,
+    require_same,
+    require_usable,
+)
+from ftnwaft.experiments.results import evaluation_table
 from ftnwaft.experiments.runs.fusing import fusing_pays
 from ftnwaft.experiments.runs.points import build_points
 from ftnwaft.experiments.runs.runtime import choose_device, prepare_torch
@@ -35,11 +44,15 @@ from ftnwaft.experiments.settings.tree import Metrics, Settings, as_yaml
 from ftnwaft.experiments.signals import termination_as_interrupt
 from ftnwaft.formats.files import replacing, write_text
 from ftnwaft.formats.stored.checkpoints import Checkpoint
+from ftnwaft.formats.stored.migrations import ALGORITHMS
+from ftnwaft.formats.stored.results import Row
 from ftnwaft.formats.stored.settings import trust_flags
 from ftnwaft.receivers.base import Receiver, UnrolledReceiver
 from ftnwaft.receivers.fused.host.receiver import Fused, kernel_module, kernels_load
 
 _SECONDS_BETWEEN_SAVES = 1.0
+_STATE = (PROGRESS_FILE, CONFIG_FILE, CHECKPOINT_COPY)
+_RESULTS = ("results.csv", "ratios.csv", "required_snr.csv", "worst", "ber.p??", "bler.p??", "*put.p??")
 
 
 class Job(NamedTuple):
@@ -91,9 +104,10 @@ class _Run:
         self.settings = dict(job.settings)
         self.folder = job.folder
         self.saved = saved
+        self.earlier = saved if saved and saved.algorithms < ALGORITHMS else None
         self.stop = StopRule(**job.settings["stop"])
         self.points = build_points(job.settings, job.checkpoint, choose_device(job.settings["device"]))
-        if saved:
+        if saved and not self.earlier:
             restore_points(self.points, saved.tallies)
             self.settings["fused"] = saved.settings.get("fused", self.settings["fused"])
         self.leads = processes.rank() == 0
@@ -106,6 +120,8 @@ class _Run:
             yield from ((one, frames) for one in point.receivers.values() if isinstance(one, Receiver))
 
     def execute(self, fusing_pays: bool) -> Metrics:
+        if self.earlier and (rows := processes.from_first(partial(finished_rows, self.folder, self.earlier))):
+            return self._report_earlier(rows)
         if self.settings["compile"]:
             for receiver, _ in self.planned_work():
                 if isinstance(receiver, UnrolledReceiver) and receiver._can_compile() and not receiver._compiled:
@@ -119,10 +135,21 @@ class _Run:
         self.settings["fused"] = any(point.fused for point in self.points)
         with claimed(self.folder) if self.leads else nullcontext():
             self._measure_all()
-        return self._metrics()
+        return self._metrics([row for point in self.points for row in result_rows(point, self.stop)])
 
-    def _metrics(self) -> Metrics:
-        rows = [row for point in self.points for row in result_rows(point, self.stop)]
+    def _report_earlier(self, rows: list[Row]) -> Metrics:
+        from ftnwaft.plots.curves import plot_results
+
+        if self.leads:
+            plot_results(rows, self.folder)
+        self.table.say(evaluation_table(rows))
+        self.table.say(
+            f"An earlier release finished the evaluation in {self.folder}, and its results stay as they are. "
+            "To measure with today's algorithms, name another folder."
+        )
+        return self._metrics(rows)
+
+    def _metrics(self, rows: list[Row]) -> Metrics:
         metrics = {}
         for name in self.settings["receivers"]:
             rates = [row["ber"] if row["ber"] > 0 else row["ber_high"] for row in rows if row["receiver"] == name]
@@ -155,7 +182,11 @@ class _Run:
         job = self.job
         if job.title:
             self.table.say(job.title)
-        if self.saved:
+        if self.earlier:
+            kept = keep_beside(self.folder, self.earlier.algorithms, _STATE, _RESULTS)
+            save_progress(self.folder, self.settings, self.points)
+            self.table.say(f"{MEASURED_AGAIN} {kept}")
+        elif self.saved:
             self.table.say(f"Going on with the evaluation in {self.folder}")
         else:
             if job.checkpoint:

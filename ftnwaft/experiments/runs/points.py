@@ -20,6 +20,7 @@ from ftnwaft.experiments.settings.tree import Settings, merged
 from ftnwaft.factory import build_link, build_receiver
 from ftnwaft.formats.stored.checkpoints import Checkpoint
 from ftnwaft.link.link import Link
+from ftnwaft.link.sizing import chosen_settings
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.tensors import as_number
 
@@ -93,7 +94,7 @@ def build_named_receiver(name: str, node: Settings, link: Link, checkpoint: Chec
 
 def _papr_reduction(settings: Settings) -> float:
     """Δ_PAPR at CCDF 1e-3, against the AFDM/Nyquist benchmark (α, ξ) = (1, 1)."""
-    link = settings["link"] | {"pilot_power": build_link(settings).pilot_power, "antenna_correlation": 0.0}
+    link = settings["link"] | chosen_settings(build_link(settings)) | {"antenna_correlation": 0.0}
     if link.get("pilot") == "symbols":
         raise InputError(
             "adaptive_ibo compares waveforms with a superimposed pilot: set link.ibo_db or aclr_db instead."

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from ftnwaft.errors import InputError
-from ftnwaft.evaluation.emissions import Emissions
+from ftnwaft.evaluation.emissions import Emissions, short_of_saturation
 from ftnwaft.experiments.runs.shared_cores import share_cores
 from ftnwaft.factory import build_link, build_receiver
 from ftnwaft.formats.stored.checkpoints import Checkpoint
@@ -88,6 +88,8 @@ def describe(link: Link, emissions: Emissions) -> str:
     clipped = "" if math.isnan(beyond) else f"; {beyond:.3g}% of samples pass the amplifier's measured range"
     adjacent = "" if math.isnan(emissions.adjacent_aclr_db) else f" ({emissions.adjacent_aclr_db:.1f} dB adjacent)"
     lines = [f"IBO {as_number(link.ibo_db):.3g} dB, ACLR {emissions.aclr_db:.1f} dB{adjacent}{clipped}"]
+    if short := short_of_saturation(link.amplifier):
+        lines.append(short)
     if channel := link.channel.describe():
         lines.append(f"Channel: {channel}; guard of {link.guard.prefix} + {link.guard.suffix} symbols")
     return "\n".join(lines)

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ftnwaft.errors import InputError
-from ftnwaft.experiments.launch.folders import CONFIG_FILE
+from ftnwaft.experiments.launch.folders import CONFIG_FILE, KEPT_PREFIX
 from ftnwaft.experiments.settings.tree import Settings, flatten
 from ftnwaft.experiments.settings.yaml_file import read_yaml
+from ftnwaft.formats.stored.migrations import migrated
 from ftnwaft.formats.stored.results import Row
 
 _RESULTS_FILE = "results.csv"
@@ -22,13 +23,14 @@ def is_sweep(path: Path) -> bool:
 
 def sweep_rows(folder: Path, label: str, read: Callable[[Path, str], list[Row]]) -> list[Row]:
     """Every job's rows, named by the settings in which the jobs differ. A swept link setting joins their case."""
-    jobs = sorted((file.parent for file in folder.rglob(CONFIG_FILE) if file.parent.name != ".hydra"), key=_in_order)
+    folders = (file.parent for file in folder.rglob(CONFIG_FILE))
+    jobs = sorted((one for one in folders if not re.fullmatch(rf"\.hydra|{KEPT_PREFIX}\d+", one.name)), key=_in_order)
     finished = [job for job in jobs if (job / _RESULTS_FILE).is_file()]
     if not finished:
         raise InputError(f"{folder} holds no {_RESULTS_FILE}, nor does a job in it. Name an evaluation or its sweep.")
     if missing := [str(job) for job in jobs if job not in finished]:
         warnings.warn(f"No results yet in {', '.join(missing)}.", stacklevel=1)
-    settings = [flatten(read_yaml(job / CONFIG_FILE)) for job in finished]
+    settings = [flatten(migrated(read_yaml(job / CONFIG_FILE))) for job in finished]
     swept = _swept_keys(settings)
     rows = []
     for job, own in zip(finished, settings, strict=True):

@@ -22,7 +22,14 @@ from ftnwaft.evaluation.emissions import measure_emissions
 from ftnwaft.experiments.environment import is_follower
 from ftnwaft.experiments.heartbeat import heartbeat
 from ftnwaft.experiments.launch.ddp import own_processes
-from ftnwaft.experiments.launch.folders import CONFIG_FILE, STATE_FILES, claimed, require_same, require_usable
+from ftnwaft.experiments.launch.folders import (
+    CONFIG_FILE,
+    STATE_FILES,
+    claimed,
+    keep_beside,
+    require_same,
+    require_usable,
+)
 from ftnwaft.experiments.runs.runtime import choose_device, describe, determinism_restored, prepare_torch
 from ftnwaft.experiments.settings.tree import Metrics, Settings, as_yaml, differences
 from ftnwaft.experiments.signals import termination_as_interrupt
@@ -66,6 +73,8 @@ def run(settings: Settings, folder: Path, resume: Path | None = None) -> Metrics
             raise InputError(f"To go on with the run in {folder}, every node needs its last.ckpt.")
         if resume is None:
             _load_first_weights(module, settings)
+        elif (stored := read_checkpoint(resume, named_classes(settings))).changed:
+            supervisor.before_going_on = partial(_keep_earlier_run, folder, stored.algorithms)
         with claimed(folder) if leads else nullcontext():
             if leads:
                 write_text(folder / CONFIG_FILE, as_yaml(settings))
@@ -125,6 +134,12 @@ def _saved_state(settings: Settings, folder: Path, leads: bool) -> Path | None:
         return None
     require_same(folder, "train", read_checkpoint(last, named_classes(settings)).training_settings, settings)
     return last
+
+
+def _keep_earlier_run(folder: Path, algorithms: int) -> None:
+    print("An earlier release began this run, so it is validated anew.")
+    if (folder / STATE_FILES["train"]).is_file():
+        print("Its checkpoints are in", keep_beside(folder, algorithms, ("best.ckpt", "last.ckpt")))
 
 
 def _load_first_weights(module: ReceiverTraining, settings: Settings) -> None:

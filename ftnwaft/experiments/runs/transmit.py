@@ -7,6 +7,7 @@ from ftnwaft.experiments.settings.tree import Settings
 from ftnwaft.factory import build_link
 from ftnwaft.formats.arrays import Array
 from ftnwaft.formats.stored.recordings import write_recording
+from ftnwaft.link.sizing import chosen_settings
 from ftnwaft.link.stages.predistortion import PolynomialPredistorter
 from ftnwaft.link_groups import link_sections
 from ftnwaft.radio.burst import Burst
@@ -35,7 +36,7 @@ def write_burst(
             yield (scale * part).numpy()
 
     # What follows from other settings is written out, so that a receiver may assume another channel.
-    resolved = {"prefix": link.guard.prefix, "suffix": link.guard.suffix, "pilot_power": link.pilot_power}
+    resolved = {"prefix": link.guard.prefix, "suffix": link.guard.suffix, **chosen_settings(link)}
     sent = link_sections(settings) | {"link": settings["link"] | resolved}
     for stage in link.stages:
         if type(stage) is PolynomialPredistorter:

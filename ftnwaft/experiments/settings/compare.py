@@ -15,10 +15,8 @@ from ftnwaft.experiments.settings.validation import validate
 from ftnwaft.experiments.settings.yaml_file import nested
 from ftnwaft.formats.stored.comparison import PLAN_FILE, read_plan
 from ftnwaft.formats.stored.settings import require_harmless
-from ftnwaft.limits import checked
 from ftnwaft.link_groups import LINK_GROUPS, link_sections
 
-_USUAL_OVERSAMPLING = 4
 _USUAL_REFERENCE = "ofdm"
 _PATHS = ("systems", "files")  # which are named as their owner pleased
 
@@ -63,7 +61,7 @@ def saved_comparison(folder: Path, overrides: Overrides, trust: Collection[str])
         raise InputError(
             "--resume goes on with the saved settings; leave out all others but hydra/launcher and its own."
         )
-    settings = read_plan(folder)
+    settings = read_plan(folder).settings
     if missing := {*Composer("compare").defaults, "definitions", "files"} - settings.keys():
         raise InputError(f"{folder / PLAN_FILE} is damaged: it lacks {min(missing)}. Start the comparison again.")
     require_harmless(folder / PLAN_FILE, {key: value for key, value in settings.items() if key not in _PATHS}, trust)
@@ -91,7 +89,6 @@ def system_settings(settings: Settings, composer: Composer, system: str, choices
     receiver = {"name": name, "options": values.pop("receiver", {})}
     require_known(all_keys(values), result)
     result = merged(result, values) | {"receiver": receiver}
-    result["link"] = result["link"] | {"oversampling": result["link"]["oversampling"] or _oversampling(result)}
     validate(result)
     if "symbol_rate_mhz" in result["channel"]:
         rate = round(settings["bandwidth_mhz"] / (1 + result["link"]["rolloff"]), 6)
@@ -104,10 +101,7 @@ def alternatives_of(system: Settings) -> Iterator[tuple[int, ...]]:
 
 
 def _validate(settings: Settings) -> None:
-    oversampling = settings["link"]["oversampling"]
-    settings["link"]["oversampling"] = _USUAL_OVERSAMPLING if oversampling is None else oversampling
     validate(settings)
-    settings["link"]["oversampling"] = oversampling
     settings["snr_db"] = list(dict.fromkeys(settings["snr_db"]))
     settings["search"] |= {key: sorted(set(settings["search"][key])) for key in ("qam", "level_db", "extra_ibo_db")}
     if settings["fused"] == "auto":  # a comparison is always long enough
@@ -134,13 +128,3 @@ def _check_system(name: str, system: Settings, settings: Settings, composer: Com
     own = {*system["settings"], *(key for some in system["choices"].values() for one in some for key in one)}
     for key in sorted(own & given):
         warnings.warn(f"{key} has no effect on the system {name}, which sets it itself.", stacklevel=1)
-
-
-def _oversampling(settings: Settings) -> int:
-    """A fitted model runs sample for sample, so this decides how wide the signal is to it."""
-    amplifier = settings["amplifier"]
-    if not (amplifier.get("sample_rate") and amplifier.get("bandwidth")):
-        return _USUAL_OVERSAMPLING
-    xi, rolloff = (checked(f"link.{key}", settings["link"][key]) for key in ("xi", "rolloff"))
-    fitting: int = round(amplifier["sample_rate"] / amplifier["bandwidth"] * xi * (1 + rolloff))
-    return min(max(_USUAL_OVERSAMPLING, fitting), 32)

@@ -27,6 +27,7 @@ from ftnwaft.experiments.settings.tree import (
     section,
 )
 from ftnwaft.experiments.settings.yaml_file import SettingsFile, nested
+from ftnwaft.formats.stored.migrations import without_removed_keys
 from ftnwaft.link_groups import LINK_GROUPS, STAGE_GROUPS, options_folder, switch_of
 from ftnwaft.resources import shipped
 
@@ -52,7 +53,7 @@ class Composer:
     def compose(self, overrides: Overrides, *layers: Mapping[str, Any]) -> Settings:
         """Later ``layers`` win over earlier ones; then come the preset, the ``--config`` file and the overrides."""
         overrides.require_single()
-        layers = (*layers, *self.user_layers(overrides))
+        layers = (*layers, *map(without_removed_keys, self.user_layers(overrides)))
         launching = [key for key in (*overrides.keys, *(key for layer in layers for key in layer)) if is_hydras(key)]
         if launching and self.name not in _LAUNCHED_BY_HYDRA:
             raise InputError(f"{launching[0]} is only for compare, train and evaluate: leave it out.")
@@ -139,7 +140,7 @@ class Composer:
         result: Settings = {}
         for layer in layers:
             result = merged(result, layer)
-        return result
+        return dict(without_removed_keys({group: result})[group])
 
     def option_file(self, group: str, name: str) -> SettingsFile:
         return self._read(self.options(group)[self._require_option(group, name)])

@@ -11,8 +11,8 @@ from ftnwaft.formats.stored.amplifier_model import read_amplifier_arguments
 from ftnwaft.formats.stored.predistorter import read_predistorter
 
 _FROM_THE_FILE = {
-    "ftnwaft.MemoryPolynomial": ("terms", "coefficients", "sample_rate", "bandwidth"),
-    "ftnwaft.TableAmplifier": ("input_amplitude", "output_amplitude", "phase_deg_table"),
+    "ftnwaft.MemoryPolynomial": ("terms", "coefficients", "sample_rate", "bandwidth", "occupied_share"),
+    "ftnwaft.TableAmplifier": ("input_amplitude", "output_amplitude", "phase_deg_table", "saturation"),
     "ftnwaft.PolynomialPredistorter": ("model",),
 }
 

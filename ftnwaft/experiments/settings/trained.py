@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from ftnwaft.draws import extremes
+from ftnwaft.experiments.settings.left_open import left_open
 from ftnwaft.experiments.settings.tree import Settings, differences
 from ftnwaft.link_groups import LINK_SECTIONS, link_sections
 
@@ -11,8 +12,13 @@ if TYPE_CHECKING:
     from ftnwaft.formats.stored.checkpoints import Checkpoint
 
 
+def trained_link(checkpoint: "Checkpoint") -> Settings:
+    """As a layer under the user's settings."""
+    return left_open(link_sections(checkpoint.settings))
+
+
 def trained_settings(checkpoint: "Checkpoint") -> Settings:
-    return link_sections(checkpoint.settings) | {"receiver": checkpoint.settings["receiver"]}
+    return trained_link(checkpoint) | {"receiver": checkpoint.settings["receiver"]}
 
 
 def differs_from_training(checkpoint: "Checkpoint", *runs: Mapping[str, Any]) -> str:
@@ -23,7 +29,7 @@ def differs_from_training(checkpoint: "Checkpoint", *runs: Mapping[str, Any]) ->
     compared = (*LINK_SECTIONS, "receiver")
     changed = {
         words: None
-        for settings in runs
+        for settings in map(left_open, runs)
         for key, words in differences(trained, {name: settings[name] for name in compared if name in settings}).items()
         if key.removeprefix("link.").partition(".")[0] not in varied
     }

@@ -8,7 +8,8 @@ from typing import Any
 import yaml
 
 from ftnwaft.errors import InputError
-from ftnwaft.link_groups import options_folder, switch_of
+from ftnwaft.formats.stored.migrations import refuse_if_removed
+from ftnwaft.link_groups import default_xi, options_folder, switch_of
 from ftnwaft.resources import shipped
 
 Settings = dict[str, Any]
@@ -70,6 +71,8 @@ def differences(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str
     changed += [
         key for key in old.keys() ^ new.keys() if key.split(".")[1:] == ["_target_"] and key.split(".")[0] in after
     ]
+    if "link.xi" in changed:
+        old["link.xi"] = old["link.xi"] or default_xi(before)
     return {key: f"{key}={_brief(new.get(key))} (was {_brief(old.get(key))})" for key in changed}
 
 
@@ -78,6 +81,7 @@ def require_known(keys: Iterable[str], known: Mapping[str, Any], prefix: str = "
     for key in keys:
         if key in names or (not prefix and key.startswith(OPEN_SECTIONS) and key.split(".")[0] in known):
             continue
+        refuse_if_removed(key)
         same_leaf = [name for name in names if name.endswith("." + key.split(".")[-1])]
         close = same_leaf or difflib.get_close_matches(key, names, n=1, cutoff=0.6)
         cure = f"Did you mean {close[0]}?" if close else "Add --cfg to list them."

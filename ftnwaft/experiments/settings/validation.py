@@ -64,11 +64,16 @@ def validate_section(name: str, node: Any) -> None:
     parts = {f"{name}.{key}": value for key, value in node.items()} if isinstance(node, dict) else {name: node}
     for key, value in parts.items():
         rule = RULES.get(key.removeprefix("receiver_"))
-        if rule and not (value is None and left_to_each_receiver):
+        if rule and not (value is None and left_to_each_receiver) and not _is_tables_saturation(key, node):
             _refuse_colon_range(key, value)
             require(key, value, rule)
     if name in RULES and isinstance(node, dict):
         require(name, node, RULES[name])
+
+
+def _is_tables_saturation(key: str, node: Any) -> bool:
+    """It is in the table's own unit, so the table checks it."""
+    return key.endswith(".saturation") and node.get("_target_") == "ftnwaft.TableAmplifier"
 
 
 def validate_cases(name: str, cases: Any, link: Mapping[str, Any], snr_rule: str) -> None:
@@ -112,8 +117,6 @@ def _resolved_section(group: str, node: Any, settings: Settings, composer: Compo
     elif "_target_" not in node and (node or not switch_of(group)):
         require_known([f"{group}.{key}" for key in node], {group: settings[group]})
         node = settings[group] | node
-    elif "_target_" in node and (revision := composer.with_defaults(group, node).get("revision")):
-        node = node | {"revision": revision}  # stored without one, it would resume with the first
     if holds_draws([node.get("path"), node.get("_target_")]):
         raise InputError(
             f"A case cannot draw {group}.path or {group}._target_: use a choice of whole {group} sections."

@@ -4,6 +4,7 @@ import re
 import warnings
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -37,8 +38,8 @@ _NUMBERED_MEASURES = re.compile(
 )
 
 
-def read_amplifier_table(path: Path) -> dict[str, list[float]]:
-    """The three lists of a ``TableAmplifier``. Columns such as efficiency or current are skipped."""
+def read_amplifier_table(path: Path) -> dict[str, Any]:
+    """A ``TableAmplifier``'s three lists, and where the file's own back-off is 0 dB. Other columns are skipped."""
     table = TextTable(path, lambda names: {"input", "output", "gain"} & set(map(_quantity, names)) > {"input"})
     input_place, output_place, gain_place, phase_place = (
         _place(table, q) for q in ("input", "output", "gain", "phase")
@@ -62,7 +63,8 @@ def read_amplifier_table(path: Path) -> dict[str, list[float]]:
     if phase_place is not None and _is_slope(table.names[phase_place]):
         phases = _integrated(phases, inputs)
     lists = {"input_amplitude": inputs, "output_amplitude": outputs, "phase_deg_table": np.degrees(phases)}
-    return {name: [float(f"{v:.10g}") for v in values] for name, values in lists.items()}
+    rounded = {name: [float(f"{v:.10g}") for v in values] for name, values in lists.items()}
+    return rounded | {"saturation": 1.0 if _is_back_off(table.names[input_place]) else None}
 
 
 def _quantity(name: str) -> str | None:

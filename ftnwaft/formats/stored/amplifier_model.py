@@ -29,7 +29,7 @@ def read_amplifier_arguments(path: Path) -> dict[str, Any]:
     content = read_stored_json(
         path, _KIND, VERSION, dict.fromkeys(_ARGUMENTS, object), "a model written by ftnwaft fit-pa"
     )
-    return {name: content[name] for name in _ARGUMENTS}
+    return {name: content[name] for name in _ARGUMENTS} | {"occupied_share": content.get("occupied_share")}
 
 
 def save_amplifier(fit: "AmplifierFit", path: str | Path) -> None:
@@ -43,6 +43,7 @@ def save_amplifier(fit: "AmplifierFit", path: str | Path) -> None:
     content = {
         "sample_rate": model.sample_rate,
         "bandwidth": model.bandwidth,
+        "occupied_share": model.occupied_share,
         "capture": {"input_peak": fit.input_peak, "gain": [fit.gain.real, fit.gain.imag], "delay": fit.delay},
         "corrected": list(fit.notes),
         "nmse_db": fit.nmse_db,

@@ -1,5 +1,6 @@
 """Checkpoints: a trained receiver with the settings that it was trained for. Tensors and plain values only."""
 
+import filecmp
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,7 +13,8 @@ from torch import Tensor
 from ftnwaft.errors import InputError
 from ftnwaft.factory import build_amplifier, build_link, build_receiver
 from ftnwaft.formats.files import replacing, require_file, require_version
-from ftnwaft.formats.stored.settings import require_harmless, upgraded
+from ftnwaft.formats.stored.migrations import ALGORITHMS, algorithms_of, changed_since_training, migrated
+from ftnwaft.formats.stored.settings import require_harmless
 from ftnwaft.formats.stored.trained_ranges import link_defaults, outside, trained_ranges
 from ftnwaft.link.link import Link
 from ftnwaft.receivers.base import Receiver
@@ -30,6 +32,8 @@ class Checkpoint:
     training_settings: dict[str, Any]  # as the run was started
     weights: dict[str, Tensor]
     resumable: bool
+    algorithms: int
+    changed: list[str]  # in words, what is computed otherwise than in its training
 
     def receiver(self, link: Link, **changes: Any) -> Receiver:
         """The trained receiver on ``link``. Another depth cuts the layers off, or repeats the last one."""
@@ -104,7 +108,12 @@ def read_checkpoint(name: str | Path, trust: Collection[str] = ()) -> Checkpoint
     if not (isinstance(weights, dict) and all(map(_is_finite_tensor, weights.values()))):
         raise InputError(f"{path} is damaged: its weights are missing or not finite.")
     require_harmless(path, settings, trust)
-    settings = upgraded(settings)
+    algorithms = algorithms_of(path, entry)
+    changed = [] if _is_shipped(path) else changed_since_training(settings, algorithms)
+    if changed:
+        words = "; ".join(changed)
+        warnings.warn(f"{path.name} was trained by an earlier release. Changed since: {words}.", stacklevel=1)
+    settings = migrated(settings)
     waveform = entry.get("waveform", {})
     if not isinstance(waveform, dict) or not all(isinstance(value, float) for value in waveform.values()):
         raise InputError(f"{path} is damaged: its waveform is not a set of numbers.")
@@ -114,6 +123,8 @@ def read_checkpoint(name: str | Path, trust: Collection[str] = ()) -> Checkpoint
         settings,
         weights,
         resumable="optimizer_states" in content,
+        algorithms=algorithms,
+        changed=changed,
     )
 
 
@@ -123,6 +134,7 @@ def checkpoint_entry(
     weights = {name: value.detach().cpu().clone() for name, value in receiver.own_weights().items()}
     return {
         "format_version": VERSION,
+        "algorithms": ALGORITHMS,
         "settings": dict(settings),
         "weights": weights,
         "waveform": dict(waveform),
@@ -145,6 +157,11 @@ def _locate(name: str | Path) -> Path:
     if path.is_dir():
         raise InputError(f"{path} is a folder. Name a checkpoint in it, such as {path / 'best.ckpt'}.")
     raise InputError(f"The checkpoint {path} does not exist. Shipped models: {', '.join(models)}.")
+
+
+def _is_shipped(path: Path) -> bool:
+    """Or a copy of such a model. Their published figures are measured with today's algorithms."""
+    return any(filecmp.cmp(path, model, shallow=False) for model in shipped("models").glob("*.ckpt"))
 
 
 def _is_finite_tensor(value: object) -> bool:

@@ -3,10 +3,11 @@
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ftnwaft.errors import InputError
 from ftnwaft.formats.files import read_stored_json, write_stored_json
+from ftnwaft.formats.stored.migrations import ALGORITHMS, algorithms_of, migrated
 
 VERSION = 1
 PLAN_FILE = "comparison.json"
@@ -16,17 +17,21 @@ _POINT = "ftnwaft-comparison-point"
 _WRITER = "a part of a comparison written by ftnwaft compare"
 
 
-def read_plan(folder: Path) -> dict[str, Any]:
-    if not (folder / PLAN_FILE).is_file():
+class Plan(NamedTuple):
+    settings: dict[str, Any]
+    algorithms: int
+
+
+def read_plan(folder: Path) -> Plan:
+    path = folder / PLAN_FILE
+    if not path.is_file():
         raise InputError(f"{folder} holds no comparison to resume: {PLAN_FILE} is missing.")
-    settings: dict[str, Any] = read_stored_json(folder / PLAN_FILE, _PLAN, VERSION, {"settings": dict}, _WRITER)[
-        "settings"
-    ]
-    return settings
+    content = read_stored_json(path, _PLAN, VERSION, {"settings": dict}, _WRITER)
+    return Plan(migrated(content["settings"]), algorithms_of(path, content))
 
 
 def write_plan(folder: Path, settings: Mapping[str, Any]) -> None:
-    write_stored_json(folder / PLAN_FILE, _PLAN, VERSION, {"settings": settings})
+    write_stored_json(folder / PLAN_FILE, _PLAN, VERSION, {"algorithms": ALGORITHMS, "settings": settings})
 
 
 def as_stored(settings: Mapping[str, Any]) -> Any:

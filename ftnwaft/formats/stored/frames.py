@@ -15,6 +15,7 @@ from torch import Tensor
 from ftnwaft.errors import InputError
 from ftnwaft.formats.arrays import read_arrays, require_finite_numbers, write_arrays
 from ftnwaft.formats.files import require_version
+from ftnwaft.formats.stored.migrations import ALGORITHMS, algorithms_of, migrated_transmission
 from ftnwaft.limits import MAX_ANTENNAS, MAX_DELAY, MAX_PATHS
 from ftnwaft.link.channels.paths import Paths
 from ftnwaft.link.link import Frames
@@ -79,7 +80,8 @@ def write_frames(path: Path, frames: list[Frames], indices: list[int], settings:
         "bits": [one.bits for one in frames],
     }
     arrays = {name: torch.cat(tensors).numpy(force=True) for name, tensors in parts.items()}
-    write_versioned(path, arrays | {"index": np.array(indices), "settings": np.array(json.dumps(settings))})
+    link = json.dumps({**settings, "algorithms": ALGORITHMS})
+    write_versioned(path, arrays | {"index": np.array(indices), "settings": np.array(link)})
 
 
 def write_versioned(path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
@@ -102,9 +104,10 @@ def _stored_settings(path: Path, arrays: Mapping[str, NDArray[Any]]) -> dict[str
     if "settings" not in arrays or "format_version" not in arrays:
         return {}
     try:
-        return dict(json.loads(arrays["settings"].item()))
+        settings = dict(json.loads(arrays["settings"].item()))
     except (ValueError, TypeError):
         raise InputError(f"{path}: 'settings' is damaged. Remove it, and give the link as overrides.") from None
+    return migrated_transmission(settings, algorithms_of(path, settings))
 
 
 def _tensor(array: NDArray[Any], dtype: type = np.float64) -> Tensor:

@@ -17,6 +17,7 @@ from ftnwaft.formats.files import replacing, require_new, require_version, write
 from ftnwaft.formats.iq.file import IqFile
 from ftnwaft.formats.iq.samples import RAW_FORMATS, RAW_SUFFIXES, SampleType, raw_type
 from ftnwaft.formats.iq.sigmf import EXTENSION, SIGMF_SUFFIXES, ZERO_KEY, sigmf_pair
+from ftnwaft.formats.stored.migrations import ALGORITHMS, algorithms_of, migrated_transmission
 
 VERSION = 1
 _SIGMF_VERSION = "1.2.6"  # of the specification; the tests check our files against its schema
@@ -95,7 +96,7 @@ def sent_settings(recording: IqFile) -> dict[str, Any]:
     settings = recording.metadata[_SETTINGS_KEY]
     if not (isinstance(settings, dict) and all(isinstance(settings.get(name), dict) for name in ("link", "code"))):
         raise InputError(f"{recording.path}: {_SETTINGS_KEY} is damaged. Remove it, and give the link as overrides.")
-    return settings
+    return migrated_transmission(settings, algorithms_of(recording.path, settings))
 
 
 def _sample_type(path: Path, format: str | None) -> SampleType:
@@ -142,7 +143,7 @@ def _metadata(
             "core:extensions": [{"name": EXTENSION, "version": f"{VERSION}.1.0", "optional": True}],
             _VERSION_KEY: VERSION,
             **({ZERO_KEY: stored.unit} if stored.kind == "u" else {}),
-            **({} if settings is None else {_SETTINGS_KEY: dict(settings)}),
+            **({} if settings is None else {_SETTINGS_KEY: {**settings, "algorithms": ALGORITHMS}}),
         },
         "captures": [{"core:sample_start": 0, **({"core:frequency": carrier} if carrier else {})}],
         "annotations": [],

@@ -9,8 +9,9 @@ from torch import Tensor, nn
 
 from ftnwaft.draws import extremes
 from ftnwaft.link.link import Link
+from ftnwaft.link.sizing import suitable_oversampling
 from ftnwaft.link.waveform.waft import Waft
-from ftnwaft.link_groups import LINK_SECTIONS, STAGE_GROUPS
+from ftnwaft.link_groups import LINK_SECTIONS, STAGE_GROUPS, default_xi
 from ftnwaft.tensors import as_number
 
 Ranges = Mapping[tuple[str, str], Sequence[Any]]
@@ -33,11 +34,12 @@ def trained_ranges(settings: Mapping[str, Any]) -> Ranges:
     for case in training.get("cases") or [{}]:
         for result in extremes("training.cases", case):
             found["snr_db", ""] += result.get("snr_db", training.get("snr_db", []))
+            chosen = {"xi": default_xi({**settings, **result})}
             for name, value in ({"pilot": "superimposed"} | settings["link"]).items():
-                found[f"link.{name}", ""].append(result.get(name, value))
+                given = result.get(name, value)
+                found[f"link.{name}", ""].append(chosen.get(name) if given is None else given)
             for part in _PARTS:
                 node = dict(result.get(part, settings.get(part)) or {})
-                node.pop("revision", None)  # of the receiver's estimator, and no property of the link
                 kind = node.pop("_target_", _NO_CLASS.get(part, "")).split(".")[-1]
                 found[part, ""].append(kind)
                 for name, value in node.items():
@@ -75,6 +77,8 @@ def _link_facts(link: Link, ranges: Ranges) -> Iterator[tuple[tuple[str, str], A
     values |= {} if link.csi else {"pilot_power": link.pilot_power}  # with csi, it may have been chosen by a rule
     values |= {"alpha": waft.alpha, "beta": waft.beta} if isinstance(waft, Waft) else {}
     unset = {"isi_taps": pulses.span, "pilot_power": 0, "beta": 7 / (2 * link.n)}
+    width = (_plain(pulses.xi) or 1) * (1 + pulses.rolloff)
+    unset["oversampling"] = suitable_oversampling(link.amplifier, width, has_stages=len(link.stages) > 0)
     yield ("link.pilot", ""), "symbols" if waft._pilots else "superimposed"
     for name, given in values.items():
         key = (f"link.{name}", "")

@@ -10,9 +10,14 @@ from ftnwaft.link.amplifiers.base import MemorylessAmplifier
 from ftnwaft.tensors import Scalar, phasor
 
 
+def _keeps_its_curve(amplifier: MemorylessAmplifier) -> bool:
+    """A user's subclass may have changed it, and with it the closed form of its largest output."""
+    return type(amplifier).__module__ == __name__
+
+
 class _OfUnitGain(MemorylessAmplifier):
-    def _saturated_output(self) -> Scalar:
-        return self.saturation
+    def largest_output(self) -> Scalar:
+        return self.saturation if _keeps_its_curve(self) else super().largest_output()
 
 
 class LinearAmplifier(_OfUnitGain):
@@ -124,8 +129,8 @@ class SalehAmplifier(MemorylessAmplifier):
         reference: Scalar = self.beta_a**-0.5
         return reference
 
-    def _saturated_output(self) -> Scalar:
-        return self.alpha_a * self.reference_input() / 2
+    def largest_output(self) -> Scalar:
+        return self.alpha_a * self.reference_input() / 2 if _keeps_its_curve(self) else super().largest_output()
 
     def gain(self, input_power: Tensor) -> Tensor:
         phase = self.alpha_phi * input_power / (1 + self.beta_phi * input_power)

@@ -25,6 +25,8 @@ class MemoryPolynomial(Amplifier):
         coefficients: For each term its (real, imag), each within ±1e12.
         sample_rate: That of the capture in Hz, above 0, or None if unknown.
         bandwidth: That of the captured signal in Hz, above 0, or None if unknown.
+        occupied_share: The share of the sample rate that the captured signal filled, above 0 and at most 1. It
+            stands in for those two.
 
     >>> MemoryPolynomial([(0, 0, 0), (0, 0, 2)], [(1, 0), (-0.2, 0)])(torch.tensor([0.5 + 0j, 7 + 0j])).abs()
     tensor([0.4750, 0.8000])
@@ -38,6 +40,7 @@ class MemoryPolynomial(Amplifier):
         coefficients: Sequence[Sequence[float]],
         sample_rate: float | None = None,
         bandwidth: float | None = None,
+        occupied_share: float | None = None,
     ) -> None:
         if not ListOf(ListOf(Whole(-256, 256), 3, 3), longest=4096).allows(terms) or min(t[2] for t in terms) < 0:
             raise InputError("amplifier.terms must list 1 to 4096 terms [lag, envelope lag, power of 0 or more].")
@@ -48,10 +51,16 @@ class MemoryPolynomial(Amplifier):
         super().__init__(memory=max(max(abs(lag), abs(lag + shift)) for lag, shift, _ in self.terms))
         self.sample_rate = checked("amplifier.sample_rate", sample_rate)
         self.bandwidth = checked("amplifier.bandwidth", bandwidth)
+        self.occupied_share = checked("amplifier.occupied_share", occupied_share)
         self.register_buffer("coefficients", torch.tensor(coefficients, dtype=torch.float64))
 
     def measured_range(self) -> float:
         return 1.0
+
+    @property
+    def captured_share(self) -> float | None:
+        """The width of the captured signal over the sample rate, if that is known."""
+        return self.bandwidth / self.sample_rate if self.bandwidth and self.sample_rate else self.occupied_share
 
     def forward(self, waveform: Tensor) -> Tensor:
         """Terms that differ only in m are one filter on one basis signal, applied by FFT."""

@@ -16,7 +16,6 @@ from ftnwaft.link.channels.models import ChannelModel
 
 _MAX_UNKNOWNS = 1024
 _AMPLE_PILOT = 3.2  # its energy over the data's, times N, for each degree of freedom of the channel
-_FIRST_AMPLE_PILOT = 4.6  # the same in revision 1
 _PILOT_FOR_PHASE = 30.0  # the same, to tell even one tap's phase from those at which 16-QAM looks nearly alike
 _LEAST_PILOT_ENERGY = {4: 1.3, 16: 2.2}  # symbols for each degree of freedom, by QAM order
 _MOST_HIDDEN = {4: 0.3, 16: 0.2}  # of the symbols, by QAM order; docs/estimation.md has the evidence
@@ -26,16 +25,13 @@ _LEAST_SHARE = 1e-6  # of a tap's power, for a basis function to be kept
 class EstimatorTraits(NamedTuple):
     pilots: tuple[str, ...]  # the kinds of link.pilot that it works with
     uses_symbols: bool = True  # beliefs about the data improve its estimate
-    needs_extrinsic_beliefs: bool = False
     needs_noise_variance: bool = False
     learns_amplifier: bool = False
-    needs_plain_frames: bool = False  # one antenna, one cyclic guard and no empty subcarrier
 
 
 _ESTIMATORS = {
     "joint": EstimatorTraits(("superimposed", "symbols"), learns_amplifier=True),
     "textbook": EstimatorTraits(("symbols",), uses_symbols=False, needs_noise_variance=True),
-    "dense": EstimatorTraits(("superimposed",), needs_extrinsic_beliefs=True, needs_plain_frames=True),
 }
 
 
@@ -49,9 +45,7 @@ class EstimatedCsi:
         fractional: Whether delays may lie between symbols. The grid is then one of half symbols.
         rounds: Turns of estimator and detector, 1 to 50, for a receiver that does not estimate in every layer.
         retries: Fresh starts for a frame that a layered receiver leaves in doubt, 0 to 2.
-        estimator: `joint`; `textbook`, the baseline for pilot symbols; or `dense`, which `ep_estimated` was trained
-            with.
-        revision: 2, or 1 to go on with a run that was stored without this setting.
+        estimator: `joint`, or `textbook`, the baseline for pilot symbols.
     """
 
     max_delay: int | None = None
@@ -60,7 +54,6 @@ class EstimatedCsi:
     rounds: int = 6
     retries: int = 2
     estimator: str = "joint"
-    revision: int = 2
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -97,8 +90,7 @@ class EstimatedCsi:
 
     def _ample_pilot(self, n: int) -> float:
         """The pilot's share for ``pilot_power="auto"``."""
-        energy = math.hypot(_AMPLE_PILOT * self.freedom, _PILOT_FOR_PHASE)
-        odds = (_FIRST_AMPLE_PILOT * self.freedom if self.revision == 1 else energy) / n
+        odds = math.hypot(_AMPLE_PILOT * self.freedom, _PILOT_FOR_PHASE) / n
         return round(min(max(odds / (1 + odds), 0.03), 0.5), 3)
 
     def _require_to_suit(self, learns_amplifier: bool, has_pilot_symbols: bool) -> None:
@@ -140,7 +132,7 @@ class EstimatedCsi:
             warnings.warn(
                 f"The pilot has the energy of {pilot_energy:.3g} symbols, which is little for {qam}-QAM on a channel "
                 f"with {self.freedom:.0f} degrees of freedom: expect an error floor. Raise link.n or "
-                "link.pilot_power, or set that to auto.",
+                "link.pilot_power.",
                 stacklevel=4,
             )
 

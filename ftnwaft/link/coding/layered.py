@@ -41,6 +41,9 @@ class LayeredDecoder:
     def codeword(self, llr: Tensor, steps: int) -> Tensor:
         return _as_llr(*self._decode(llr, steps), self.graph.on(llr.device).sent)
 
+    def solved(self, llr: Tensor, steps: int) -> Tensor:
+        return self._decode(llr, steps)[1]
+
     def _decode(self, llr: Tensor, steps: int) -> tuple[Tensor, Tensor]:
         """The odds of all bits, and which frames are solved."""
         graph = self.graph

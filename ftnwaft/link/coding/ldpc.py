@@ -11,16 +11,16 @@ from torch import Tensor, nn
 from ftnwaft.errors import InputError
 from ftnwaft.limits import checked
 from ftnwaft.link.coding.encoder import Encoder
-from ftnwaft.link.coding.flooding import CERTAIN, FloodingDecoder
 from ftnwaft.link.coding.layered import LayeredDecoder
 from ftnwaft.link.coding.tanner_graph import tanner_graph
 from ftnwaft.sionna_import import import_sionna
 
+CERTAIN = 15.0
+"""An LLR beyond which a bit needs no more steps or passes."""
 _LEAST_INFORMATION_BITS = 12
 MOST_INFORMATION_BITS = 8448
 _SAFE_RATE = 0.75  # the first information bits are never sent; above this, parity may not cover them
 _CODES_KEPT = 128  # a comparison tries about as many
-_CPU = torch.device("cpu")
 
 
 class LdpcCode(nn.Module):
@@ -30,17 +30,16 @@ class LdpcCode(nn.Module):
         rate: Information bits over coded bits, 0.2 to 0.95.
         iterations: Passes of detector and decoder, 1 to 50.
         decoder_steps: The most steps of belief propagation in a pass, 1 to 1,000. A frame stops once it is solved.
-        decoder: `layered`, compiled on a CPU; or `sionna`, Sionna's flooding decoder.
+        crc_bits: How many of the information bits are a CRC, 0 to 24. They only decide the base graph, which the
+            standard chooses without them. With 0 it is the one that Sionna's `LDPC5GEncoder` chooses.
     """
 
-    def __init__(
-        self, rate: float = 0.5, iterations: int = 1, decoder_steps: int = 20, decoder: str = "layered"
-    ) -> None:
+    def __init__(self, rate: float = 0.5, iterations: int = 1, decoder_steps: int = 20, crc_bits: int = 16) -> None:
         super().__init__()
         self.rate = checked("code.rate", rate)
         self.iterations = checked("code.iterations", iterations)
         self.decoder_steps = checked("code.decoder_steps", decoder_steps)
-        self.decoder = checked("code.decoder", decoder)
+        self.crc_bits = checked("code.crc_bits", crc_bits)
         self.length = self.information_bits = self.bits_per_symbol = 0
 
     def for_link(self, n: int, bits_per_symbol: int) -> Self:
@@ -77,13 +76,13 @@ class LdpcCode(nn.Module):
     def decode(self, llr: Tensor) -> Tensor:
         """The codewords' LLRs to those of the information bits ``[B, k]``."""
         self._require_codewords(llr)
-        return self._decoder_on(llr.device).information(llr.float(), self.decoder_steps).to(llr.dtype)
+        return self._decoder.information(llr.float(), self.decoder_steps).to(llr.dtype)
 
     @torch.no_grad()
     def extrinsic(self, llr: Tensor) -> Tensor:
         """What the code adds to the codewords' LLRs, for the detector's next pass."""
         self._require_codewords(llr)
-        decoder = self._decoder_on(llr.device)
+        decoder = self._decoder
         bounded = llr.clamp(-decoder.largest_input, decoder.largest_input)
         posterior = decoder.codeword(bounded.float(), self.decoder_steps).to(llr.dtype)
         # The decoder clips its output, so for a bit that is certain the difference would say too little.
@@ -92,8 +91,8 @@ class LdpcCode(nn.Module):
     @torch.no_grad()
     def checks_hold(self, llr: Tensor) -> Tensor:
         """Which frames ``[B]`` decode to a codeword from these LLRs. The bits of the others cannot be trusted."""
-        signs: Tensor = 2.0 * self(self.decode(llr) > 0) - 1
-        return (signs * self._decoder_on(llr.device).codeword(llr.float(), self.decoder_steps) > 0).all(-1)
+        self._require_codewords(llr)
+        return self._decoder.solved(llr.float(), self.decoder_steps)
 
     def _require_codewords(self, llr: Tensor) -> None:
         if not self.length:
@@ -102,27 +101,27 @@ class LdpcCode(nn.Module):
             raise InputError(f"LLRs have shape {list(llr.shape)}: use [frames, {self.length}].")
 
     @property
-    def _size(self) -> tuple[int, int, int]:
-        return self.information_bits, self.length, self.bits_per_symbol
+    def base_graph(self) -> int:
+        """1 or 2, by section 7.2.2 of the standard."""
+        payload = self.information_bits - self.crc_bits
+        rate = payload / self.length
+        return 2 if payload <= 292 or (payload <= 3824 and rate <= 0.67) or rate <= 0.25 else 1
 
-    def _decoder_on(self, device: torch.device) -> LayeredDecoder | FloodingDecoder:
-        if self.decoder == "sionna":
-            return _flooding(*self._size, device)
+    @property
+    def _size(self) -> tuple[int, int, int, int]:
+        return self.information_bits, self.length, self.bits_per_symbol, self.base_graph
+
+    @property
+    def _decoder(self) -> LayeredDecoder:
         return LayeredDecoder(_encoder(*self._size).graph)
 
 
-def _sionnas_encoder(information_bits: int, length: int, bits_per_symbol: int, device: torch.device) -> Any:
+def sionnas_encoder(information_bits: int, length: int, bits_per_symbol: int, base_graph: int) -> Any:
     encoder = import_sionna("fec.ldpc").LDPC5GEncoder
-    place = {"precision": "single", "device": str(device)}
     with warnings.catch_warnings(action="ignore"), torch.inference_mode(False):
-        return encoder(information_bits, length, bits_per_symbol, **place)
+        return encoder(information_bits, length, bits_per_symbol, f"bg{base_graph}", precision="single", device="cpu")
 
 
 @lru_cache(_CODES_KEPT)
-def _encoder(information_bits: int, length: int, bits_per_symbol: int) -> Encoder:
-    return Encoder(tanner_graph(_sionnas_encoder(information_bits, length, bits_per_symbol, _CPU)))
-
-
-@lru_cache(_CODES_KEPT)
-def _flooding(information_bits: int, length: int, bits_per_symbol: int, device: torch.device) -> FloodingDecoder:
-    return FloodingDecoder(_sionnas_encoder(information_bits, length, bits_per_symbol, device))
+def _encoder(information_bits: int, length: int, bits_per_symbol: int, base_graph: int) -> Encoder:
+    return Encoder(tanner_graph(sionnas_encoder(information_bits, length, bits_per_symbol, base_graph)))

@@ -9,6 +9,7 @@ from ftnwaft.link.stages.pulses import Pulses
 from ftnwaft.tensors import as_number, power
 
 _MEASURED_SHARE = 0.9375  # of a channel's width; 3GPP's measuring filters cover about as much
+BANDS_WITH_NEIGHBOURS = 2 + _MEASURED_SHARE
 
 
 def spectrum(pulses: Pulses, waveform: Tensor) -> tuple[Tensor, Tensor]:
@@ -36,7 +37,7 @@ def adjacent_aclr_db(pulses: Pulses, waveform: Tensor) -> Tensor:
 
 
 def oversampling_for_neighbours(pulses: Pulses) -> int:
-    return math.ceil((2 + _MEASURED_SHARE) * (1 + pulses.rolloff) * as_number(pulses.xi))
+    return math.ceil(BANDS_WITH_NEIGHBOURS * (1 + pulses.rolloff) * as_number(pulses.xi))
 
 
 ACLR_METHODS = {"total": total_aclr_db, "adjacent": adjacent_aclr_db}

@@ -69,7 +69,7 @@ class Track:
     def fitted(self, received: Tensor, symbols: Gaussian) -> Estimator:
         """The channel and amplifier of frames that :meth:`cut` gave."""
         link = self.burst.link
-        transmitter = transmitter_model(link, link.isi_taps, link.antennas, received, link.assumed_amplifier)
+        transmitter = transmitter_model(link, link.isi_taps, link.antennas, received, link.assumed_amplifier, False)
         estimator = channel_estimator(transmitter, self.bounds(), received)
         estimator.start(symbols, {})
         return estimator

@@ -38,7 +38,7 @@ def fit_amplifier_terms(
 
     The error travels back through the channel once, in place of each term travelling forward. The Gram matrix is
     that of the terms at the amplifier, which is only near the true one, so the step's length is found exactly.
-    ``pool`` may average over a frame's antennas, which all see one amplifier and the same errors in its input.
+    ``pool`` averages over a frame's antennas, which all see one amplifier and the same errors in its input.
     It returns the new model, what is left of the error, and how many weights the samples determine.
     """
     precision = term_precision(transmitter.prior_variances, beside_a_fit=isinstance(channel, FittedTaps))
@@ -80,15 +80,13 @@ def gain_from_moments(observation: Observation) -> Tensor:
     return torch.polar((mean_power(symbols) / recovered).sqrt().clamp(0.7, 1.4), turn)
 
 
-def gain_change(message: Gaussian, posterior: Gaussian, revised: bool) -> Tensor:
-    """The change ``[B, 1]`` for a message that is the symbols times 1 + this. Unless ``revised``, it is one step of EM.
+def gain_change(message: Gaussian, posterior: Gaussian) -> Tensor:
+    """The change ``[B, 1]`` for a message that is the symbols times 1 + this, by a lengthened step of EM.
 
     Each symbol counts by its precision, or those in a fade or outside the pulses' band would shrink the gain. EM falls
     short by the share of the message that the posterior echoes, so the step is longer by that. One that stayed long
     once the symbols are certain would overshoot in every layer.
     """
-    if not revised:
-        return _em_step(message, posterior, 1.0)
     weights = message.variance.amin(-1, keepdim=True).detach() / message.variance
     echoed = (weights * posterior.variance / message.variance).mean(-1, keepdim=True) / weights.mean(-1, keepdim=True)
     return _em_step(message, posterior, weights) / (1 - echoed).clamp_min(1 / MOST_GAIN_STEPS)

@@ -13,7 +13,6 @@ from torch import Tensor
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.receivers.estimation.doppler_spectra import DopplerSpectra, for_each_delay, tones_within
 from ftnwaft.receivers.estimation.pilot_cells import PilotCells
-from ftnwaft.receivers.estimation.revisions import revision_of
 from ftnwaft.receivers.estimation.tiles import Tiles
 from ftnwaft.receivers.model.fitted_taps import FittedTaps
 from ftnwaft.receivers.model.transmitter import TransmitterModel
@@ -65,12 +64,11 @@ class ChannelFit:
         self.weights = like.new_zeros(len(like), len(self.basis), count)
         self.places = constant(tuple(bounds.delays), device, like.real.dtype)
         self.powers = self.counts = like.real.new_full((len(like), 1, count), 1 / count)
-        revision = revision_of(bounds.revision)
-        self.sparsity = min(revision.sparsity * bounds.freedom / rows.n, MOST_SPARSITY)
+        self.sparsity = min(bounds.freedom / rows.n, MOST_SPARSITY)
         """Added to each delay's count. A weak delay hides a symbol too, so a crowded frame drops it sooner."""
         self.spectra: DopplerSpectra | None = None
         # Half-symbol delays overlap too much for a spectrum each: the fit would converge slowly, and on false paths.
-        if revision.learns_doppler and not bounds.fractional and (bounds.max_doppler or 0) >= LEAST_DOPPLER:
+        if not bounds.fractional and (bounds.max_doppler or 0) >= LEAST_DOPPLER:
             self.spectra = DopplerSpectra.of_scatter(tones_within(bounds, rows.n, instants), self.weights)
         self.fitted = torch.zeros_like(like.real[:, :1])
         """How many of the weights the samples determine."""

@@ -6,7 +6,6 @@ from torch import Tensor
 
 from ftnwaft.errors import InputError
 from ftnwaft.link.channels.csi import EstimatedCsi
-from ftnwaft.receivers.estimation.dense import DenseEstimator
 from ftnwaft.receivers.estimation.interface import Estimator
 from ftnwaft.receivers.estimation.joint import JointEstimator
 from ftnwaft.receivers.estimation.textbook import TextbookEstimator
@@ -16,7 +15,6 @@ from ftnwaft.tensors import Scalar
 _CLASSES: dict[str, Callable[..., Estimator]] = {
     "joint": JointEstimator,
     "textbook": TextbookEstimator,
-    "dense": DenseEstimator,
 }
 
 

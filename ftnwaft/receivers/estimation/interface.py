@@ -27,15 +27,12 @@ class Cooperation(NamedTuple):
     """What a detector offers an estimator."""
 
     refines: bool  # it asks for a better observation between its layers
-    extrinsic_beliefs: bool  # the prior that it then hands over owes nothing to the frame's own noise
     start_values: Callable[[], Values]  # those that training has set for the first estimate
     estimate_and_detect: Callable[..., Detection | None] | None = None
     """Both in one kernel, for (received, bounds, attempt, any prior LLRs). It returns None where it has none."""
 
     def refines_with(self, csi: EstimatedCsi | None) -> bool:
-        if csi is None or not self.refines or not csi._traits.uses_symbols:
-            return False
-        return self.extrinsic_beliefs or not csi._traits.needs_extrinsic_beliefs
+        return csi is not None and self.refines and csi._traits.uses_symbols
 
 
 class Estimate(NamedTuple):
@@ -50,8 +47,6 @@ class Estimator:
 
     ends_when_still = False
     """Whether its estimate has converged once the symbols have, so that a detector may stop there."""
-    revised = False
-    """Whether it is the joint estimator in its second revision."""
     absorbed: Tensor | None = None
     """What the fit has taken out of the samples by matching the symbols' errors. A detector must see it."""
 
@@ -81,9 +76,7 @@ class Estimator:
         return self.refinable(*self.operators())
 
     def refinable(self, taps: Taps, noise: Scalar) -> Observation:
-        observation = Observation(self.transmitter, self.restored(), taps, noise, self.observe, self.ends_when_still)
-        observation._magnifies_chance = self.revised
-        return observation
+        return Observation(self.transmitter, self.restored(), taps, noise, self.observe, self.ends_when_still)
 
     def restored(self) -> Tensor:
         return self.received if self.absorbed is None else self.received + self.absorbed

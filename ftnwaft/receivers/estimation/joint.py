@@ -12,7 +12,7 @@ like no errors, so the detector gets that part back. And symbols in a fade must 
 
 import copy
 from functools import cached_property
-from typing import NamedTuple, Self, cast
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -20,12 +20,16 @@ from torch import Tensor
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.fractional import grid_taps
 from ftnwaft.link.channels.taps import ChannelTaps
-from ftnwaft.receivers.estimation.amplifier_fit import fit_amplifier_terms, gain_change, gain_from_moments
+from ftnwaft.receivers.estimation.amplifier_fit import (
+    MOST_GAIN_STEPS,
+    fit_amplifier_terms,
+    gain_change,
+    gain_from_moments,
+)
 from ftnwaft.receivers.estimation.channel_fit import CG_STEPS, ChannelFit, Evidence, PilotEvidence
 from ftnwaft.receivers.estimation.faded_symbols import local_cavity, power_on_tiles, uneven_variance
 from ftnwaft.receivers.estimation.interface import Estimate, Estimator
 from ftnwaft.receivers.estimation.pilot_cells import PilotCells
-from ftnwaft.receivers.estimation.revisions import revision_of
 from ftnwaft.receivers.estimation.tiles import Tiles
 from ftnwaft.receivers.model.gains import even_frequencies, local_gain
 from ftnwaft.receivers.model.messages import Beliefs, Gaussian, cavity
@@ -34,6 +38,7 @@ from ftnwaft.receivers.model.transmitter import LearnedTransmitter, Taps, Transm
 from ftnwaft.receivers.model.tuning import Tuning, tuning_of
 from ftnwaft.tensors import Scalar, mean_power, power
 
+FIRST_UPDATES = 10  # before a detector has run; the amplifier joins half-way
 MEASURED_UPDATES = 4  # so many of the first updates weight the tiles by the measured spectrum
 MEASURED_LAGS = 3  # times the longest delay: the spectrum's detail that is kept
 MEASURED_FLOOR = 0.01  # of the received power
@@ -48,6 +53,25 @@ MAX_SURPRISE = 8.0  # of a tile's power over the expected one
 _SPREAD_OF_KNOWN_CHANNEL = 5, 1  # the delay and Doppler that size the tiles where the channel is told
 CURVATURE = 1.5  # the power's Fisher information lies between 0 along the phase of H and 2 along its size
 LEAST_BURST = 0.5  # of a stretch's surprise over the frame's: less is taken for chance
+BURST_EXPONENT = 0.5  # a stretch of time whose surprise is s times the frame's has its weights divided by s^this
+LEVELLING = 0.75  # the power to which the surprise's own level is taken out of its pattern
+TILE_LEAKAGE = 0.003  # of a tile's power, spread by its window over all the others
+
+_EVERY_ATTEMPT = {
+    "posterior_share": 0.4,
+    "pattern_blur": 0.3,
+    "delay_pooling": 0.4,
+    "power_floor": 5.0,
+    "noise_gain": 0.8,
+    "error_share": 0.1,
+}
+_ATTEMPTS = (
+    _EVERY_ATTEMPT,
+    _EVERY_ATTEMPT | {"pattern_weight": 2.0, "pattern_blur": 0.25, "posterior_share": 2.0},
+    _EVERY_ATTEMPT | {"pattern_weight": 0.0, "posterior_share": 2.0},
+)
+_WITHIN_SUBBANDS = {"posterior_share": 2.3}
+_WITH_KNOWN_CHANNEL = {"noise_gain": 1.0, "error_share": 0.3, "gain_step": 1 / MOST_GAIN_STEPS}
 
 
 class _Sent(NamedTuple):
@@ -90,12 +114,9 @@ class JointEstimator(Estimator):
         self.level = torch.where(level > 0, level, 1.0)
         self.sent_power = transmitter.fill + mean_power(transmitter.pilot)
         self.fit: ChannelFit | None = None
-        unknown = channel if isinstance(channel, EstimatedCsi) else cast(LearnedTransmitter, transmitter)
-        self.revised = unknown.revision > 1
-        self.revision = revision_of(unknown.revision)
-        self.factors = dict(self.revision.attempts[attempt])
-        if self.revised and transmitter.footprint(1).has_subbands:
-            self.factors |= self.revision.within_subbands
+        self.factors = dict(_ATTEMPTS[attempt])
+        if transmitter.footprint(1).has_subbands:
+            self.factors |= _WITHIN_SUBBANDS
         if isinstance(channel, EstimatedCsi):
             self.tiles = Tiles(n, channel.max_delay or 0, channel.max_doppler or 0, self.received, rows.layout)
             self.fit = ChannelFit(transmitter, channel, self.tiles, self.received)
@@ -105,7 +126,7 @@ class JointEstimator(Estimator):
                 ((self.sent_power - transmitter.fill) * n / (_STEADY_PILOT * channel.freedom)).clamp_max(1).square()
             )
         else:
-            self.factors |= self.revision.with_known_channel
+            self.factors |= _WITH_KNOWN_CHANNEL
             told = rows.of_channel(channel[0], len(received))
             noise = rows.noise_column(self.received, channel[1])
             # The antennas share one gain, so they are scaled alike.
@@ -142,9 +163,9 @@ class JointEstimator(Estimator):
         self.fit.expect(tuning.delay_decay)
         measured = self.measured_spectrum()
         steps = _FIRST_STEPS_ON_PILOT_CELLS if self.pilots else CG_STEPS
-        for update in range(self.revision.first_updates):
+        for update in range(FIRST_UPDATES):
             # Until the channel's scale is found, the amplifier's terms would try to stand in for it.
-            with_amplifier = update >= self.revision.first_updates // 2
+            with_amplifier = update >= FIRST_UPDATES // 2
             self._update(
                 symbols, symbols, tuning, with_amplifier, measured if update < MEASURED_UPDATES else None, steps
             )
@@ -159,7 +180,7 @@ class JointEstimator(Estimator):
         if not self.fit and beliefs.message is None:
             self._turn_towards(posterior.mean)
         elif not self.fit and beliefs.message is not None:
-            change = tuning.gain_step * gain_change(beliefs.message, beliefs.posterior, self.revised)
+            change = tuning.gain_step * gain_change(beliefs.message, beliefs.posterior)
             self.gain = self.gain * self.rows.repeated(1 + change)
         self._update(symbols, posterior, tuning, with_amplifier=True)
 
@@ -183,15 +204,15 @@ class JointEstimator(Estimator):
         return twin
 
     def measured_spectrum(self) -> Tensor | None:
-        """The received power in each tile, for the first updates of a revised fit."""
-        if not (self.fit and self.revised):
+        """The received power in each tile, for the first updates of a channel's fit."""
+        if not self.fit:
             return None
         target = self.received * self.level.rsqrt()
         return self.tiles.spectrum(target, MEASURED_LAGS * (self.fit.reach + 1)) + MEASURED_FLOOR
 
     def _cavity(self, message: Gaussian, posterior: Gaussian) -> Gaussian:
         """With one variance a frame. How that is spread goes into ``unknown_band``."""
-        if not (self.revised and self._symbols_are_local):
+        if not self._symbols_are_local:
             return cavity(message, posterior)
         mean, variance = local_cavity(message, posterior, self.transmitter.constellation)
         self.unknown_band = self.band * self.rows.repeated(uneven_variance(self.transmitter, self.tiles, variance))
@@ -239,8 +260,7 @@ class JointEstimator(Estimator):
         if with_amplifier and sent.terms is not None:
             residual = self._fit_amplifier(sent.terms, residual, tuning)
         self._update_noise(sent, residual, tuning)
-        if self.revised:
-            self._restore_absorbed(residual)
+        self._restore_absorbed(residual)
 
     def _rebuild(self, symbols: Gaussian, posterior: Gaussian) -> _Sent:
         transmitter = self.transmitter
@@ -274,10 +294,9 @@ class JointEstimator(Estimator):
         surprise = power(error) / (tiles.samples * expected)
         # A detector may be too sure of its symbols, so only the pattern of the disturbance is taken on trust.
         scale = self._mean(surprise)
-        if self.revision.burst_exponent:
-            # A burst of wrong symbols must not pull the fit along, as it would at an end of the frame.
-            burst = (surprise.mean(-1, keepdim=True) / scale).clamp_min(LEAST_BURST) ** self.revision.burst_exponent
-            scale = burst * self._mean(surprise / burst)
+        # A burst of wrong symbols must not pull the fit along, as it would at an end of the frame.
+        burst = (surprise.mean(-1, keepdim=True) / scale).clamp_min(LEAST_BURST) ** BURST_EXPONENT
+        scale = burst * self._mean(surprise / burst)
         return 1 / (expected * scale), surprise
 
     def _mean(self, values: Tensor) -> Tensor:
@@ -298,10 +317,10 @@ class JointEstimator(Estimator):
             )
         weights, surprise = self._weigh_tiles(error, expected)
         share = _tiled(sent.unknown_power) * self.unknown_band / expected
-        if self.revision.levelling and measured is None:
+        if measured is None:
             # Its level follows any error in the symbols' variance, and the fit's gain would swing with that.
             signal = share * gain
-            surprise = surprise / (self._mean(surprise * signal) / self._mean(signal)) ** self.revision.levelling
+            surprise = surprise / (self._mean(surprise * signal) / self._mean(signal)) ** LEVELLING
         pull = _tiled(tuning.pattern_weight * self.pilot_strength) * share
         slope = pull * (surprise.clamp_max(MAX_SURPRISE) - 1) * response
         heard = self._heard(gain, fit.error_power, sent.symbol_variance, sent.distortion_left)
@@ -324,7 +343,6 @@ class JointEstimator(Estimator):
     def _fit_amplifier(self, terms: Tensor, residual: _Residual, tuning: Tuning) -> _Residual:
         assert isinstance(self.transmitter, LearnedTransmitter)
         information = self.tiles.total(residual.weights * residual.gain)
-        pool = self._shared if self.revised else _apart
         self.transmitter, error, more = fit_amplifier_terms(
             self.transmitter,
             terms,
@@ -334,7 +352,7 @@ class JointEstimator(Estimator):
             residual.weights,
             information,
             tuning.amplifier_step,
-            pool,
+            self._shared,
         )
         return residual._replace(error=error, fitted=residual.fitted + more)
 
@@ -343,7 +361,7 @@ class JointEstimator(Estimator):
         tiles = self.tiles
         through = self._through(sent.unknown_power, residual.gain, 0.0)
         self.noise = self._noise(residual.error, residual.weights, residual.fitted, through)
-        if self.revised and not self.fit:
+        if not self.fit:
             certainty = 1 / (1 + sent.symbol_variance / CERTAIN_VARIANCE)
             self.noise = self.known_noise + certainty * (self.noise - self.known_noise)
         amplifier_error = (
@@ -367,9 +385,8 @@ class JointEstimator(Estimator):
 
     def _through(self, unknown: Tensor, gain: Tensor, error_power: Scalar) -> Tensor:
         """The power in each tile of an ``unknown`` signal, for a channel of this ``gain`` and error power."""
-        leakage = self.revision.leakage
-        spread = leakage * self.tiles.total(gain) / self.tiles.n + error_power
-        return _tiled(unknown) * ((1 - leakage) * self.unknown_band * gain + _tiled(spread))
+        spread = TILE_LEAKAGE * self.tiles.total(gain) / self.tiles.n + error_power
+        return _tiled(unknown) * ((1 - TILE_LEAKAGE) * self.unknown_band * gain + _tiled(spread))
 
     def _noise(self, error: Tensor, weights: Tensor, fitted: Tensor, through: Tensor) -> Tensor:
         """What the unknown signal does not account for. It shows best where the channel fades."""
@@ -381,10 +398,6 @@ class JointEstimator(Estimator):
         # Less its own scatter: noise that is not there would hold the detector back.
         found = found - tiles.total(through * sharp) / tiles.total(sharp) ** 1.5
         return found.maximum(LEAST_NOISE_SHARE * residual + 1e-8 if self.fit else self.known_noise)
-
-
-def _apart(by_row: Tensor) -> Tensor:
-    return by_row
 
 
 def _tiled(value: Scalar) -> Tensor:

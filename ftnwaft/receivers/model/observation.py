@@ -44,8 +44,6 @@ class Observation:
 
     _noise_colour: Tensor | None = None
     """The noise in each DFT bin over the variance that a step is given, ``[B, N]``, unless it is white."""
-    _magnifies_chance = False
-    """Whether an estimator would take what is only chance in the symbols' beliefs for a change of the channel."""
 
     def __init__(
         self,

@@ -146,12 +146,14 @@ class TransmitterModel:
 class KnownTransmitter(TransmitterModel):
     """With an assumed ``amplifier``, the back-off, and the true linear gain, which any channel estimate includes."""
 
-    def __init__(self, sender: Transmitter, isi_taps: int, antennas: int, like: Tensor, amplifier: Amplifier) -> None:
+    def __init__(
+        self, sender: Transmitter, isi_taps: int, antennas: int, like: Tensor, amplifier: Amplifier, cancels: bool
+    ) -> None:
         super().__init__(sender, isi_taps, antennas, like)
         self.amplifier = amplifier
-        assumed = sender._response(amplifier)
+        assumed = sender._response(amplifier, cancels)
         share = self.data_share
-        true = assumed if amplifier is sender.amplifier else sender._response(sender.amplifier)
+        true = assumed if amplifier is sender.amplifier else sender._response(sender.amplifier, cancels)
         self.gain, self.assumed_gain = (one.gain.to(like.device) * share for one in (true, assumed))
         self.drive = sender.drive() * share
         self.distortion_ratio = assumed.distortion_ratio / share**2
@@ -182,7 +184,6 @@ class LearnedTransmitter(TransmitterModel):
         self, sender: Transmitter, isi_taps: int, antennas: int, like: Tensor, amplifier: LearnedAmplifier
     ) -> None:
         super().__init__(sender, isi_taps, antennas, like)
-        self.revision = amplifier.revision
         self.gain = self._like.real.new_ones(())
         self.distortion_spectrum = self._like.real.new_ones(1)  # unknown, so taken to be as wide as it can be
         self._widest = constant(PRIOR_VARIANCES, like.device, self.gain.dtype)
@@ -235,9 +236,9 @@ class LearnedTransmitter(TransmitterModel):
 
 
 def transmitter_model(
-    sender: Transmitter, isi_taps: int, antennas: int, like: Tensor, amplifier: Amplifier
+    sender: Transmitter, isi_taps: int, antennas: int, like: Tensor, amplifier: Amplifier, cancels: bool
 ) -> TransmitterModel:
     """For frames ``like`` these, and a receiver that assumes this ``amplifier``."""
     if isinstance(amplifier, LearnedAmplifier):
         return LearnedTransmitter(sender, isi_taps, antennas, like, amplifier)
-    return KnownTransmitter(sender, isi_taps, antennas, like, amplifier)
+    return KnownTransmitter(sender, isi_taps, antennas, like, amplifier, cancels)

@@ -75,7 +75,8 @@ def fit_amplifier(
         lead: Future samples that it sees, 0 to 32.
         cross: The largest shift of the envelope against the signal, 0 to 8 samples.
         sample_rate: That of the capture in Hz, above 0.
-        bandwidth: That of the signal in Hz, above 0. With ``sample_rate``, it lets a link check its oversampling.
+        bandwidth: That of the signal in Hz, above 0. With ``sample_rate`` it decides a link's oversampling.
+            Without them, the band that holds 99% of the input's power does.
     """
     terms = _terms(order, memory, lead, cross)
     margin = max(memory, lead) + cross + EDGE
@@ -95,7 +96,8 @@ def fit_amplifier(
     split = len(x) if test is not None else places[_held_out_start(x[places])]
     fitted_x, fitted_y, fitted = (torch.from_numpy(part[:split]) for part in (x, y, valid))
     coefficients = _ridge_fit(fitted_x, fitted_y, fitted, terms, margin)
-    amplifier = MemoryPolynomial(terms, torch.view_as_real(coefficients).tolist(), sample_rate, bandwidth)
+    weights = torch.view_as_real(coefficients).tolist()
+    amplifier = MemoryPolynomial(terms, weights, sample_rate, bandwidth, _occupied_share(x))
     x, y = (x[split:], y[split:]) if test is None else (part / peak for part in _checked_pair(*test))
     if test is not None and min(len(x), len(y)) <= 4 * margin:
         raise InputError(f"The test capture needs more than {4 * margin} samples.")
@@ -125,6 +127,13 @@ def fit_amplifier(
     if not fit.nmse_db <= _DOUBTFUL_NMSE_DB:
         warnings.warn(f"An NMSE of {fit.nmse_db:.1f} dB is poor: a sound capture gives −30 dB or less.", stacklevel=2)
     return fit
+
+
+def _occupied_share(x: Samples) -> float:
+    """Of the sample rate: the band that holds 99% of the power."""
+    below = np.cumsum(np.fft.fftshift(abs(np.fft.fft(x * np.hanning(len(x)))) ** 2))
+    low, high = np.searchsorted(below, (0.005 * below[-1], 0.995 * below[-1]))
+    return round(max(int(high - low) / len(x), 0.001), 3)
 
 
 def _image_db(fit: AmplifierFit) -> float:

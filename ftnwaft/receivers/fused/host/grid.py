@@ -28,11 +28,6 @@ class Grid(NamedTuple):
     recurrence: Array
     term_precision: Array  # [1, terms]
     first_error_power: np.float32
-    revised: bool
-    first_updates: int
-    leakage: np.float32
-    levelling: np.float32
-    burst_exponent: np.float32
     phases: int  # of the delay grid; 0 if the channel is told, and all that follows is then empty
     pilot_strength: np.float32
     sparsity: np.float32
@@ -52,7 +47,6 @@ def grid_of(estimator: JointEstimator, model: Model) -> Grid:
     transmitter = estimator.transmitter
     tiles = estimator.tiles
     fit = estimator.fit
-    revision = estimator.revision
     learns = isinstance(transmitter, LearnedTransmitter)
     reach = transmitter.pulses.span + 1
     impulse = torch.eye(1, transmitter.n, dtype=torch.complex64)
@@ -78,11 +72,6 @@ def grid_of(estimator: JointEstimator, model: Model) -> Grid:
         recurrence=np.array(recurrence(), np.float32),
         term_precision=as_array(term_precision(torch.tensor([PRIOR_VARIANCES]), beside_a_fit=fit is not None)),
         first_error_power=np.float32(torch.as_tensor(transmitter.error_power).mean()),
-        revised=estimator.revised,
-        first_updates=revision.first_updates,
-        leakage=np.float32(revision.leakage),
-        levelling=np.float32(revision.levelling),
-        burst_exponent=np.float32(revision.burst_exponent),
         phases=fit.phases if fit else 0,
         pilot_strength=np.float32(float(estimator.pilot_strength) if fit else 0),
         sparsity=np.float32(fit.sparsity if fit else 0),

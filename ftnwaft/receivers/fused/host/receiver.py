@@ -41,6 +41,7 @@ class Fused(Receiver):
         self.receiver = receiver
         self.takes_prior = receiver.takes_prior
         self.refines = receiver.refines
+        self.cancels_distortion = receiver.cancels_distortion
         self.rare_failure_ber = receiver.rare_failure_ber
         self.trained_amplifier = receiver.trained_amplifier
 

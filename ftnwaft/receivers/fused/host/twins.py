@@ -69,7 +69,7 @@ def _ep(receiver: Ep, observation: Observation, prior_llr: Tensor | None = None)
     call = _ep_layers(receiver, observation, prior_llr)
     stray = link = observation.noise_variance[:, :0]
     shares = torch.empty(1, 0)
-    if receiver._colours_distortion(observation):
+    if observation.footprint.is_local:
         stray = observation._spectra.stray_distortion
         shares = observation._spectra.sent_shares
         call.by_frame["spectral_gain"] = as_array(observation._exact_spectral_gain)

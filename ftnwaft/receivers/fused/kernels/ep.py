@@ -119,7 +119,7 @@ def extrinsic_message(
 def pooled(model: Model, view: View, values: Array) -> Array:
     if not model.is_local:
         return filled(1, values.shape[1], average(values, 0))
-    recovers = len(view.stray_distortion) > 0 and len(view.link_evidence) > 0  # the first marks revision 2
+    recovers = len(view.link_evidence) > 0
     return neighbourhood_beyond_chance(values) if recovers else neighbourhood(values)
 
 

@@ -11,13 +11,17 @@ from ftnwaft.jit import compiled, inlined, kernel
 from ftnwaft.receivers.ep import MAX_MEAN_CHANGE, MAX_VARIANCE_TO_STOP, SHORTFALL
 from ftnwaft.receivers.estimation.amplifier_fit import MOST_GAIN_STEPS
 from ftnwaft.receivers.estimation.joint import (
+    BURST_EXPONENT,
     CERTAIN_VARIANCE,
     CURVATURE,
+    FIRST_UPDATES,
     LEAST_BURST,
     LEAST_NOISE_SHARE,
+    LEVELLING,
     MAX_LEVERAGE,
     MAX_SURPRISE,
     MEASURED_UPDATES,
+    TILE_LEAKAGE,
 )
 from ftnwaft.receivers.fused.host.grid import Grid
 from ftnwaft.receivers.fused.host.model import Array, Model
@@ -124,8 +128,8 @@ def beliefs(found: Denoised, blend: Real) -> tuple[Array, Real]:
 
 @compiled
 def _through(grid: Grid, n: Real, unknown: Real, gain: Array, error_power: Real) -> Array:
-    spread = unknown * (grid.leakage * total(grid, gain) / n + error_power)
-    return mix(unknown * (ONE - grid.leakage), gain, spread, filled(1, gain.shape[1], ONE))
+    spread = unknown * (f32(TILE_LEAKAGE) * total(grid, gain) / n + error_power)
+    return mix(unknown * (ONE - f32(TILE_LEAKAGE)), gain, spread, filled(1, gain.shape[1], ONE))
 
 
 @compiled
@@ -140,7 +144,7 @@ def _weigh_tiles(grid: Grid, n: Real, expected: Array, surprise: Array) -> Array
     calm = empty(1, surprise.shape[1])
     for first in range(0, surprise.shape[1], size):
         burst = max(surprise[0, first : first + size].sum() / (f32(size) * level), f32(LEAST_BURST))
-        calm[0, first : first + size] = burst**-grid.burst_exponent
+        calm[0, first : first + size] = burst ** -f32(BURST_EXPONENT)
     scale = _mean(grid, n, times(calm, surprise))
     for i in range(calm.shape[1]):
         calm[0, i] /= expected[0, i] * scale
@@ -153,7 +157,7 @@ def _levelled(grid: Grid, n: Real, surprise: Array, unknown: Real, gain: Array, 
     for i in range(gain.shape[1]):
         signal[0, i] = unknown * gain[0, i] / expected[0, i]
     level = _mean(grid, n, times(signal, surprise)) / _mean(grid, n, signal)
-    return scaled(f32(level**-grid.levelling), surprise)
+    return scaled(f32(level ** -f32(LEVELLING)), surprise)
 
 
 @compiled
@@ -246,7 +250,7 @@ def update(
         )
         fitted += more
     noise = _noise(grid, n, error, tile_weights, fitted, _through(grid, n, unknown, gain, ZERO), known_noise)
-    if grid.revised and not grid.phases:
+    if not grid.phases:
         noise = f32(known_noise + (noise - known_noise) / (ONE + variance / CERTAIN_VARIANCE))
     own_error = (amplifier_error_power * (ONE - rebuilt.left) * total(grid, gain) / n + error_power) / (
         grid.data_share * grid.data_share
@@ -310,13 +314,12 @@ def fitted_view(model: Model, grid: Grid, fit: Fit) -> View:
 def _regained(grid: Grid, fit: Fit, target: Array, found: Denoised, reach: Real) -> tuple[Fit, Array, Real]:
     """The fit and the samples after ``gain_change``, and the factor on their power."""
     n = target.shape[1]
-    weights = scaled(ONE / found.precision.max(), found.precision) if grid.revised else filled(1, n, ONE)
+    weights = scaled(ONE / found.precision.max(), found.precision)
     weighted = times(weights, found.mean)
     match = flat(correlation(found.message.reshape(2, 1, n), weighted.reshape(2, 1, n)))
     energy = inner(weighted, found.mean) + inner(weights, found.variance) + f32(n) * f32(1e-12)
-    if grid.revised:
-        echoed = inner(times(weights, found.precision), found.variance) / weights.sum()
-        reach /= max(ONE - echoed, f32(1 / MOST_GAIN_STEPS))
+    echoed = inner(times(weights, found.precision), found.variance) / weights.sum()
+    reach /= max(ONE - echoed, f32(1 / MOST_GAIN_STEPS))
     inverse = 1 / (1 + reach * (complex(match[0, 0], match[1, 0]) / energy - 1))
     factor = zeros(1, 1)
     factor[0, 0, 0] = inverse.real
@@ -357,10 +360,7 @@ def run_frames(
     message_mean: Array,
     message_variance: Array,
 ) -> None:
-    """``received`` still holds the pilot. The taps and gains are empty where the channel is to be fitted.
-
-    ``measured`` is empty unless that fit is a revised one.
-    """
+    """``received`` still holds the pilot. Where the channel is fitted the taps are empty, and else ``measured`` is."""
     for frame in range(len(received)):
         target = planar(received[frame])
         told = powers[frame]
@@ -405,11 +405,9 @@ def run_frames(
             samples = modulate(model, state.found.mean, AHEAD)
             belief = (state.found.mean, state.variance)
             rebuilt = rebuild(model, grid, samples, state.variance, len(half.delays) > 0)
-            for turn in range(grid.first_updates if grid.phases and not layer else 0):
+            for turn in range(FIRST_UPDATES if grid.phases and not layer else 0):
                 seen = measured[frame] if turn < MEASURED_UPDATES else unmeasured
-                fit = update(
-                    model, grid, fit, target, belief, rebuilt, values, turn >= grid.first_updates // 2, noise, seen
-                )
+                fit = update(model, grid, fit, target, belief, rebuilt, values, turn >= FIRST_UPDATES // 2, noise, seen)
             values = layer_values(plan, layer, state.variance, state.memory)
             if layer and not grid.phases:
                 fit, target, size = _regained(grid, fit, target, state.found, values.gain_step)
@@ -421,7 +419,7 @@ def run_frames(
             now = Powers(fit.disturbance, known.channel * distortion_ratio(grid, fit), known.channel, known.shortfall)
             bent = arrival(fit.whole, fit.half, distortion(model, grid, fit, rebuilt))
             cleaned = mix(ONE, target, -ONE, mix(ONE, bent, ONE, forward(model, taps, model.pilot)))
-            if grid.revised and (layer or grid.phases):
+            if layer or grid.phases:
                 cleaned = mix(ONE, cleaned, ONE, absorbed(grid, fit, target.shape[1]))
             view = View(taps, now, local, spectral, unused, unused)
             if early_stop and layer > 0 and has_settled(model, view, cleaned, samples, state.variance):

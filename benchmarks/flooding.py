@@ -1,20 +1,32 @@
-"""Sionna's decoder, which updates all checks at once in each step."""
+"""The 5G code with Sionna's decoder, which updates all checks at once in each step. It is the peer of ours."""
 
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
+import ftnwaft as fw
+from ftnwaft.link.coding.ldpc import CERTAIN, sionnas_encoder
 from ftnwaft.sionna_import import import_sionna
 
-CERTAIN = 15.0
-"""An LLR beyond which a bit needs no more steps or passes."""
 _STEPS_BETWEEN_CHECKS = 5
 _FRAMES_AT_ONCE = 32  # keeps the messages in a CPU's cache
 
 
+class FloodingCode(fw.LdpcCode):
+    @property
+    def _decoder(self) -> Any:
+        return _decoder_for(*self._size)
+
+
+@cache
+def _decoder_for(*size: int) -> "FloodingDecoder":
+    return FloodingDecoder(sionnas_encoder(*size))
+
+
 class FloodingDecoder:
-    """On a CPU, a frame ends once all its bits are certain. Elsewhere, asking would be a wait."""
+    """For the CPU. A frame ends once all its bits are certain."""
 
     largest_input = CERTAIN
 
@@ -30,9 +42,6 @@ class FloodingDecoder:
 
     def _decode(self, llr: Tensor, steps: int, information: bool) -> Tensor:
         block = self._block(information, llr.device)
-        if not llr.is_cpu:
-            beliefs: Tensor = block(llr, num_iter=steps)[0]
-            return beliefs
         results = []
         for part in llr.split(_FRAMES_AT_ONCE):
             result = part.new_zeros(len(part), self.encoder.k if information else self.encoder.n)
