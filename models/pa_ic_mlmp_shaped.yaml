@@ -4,7 +4,7 @@
 #   training.start_from=outputs/shaped_1/best.ckpt training.learning_rate=0.0006 training.half_life=300
 # ftnwaft train --config models/pa_ic_mlmp_shaped.yaml
 experiment: any_link
-link: {xi: 0.9, oversampling: 4, bussgang: gaussian}
+link: {xi: 0.9, oversampling: 4, bussgang: gaussian, pilot_power: null}
 seed: 2  # other frames than the earlier parts
 receiver: {learn: [damping, variance, control, equaliser]}
 trainer: {max_steps: 2400, val_check_interval: 800}

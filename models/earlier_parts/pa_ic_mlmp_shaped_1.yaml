@@ -1,6 +1,6 @@
 # The first of the trainings behind ../pa_ic_mlmp_shaped.yaml, which has the commands.
 experiment: any_link
-link: {xi: 0.9, oversampling: 4, bussgang: gaussian}
+link: {xi: 0.9, oversampling: 4, bussgang: gaussian, pilot_power: null}
 receiver: {learn: [damping, variance, control, equaliser]}
 trainer: {max_steps: 5000, val_check_interval: 1000}
 training:
