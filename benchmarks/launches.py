@@ -81,7 +81,7 @@ def training_step() -> Launches:
 
     def step() -> None:
         frames = stream.batch(Stream.TRAINING, 0).frames
-        outputs = fw.FullReceiver(receiver)._outputs(frames.received, frames.channel, frames.noise_variance)
+        outputs = fw.FullReceiver(receiver).layer_outputs(frames.received, frames.channel, frames.noise_variance)
         optimiser.zero_grad()
         detection_loss(outputs, frames, receiver, 0.002, 0.0).backward()
         torch.nn.utils.clip_grad_norm_(receiver.parameters(), 0.05)

@@ -56,7 +56,10 @@ from .link.waveform.waft import Waft as Waft
 from .receivers.base import Receiver as Receiver
 from .receivers.base import UnrolledReceiver as UnrolledReceiver
 from .receivers.ep import Ep as Ep
+from .receivers.estimation.interface import Estimate as Estimate
+from .receivers.estimation.interface import Estimator as Estimator
 from .receivers.full import FullReceiver as FullReceiver
+from .receivers.full import Reception as Reception
 from .receivers.fused.host.receiver import Fused as Fused
 from .receivers.mlmp import Mp as Mp
 from .receivers.mlmp import PaIcMlmp as PaIcMlmp
@@ -64,5 +67,13 @@ from .receivers.mmse import Mmse as Mmse
 from .receivers.model.messages import Detection as Detection
 from .receivers.model.messages import Gaussian as Gaussian
 from .receivers.model.messages import LayerOutput as LayerOutput
+from .receivers.model.messages import damp as damp
 from .receivers.model.observation import Observation as Observation
+from .receivers.model.steps import cancel_distortion as cancel_distortion
+from .receivers.model.steps import extrinsic as extrinsic
+from .receivers.model.steps import lmmse_step as lmmse_step
 from .receivers.one_tap import OneTap as OneTap
+from .receivers.unfolding.controller import Controller as Controller
+from .receivers.unfolding.controller import controller_evidence as controller_evidence
+from .receivers.unfolding.schedule import PerLayer as PerLayer
+from .receivers.unfolding.schedule import Schedule as Schedule

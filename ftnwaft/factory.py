@@ -3,6 +3,7 @@
 import inspect
 import pkgutil
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -16,6 +17,7 @@ from ftnwaft.link.link import Link
 from ftnwaft.link.waveform.modulator import Modulator
 from ftnwaft.link_groups import LINK_GROUPS, STAGE_GROUPS, switch_of
 from ftnwaft.receivers.base import Receiver
+from ftnwaft.receivers.estimation.interface import Estimator
 
 T = TypeVar("T")
 M = TypeVar("M", bound=torch.nn.Module)
@@ -51,6 +53,11 @@ def real_dtype(settings: Mapping[str, Any]) -> torch.dtype:
 
 def instantiate(node: Mapping[str, Any], base: type[T], *first: object) -> T:
     """Call the class that ``node["_target_"]`` names, with the node's other entries as arguments."""
+    made: T = _with_settings(node, base, *first)(*first)
+    return made
+
+
+def _with_settings(node: Mapping[str, Any], base: type, *first: object) -> partial[Any]:
     arguments = dict(node)
     target = arguments.pop("_target_", None)
     try:
@@ -63,7 +70,7 @@ def instantiate(node: Mapping[str, Any], base: type[T], *first: object) -> T:
         inspect.signature(found).bind(*first, **arguments)
     except TypeError as error:
         raise InputError(f"The settings of {target} do not fit it: {error}.") from None
-    return found(*first, **arguments)
+    return partial(found, **arguments)
 
 
 def build_amplifier(node: Mapping[str, Any]) -> Amplifier:
@@ -89,6 +96,8 @@ def _in_precision(module: M, real: torch.dtype) -> M:
 
 def _build_part(group: str, node: Mapping[str, Any], n: int) -> Any:
     base = getattr(ftnwaft, LINK_GROUPS[group].base)
+    if isinstance(own := node.get("estimator"), Mapping):  # it is made anew for each batch
+        node = {**node, "estimator": _with_settings(own, Estimator, None)}
     if base is Modulator:
         return instantiate(node, base, n)
     return instantiate(node if base is ChannelModel else _without_path(node), base)

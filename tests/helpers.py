@@ -12,7 +12,8 @@ import yaml
 
 import ftnwaft as fw
 from ftnwaft.cli import main
-from ftnwaft.receivers.estimation.choice import channel_estimator
+from ftnwaft.receivers.estimation.choice import estimator_for
+from ftnwaft.receivers.estimation.interface import Batch
 from ftnwaft.receivers.model.messages import Gaussian
 from tests import dense
 
@@ -104,7 +105,7 @@ def interrupt(words, ready, number=signal.SIGTERM):
 
 
 def fitted_to_known_symbols(link, frames):
-    estimator = channel_estimator(fw.Ep(link)._transmitter(frames.received), link.csi, frames.received)
+    estimator = estimator_for(Batch(fw.Ep(link)._transmitter(frames.received), frames.received, link.csi))
     estimator.start(Gaussian(frames.symbols, torch.zeros(len(frames.symbols), 1)), {})
     return estimator
 

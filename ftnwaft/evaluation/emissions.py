@@ -22,32 +22,24 @@ _FINE_OVERSAMPLING = 8
 _RISING = 10 ** (0.2 / 20)
 
 
-class _Fields(NamedTuple):
+class Emissions(NamedTuple):
+    """What leaves the amplifier, measured on the link's calibration frames (131,072 symbols)."""
+
     aclr_db: float  # power in the band over all power outside it
     evm_percent: float  # distortion over the linear part, after the receive filter
     obo_db: float  # the largest output of a steady tone over the mean output
     efficiency_percent: float  # of an ideal class-B stage
     beyond_range_percent: float  # samples past a measured model's range
-
-
-class Emissions(_Fields):
-    """What leaves the amplifier, measured on the link's calibration frames (131,072 symbols).
-
-    Programs unpack its five fields, so further measures are attributes.
-    """
-
-    adjacent_aclr_db = math.nan  # as 3GPP measures it; NaN if the oversampling cannot show the neighbours
-    equalised_evm_percent = math.nan
-
-    def columns(self) -> dict[str, float]:
-        return self._asdict() | vars(self)
+    adjacent_aclr_db: float  # as 3GPP measures it; NaN if the oversampling cannot show the neighbours
+    equalised_evm_percent: float  # as 3GPP measures it, with an FTN link's own interference
 
 
 @torch.no_grad()
 def measure_emissions(link: Link) -> Emissions:
     """The ACLR, EVM, output back-off and efficiency of a link's amplifier.
 
-    Beside the five fields, the result has ``adjacent_aclr_db`` and ``equalised_evm_percent``, as 3GPP measures them.
+    The result's fields are `aclr_db`, `evm_percent`, `obo_db`, `efficiency_percent` and `beyond_range_percent`, and
+    3GPP's `adjacent_aclr_db` and `equalised_evm_percent`.
 
     Args:
         link: The transmitter to measure.
@@ -66,17 +58,16 @@ def measure_emissions(link: Link) -> Emissions:
     limit = link.amplifier.measured_range()
     beyond = math.nan if limit is None else float((link._amplifier_input(waveform).abs() > limit).double().mean())
     radiated = amplified if fine is link else fine.amplify(fine.calibration_waveform())
-    found = Emissions(
+    return Emissions(
         aclr_db=float(total_aclr_db(fine.pulses, radiated)),
         evm_percent=100 * float(error.sqrt()),
         obo_db=10 * math.log10(peak**2 / mean_output),
         # A class-B stage draws a current that follows the amplitude, from a supply sized for the peak.
         efficiency_percent=100 * math.pi / 4 * mean_output / (peak * float(amplified.abs().mean())),
         beyond_range_percent=100 * beyond,
+        adjacent_aclr_db=float(adjacent_aclr_db(fine.pulses, radiated)),
+        equalised_evm_percent=float(equalised_evm_percent(link, undistorted, amplified)),
     )
-    found.adjacent_aclr_db = float(adjacent_aclr_db(fine.pulses, radiated))
-    found.equalised_evm_percent = float(equalised_evm_percent(link, undistorted, amplified))
-    return found
 
 
 @torch.no_grad()

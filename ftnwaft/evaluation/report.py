@@ -137,7 +137,7 @@ def _link_columns(point: Point) -> Row:
         "channel": type(link.channel).__name__,
         "code_rate": link.bits_per_frame / (link.modulator.symbol_count * link.constellation.bits_per_symbol),
         "csi": "perfect" if link.csi is None else "estimated",
-        "estimator": link.csi.estimator if link.csi else "none",
+        "estimator": link.csi.estimator_name if link.csi else "none",
         "retries": link.csi.retries if link.csi else 0,
         "pilot": "symbols" if link.modulator._pilots else "superimposed" if link.has_pilot else "none",
         "pilot_power": as_number(link.pilot_power),

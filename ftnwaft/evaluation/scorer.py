@@ -83,6 +83,6 @@ class Scorer:
             if detection.bits.shape != part.bits.shape or bool(detection.llr.isnan().any()):
                 raise InputError(f"The receiver {name} returned NaN, or bits not of shape {list(part.bits.shape)}.")
             errors = count_errors(detection.bits, part.bits).double()
-            retried = torch.cat(full._retried).double() if full._retried else torch.zeros_like(errors)
+            retried = full.last_retried.double() if len(full.last_retried) else torch.zeros_like(errors)
             parts.append(torch.stack([errors, retried]))
         return torch.cat(parts, 1)

@@ -1,10 +1,8 @@
 """Opening users' files with clear errors, and writing files so that a crash leaves the old ones whole."""
 
-import codecs
 import hashlib
 import json
 import os
-import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -12,18 +10,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
+
 from ftnwaft.errors import InputError
 from ftnwaft.limits import MAX_UNPACKED_BYTES
 
 ANY_SIZE = 2**62  # the limit of a file that stays on disk
+LOCK_FILE = ".lock"
 _MAX_JSON_BYTES = 16 * 2**20
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 @dataclass(frozen=True)
@@ -82,7 +77,7 @@ def require_new(path: Path) -> Path:
 
 
 def require_unused_folder(path: Path, hint: str = "") -> Path:
-    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+    if path.exists() and (not path.is_dir() or any(one.name != LOCK_FILE for one in path.iterdir())):
         raise InputError(f"out={path} is not empty. Choose another folder{hint}.")
     _require_writable_parent(path)
     return path
@@ -99,17 +94,9 @@ def read_text(path: Path, limit: int = MAX_UNPACKED_BYTES) -> str:
 
 
 def decode_text(path: Path, data: bytes) -> str:
-    """Text in UTF-8, UTF-16 or UTF-32, else Windows-1252, with any line ending turned into ``\\n``."""
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-        if "\0" not in text:
-            warnings.warn(f"{path} is not UTF-8 or UTF-16, so its text is read as Windows-1252.", stacklevel=2)
-    if "\0" in text:
+    """With any line ending turned into ``\\n``."""
+    found = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1).best()
+    if found is None or "\0" in (text := str(found)):
         raise InputError(f"{path} is not a text file.")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 

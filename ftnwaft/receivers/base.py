@@ -2,6 +2,8 @@
 
 import copy
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -13,11 +15,12 @@ from ftnwaft.link.amplifiers.base import Amplifier
 from ftnwaft.link.amplifiers.learned import LearnedAmplifier
 from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.link import Link
-from ftnwaft.receivers.estimation.interface import Cooperation, EstimatedTaps
+from ftnwaft.receivers.estimation.interface import Batch, Estimator
 from ftnwaft.receivers.estimation.joint import JointEstimator
 from ftnwaft.receivers.model.messages import Detection, LayerOutput, first_belief
 from ftnwaft.receivers.model.observation import Observation, Values
 from ftnwaft.receivers.model.transmitter import TransmitterModel, transmitter_model
+from ftnwaft.receivers.model.tuning import range_factors
 from ftnwaft.receivers.unfolding.unrolled import Unrolled
 from ftnwaft.tensors import Scalar
 
@@ -34,6 +37,8 @@ class Receiver(nn.Module):
 
     refines = False
     """Whether it calls ``Observation.refined`` between its layers. Any other takes turns with the estimator."""
+
+    estimator: Estimator | None = None  # while a FullReceiver calls it
 
     cancels_distortion = False
     """Whether it subtracts the distortion that it rebuilds. Near a single carrier that calls for another κ̃."""
@@ -65,11 +70,13 @@ class Receiver(nn.Module):
         received = self._as_tensor(received)
         if not (isinstance(received, Tensor) and isinstance(channel, ChannelTaps)):
             raise InputError("A receiver takes an array of samples, and the channel as link.taps(Paths(…)) gives it.")
-        if isinstance(channel, EstimatedTaps):
-            return channel.observation(received, noise_variance)
-        if self._learns_amplifier():
-            return self._amplifier_estimator(received, channel, noise_variance).observation()
+        if self.estimator and channel is self.estimator.handed_over:
+            return self.estimator.first_observation(received, noise_variance, self.refines)
         transmitter = self._transmitter(received)
+        if self._learns_amplifier():
+            estimator = JointEstimator(Batch(transmitter, received, None, channel, noise_variance))
+            estimator.start(first_belief(self.link.constellation, transmitter.no_symbols(received))[0], {})
+            return estimator.observation()
         rows = transmitter.rows.of_received(received), transmitter.rows.of_channel(channel, len(received))
         return Observation(transmitter, *rows, noise_variance)
 
@@ -97,14 +104,27 @@ class Receiver(nn.Module):
     def _learns_amplifier(self) -> bool:
         return isinstance(self._amplifier(), LearnedAmplifier)
 
-    def _amplifier_estimator(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> JointEstimator:
-        estimator = JointEstimator(self._transmitter(received), (channel, noise_variance), received)
-        belief, _ = first_belief(self.link.constellation, estimator.transmitter.no_symbols(received))
-        estimator.start(belief, self._cooperation().start_values())
-        return estimator
+    @contextmanager
+    def beside(self, estimator: Estimator) -> Iterator[tuple[Tensor, ChannelTaps, Tensor]]:
+        # The arguments to call it with. Meanwhile it, and any receiver inside it, observes through the estimator.
+        found = estimator.latest()
+        estimator.handed_over = found.channel
+        receivers = [part for part in self.modules() if isinstance(part, Receiver)]
+        try:
+            for receiver in receivers:
+                receiver.estimator = estimator
+            yield estimator.received, found.channel, found.detector_noise
+        finally:
+            for receiver in receivers:
+                receiver.estimator = None
 
-    def _cooperation(self) -> Cooperation:
-        return Cooperation(self.refines, start_values=dict)
+    def first_values(self, estimator: Estimator) -> Values:
+        # Those that training has set for the first estimate.
+        return {}
+
+    def estimate_and_detect(self, estimator: Estimator, *prior: Tensor) -> Detection | None:
+        # Both in one compiled kernel, if it has one.
+        return None
 
     def _transmitter(self, like: Tensor) -> TransmitterModel:
         link = self.link
@@ -116,17 +136,42 @@ class UnrolledReceiver(Receiver, Unrolled):
 
     This is deep unfolding [Hershey14].
     Subclasses add their parameters and write ``iterate``, which yields a :class:`LayerOutput` for each layer.
+    A decoder's LLRs reach it through its observation, so every subclass iterates with the decoder.
 
     Args:
         link: The link whose frames it detects.
     """
 
-    def forward(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> Detection:
-        return self._detection(deque(self.iterate(self.observe(received, channel, noise_variance)), maxlen=1)[0])
+    takes_prior = True
+
+    def forward(
+        self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
+    ) -> Detection:
+        return self._detection(deque(self.layer_outputs(received, channel, noise_variance, prior_llr), maxlen=1)[0])
 
     def by_layer(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> list[Detection]:
         """The detection after each layer."""
-        return [self._detection(output) for output in self.iterate(self.observe(received, channel, noise_variance))]
+        return [self._detection(output) for output in self.layer_outputs(received, channel, noise_variance)]
+
+    def layer_outputs(
+        self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
+    ) -> Iterator[LayerOutput]:
+        """What `iterate` yields for these frames, each with the prior that it was given."""
+        observation = self.observe(received, channel, noise_variance).with_prior(prior_llr)
+        for output in self.iterate(observation):
+            yield output._replace(log_prior=observation.constellation.prior) if output.log_prior is None else output
+
+    def layer_values(self) -> dict[str, Tensor]:
+        """Each per-layer value ``[layers]`` by its name, as it runs on this link, ahead of any controller's shift."""
+        factors = self.range_factors()
+        return {name: part.values() * factors.get(name, 1) for name, part in self.per_layer_parts().items()}
+
+    def range_factors(self) -> dict[str, float]:
+        link = self.link
+        if "estimation" not in self.learn or not (link.csi or self._learns_amplifier()):
+            return {}
+        footprint = self._transmitter(torch.empty(0, dtype=link.dtype, device=link.device)).footprint(1)
+        return range_factors(footprint.has_subbands, knows_channel=link.csi is None)
 
     def training_bytes(self) -> int:
         """Roughly what backpropagation keeps for one frame."""
@@ -137,11 +182,8 @@ class UnrolledReceiver(Receiver, Unrolled):
         floats += 200 * pulses.oversampling * self._learns_amplifier()
         return floats * self.link.antennas * self.link.n * self.layers * self.link.dtype.itemsize // 2
 
-    def _cooperation(self) -> Cooperation:
-        return super()._cooperation()._replace(start_values=self._first_layer_values)
-
-    def _first_layer_values(self) -> Values:
-        return self._schedule().at(0).unshifted() if self.per_layer_parts() else {}
+    def first_values(self, estimator: Estimator) -> Values:
+        return self._schedule_with(estimator.factors).at(0).unshifted() if self.per_layer_parts() else {}
 
     def _detection(self, output: LayerOutput) -> Detection:
         return output.detection(self.link.constellation, self.calibrated)

@@ -17,7 +17,6 @@ With ``early_stop`` a frame ends once its symbols are certain and explain the sa
 joint estimator, also once they stand still.
 """
 
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -26,14 +25,10 @@ import torch
 from torch import Tensor
 
 from ftnwaft.limits import checked
-from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.link import Link
 from ftnwaft.link.waveform.constellation import Qam
 from ftnwaft.receivers.base import UnrolledReceiver
-from ftnwaft.receivers.model.least_squares import solve_regularised
 from ftnwaft.receivers.model.messages import (
-    MIN_VARIANCE,
-    Detection,
     Gaussian,
     LayerOutput,
     damp,
@@ -43,13 +38,12 @@ from ftnwaft.receivers.model.messages import (
     neighbourhood_beyond_chance,
 )
 from ftnwaft.receivers.model.observation import Observation
-from ftnwaft.receivers.unfolding.controller import LEAST_POWER, evidence, link_evidence
+from ftnwaft.receivers.model.steps import cancel_distortion, extrinsic, lmmse_step
+from ftnwaft.receivers.unfolding.controller import LEAST_POWER, controller_evidence, link_evidence
 from ftnwaft.receivers.unfolding.early_stop import all_settled, is_settled, keep_where, most_noise
 from ftnwaft.receivers.unfolding.schedule import Schedule
-from ftnwaft.tensors import Scalar, mean_power, power
+from ftnwaft.tensors import mean_power, power
 
-MAX_FEEDBACK = 0.9
-"""The most of its own input that is taken out of the denoiser's output. At 1 the variance is infinite."""
 MAX_MEAN_CHANGE = 1e-3
 """A frame stands still if its means move by a power below this share of their variance."""
 MAX_VARIANCE_TO_STOP = 0.03
@@ -102,7 +96,7 @@ class Ep(UnrolledReceiver):
             `adaptation`, `control`, `recovery`, `rebuilding` and `estimation`.
     """
 
-    takes_prior = refines = cancels_distortion = True
+    refines = cancels_distortion = True
     calibrated = True
 
     def __init__(
@@ -139,27 +133,11 @@ class Ep(UnrolledReceiver):
             self.rebuilding = self._per_layer("rebuilding", 0.2, ceiling=1)
         self._add_steering(sees_link="recovery" in self.learn)
 
-    def forward(
-        self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
-    ) -> Detection:
-        layers = self.iterate(self.observe(received, channel, noise_variance), prior_llr)
-        return self._detection(deque(layers, maxlen=1)[0])
-
-    def iterate(
-        self,
-        observation: Observation,
-        prior_llr: Tensor | None = None,
-        observe_again: Callable[[Gaussian, Gaussian], Observation] | None = None,
-    ) -> Iterator[LayerOutput]:
-        """Yield each layer's output.
-
-        Args:
-            observe_again: Makes the next observation from a layer's prior and posterior. None leaves that to the
-                observation.
-        """
+    def iterate(self, observation: Observation, prior_llr: Tensor | None = None) -> Iterator[LayerOutput]:
+        observation = observation.with_prior(prior_llr)
         nothing = observation.no_symbols()
-        schedule = self._schedule()
-        belief, log_prior = self.first_belief(nothing, prior_llr)
+        schedule = self.schedule(observation)
+        belief, log_prior = self.first_belief(nothing, observation.prior_llr)
         start = nothing.new_zeros(len(nothing), observation.n)
         output = LayerOutput(belief.mean, belief)
         state = State(belief, belief, belief, belief, start, nothing, None, belief.variance < 0, output)
@@ -167,9 +145,7 @@ class Ep(UnrolledReceiver):
         for layer in range(self.layers):
             if not all_settled(state.settled):
                 schedule.at(layer)
-                if layer and observe_again:
-                    observation = observe_again(state.prior, state.posterior)
-                elif layer and observation.can_refine:
+                if layer and observation.can_refine:
                     values = schedule.values(state.posterior.variance)
                     observation = observation.refined(state.prior, state.detailed, state.message, values)
                 state = self._run_layer(layer, schedule, observation.with_tables(), link, log_prior, state)
@@ -236,7 +212,7 @@ class Ep(UnrolledReceiver):
         )
         step = Gaussian(linear.mean - state.prior.mean, linear.variance)
         error = cancelled.cleaned - observation.forward(cancelled.samples)
-        seen = evidence(observation, error, step, state.last_step, state.message, state.detailed)
+        seen = controller_evidence(observation, error, step, state.last_step, state.message, state.detailed)
         values = schedule.steer(seen if link is None else torch.cat([seen, link], 1))
         message = adjusted(observation, linear, state.earlier, values)
         if state.earlier is not None and "burst" in values:
@@ -260,12 +236,7 @@ class Ep(UnrolledReceiver):
             prior: The symbols' means and variances, μ and v.
             start: The last layer's correction `[B, N]`, which the solver starts from.
         """
-        ridge = noise / prior.variance
-        known = observation.modulator.forward(prior.mean)
-        correction = solve_regularised(observation, cleaned, ridge, self.cg_steps, self.cg_tolerance, start, known)
-        gain, missed = observation.symbol_gain_and_error(ridge)
-        mean = prior.mean + observation.modulator.adjoint(correction) * gain.reciprocal()
-        return Gaussian(mean, prior.variance * missed / gain), correction
+        return lmmse_step(observation, cleaned, noise, prior, start, self.cg_steps, self.cg_tolerance)
 
     def _cancel(self, observation: Observation, state: State, extrinsic_share: Tensor | None = None) -> Cancelled:
         samples = observation.modulator.forward(state.posterior.mean)
@@ -366,20 +337,3 @@ def variance_shortfall(observation: Observation) -> Tensor:
     so τ is raised in step with how selective the channel is: by nothing on a flat one, and at most 35%.
     """
     return 1 + SHORTFALL * observation.selectivity
-
-
-def cancel_distortion(observation: Observation, samples: Gaussian) -> tuple[Tensor, Tensor]:
-    """r − E[d_eq], and the distortion power that remains."""
-    expected, remaining = observation.expected_distortion(samples)
-    return observation.received - expected, observation.distortion_power * remaining
-
-
-def extrinsic(posterior: Gaussian, message: Gaussian, feedback: Tensor, mean: Callable[[Tensor], Tensor]) -> Gaussian:
-    """What the constellation adds to the message: the posterior less the share that only echoes it.
-
-    That share is a = ``feedback``·``mean``(v̂/τ), the Onsager term.
-    """
-    share = (feedback * mean(posterior.variance / message.variance)).clamp_max(MAX_FEEDBACK)
-    scale = (1 - share).reciprocal()
-    rest = posterior.mean.addcmul(share, message.mean, value=-1)
-    return Gaussian(rest * scale, mean(posterior.variance) * scale + MIN_VARIANCE)

@@ -1,6 +1,6 @@
-"""A detector together with the channel estimation and decoding that its link calls for."""
+"""The receive loop: an estimator, a detector and a decoder, each of which hands on what it has found."""
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -12,17 +12,44 @@ from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.coding.ldpc import CERTAIN
 from ftnwaft.link.link import Link
 from ftnwaft.receivers.base import Receiver, UnrolledReceiver
-from ftnwaft.receivers.estimation.choice import channel_estimator
-from ftnwaft.receivers.estimation.interface import Estimator
-from ftnwaft.receivers.estimation.joint import JointEstimator
+from ftnwaft.receivers.by_frame import joined, picked, replaced
+from ftnwaft.receivers.estimation.choice import estimator_for
+from ftnwaft.receivers.estimation.interface import Batch, Estimate, Estimator
 from ftnwaft.receivers.model.messages import Beliefs, Detection, Gaussian, LayerOutput, first_belief, predicted_ber
 from ftnwaft.tensors import Scalar
 
 _ESTIMATOR_ENTRIES = 2**22  # of the largest matrix that a CPU's batch of frames may need
 _SYMBOLS_AT_ONCE = 2**14  # keeps the estimator's arrays in the cache
-_BETWEEN_TURNS = {"shape": 0.5}  # a posterior leaves less unexplained than its variance says
+_BETWEEN_TURNS = {"pattern_weight": 0.5}  # a posterior leaves less unexplained than its variance says
 _DOUBTFUL_BERS = (0.004, 0.08)  # the predicted BER that calls for each retry
 _MIN_MISFIT_RATIO = 1.15  # two detections that are equally good differ by less
+
+
+class Reception(NamedTuple):
+    """All that a `FullReceiver` has found in B frames.
+
+    Attributes:
+        detection: The `Detection`. With a code, its bits and LLRs are those of the information bits.
+        estimate: The `Estimate` that the detector ended with. With perfect CSI, what was given.
+        retried: Which frames `[B]` were detected again from another first estimate.
+        checks_hold: Which frames `[B]` meet all parity checks of the code. None without a code.
+    """
+
+    detection: Detection
+    estimate: Estimate
+    retried: Tensor
+    checks_hold: Tensor | None
+
+
+class _Given(NamedTuple):
+    received: Tensor
+    channel: ChannelTaps | None
+    noise_variance: Scalar | None
+
+
+class _Found(NamedTuple):
+    detection: Detection
+    estimate: Estimate | None  # None unless it is wanted
 
 
 class FullReceiver(Receiver):
@@ -50,13 +77,13 @@ class FullReceiver(Receiver):
         self.rare_failure_ber = detector.rare_failure_ber
         self._own_csi = csi
         self.csi = self._bounds()
-        self._retried: list[Tensor] = []  # masks over the frames of the last call, in parts
+        self.last_retried = torch.zeros(0, dtype=torch.bool)  # for each frame of the last call
         self._coded_llr: Tensor | None = None
 
     @property
     def retried(self) -> int:
         """How many frames of the last call were detected again from another first estimate."""
-        return sum(int(part.sum()) for part in self._retried)
+        return int(self.last_retried.sum())
 
     @property
     def checks_hold(self) -> Tensor:
@@ -73,42 +100,148 @@ class FullReceiver(Receiver):
     def forward(
         self, received: Tensor, channel: ChannelTaps | None = None, noise_variance: Scalar | None = None
     ) -> Detection:
-        code = self.link.code
-        self._retried = []
-        detection = self._detect(received, channel, noise_variance)
-        if code is None:
-            return detection
-        symbols, llr = detection.symbols.detach().clone(), detection.llr.detach().clone()
-        unsure = torch.arange(len(llr), device=llr.device)
-        open_frames = torch.ones_like(unsure, dtype=torch.bool)[:, None]
-        for _ in range(code.iterations - 1 if self.detector.takes_prior else 0):
-            prior = code.extrinsic(llr[unsure])
-            open_frames = open_frames & (prior.abs().amin(-1, keepdim=True) < CERTAIN)
-            if stops_early(llr):
-                going = frames_to_work_on(open_frames[:, 0])
-                unsure, prior, open_frames = (one[going] for one in (unsure, prior, open_frames))
-            if not len(unsure):
-                break
-            with torch.no_grad():
-                again = self._detect(received[unsure], *self._part(channel, noise_variance, unsure), prior)
-            symbols[unsure] = torch.where(open_frames, again.symbols, symbols[unsure])
-            llr[unsure] = torch.where(open_frames, again.llr - prior, llr[unsure])
-        self._coded_llr = llr
-        information = code.decode(llr)
-        return Detection(symbols, (information > 0).to(torch.uint8), information)
+        return self._loop(self._given(received, channel, noise_variance), keeps_estimate=False).detection
+
+    def receive(
+        self, received: Tensor, channel: ChannelTaps | None = None, noise_variance: Scalar | None = None
+    ) -> Reception:
+        """As a call, but with the channel estimate and the code's checks beside the detection."""
+        given = self._given(received, channel, noise_variance)
+        detection, estimate = self._loop(given, keeps_estimate=True)
+        if estimate is None:
+            assert given.channel is not None
+            noise = torch.as_tensor(given.noise_variance, device=detection.llr.device).expand(len(detection.llr))
+            estimate = Estimate(given.channel, noise)
+        return Reception(detection, estimate, self.last_retried, self.checks_hold if self.link.code else None)
 
     def by_layer(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> list[Detection]:
         """An unrolled detector's output after each layer, ahead of any retry or decoder."""
-        return [self._unrolled()._detection(output) for output in self._outputs(received, channel, noise_variance)]
+        return list(map(self._unrolled()._detection, self.layer_outputs(received, channel, noise_variance)))
 
-    def _outputs(
-        self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, *prior: Tensor
+    def layer_outputs(
+        self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
     ) -> list[LayerOutput]:
+        """The same as `LayerOutput`s, which training scores."""
         detector = self._unrolled()
-        if self._estimates():
-            with torch.set_grad_enabled(torch.is_grad_enabled() and self._refines()):
-                channel, noise_variance = self._estimated(received, channel, noise_variance, 0, *prior)
-        return list(detector.iterate(detector.observe(received, channel, noise_variance), *prior))
+        if not self._estimates:
+            return list(detector.layer_outputs(received, channel, noise_variance, prior_llr))
+        estimator = self._estimator(self._given(received, channel, noise_variance))
+        with torch.set_grad_enabled(torch.is_grad_enabled() and detector.refines and estimator.uses_symbols):
+            self._start(estimator, *([] if prior_llr is None else [prior_llr]))
+        with detector.beside(estimator) as told:
+            return list(detector.layer_outputs(*told, prior_llr))
+
+    def _loop(self, given: _Given, keeps_estimate: bool) -> _Found:
+        code = self.link.code
+        passes = code.iterations if code and self.detector.takes_prior else 1
+        found = self._first_pass(given, keeps_estimate or passes > 1)
+        if code is None:
+            return found
+        frames = torch.arange(len(given.received), device=given.received.device)
+        unsolved = torch.ones_like(frames, dtype=torch.bool)
+        with torch.no_grad():
+            for _ in range(passes - 1):
+                prior = code.extrinsic(found.detection.llr[frames])
+                unsolved = unsolved & (prior.abs().amin(-1) < CERTAIN)
+                if stops_early(prior):
+                    frames, prior, unsolved = picked((frames, prior, unsolved), frames_to_work_on(unsolved))
+                if not len(frames):
+                    break
+                given_now, last = picked((given, found.estimate), frames)
+                again, estimate = self._pass(given_now, last is not None, prior, last=last)
+                found = replaced(found, frames, _Found(again._replace(llr=again.llr - prior), estimate), unsolved)
+        self._coded_llr = found.detection.llr.detach()
+        llr = code.decode(self._coded_llr)
+        return _Found(Detection(found.detection.symbols.detach(), (llr > 0).to(torch.uint8), llr), found.estimate)
+
+    def _first_pass(self, given: _Given, keeps_estimate: bool) -> _Found:
+        """Now and then a wrong estimate and wrong symbols confirm each other, so frames left in doubt start again.
+
+        The new result stands if it explains the samples clearly better.
+        """
+        best = self._pass(given, keeps_estimate)
+        self.last_retried = torch.zeros(len(given.received), dtype=torch.bool, device=given.received.device)
+        retries = self.csi.retries if self.csi and self.csi.estimator == "joint" and self.detector.refines else 0
+        for attempt, doubtful_ber in enumerate(_DOUBTFUL_BERS[:retries], 1):
+            doubtful = predicted_ber(best.detection.llr) > doubtful_ber
+            self.last_retried |= doubtful
+            if len(frames := frames_to_work_on(doubtful)):
+                part = picked(given, frames)
+                with torch.no_grad():
+                    again = self._pass(part, keeps_estimate, attempt=attempt)
+                    new, old = (
+                        self._misfit(part, bits) for bits in (again.detection.bits, best.detection.bits[frames])
+                    )
+                best = replaced(best, frames, again, doubtful[frames] & (_MIN_MISFIT_RATIO * new < old))
+        return best
+
+    def _pass(
+        self, given: _Given, keeps_estimate: bool, *prior: Tensor, last: Estimate | None = None, attempt: int = 0
+    ) -> _Found:
+        if not self._estimates:
+            return _Found(Detection(*self.detector(*given, *prior)), None)
+        parts = []
+        for frames in self._cache_sized(given.received):
+            estimator = self._estimator(picked(given, frames), picked(last, frames), attempt)
+            own_prior = picked(prior, frames)
+            if (detection := self.detector.estimate_and_detect(estimator, *own_prior)) is None:
+                self._start(estimator, *own_prior)
+                detection = self._detect(estimator, *own_prior)
+            parts.append(_Found(detection, estimator.latest() if keeps_estimate else None))
+        return joined(parts)
+
+    def _start(self, estimator: Estimator, *prior: Tensor) -> None:
+        """A detector that does not refine the estimate between its layers takes turns with the estimator here."""
+        constellation = self.link.constellation
+        belief, _ = first_belief(constellation, estimator.transmitter.no_symbols(estimator.received), *prior)
+        estimator.start(belief, self.detector.first_values(estimator))
+        takes_turns = estimator.uses_symbols and not self.detector.refines
+        for _ in range((self.csi or EstimatedCsi()).rounds - 1 if takes_turns else 0):
+            mean, variance = constellation.moments(self._detect(estimator, *prior).llr)
+            belief = Gaussian(mean, variance.mean(-1, keepdim=True))
+            estimator.refine(Beliefs(belief, belief), _BETWEEN_TURNS)
+
+    def _detect(self, estimator: Estimator, *prior: Tensor) -> Detection:
+        with self.detector.beside(estimator) as told:
+            return Detection(*self.detector(*told, *prior))
+
+    def _misfit(self, given: _Given, bits: Tensor) -> Tensor:
+        """The power ``[B]`` that no channel within the bounds explains, were these the bits."""
+        parts = []
+        for frames in self._cache_sized(given.received):
+            estimator = self._estimator(picked(given, frames))
+            symbols = self.link.constellation(bits[frames]).to(estimator.samples.dtype)
+            estimator.start(Gaussian(symbols, torch.zeros_like(symbols.real[:, :1])), {})
+            parts.append(estimator.latest().noise_variance)
+        return joined(parts)
+
+    @property
+    def _estimates(self) -> bool:
+        return self.csi is not None or self.detector._learns_amplifier()
+
+    def _estimator(self, given: _Given, last: Estimate | None = None, attempt: int = 0) -> Estimator:
+        received, channel, noise = given
+        transmitter = self.detector._transmitter(received)
+        return estimator_for(Batch(transmitter, received, self.csi, channel, noise, last, attempt))
+
+    def _given(self, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None) -> _Given:
+        """Only what it may know, and with a noise variance for each frame."""
+        received, noise = self._as_tensor(received), self._as_tensor(noise)
+        if not isinstance(received, Tensor):
+            raise InputError("A receiver takes an array of samples.")
+        if isinstance(noise, Tensor) and noise.numel() == 1:
+            noise = noise.reshape(1).expand(len(received))
+        if self.csi:
+            return _Given(received, None, noise if self.csi.estimator == "textbook" else None)
+        if channel is None or noise is None:
+            raise InputError("Give the channel and the noise variance, or build the link with csi=EstimatedCsi().")
+        return _Given(received, channel, noise)
+
+    def _cache_sized(self, received: Tensor) -> list[slice]:
+        unknowns = self.csi.unknowns(self.link.n) if self.csi else 1
+        in_cache = min(_ESTIMATOR_ENTRIES // unknowns**2, _SYMBOLS_AT_ONCE // self.link.n) // self.link.antennas
+        size = max(1, in_cache if received.is_cpu else len(received))
+        return [slice(start, start + size) for start in range(0, max(1, len(received)), size)]
 
     def _unrolled(self) -> UnrolledReceiver:
         if not isinstance(self.detector, UnrolledReceiver):
@@ -122,101 +255,3 @@ class FullReceiver(Receiver):
         if csi:
             csi._require_to_suit(self.detector._learns_amplifier(), self.link.modulator._pilots is not None)
         return csi
-
-    def _refines(self) -> bool:
-        return self.detector._cooperation().refines_with(self.csi)
-
-    def _estimates(self) -> bool:
-        """A detector that refines needs no help to learn the amplifier alone."""
-        return self.csi is not None or (self.detector._learns_amplifier() and not self.detector.refines)
-
-    def _detect(self, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None, *prior: Tensor) -> Detection:
-        if self.csi is None and (channel is None or noise is None):
-            raise InputError("Give the channel and the noise variance, or build the link with csi=EstimatedCsi().")
-        if self.csi is None and not self.detector._learns_amplifier():
-            detection: Detection = self.detector(received, channel, noise, *prior)
-            return detection
-        size = max(1, self._frames_in_cache() if received.is_cpu else len(received))
-        parts = []
-        for start in range(0, max(1, len(received)), size):
-            frames = slice(start, start + size)
-            told = self._part(channel, noise, frames)
-            parts.append(self._estimate_and_detect(received[frames], *told, *(one[frames] for one in prior)))
-        return Detection(*map(torch.cat, zip(*parts, strict=True)))
-
-    def _frames_in_cache(self) -> int:
-        unknowns = self.csi.unknowns(self.link.n) if self.csi else 1
-        return min(_ESTIMATOR_ENTRIES // unknowns**2, _SYMBOLS_AT_ONCE // self.link.n) // self.link.antennas
-
-    def _estimate_and_detect(
-        self, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None, *prior: Tensor
-    ) -> Detection:
-        """Now and then a wrong estimate and wrong symbols confirm each other, so frames left in doubt start again.
-
-        The new result stands if it explains the samples clearly better.
-        """
-        best = self._attempt(received, channel, noise, 0, *prior)
-        if prior or not (self.csi and self._refines()):
-            return best
-        retried = torch.zeros(len(received), dtype=torch.bool, device=received.device)
-        for attempt, doubtful_ber in enumerate(_DOUBTFUL_BERS[: self.csi.retries], 1):
-            doubtful = predicted_ber(best.llr) > doubtful_ber
-            retried |= doubtful
-            if len(frames := frames_to_work_on(doubtful)):
-                with torch.no_grad():
-                    again = self._attempt(received[frames], None, None, attempt)
-                    new, old = (self._misfit(received[frames], bits) for bits in (again.bits, best.bits[frames]))
-                better = (doubtful[frames] & (_MIN_MISFIT_RATIO * new < old))[:, None]
-                pairs = zip(best, again, strict=True)
-                best = Detection(*(a.index_copy(0, frames, b.where(better, a[frames])) for a, b in pairs))
-        self._retried.append(retried)
-        return best
-
-    def _attempt(
-        self, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None, attempt: int, *prior: Tensor
-    ) -> Detection:
-        in_one_kernel = self.detector._cooperation().estimate_and_detect
-        if self.csi and in_one_kernel and (found := in_one_kernel(received, self.csi, attempt, *prior)):
-            return found
-        told = self._estimated(received, channel, noise, attempt, *prior) if self._estimates() else (channel, noise)
-        return Detection(*self.detector(received, *told, *prior))
-
-    def _estimator(
-        self, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None, attempt: int
-    ) -> Estimator:
-        transmitter = self.detector._transmitter(received)
-        if self.csi is not None:
-            return channel_estimator(transmitter, self.csi, received, attempt, noise)
-        assert channel is not None and noise is not None
-        return JointEstimator(transmitter, (channel, noise), received)
-
-    def _estimated(
-        self, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None, attempt: int, *prior: Tensor
-    ) -> tuple[ChannelTaps, Tensor]:
-        """What the detector is told: the first estimate if it refines that itself, else the last of several turns."""
-        estimator = self._estimator(received, channel, noise, attempt)
-        refining = self._refines()
-        constellation = self.link.constellation
-        belief, _ = first_belief(constellation, estimator.transmitter.no_symbols(received), *prior)
-        estimator.start(belief, self.detector._cooperation().start_values())
-        csi = self.csi or EstimatedCsi()
-        for _ in range(csi.rounds - 1 if csi._traits.uses_symbols and not refining else 0):
-            mean, variance = constellation.moments(self.detector(received, *estimator.handed_over(False), *prior).llr)
-            belief = Gaussian(mean, variance.mean(-1, keepdim=True))
-            estimator.refine(Beliefs(belief, belief), _BETWEEN_TURNS)
-        return estimator.handed_over(refining)
-
-    def _misfit(self, received: Tensor, bits: Tensor) -> Tensor:
-        """The power ``[B]`` that no channel within the bounds explains, were these the bits."""
-        estimator = self._estimator(received, None, None, 0)
-        symbols = self.link.constellation(bits).to(estimator.received.dtype)
-        estimator.start(Gaussian(symbols, torch.zeros_like(symbols.real[:, :1])), {})
-        return estimator.estimate().noise_variance
-
-    def _part(
-        self, channel: ChannelTaps | None, noise: Scalar | None, frames: Tensor | slice
-    ) -> tuple[ChannelTaps | None, Scalar | None]:
-        own_noise = noise[frames] if isinstance(noise, Tensor) and noise.numel() > 1 else noise
-        if self.csi is not None or channel is None:
-            return None, own_noise if self.csi and self.csi._traits.needs_noise_variance else None
-        return channel[frames], own_noise

@@ -15,10 +15,11 @@ from ftnwaft.link.waveform.afdm import Afdm
 from ftnwaft.link.waveform.constellation import Qam
 from ftnwaft.link.waveform.modulator import Modulator
 from ftnwaft.link.waveform.waft import Waft
-from ftnwaft.receivers.ep import Ep, cancel_distortion
+from ftnwaft.receivers.ep import Ep
 from ftnwaft.receivers.mmse import Mmse
 from ftnwaft.receivers.model.messages import Detection, Gaussian, misfit, predicted_ber
 from ftnwaft.receivers.model.observation import Observation
+from ftnwaft.receivers.model.steps import cancel_distortion
 from ftnwaft.tensors import as_number, phasor, power
 
 _LEVEL_DB = 0.2  # the least difference that is reported, on top of the measurement's own scatter

@@ -9,8 +9,6 @@ way nothing is divided by a branch power c_k: a vanishing branch drops out by it
 loops over k are an axis of the tensors. G is cyclic here, which the guard makes equal to the paper's Toeplitz matrix.
 """
 
-import inspect
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
@@ -18,11 +16,10 @@ import torch
 from torch import Tensor
 
 from ftnwaft.limits import checked
-from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.link import Link
 from ftnwaft.link.waveform.modulator import Transform
 from ftnwaft.receivers.base import UnrolledReceiver
-from ftnwaft.receivers.model.messages import MIN_PRECISION, Detection, Gaussian, LayerOutput, damp, first_belief
+from ftnwaft.receivers.model.messages import MIN_PRECISION, Gaussian, LayerOutput, damp
 from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.receivers.model.projection import Band
 from ftnwaft.receivers.model.rows import Rows
@@ -32,9 +29,9 @@ from ftnwaft.receivers.unfolding.early_stop import all_settled, is_settled, keep
 from ftnwaft.receivers.unfolding.mlmp_control import steered_move, with_equaliser
 from ftnwaft.receivers.unfolding.mlmp_state import State, Tables
 from ftnwaft.receivers.unfolding.schedule import Schedule
-from ftnwaft.tensors import Scalar, planar, reverse
+from ftnwaft.tensors import planar, reverse
 
-_SHORT_ESTIMATOR_STEPS = {"reach": 0.2, "stride": 0.25}
+_SHORT_ESTIMATOR_STEPS = {"gain_step": 0.2 / 1.5, "amplifier_step": 0.25}
 """The step sizes for the gain and the amplifier. These messages are not extrinsic, so long steps would overshoot."""
 
 
@@ -90,20 +87,11 @@ class PaIcMlmp(UnrolledReceiver):
             self.ridge = self._per_layer("ridge", 1.0, ceiling=200)
             self.burst = self._per_layer("burst", 0.1, ceiling=32)
         self._add_steering(sees_link="equaliser" in self.learn, estimation=_SHORT_ESTIMATOR_STEPS)
-        # A subclass may have a forward or an iterate of its own, with no place for the LLRs.
-        self.takes_prior = _takes_prior(self.forward) and _takes_prior(self.iterate)
-
-    def forward(
-        self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
-    ) -> Detection:
-        prior = [] if prior_llr is None else [prior_llr]
-        layers = self.iterate(self.observe(received, channel, noise_variance), *prior)
-        return self._detection(deque(layers, maxlen=1)[0])  # line 22: the nearest points
 
     def iterate(self, observation: Observation, prior_llr: Tensor | None = None) -> Iterator[LayerOutput]:
-        schedule = self._schedule()
-        nothing = observation.no_symbols()
-        first, log_prior = first_belief(observation.constellation, nothing, prior_llr)  # line 1: μ_x = 0 and ν_x = 1
+        observation = observation.with_prior(prior_llr)
+        schedule = self.schedule(observation)
+        first, log_prior = observation.first_belief(), observation.constellation.prior  # line 1: μ_x = 0 and ν_x = 1
         tables = self._tables(observation, first.variance, log_prior)
         state = State.at_start(first, log_prior)
         for layer in range(self.layers):  # line 4
@@ -114,7 +102,7 @@ class PaIcMlmp(UnrolledReceiver):
                     observation = observation.refined(state.prior, state.posterior, state.message, values)
                     tables = self._tables(observation, first.variance, log_prior)
                 state = self._run_layer(layer, schedule, observation, tables, state)  # _layer or _controlled_layer
-            yield state.output
+            yield state.output  # line 22: the last layer's nearest points are the decisions
 
     def _layer(self, schedule: Schedule, observation: Observation, tables: Tables, state: State) -> State:
         """One iteration of Algorithm 1. A gain on the fused variance is ours, and is 1 unless it is learned."""
@@ -292,7 +280,3 @@ def _merged(
     precision = copies.variance.reciprocal()
     variance = add_precisions(precision).reciprocal()
     return Gaussian(add_means(copies.mean * precision) * variance, variance)
-
-
-def _takes_prior(method: Callable[..., object]) -> bool:
-    return "prior_llr" in inspect.signature(method).parameters

@@ -54,7 +54,8 @@ def drift(layers: Sequence[LayerOutput], receiver: UnrolledReceiver) -> Tensor:
 
     It is a mean over layers and frames. A lock has no gradient, so nothing else holds back a value that risks one.
     """
-    starts = {name: part.start for name, part in receiver.per_layer_parts().items() if part.start > 0}  # 0 stays 0
+    parts, factors = receiver.per_layer_parts(), receiver.range_factors()
+    starts = {name: part.start * factors.get(name, 1) for name, part in parts.items() if part.start > 0}  # 0 stays 0
     reported = [pair for layer in layers for pair in (layer.values or {}).items()]
     ratios = [value / starts[name] for name, value in reported if name in starts]
     if not ratios:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from ftnwaft.formats.stored.checkpoints import KEY, checkpoint_entry
+from ftnwaft.formats.stored.migrations import migrated_weights
 from ftnwaft.gpu.fast_paths import is_on
 from ftnwaft.gpu.replay import Replays, is_repeatable
 from ftnwaft.link.link import Frames, Link
@@ -73,7 +74,7 @@ class ReceiverTraining(LightningModule):
     def _loss(self, receiver: UnrolledReceiver, frames: Frames, *prior: Tensor) -> Tensor:
         names = ("earlier_layers", "focus", "calibration", "first_layers")
         weighting = (self.settings["training"][name] for name in names)
-        outputs = FullReceiver(receiver)._outputs(frames.received, frames.channel, frames.noise_variance, *prior)
+        outputs = FullReceiver(receiver).layer_outputs(frames.received, frames.channel, frames.noise_variance, *prior)
         loss = detection_loss(outputs, frames, receiver, *weighting)
         if anchor := self.settings["training"]["anchor"]:
             loss = loss + anchor * loss.detach() * drift(outputs, receiver).to(loss.dtype)
@@ -124,6 +125,7 @@ class ReceiverTraining(LightningModule):
         return checkpoint_entry(self.settings, self.receiver, self.waveform.fix(), self.global_step)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["state_dict"] = migrated_weights(checkpoint["state_dict"], self.settings, "trained.0.")
         self.waveform.start_from(checkpoint[KEY].get("waveform", {}))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -44,7 +44,7 @@ class Score(NamedTuple):
 
 
 def scored(receiver: UnrolledReceiver, frames: Frames) -> Score:
-    outputs = FullReceiver(receiver)._outputs(frames.received, frames.channel, frames.noise_variance)
+    outputs = FullReceiver(receiver).layer_outputs(frames.received, frames.channel, frames.noise_variance)
     errors = torch.stack([count_errors(receiver._detection(one).bits, frames.bits) for one in outputs])
     return Score(errors.double() @ frames.weights, values_by_frame(outputs))
 

@@ -6,7 +6,8 @@ import torch
 from torch.testing import assert_close
 
 import ftnwaft as fw
-from ftnwaft.receivers.estimation.choice import channel_estimator
+from ftnwaft.receivers.estimation.choice import estimator_for
+from ftnwaft.receivers.estimation.interface import Batch
 from tests.helpers import RECEIVERS, cli, detect, refusal, rows_of, seeded
 
 TEXTBOOK = fw.EstimatedCsi(estimator="textbook")
@@ -26,9 +27,9 @@ def errors(receiver, frames):
 
 def textbook_taps(link, frames):
     transmitter = fw.Mmse(link)._transmitter(frames.received)
-    estimator = channel_estimator(transmitter, link.csi, frames.received, noise=frames.noise_variance)
+    estimator = estimator_for(Batch(transmitter, frames.received, link.csi, None, frames.noise_variance))
     estimator.start(None, {})
-    return estimator.estimate().channel
+    return estimator.latest().channel
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,7 @@ def test_pilots_take_their_share_of_the_power_and_of_eb():
 def test_with_known_symbols_the_estimate_is_as_good_as_least_squares_allows():
     link = fw.Link(csi=fw.EstimatedCsi(), ibo_db=0)
     frames = link.sample(32, 30, seeded())
-    found = fitted_to_known_symbols(link, frames).estimate()
+    found = fitted_to_known_symbols(link, frames).latest()
     error = (found.channel.gains - frames.channel.gains).abs().square().sum(1).mean()
     assert error * link.calibration().received_power < 1e-3 * 6 * 5 / 512
     assert float(found.noise_variance.mean()) == pytest.approx(1e-3, rel=0.05)

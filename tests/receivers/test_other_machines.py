@@ -23,7 +23,7 @@ def test_a_random_link_is_detected_and_trained_on_another_device(kind, number, m
     learn = ["control", "estimation"]
     trained = fw.Ep(link, layers=2, cg_steps=1, learn=learn) if number % 2 else fw.PaIcMlmp(link, layers=2, learn=learn)
     trained = trained.to("meta")
-    detection_loss(fw.FullReceiver(trained)._outputs(*told), frames, trained, 0.5, 0.5).backward()
+    detection_loss(fw.FullReceiver(trained).layer_outputs(*told), frames, trained, 0.5, 0.5).backward()
     assert trained.control.write.grad.is_meta
     if number < 2:
         assert fw.FullReceiver(fw.Mmse(link))(*told).llr.is_meta

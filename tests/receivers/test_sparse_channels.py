@@ -50,7 +50,7 @@ def single_paths_error():
     link = fw.Link(n=128, csi=fw.EstimatedCsi(), amplifier=fw.LinearAmplifier(), ibo_db=0)
     frames = link.sample(48, 15, seeded())
     samples = link.modulator.operator(frames.received).forward(frames.symbols)
-    error = fitted_to_known_symbols(link, frames).estimate().channel.forward(samples) - frames.channel.forward(samples)
+    error = fitted_to_known_symbols(link, frames).latest().channel.forward(samples) - frames.channel.forward(samples)
     return float(error.abs().square().mean())
 
 
@@ -88,5 +88,5 @@ def test_paths_between_the_grids_delays_leave_only_the_noise():
     bits = link.sample(8, 35, seeded()).bits
     paths = fw.Paths(*(torch.tensor([one] * 8) for one in ([0.8, 0.6j], [1.34, 3.7], [0.7, -0.5])))
     frames = link(bits, 35, seeded(), paths)
-    found = fitted_to_known_symbols(link, frames).estimate().noise_variance
+    found = fitted_to_known_symbols(link, frames).latest().noise_variance
     assert float(found.mean()) == pytest.approx(10**-3.5, rel=0.1)

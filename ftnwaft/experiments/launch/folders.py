@@ -1,21 +1,21 @@
 """Where a run goes. A folder must be unused, or hold a run with the same settings, which then goes on."""
 
 import json
-import os
 import shutil
-import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from datetime import datetime
 from itertools import count
 from pathlib import Path
+
+from filelock import FileLock, Timeout
 
 from ftnwaft.errors import InputError
 from ftnwaft.experiments.settings.composer import Composer
 from ftnwaft.experiments.settings.left_open import left_open
 from ftnwaft.experiments.settings.tree import Settings, as_yaml, differences, escaped, flatten
 from ftnwaft.experiments.settings.yaml_file import read_yaml
-from ftnwaft.formats.files import replacing, require_unused_folder
+from ftnwaft.formats.files import LOCK_FILE, replacing, require_unused_folder
 from ftnwaft.formats.stored.comparison import POINT_FILE
 from ftnwaft.formats.stored.migrations import migrated
 
@@ -25,7 +25,7 @@ MEASURED_AGAIN = "An earlier release began this run, so every point is measured 
 STATE_FILES = {"train": "last.ckpt", "evaluate": "progress.json", "compare": POINT_FILE}
 """What a run of each command resumes from."""
 # Left by Hydra, or by a run that was killed before it had a state to save.
-_PRELIMINARIES = (".hydra", "*.log", ".partial-*")
+_PRELIMINARIES = (".hydra", "*.log", ".partial-*", LOCK_FILE)
 _OWN_PRELIMINARIES = {"compare": ("trials.csv", "evaluate.yaml")}
 _TENSORBOARD = ("events.out.tfevents.*", "hparams.yaml", "learned", "fixed")
 
@@ -75,23 +75,14 @@ def keep_beside(folder: Path, algorithms: int, copied: Sequence[str], moved: Seq
 
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
-    """Keep a second copy of the command from resuming a run that is still going, where the file system has locks."""
+    """Keep a second copy of the command from resuming a run that is still going."""
     folder.mkdir(parents=True, exist_ok=True)
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
-
-    handle = os.open(folder, os.O_RDONLY)
     try:
-        with suppress(OSError):
-            try:
-                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"out={folder} is in use by a run that is still going. Wait, or stop it.") from None
+        lock = FileLock(folder / LOCK_FILE, blocking=False).acquire()
+    except Timeout:
+        raise InputError(f"out={folder} is in use by a run that is still going. Wait, or stop it.") from None
+    with lock:
         yield
-    finally:
-        os.close(handle)
 
 
 def _changes(stored: Settings, settings: Settings) -> list[str]:

@@ -34,8 +34,8 @@ def run(settings: Settings, folder: Path) -> Metrics:
         print("  IBO dB   ACLR dB     EVM %    OBO dB  class B %  beyond range %  adjacent ACLR dB  equalised EVM %")
         for link in at_each_ibo:
             emissions = measure_emissions(link)
-            rows.append({"case": label, "ibo_db": link.ibo_db} | emissions.columns() | columns("papr_db", level))
-            cells = (f"{value:{width}.2f}" for value, width in zip(emissions.columns().values(), _WIDTHS, strict=True))
+            rows.append({"case": label, "ibo_db": link.ibo_db} | emissions._asdict() | columns("papr_db", level))
+            cells = (f"{value:{width}.2f}" for value, width in zip(emissions._asdict().values(), _WIDTHS, strict=True))
             print(f"{link.ibo_db:8g}", *(cell.replace("nan", "  -") for cell in cells))
         if math.isnan(emissions.adjacent_aclr_db):
             least = oversampling_for_neighbours(link.pulses)

@@ -64,15 +64,17 @@ def validate_section(name: str, node: Any) -> None:
     parts = {f"{name}.{key}": value for key, value in node.items()} if isinstance(node, dict) else {name: node}
     for key, value in parts.items():
         rule = RULES.get(key.removeprefix("receiver_"))
-        if rule and not (value is None and left_to_each_receiver) and not _is_tables_saturation(key, node):
+        if rule and not (value is None and left_to_each_receiver) and not _is_checked_when_built(key, node):
             _refuse_colon_range(key, value)
             require(key, value, rule)
     if name in RULES and isinstance(node, dict):
         require(name, node, RULES[name])
 
 
-def _is_tables_saturation(key: str, node: Any) -> bool:
-    """It is in the table's own unit, so the table checks it."""
+def _is_checked_when_built(key: str, node: Any) -> bool:
+    """A user's own estimator; and a table's saturation, which is in the table's unit."""
+    if key == "csi.estimator":
+        return "_target_" in section(node, "estimator")
     return key.endswith(".saturation") and node.get("_target_") == "ftnwaft.TableAmplifier"
 
 

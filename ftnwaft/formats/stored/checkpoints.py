@@ -13,7 +13,13 @@ from torch import Tensor
 from ftnwaft.errors import InputError
 from ftnwaft.factory import build_amplifier, build_link, build_receiver
 from ftnwaft.formats.files import replacing, require_file, require_version
-from ftnwaft.formats.stored.migrations import ALGORITHMS, algorithms_of, changed_since_training, migrated
+from ftnwaft.formats.stored.migrations import (
+    ALGORITHMS,
+    algorithms_of,
+    changed_since_training,
+    migrated,
+    migrated_weights,
+)
 from ftnwaft.formats.stored.settings import require_harmless
 from ftnwaft.formats.stored.trained_ranges import link_defaults, outside, trained_ranges
 from ftnwaft.link.link import Link
@@ -42,8 +48,11 @@ class Checkpoint:
         trained = any(name.startswith("trained_amplifier.") for name in self.weights)
         amplifier = build_amplifier(self.settings.get("receiver_amplifier", {})) if trained else None
         receiver.trained_amplifier = amplifier and amplifier.to(link.device, link.dtype.to_real())
-        trained_with = (self.settings.get("csi") or {}).get("estimator")
-        if getattr(receiver, "calibrated", False) and link.csi and link.csi.estimator != trained_with:
+        csi = self.settings.get("csi") or {}
+        trained_with = csi and csi.get("estimator", "joint")
+        if isinstance(trained_with, dict):
+            trained_with = str(trained_with.get("_target_") or "").rpartition(".")[2]
+        if getattr(receiver, "calibrated", False) and link.csi and link.csi.estimator_name != trained_with:
             known = f"csi.estimator={trained_with}" if trained_with else "the true channel"
             warnings.warn(
                 f"{self.path.name} was trained with {known}, and may fail badly with this estimate. "
@@ -121,7 +130,7 @@ def read_checkpoint(name: str | Path, trust: Collection[str] = ()) -> Checkpoint
         path,
         settings | {"link": link_defaults() | settings["link"] | waveform},
         settings,
-        weights,
+        migrated_weights(weights, settings),
         resumable="optimizer_states" in content,
         algorithms=algorithms,
         changed=changed,

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from ftnwaft.errors import InputError
+
+T = TypeVar("T")
 
 ALGORITHMS = 2
 """Every run records this. It rises whenever a release changes what some setting computes."""
@@ -14,6 +16,18 @@ _REMOVED = {  # each with the value that is now the only one
     "csi.revision": 2,
     "receiver_amplifier.revision": 2,
     "code.decoder": "layered",
+}
+_RENAMED_VALUES = {  # their ranges were stretched to match, so the same weights give the same values
+    "blend": "posterior_share",
+    "shape": "pattern_weight",
+    "caution": "pattern_blur",
+    "pooling": "delay_pooling",
+    "revival": "power_floor",
+    "decay": "delay_decay",
+    "stride": "amplifier_step",
+    "reach": "gain_step",
+    "noise": "noise_gain",
+    "doubt": "error_share",
 }
 _NEW_DEFAULTS = {"link.xi": (0.9, None), "link.pilot_power": (None, "auto"), "link.bussgang": ("gaussian", "auto")}
 _SATURATING_AT_THEIR_SETTING = ("RappAmplifier", "RappAmPmAmplifier", "SoftLimiter", "LinearAmplifier")
@@ -50,6 +64,13 @@ def migrated_transmission(settings: Mapping[str, Any], algorithms: int) -> dict[
             pairs = zip(node.get("input_amplitude", ()), node.get("output_amplitude", ()), strict=False)
             result[name] = {"saturation": max(pairs, key=lambda pair: pair[1], default=[None])[0]} | node
     return result
+
+
+def migrated_weights(weights: Mapping[str, T], settings: Mapping[str, Any], prefix: str = "") -> dict[str, T]:
+    """A receiver's weights, whose names start with this ``prefix``."""
+    learns_estimation = "estimation" in (settings["receiver"].get("learn") or ())
+    names = {f"{prefix}{old}.offset": f"{prefix}{new}.offset" for old, new in _RENAMED_VALUES.items()}
+    return {names.get(name, name) if learns_estimation else name: value for name, value in weights.items()}
 
 
 def without_removed_keys(settings: Mapping[str, Any]) -> dict[str, Any]:

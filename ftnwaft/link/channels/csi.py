@@ -2,10 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,19 +22,6 @@ _MOST_HIDDEN = {4: 0.3, 16: 0.2}  # of the symbols, by QAM order; docs/estimatio
 _LEAST_SHARE = 1e-6  # of a tap's power, for a basis function to be kept
 
 
-class EstimatorTraits(NamedTuple):
-    pilots: tuple[str, ...]  # the kinds of link.pilot that it works with
-    uses_symbols: bool = True  # beliefs about the data improve its estimate
-    needs_noise_variance: bool = False
-    learns_amplifier: bool = False
-
-
-_ESTIMATORS = {
-    "joint": EstimatorTraits(("superimposed", "symbols"), learns_amplifier=True),
-    "textbook": EstimatorTraits(("symbols",), uses_symbols=False, needs_noise_variance=True),
-}
-
-
 @dataclass(frozen=True)
 class EstimatedCsi:
     """What a receiver knows of a channel that it has to estimate. A bound of ``None`` is the channel model's own.
@@ -45,7 +32,7 @@ class EstimatedCsi:
         fractional: Whether delays may lie between symbols. The grid is then one of half symbols.
         rounds: Turns of estimator and detector, 1 to 50, for a receiver that does not estimate in every layer.
         retries: Fresh starts for a frame that a layered receiver leaves in doubt, 0 to 2.
-        estimator: `joint`, or `textbook`, the baseline for pilot symbols.
+        estimator: `joint`; `textbook`, the baseline for pilot symbols; or your own subclass of `Estimator`.
     """
 
     max_delay: int | None = None
@@ -53,11 +40,12 @@ class EstimatedCsi:
     fractional: bool | None = None
     rounds: int = 6
     retries: int = 2
-    estimator: str = "joint"
+    estimator: str | Callable[..., Any] = "joint"
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            checked(f"csi.{name}", value)
+            if not (name == "estimator" and callable(value)):
+                checked(f"csi.{name}", value)
 
     def for_channel(self, channel: ChannelModel, n: int) -> "EstimatedCsi":
         """The same, with every bound that was left open taken from a channel.
@@ -85,8 +73,9 @@ class EstimatedCsi:
         return ((self.max_delay or 0) + 1) * (2 * (self.max_doppler or 0) + 1)
 
     @property
-    def _traits(self) -> EstimatorTraits:
-        return _ESTIMATORS[self.estimator]
+    def estimator_name(self) -> str:
+        chosen = getattr(self.estimator, "func", self.estimator)  # a partial holds a class with its settings
+        return chosen if isinstance(chosen, str) else chosen.__name__
 
     def _ample_pilot(self, n: int) -> float:
         """The pilot's share for ``pilot_power="auto"``."""
@@ -94,13 +83,13 @@ class EstimatedCsi:
         return round(min(max(odds / (1 + odds), 0.03), 0.5), 3)
 
     def _require_to_suit(self, learns_amplifier: bool, has_pilot_symbols: bool) -> None:
-        if learns_amplifier and not self._traits.learns_amplifier:
+        if learns_amplifier and self.estimator != "joint":
             raise InputError(
-                f"csi.estimator={self.estimator} cannot learn the amplifier: set csi.estimator=joint, or name a "
+                f"csi.estimator={self.estimator_name} cannot learn the amplifier: set csi.estimator=joint, or name a "
                 "receiver_amplifier."
             )
-        if ("symbols" if has_pilot_symbols else "superimposed") not in self._traits.pilots:
-            raise InputError(f"csi.estimator={self.estimator} needs link.pilot={self._traits.pilots[0]}.")
+        if self.estimator == "textbook" and not has_pilot_symbols:
+            raise InputError("csi.estimator=textbook needs link.pilot=symbols.")
 
     def _warn_if_too_narrow(self, channel: ChannelModel) -> None:
         for name in ("max_delay", "max_doppler", "fractional"):

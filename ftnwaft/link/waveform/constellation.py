@@ -1,6 +1,8 @@
 """Square QAM with the labels of [TS38.211], handled as two independent PAM axes."""
 
+import copy
 import math
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -31,6 +33,7 @@ class Qam(nn.Module):
 
     odd_levels: Tensor
     labels: Tensor
+    prior: Tensor | None = None  # stands in where a call gives no log_prior
 
     def __init__(self, order: int = 4) -> None:
         super().__init__()
@@ -64,12 +67,19 @@ class Qam(nn.Module):
         by_level: Tensor = llr.unflatten(-1, (-1, self.bits_per_symbol // 2, 2)).mT @ self.labels.to(llr).T
         return by_level.movedim((-1, -2), (0, 1)).contiguous()
 
+    def given(self, log_prior: Tensor | None) -> Self:
+        """A copy whose `posterior` and `llr` take this prior unless they are given another."""
+        twin = copy.copy(self)
+        twin.prior = log_prior
+        return twin
+
     def moments(self, llr: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and variance ``[..., N]`` of a symbol whose bits are independent, with these LLRs."""
         return self._moments(self.log_prior(llr))
 
     def posterior(self, mean: Tensor, variance: Tensor, log_prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Mean and variance ``[..., N]`` of a symbol, given the message CN(mean, variance)."""
+        log_prior = self.prior if log_prior is None else log_prior
         if self.order == 4 and log_prior is None:
             soft = torch.view_as_complex(pairs(mean * (2 * self.half_spacing / variance)).tanh())
             return soft * self.half_spacing, torch.rsub(power(soft), 1, alpha=0.5)
@@ -77,6 +87,7 @@ class Qam(nn.Module):
 
     def llr(self, mean: Tensor, variance: Tensor, log_prior: Tensor | None = None) -> Tensor:
         """Exact LLRs ``[..., N·log2 M]``, given the message CN(mean, variance) ``[..., N]``."""
+        log_prior = self.prior if log_prior is None else log_prior
         if self.order == 4 and log_prior is None:
             return pairs(mean * (-4 * self.half_spacing / variance)).flatten(-2)
         log_likelihood = self._log_likelihood(mean, variance, log_prior)

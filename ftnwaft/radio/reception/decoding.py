@@ -64,8 +64,10 @@ def _attempt(track: Track, detector: Receiver, numbers: list[int]) -> list[Recei
         assert isinstance(estimator.transmitter, LearnedTransmitter)
         learned.pooled = estimator.transmitter.pooled(passed[:, 0])
     powers = mean_power(received)[:, 0]
-    snr_db = 10 * (powers / estimator.estimate().noise_variance.clamp_min(1e-37) - 1).clamp_min(1e-3).log10()
+    snr_db = 10 * (powers / estimator.latest().noise_variance.clamp_min(1e-37) - 1).clamp_min(1e-3).log10()
     known = [None if share is None else value for share, value in zip(shares, snr_db.tolist(), strict=True)]
-    equalised = Mmse(link, tolerance=1e-2)(received, *estimator.handed_over(refining=False)).symbols.cpu()
+    equaliser = Mmse(link, tolerance=1e-2)
+    with equaliser.beside(estimator) as told:
+        equalised = equaliser(*told).symbols.cpu()
     columns = numbers, shares, known, powers.tolist(), detection.bits.cpu(), equalised
     return [ReceivedFrame(*parts) for parts in zip(*columns, strict=True)]

@@ -9,8 +9,8 @@ from torch import Tensor
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.radio.acquisition.tuner import Tuned
 from ftnwaft.radio.burst import Burst
-from ftnwaft.receivers.estimation.choice import channel_estimator
-from ftnwaft.receivers.estimation.interface import Estimator
+from ftnwaft.receivers.estimation.interface import Batch
+from ftnwaft.receivers.estimation.joint import JointEstimator
 from ftnwaft.receivers.model.messages import Gaussian
 from ftnwaft.receivers.model.transmitter import transmitter_model
 from ftnwaft.tensors import phasor, power
@@ -66,11 +66,11 @@ class Track:
             :, self.burst.recorded - link.guard.prefix + pad
         ]
 
-    def fitted(self, received: Tensor, symbols: Gaussian) -> Estimator:
+    def fitted(self, received: Tensor, symbols: Gaussian) -> JointEstimator:
         """The channel and amplifier of frames that :meth:`cut` gave."""
         link = self.burst.link
         transmitter = transmitter_model(link, link.isi_taps, link.antennas, received, link.assumed_amplifier, False)
-        estimator = channel_estimator(transmitter, self.bounds(), received)
+        estimator = JointEstimator(Batch(transmitter, received, self.bounds()))
         estimator.start(symbols, {})
         return estimator
 
@@ -87,9 +87,8 @@ class Track:
         wide = self.widened()
         q = link.pulses.oversampling
         turns = link.n / (2 * math.pi)
-        found = wide.fitted(wide.cut(slots), Gaussian(symbols, torch.zeros_like(symbols.real[:, :1]))).estimate()
-        assert found.fading is not None
-        fading = found.fading.to(torch.complex128)
+        found = wide.fitted(wide.cut(slots), Gaussian(symbols, torch.zeros_like(symbols.real[:, :1])))
+        fading = found.fading().to(torch.complex128)
         if not link.modulator.is_cyclic:
             fading = fading[..., self.burst.recorded]
         fading = torch.unflatten(fading, -1, (link.modulator.blocks, -1)).movedim(2, 1).flatten(0, 1)  # block by block
@@ -111,7 +110,7 @@ class Track:
             frequency=self.frequency + (lowest + highest) / 2 / (q * link.n),
             delay_spread=(latest - earliest) / 2,
             doppler_spread=(highest - lowest) / 2,
-            noise_variance=float(found.noise_variance.mean()),
+            noise_variance=float(found.latest().noise_variance.mean()),
         )
 
     def _window_start(self) -> int:

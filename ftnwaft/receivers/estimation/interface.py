@@ -1,112 +1,135 @@
-"""How a detector and an estimator work together. ``FullReceiver`` joins them.
+"""What an estimator is given, and what it returns. ``FullReceiver`` joins it with a detector."""
 
-An :class:`Estimator` turns beliefs about the symbols into an observation. A detector declares its side as a
-:class:`Cooperation`. One that refines asks ``observation.refined(…)`` between its layers; any other is called in turns
-with the estimator.
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
-Every receiver's ``forward`` takes (received, channel, noise variance), and users' subclasses hand those on to
-``observe``. So the estimator reaches ``observe`` as :class:`EstimatedTaps`: ordinary taps to all other code.
-"""
-
-import copy
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple, Self
-
+import torch
 from torch import Tensor
 
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.taps import ChannelTaps
-from ftnwaft.receivers.model.messages import Beliefs, Detection, Gaussian
+from ftnwaft.receivers.model.messages import Beliefs, Gaussian
 from ftnwaft.receivers.model.observation import Observation, Values
 from ftnwaft.receivers.model.transmitter import Taps, TransmitterModel
 from ftnwaft.tensors import Scalar
 
 
-class Cooperation(NamedTuple):
-    """What a detector offers an estimator."""
-
-    refines: bool  # it asks for a better observation between its layers
-    start_values: Callable[[], Values]  # those that training has set for the first estimate
-    estimate_and_detect: Callable[..., Detection | None] | None = None
-    """Both in one kernel, for (received, bounds, attempt, any prior LLRs). It returns None where it has none."""
-
-    def refines_with(self, csi: EstimatedCsi | None) -> bool:
-        return csi is not None and self.refines and csi._traits.uses_symbols
-
-
 class Estimate(NamedTuple):
+    """What is known of B frames' channel and noise.
+
+    Attributes:
+        channel: `ChannelTaps`, on the scale of `Frames.channel`. A learned amplifier's gain is part of them.
+        noise_variance: σ² `[B]`.
+        disturbance: What a detector should take as noise `[B]`, with the estimate's own error. None is σ².
+        state: Anything else that the estimator wants back in the next pass: tensors by name, each `[B, …]`.
+    """
+
     channel: ChannelTaps
-    noise_variance: Tensor  # [B]
-    disturbance: Tensor  # [B], with what the estimate's own error adds
-    fading: Tensor | None  # [B, delays, N], on the estimator's grid; None if the channel was told
+    noise_variance: Tensor
+    disturbance: Tensor | None = None
+    state: Mapping[str, Tensor] = {}
+
+    @property
+    def detector_noise(self) -> Tensor:
+        return self.noise_variance if self.disturbance is None else self.disturbance
+
+
+class Batch(NamedTuple):
+    """All that an estimator is given."""
+
+    transmitter: TransmitterModel
+    received: Tensor
+    bounds: EstimatedCsi | None  # None where the channel is told, and only the amplifier is learned
+    channel: ChannelTaps | None = None
+    noise_variance: Scalar | None = None
+    last: Estimate | None = None  # from the pass before
+    attempt: int = 0  # how many starts came before this one
 
 
 class Estimator:
-    """For one batch of frames. Each call goes on from the last. ``attempt`` counts the starts before this one."""
+    """Estimates the channel of one batch of frames. Subclasses write ``estimate``.
 
-    ends_when_still = False
-    """Whether its estimate has converged once the symbols have, so that a detector may stop there."""
-    absorbed: Tensor | None = None
-    """What the fit has taken out of the samples by matching the symbols' errors. A detector must see it."""
+    Args:
+        batch: The frames and the receiver's model of the transmitter. A subclass only hands it on.
 
-    def __init__(self, transmitter: TransmitterModel, received: Tensor, attempt: int) -> None:
-        self.transmitter = transmitter
-        self.attempt = attempt
-        self.rows = transmitter.rows
-        self.received = self.rows.of_received(received)
+    Attributes:
+        received: The samples, `[B, N]` or `[B, antennas, N]`.
+        bounds: The link's `EstimatedCsi`, with every bound filled in.
+        uses_symbols: Whether beliefs about the data improve its estimate. If not, it is asked once in each pass.
+    """
 
-    def start(self, symbols: Gaussian, values: Values) -> None:
-        """The first estimate, from the pilot and what is known of the symbols apart from these samples."""
+    uses_symbols = True
+    ends_when_still = False  # whether it has converged once the symbols have, so that a detector may stop there
+    factors: Mapping[str, float] = {}  # on the ranges of its per-layer values
+    absorbed: Tensor | None = None  # what it took out of the samples by matching the symbols' errors
+
+    def __init__(self, batch: Batch) -> None:
+        self.received = batch.received
+        self.bounds = batch.bounds
+        self.transmitter = batch.transmitter
+        self.rows = batch.transmitter.rows
+        self.samples = self.rows.of_received(batch.received)
+        self.handed_over: ChannelTaps | None = None
+        self._latest = batch.last
+
+    def estimate(self, belief: Gaussian, last: Estimate | None) -> Estimate:
+        """A new estimate. It is called before each pass, and between a detector's layers or turns.
+
+        Args:
+            belief: The data symbols' means `[B, symbols]` and their variance `[B, 1]`: at first 0 and 1.
+            last: What it last returned for these frames. None at first.
+        """
         raise NotImplementedError
+
+    def sent(self, belief: Gaussian, delays: Sequence[int]) -> Tensor:
+        """The signal that the belief and the pilot lead to expect, at each delay: ``[B, delays, N]``.
+
+        It has passed the amplifier and both filters. So ``received`` is the sum over the delays of this times the
+        channel's taps, plus noise and what the belief misses.
+
+        Args:
+            belief: The data symbols' means `[B, symbols]` and their variance `[B, 1]`.
+            delays: Whole delays in symbols.
+        """
+        transmitter = self.transmitter
+        samples = transmitter.modulator.forward(belief.mean)
+        output = transmitter.shaped(samples) + transmitter.expected_distortion(samples, belief.variance)[0]
+        signal = transmitter.gain * transmitter.filtered(output, halves=False)[0]
+        return self.rows.recorded(torch.stack([signal.roll(delay, -1) for delay in delays], 1))
+
+    # The receive loop calls what follows. An estimator that is called in every layer may save work by overriding it.
+
+    def start(self, belief: Gaussian, values: Values) -> None:
+        self._latest = self.estimate(belief, self._latest)
 
     def refine(self, beliefs: Beliefs, values: Values) -> None:
-        """A better one, from what a detector has made of the last."""
-        raise NotImplementedError
+        mean, variance = beliefs.posterior
+        self._latest = self.estimate(Gaussian(mean, variance.mean(-1, keepdim=True)), self._latest)
 
-    def estimate(self) -> Estimate:
-        raise NotImplementedError
+    def latest(self) -> Estimate:
+        assert self._latest is not None
+        return self._latest
 
     def operators(self) -> tuple[Taps, Tensor]:
-        """The estimate's channel and disturbance, as rows and in the form that is cheapest to apply."""
-        found = self.estimate()
-        return self.rows.of_channel(found.channel, len(found.disturbance)), found.disturbance
+        # As rows, and in the form that is cheapest to apply.
+        found = self.latest()
+        return self.rows.of_channel(found.channel, len(self.received)), found.detector_noise
+
+    def first_observation(self, received: Tensor, noise: Scalar, refines: bool) -> Observation:
+        # Of the samples as a receiver's own forward has passed them on.
+        samples = self.rows.of_received(received).to(self.samples.dtype)
+        if not (refines and self.uses_symbols):
+            return Observation(self.transmitter, samples, self.operators()[0], noise)
+        self.received, self.samples = received, samples
+        return self._refinable(self.operators()[0], noise)
 
     def observation(self) -> Observation:
-        return self.refinable(*self.operators())
+        return self._refinable(*self.operators())
 
-    def refinable(self, taps: Taps, noise: Scalar) -> Observation:
-        return Observation(self.transmitter, self.restored(), taps, noise, self.observe, self.ends_when_still)
+    def _refinable(self, taps: Taps, noise: Scalar) -> Observation:
+        restored = self.samples if self.absorbed is None else self.samples + self.absorbed
+        return Observation(self.transmitter, restored, taps, noise, self._refined, self.ends_when_still, self.factors)
 
-    def restored(self) -> Tensor:
-        return self.received if self.absorbed is None else self.received + self.absorbed
-
-    def observe(self, beliefs: Beliefs, values: Values) -> Observation:
+    def _refined(self, beliefs: Beliefs, values: Values) -> Observation:
         self.refine(beliefs, values)
         return self.observation()
-
-    def handed_over(self, refining: bool) -> tuple["EstimatedTaps", Tensor]:
-        """The channel and noise variance to call a receiver with."""
-        taps, _, disturbance, _ = self.estimate()
-        return EstimatedTaps(taps.gains, taps.delays, taps.bare, estimator=self, refining=refining), disturbance
-
-    def given(self, received: Tensor) -> Self:
-        """A copy that goes on from the present estimate, for the samples that a receiver has passed on."""
-        twin = copy.copy(self)
-        twin.received = self.rows.of_received(received).to(self.received.dtype)
-        return twin
-
-
-@dataclass(frozen=True, kw_only=True)
-class EstimatedTaps(ChannelTaps):
-    """Taps that bring their estimator along, through any ``forward`` that hands them on."""
-
-    estimator: Estimator
-    refining: bool  # whether the receiver may ask it for better ones
-
-    def observation(self, received: Tensor, noise_variance: Scalar) -> Observation:
-        estimator = self.estimator.given(received)
-        taps = estimator.operators()[0]
-        if self.refining:
-            return estimator.refinable(taps, noise_variance)
-        return Observation(estimator.transmitter, estimator.received, taps, noise_variance)

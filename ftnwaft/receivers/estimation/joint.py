@@ -10,35 +10,33 @@ like no errors, so the detector gets that part back. And symbols in a fade must 
 ``faded_symbols``.
 """
 
-import copy
+from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.fractional import grid_taps
-from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.receivers.estimation.amplifier_fit import (
-    MOST_GAIN_STEPS,
     fit_amplifier_terms,
     gain_change,
     gain_from_moments,
 )
 from ftnwaft.receivers.estimation.channel_fit import CG_STEPS, ChannelFit, Evidence, PilotEvidence
 from ftnwaft.receivers.estimation.faded_symbols import local_cavity, power_on_tiles, uneven_variance
-from ftnwaft.receivers.estimation.interface import Estimate, Estimator
+from ftnwaft.receivers.estimation.interface import Batch, Estimate, Estimator
 from ftnwaft.receivers.estimation.pilot_cells import PilotCells
 from ftnwaft.receivers.estimation.tiles import Tiles
 from ftnwaft.receivers.model.gains import even_frequencies, local_gain
 from ftnwaft.receivers.model.messages import Beliefs, Gaussian, cavity
 from ftnwaft.receivers.model.observation import NOISE_FLOOR, Values
-from ftnwaft.receivers.model.transmitter import LearnedTransmitter, Taps, TransmitterModel
-from ftnwaft.receivers.model.tuning import Tuning, tuning_of
+from ftnwaft.receivers.model.transmitter import LearnedTransmitter, Taps
+from ftnwaft.receivers.model.tuning import Tuning, range_factors, tuning_of
 from ftnwaft.tensors import Scalar, mean_power, power
 
 FIRST_UPDATES = 10  # before a detector has run; the amplifier joins half-way
+_UPDATES_TO_GO_ON = 2  # the last of those, for a pass that starts from the one before
 MEASURED_UPDATES = 4  # so many of the first updates weight the tiles by the measured spectrum
 MEASURED_LAGS = 3  # times the longest delay: the spectrum's detail that is kept
 MEASURED_FLOOR = 0.01  # of the received power
@@ -56,22 +54,6 @@ LEAST_BURST = 0.5  # of a stretch's surprise over the frame's: less is taken for
 BURST_EXPONENT = 0.5  # a stretch of time whose surprise is s times the frame's has its weights divided by s^this
 LEVELLING = 0.75  # the power to which the surprise's own level is taken out of its pattern
 TILE_LEAKAGE = 0.003  # of a tile's power, spread by its window over all the others
-
-_EVERY_ATTEMPT = {
-    "posterior_share": 0.4,
-    "pattern_blur": 0.3,
-    "delay_pooling": 0.4,
-    "power_floor": 5.0,
-    "noise_gain": 0.8,
-    "error_share": 0.1,
-}
-_ATTEMPTS = (
-    _EVERY_ATTEMPT,
-    _EVERY_ATTEMPT | {"pattern_weight": 2.0, "pattern_blur": 0.25, "posterior_share": 2.0},
-    _EVERY_ATTEMPT | {"pattern_weight": 0.0, "posterior_share": 2.0},
-)
-_WITHIN_SUBBANDS = {"posterior_share": 2.3}
-_WITH_KNOWN_CHANNEL = {"noise_gain": 1.0, "error_share": 0.3, "gain_step": 1 / MOST_GAIN_STEPS}
 
 
 class _Sent(NamedTuple):
@@ -96,51 +78,44 @@ class _Residual(NamedTuple):
 
 
 class JointEstimator(Estimator):
-    """``channel`` is bounds to estimate it within, or the true taps and noise variance."""
+    """It fits the channel within the batch's bounds, or is told it and learns only the amplifier."""
 
     ends_when_still = True
 
-    def __init__(
-        self,
-        transmitter: TransmitterModel,
-        channel: EstimatedCsi | tuple[ChannelTaps, Scalar],
-        received: Tensor,
-        attempt: int = 0,
-    ) -> None:
-        super().__init__(transmitter, received, attempt)
+    def __init__(self, batch: Batch) -> None:
+        super().__init__(batch)
+        transmitter, bounds = self.transmitter, self.bounds
         rows = self.rows
-        level = rows.over_recorded(mean_power(self.received)).detach()
+        level = rows.over_recorded(mean_power(self.samples)).detach()
         n = rows.n
         self.level = torch.where(level > 0, level, 1.0)
         self.sent_power = transmitter.fill + mean_power(transmitter.pilot)
         self.fit: ChannelFit | None = None
-        self.factors = dict(_ATTEMPTS[attempt])
-        if transmitter.footprint(1).has_subbands:
-            self.factors |= _WITHIN_SUBBANDS
-        if isinstance(channel, EstimatedCsi):
-            self.tiles = Tiles(n, channel.max_delay or 0, channel.max_doppler or 0, self.received, rows.layout)
-            self.fit = ChannelFit(transmitter, channel, self.tiles, self.received)
+        self.factors = range_factors(transmitter.footprint(1).has_subbands, bounds is None, batch.attempt)
+        if bounds:
+            self.tiles = Tiles(n, bounds.max_delay or 0, bounds.max_doppler or 0, self.samples, rows.layout)
+            self.fit = ChannelFit(transmitter, bounds, self.tiles, self.samples)
             self.noise = FIRST_NOISE + 0 * level
             # The pattern says nothing of the phase. Beside a weak pilot it would lock the fit on a wrong one.
             self.pilot_strength = (
-                ((self.sent_power - transmitter.fill) * n / (_STEADY_PILOT * channel.freedom)).clamp_max(1).square()
+                ((self.sent_power - transmitter.fill) * n / (_STEADY_PILOT * bounds.freedom)).clamp_max(1).square()
             )
         else:
-            self.factors |= _WITH_KNOWN_CHANNEL
-            told = rows.of_channel(channel[0], len(received))
-            noise = rows.noise_column(self.received, channel[1])
+            assert batch.channel is not None and batch.noise_variance is not None
+            told = rows.of_channel(batch.channel, len(batch.received))
+            noise = rows.noise_column(self.samples, batch.noise_variance)
             # The antennas share one gain, so they are scaled alike.
             size = self._shared(rows.over_recorded(told.mean_power())).detach().to(level.dtype)
             self.known_taps, self.level = (
                 told.scaled(torch.where(size > 0, size, 1.0).rsqrt()),
                 self._shared(self.level),
             )
-            self.tiles = Tiles(n, *_SPREAD_OF_KNOWN_CHANNEL, self.received, rows.layout)
+            self.tiles = Tiles(n, *_SPREAD_OF_KNOWN_CHANNEL, self.samples, rows.layout)
             noise = rows.repeated(noise)
             frequencies = even_frequencies(self.tiles.size, level.device)
             self.known_gain = local_gain(self.known_taps, transmitter.isi, self.tiles.times, frequencies)
             self.noise = self.known_noise = (noise / self.level).clamp_min(NOISE_FLOOR)
-            self.gain = ((1 - self.noise).clamp_min(0.01) / self.sent_power).sqrt().to(self.received.dtype)
+            self.gain = ((1 - self.noise).clamp_min(0.01) / self.sent_power).sqrt().to(self.samples.dtype)
         self.disturbance = self.noise
         occupied = transmitter.occupied_bins
         nearest = torch.arange(self.tiles.size, device=level.device) * transmitter.block // self.tiles.size
@@ -150,25 +125,29 @@ class JointEstimator(Estimator):
         if transmitter.pilot_symbols:
             every = torch.ones_like(transmitter.no_symbols(level[:1]).real)
             self.band = power_on_tiles(transmitter, self.tiles, every, _BAND_PROBES) / self.tiles.samples
-            self.pilots = PilotCells(transmitter, channel) if isinstance(channel, EstimatedCsi) else None
+            self.pilots = PilotCells(transmitter, bounds) if bounds else None
         self.unknown_band = self.band
         """Where the symbols' variance lies, over its mean."""
+        self.goes_on = batch.last is not None
+        self.first_update = FIRST_UPDATES - _UPDATES_TO_GO_ON if self.goes_on else 0
+        if batch.last:
+            self.restore({name: one.flatten(0, 1) for name, one in batch.last.state.items()})
 
-    def start(self, symbols: Gaussian, values: Values) -> None:
+    def start(self, belief: Gaussian, values: Values) -> None:
         tuning = tuning_of(values, self.factors)
         if not self.fit:
-            self._turn_towards(symbols.mean)
-            self.gain = self.gain * self.rows.repeated(gain_from_moments(self.observation()))
+            if not self.goes_on:
+                self._turn_towards(belief.mean)
+                self.gain = self.gain * self.rows.repeated(gain_from_moments(self.observation()))
             return
-        self.fit.expect(tuning.delay_decay)
         measured = self.measured_spectrum()
+        if not self.goes_on:
+            self.fit.expect(tuning.delay_decay)
         steps = _FIRST_STEPS_ON_PILOT_CELLS if self.pilots else CG_STEPS
-        for update in range(FIRST_UPDATES):
+        for update in range(self.first_update, FIRST_UPDATES):
             # Until the channel's scale is found, the amplifier's terms would try to stand in for it.
             with_amplifier = update >= FIRST_UPDATES // 2
-            self._update(
-                symbols, symbols, tuning, with_amplifier, measured if update < MEASURED_UPDATES else None, steps
-            )
+            self._update(belief, belief, tuning, with_amplifier, measured if update < MEASURED_UPDATES else None, steps)
 
     def refine(self, beliefs: Beliefs, values: Values) -> None:
         tuning = tuning_of(values, self.factors)
@@ -188,26 +167,41 @@ class JointEstimator(Estimator):
         taps = self._taps().scaled(self.level.sqrt() / self.transmitter.gain)
         return taps, self.rows.averaged(self.disturbance * self.level)
 
-    def estimate(self) -> Estimate:
-        scale = self.level.sqrt() / self.transmitter.gain
-        noises = (self.noise, self.disturbance)
-        noise, disturbance = (self.rows.averaged(one * self.level)[:, 0] for one in noises)
-        if not self.fit:
-            return Estimate(self.rows.as_channel(self.known_taps.scaled(self.gain * scale)), noise, disturbance, None)
-        fading = self.fit.fading() * scale.unsqueeze(-1)
-        taps = grid_taps(fading, self.fit.phases == 2, self.transmitter.pulses)
-        return Estimate(self.rows.as_channel(taps), noise, disturbance, fading)
+    def latest(self) -> Estimate:
+        if self.fit:
+            taps = grid_taps(self.fading(), self.fit.phases == 2, self.transmitter.pulses)
+        else:
+            taps = self.known_taps.scaled(self.gain * (self.level.sqrt() / self.transmitter.gain))
+        noise, disturbance = (self.rows.averaged(one * self.level)[:, 0] for one in (self.noise, self.disturbance))
+        state = {name: one.unflatten(0, (-1, self.rows.antennas)) for name, one in self.state().items()}
+        return Estimate(self.rows.as_channel(taps), noise, disturbance, state)
 
-    def given(self, received: Tensor) -> Self:
-        twin = super().given(received)
-        twin.fit = copy.copy(self.fit)
-        return twin
+    def fading(self) -> Tensor:
+        """The fitted channel on the grid of its bounds, ``[rows, delays, N]``."""
+        assert self.fit
+        return self.fit.fading() * (self.level.sqrt() / self.transmitter.gain).unsqueeze(-1)
+
+    def state(self) -> dict[str, Tensor]:
+        """What a later pass goes on from, with a row for each antenna of each frame."""
+        state = {"weights": self.fit.weights, "powers": self.fit.powers} if self.fit else {"gain": self.gain}
+        if isinstance(self.transmitter, LearnedTransmitter):
+            state["amplifier"] = self.transmitter.weights
+        return state | {"noise": self.noise, "disturbance": self.disturbance}
+
+    def restore(self, state: Mapping[str, Tensor]) -> None:
+        if self.fit:
+            self.fit.weights, self.fit.powers = state["weights"], state["powers"]
+        else:
+            self.gain = state["gain"]
+        if isinstance(self.transmitter, LearnedTransmitter):
+            self.transmitter = self.transmitter.with_weights(state["amplifier"], self.transmitter.variances)
+        self.noise, self.disturbance = state["noise"], state["disturbance"]
 
     def measured_spectrum(self) -> Tensor | None:
         """The received power in each tile, for the first updates of a channel's fit."""
-        if not self.fit:
+        if not self.fit or self.goes_on:
             return None
-        target = self.received * self.level.rsqrt()
+        target = self.samples * self.level.rsqrt()
         return self.tiles.spectrum(target, MEASURED_LAGS * (self.fit.reach + 1)) + MEASURED_FLOOR
 
     def _cavity(self, message: Gaussian, posterior: Gaussian) -> Gaussian:
@@ -225,7 +219,7 @@ class JointEstimator(Estimator):
     def _turn_towards(self, symbols: Tensor) -> None:
         """Give the gain the phase in which these symbols and the pilot arrive."""
         waveform = self.rows.repeated(self.transmitter.shaped(self.transmitter.modulator.forward(symbols)))
-        match = (self.transmitter.arrival(self._taps(), waveform).conj() * self.received).sum(-1, keepdim=True)
+        match = (self.transmitter.arrival(self._taps(), waveform).conj() * self.samples).sum(-1, keepdim=True)
         match = self._shared(match.detach())
         self.gain = self.gain * torch.where(match == 0, 1, match.sgn())
 
@@ -283,7 +277,7 @@ class JointEstimator(Estimator):
 
     def _through_known_channel(self, sent: _Sent) -> _Residual:
         arrived = self.transmitter.arrival(self._taps(), sent.output)
-        error = self.tiles.split(self.received * self.level.rsqrt() - arrived)
+        error = self.tiles.split(self.samples * self.level.rsqrt() - arrived)
         gain = self.known_gain * _tiled(power(self.gain))
         weights, _ = self._weigh_tiles(error, self._through(sent.unknown_power, gain, 0.0) + _tiled(self.noise))
         return _Residual(error, weights, gain, torch.zeros_like(sent.known_power), torch.ones_like(sent.known_power))
@@ -309,7 +303,7 @@ class JointEstimator(Estimator):
         signals = fit.signals(self.transmitter.filtered(sent.output, fit.phases == 2))
         response = fit.on_tiles(fit.weights)
         gain = power(response)
-        error = self.tiles.split(self.received * self.level.rsqrt() - fit.arrival(fit.weights, signals))
+        error = self.tiles.split(self.samples * self.level.rsqrt() - fit.arrival(fit.weights, signals))
         expected = measured
         if expected is None:
             expected = self._through(sent.unknown_power, gain, tuning.pattern_blur * fit.error_power) + _tiled(

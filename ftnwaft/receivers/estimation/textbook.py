@@ -6,15 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ftnwaft.errors import InputError
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.fractional import grid_taps
 from ftnwaft.link.channels.taps import ChannelTaps
-from ftnwaft.receivers.estimation.interface import Estimate, Estimator
+from ftnwaft.receivers.estimation.interface import Batch, Estimate, Estimator
 from ftnwaft.receivers.estimation.pilot_cells import PilotCells
 from ftnwaft.receivers.model.messages import Gaussian
-from ftnwaft.receivers.model.observation import Values
-from ftnwaft.receivers.model.transmitter import TransmitterModel
-from ftnwaft.tensors import Scalar, constant, mean_power, phasor, power
+from ftnwaft.tensors import constant, mean_power, phasor, power
 
 THRESHOLD = 3.0  # standard deviations of the noise: noise alone passes it in one cell of 8,000
 _PROBES = 32  # frames of data
@@ -34,13 +33,17 @@ class TextbookEstimator(Estimator):
     The threshold method is that of [Raviteja19].
     """
 
-    def __init__(self, transmitter: TransmitterModel, bounds: EstimatedCsi, received: Tensor, noise: Scalar) -> None:
-        super().__init__(transmitter, received, 0)
-        rows = self.rows
-        self.bounds = bounds
-        self.pilots = PilotCells(transmitter, bounds)
-        self.noise = rows.repeated(rows.noise_column(self.received, noise))
-        level = rows.over_recorded(mean_power(self.received))
+    uses_symbols = False
+    bounds: EstimatedCsi
+
+    def __init__(self, batch: Batch) -> None:
+        super().__init__(batch)
+        transmitter, rows, noise = self.transmitter, self.rows, batch.noise_variance
+        if noise is None:
+            raise InputError("csi.estimator=textbook must be given the noise variance: give it, or use joint.")
+        self.pilots = PilotCells(transmitter, self.bounds)
+        self.noise = rows.repeated(rows.noise_column(self.samples, noise))
+        level = rows.over_recorded(mean_power(self.samples))
         self.sent_power = transmitter.fill + mean_power(transmitter.pilot)
         self.pilot_gain, distortion = self._through_amplifier()
         amplified_power = transmitter.fill + mean_power(transmitter.pilot) * power(self.pilot_gain)
@@ -48,14 +51,14 @@ class TextbookEstimator(Estimator):
         self.disturbance = (self.noise + self.gain * (self.pilots.leakage + distortion)) / power(self.pilot_gain)
         """In the pilots' cells."""
 
-    def start(self, symbols: Gaussian, values: Values) -> None:
-        heard = self.pilots.heard(self.received) / self.pilot_gain
-        self.taps, self.error = (self._thresholded if self.pilots.layout.echoes else self._interpolated)(heard)
-
-    def estimate(self) -> Estimate:
-        noise, error = (self.rows.averaged(one)[:, 0] for one in (self.noise, self.error * self.sent_power))
-        taps = self.taps.scaled((1 / self.transmitter.gain).to(self.received.dtype).expand(len(self.received), 1))
-        return Estimate(self.rows.as_channel(taps), noise, noise + error, None)
+    def estimate(self, belief: Gaussian, last: Estimate | None) -> Estimate:
+        if last:
+            return last
+        heard = self.pilots.heard(self.samples) / self.pilot_gain
+        taps, error = (self._thresholded if self.pilots.layout.echoes else self._interpolated)(heard)
+        noise, error = (self.rows.averaged(one)[:, 0] for one in (self.noise, error * self.sent_power))
+        taps = taps.scaled((1 / self.transmitter.gain).to(self.samples.dtype).expand(len(self.samples), 1))
+        return Estimate(self.rows.as_channel(taps), noise, noise + error)
 
     def _through_amplifier(self) -> tuple[Tensor, Tensor]:
         """The pilots' gain over the data's, and the distortion in their cells. OTFS's pulses are clipped."""

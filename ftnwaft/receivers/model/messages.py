@@ -114,7 +114,13 @@ def neighbourhood_beyond_chance(values: Tensor) -> Tensor:
 
 
 def damp(new: Gaussian, old: Gaussian, damping: Tensor) -> Gaussian:
-    """λ·new + (1 − λ)·old."""
+    """λ·new + (1 − λ)·old, for the means and for the variances.
+
+    Args:
+        new: This layer's belief.
+        old: That of the layer before.
+        damping: λ, 0 to 1: a tensor of one number, or `[B, 1]`.
+    """
     return Gaussian(old.mean.lerp(new.mean, damping.to(new.mean.dtype)), old.variance.lerp(new.variance, damping))
 
 

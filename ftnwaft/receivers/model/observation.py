@@ -12,7 +12,7 @@ from ftnwaft.link.stages.pulses import fold_taps, symmetric_response
 from ftnwaft.link.waveform.footprint import Footprint
 from ftnwaft.receivers.model.gains import even_frequencies, gain_grid, local_gain, pulse_response, response
 from ftnwaft.receivers.model.linear import DataModel, LinearModel
-from ftnwaft.receivers.model.messages import MIN_PRECISION, Beliefs, Gaussian
+from ftnwaft.receivers.model.messages import MIN_PRECISION, Beliefs, Gaussian, first_belief
 from ftnwaft.receivers.model.spectra import Spectra
 from ftnwaft.receivers.model.transmitter import Taps, TransmitterModel
 from ftnwaft.tensors import Scalar, mean_power, power
@@ -40,8 +40,13 @@ class Observation:
         noise_variance: σ², one number or `[B]`.
         knowledge: Makes the next observation from a layer's beliefs. None if nothing is estimated.
         ends_when_still: Whether a detector may stop once its symbols no longer move.
+        range_factors: What the estimator stretches the ranges of its per-layer values by, on this link.
+
+    Attributes:
+        constellation: The `Qam`. Its posterior and LLRs include a decoder's prior, if there is one.
     """
 
+    prior_llr: Tensor | None = None
     _noise_colour: Tensor | None = None
     """The noise in each DFT bin over the variance that a step is given, ``[B, N]``, unless it is white."""
 
@@ -53,6 +58,7 @@ class Observation:
         noise_variance: Scalar,
         knowledge: Knowledge | None = None,
         ends_when_still: bool = False,
+        range_factors: Mapping[str, float] | None = None,
     ) -> None:
         rows = transmitter.rows
         gain = transmitter.gain
@@ -60,10 +66,10 @@ class Observation:
         self.rows = rows
         self._knowledge = knowledge
         self.ends_when_still = ends_when_still
+        self.range_factors = range_factors or {}
         self.n = rows.n
         self.constellation = transmitter.constellation
         self.modulator = transmitter.modulator
-        self.waft = self.modulator  # its first name, which users' subclasses know
         noise = rows.noise_column(received, noise_variance)
         signal_power = rows.over_recorded(rows.summed(channel.mean_power())).to(noise.dtype) * power(gain)
         level = (signal_power + noise).detach()
@@ -91,7 +97,24 @@ class Observation:
             message: The denoiser's input that gave the posterior, if there is one.
             values: The estimator's per-layer values by name. None leaves their defaults.
         """
-        return self if self._knowledge is None else self._knowledge(Beliefs(prior, posterior, message), values or {})
+        if self._knowledge is None:
+            return self
+        refined = self._knowledge(Beliefs(prior, posterior, message), values or {})
+        refined.prior_llr, refined.constellation = self.prior_llr, self.constellation
+        return refined
+
+    def with_prior(self, prior_llr: Tensor | None) -> Self:
+        """The same frames, with what a decoder knows of their bits."""
+        if prior_llr is None:
+            return self
+        twin = copy.copy(self)
+        twin.prior_llr = prior_llr
+        twin.constellation = self.constellation.given(first_belief(self.constellation, self.no_symbols(), prior_llr)[1])
+        return twin
+
+    def first_belief(self) -> Gaussian:
+        """What is known of the symbols before any sample is seen: a mean of 0 and a variance of 1, or a decoder's."""
+        return first_belief(self.constellation, self.no_symbols(), self.prior_llr)[0]
 
     @property
     def can_refine(self) -> bool:

@@ -1,4 +1,4 @@
-"""The values that a detector may set for the joint estimator in each layer."""
+"""The per-layer values of the joint estimator, which a detector may set. They were tuned on links drawn at random."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -19,29 +19,44 @@ class Tuning(NamedTuple):
     error_share: Scalar  # of the estimate's own error, which is added to that
 
 
-class TunedValue(NamedTuple):
-    field: str
+class Range(NamedTuple):
     start: float  # untrained
     ceiling: float  # of what training may choose
 
 
 ESTIMATION = {
-    "blend": TunedValue("posterior_share", 0.5, 1),
-    "shape": TunedValue("pattern_weight", 1.0, 3),
-    "caution": TunedValue("pattern_blur", 2.0, 32),
-    "pooling": TunedValue("delay_pooling", 0.5, 4),
-    "revival": TunedValue("power_floor", 0.03, 4),
-    "decay": TunedValue("delay_decay", 0.05, 1),
-    "stride": TunedValue("amplifier_step", 0.7, 2),
-    "reach": TunedValue("gain_step", 1.5, 6),
-    "noise": TunedValue("noise_gain", 1.0, 8),
-    "doubt": TunedValue("error_share", 0.3, 8),
+    "posterior_share": Range(0.2, 0.4),
+    "pattern_weight": Range(1.0, 3),
+    "pattern_blur": Range(0.6, 9.6),
+    "delay_pooling": Range(0.2, 1.6),
+    "power_floor": Range(0.15, 20),
+    "delay_decay": Range(0.05, 1),
+    "amplifier_step": Range(0.7, 2),
+    "gain_step": Range(1.0, 4),
+    "noise_gain": Range(0.8, 6.4),
+    "error_share": Range(0.03, 0.8),
 }
-"""By the names that checkpoints, ``layer_values`` and TensorBoard have for them."""
+
+# Retries differ in how firmly the power's pattern holds the fit. Too little leaves it to a weak pilot, and too much can
+# hold it at the channel's mirror image.
+ATTEMPTS: tuple[Mapping[str, float], ...] = (
+    {},
+    {"posterior_share": 5.0, "pattern_weight": 2.0, "pattern_blur": 5 / 6},
+    {"posterior_share": 5.0, "pattern_weight": 0.0},
+)
+# Where each symbol keeps to a part of the band, only its posterior holds what its own sample says of the channel.
+_WITHIN_SUBBANDS = {"posterior_share": 5.75}
+_WITH_KNOWN_CHANNEL = {"noise_gain": 1.25, "error_share": 3.0}
+
+
+def range_factors(has_subbands: bool, knows_channel: bool, attempt: int = 0) -> dict[str, float]:
+    """What stretches the ranges above on a link. One set of trained weights so serves every link."""
+    factors = dict(ATTEMPTS[attempt])
+    factors |= _WITHIN_SUBBANDS if has_subbands else {}
+    factors |= _WITH_KNOWN_CHANNEL if knows_channel else {}
+    return factors
 
 
 def tuning_of(values: Mapping[str, Scalar], factors: Mapping[str, float]) -> Tuning:
-    """From a layer's ``values`` by their stored names, times any ``factors`` by field."""
-    return Tuning(
-        **{one.field: values.get(name, one.start) * factors.get(one.field, 1.0) for name, one in ESTIMATION.items()}
-    )
+    """A layer's ``values``, and the untrained ones for those that it lacks."""
+    return Tuning(**{name: values.get(name, one.start * factors.get(name, 1.0)) for name, one in ESTIMATION.items()})

@@ -15,7 +15,7 @@ M = TypeVar("M", bound=nn.Module)
 UNITS = 32  # of the GRU. Checkpoints fix both sizes
 UNITS_FOR_LINKS = 48
 EVIDENCE = 12
-"""How many numbers :func:`evidence` gives."""
+"""How many numbers :func:`controller_evidence` gives."""
 LINK_EVIDENCE = 7
 """How many :func:`link_evidence` gives."""
 LEAST_LEVEL = 1e-4
@@ -29,10 +29,16 @@ _LONGEST = 512  # longer frames behave alike, and are too slow to train on
 class Controller(nn.Module):
     """One GRU cell, shared by all layers: evidence in, a shift for each of the layer's ``values`` out.
 
-    Untrained, it shifts nothing. No weight depends on N. One that ``sees_link`` also takes :func:`link_evidence`.
+    Untrained, it shifts nothing. No weight depends on N. As an `UnrolledReceiver`'s attribute ``control`` it joins that
+    one's `schedule`.
+
+    Args:
+        layers: Those of the receiver, 1 to 200.
+        values: How many `PerLayer` values the receiver has.
+        sees_link: Whether it also takes 7 numbers that describe the link, as the wide models' controllers do.
     """
 
-    def __init__(self, layers: int, values: int, sees_link: bool) -> None:
+    def __init__(self, layers: int, values: int, sees_link: bool = False) -> None:
         super().__init__()
         seen, units = (EVIDENCE + LINK_EVIDENCE, UNITS_FOR_LINKS) if sees_link else (EVIDENCE, UNITS)
         generator = torch.Generator().manual_seed(0)
@@ -42,19 +48,30 @@ class Controller(nn.Module):
         self.write = nn.Parameter(torch.zeros(units, values))
 
     def forward(self, offset: Tensor, seen: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The shifts ``[B, values]`` for a layer's ``offset`` and the evidence ``seen``, and the next memory."""
+        """The shifts ``[B, values]``, and the next memory. A `Schedule` calls it.
+
+        Args:
+            offset: The layer's own row of weights.
+            seen: The evidence, `[B, 12]`.
+            memory: What the last layer's call returned. None at first.
+        """
         updated = self.cell(torch.tanh(self.read(seen.to(self.write.dtype)) + offset), memory)
         return (updated @ self.write).to(seen.dtype), updated
 
 
 @torch.no_grad()
-def evidence(
+def controller_evidence(
     observation: Observation, error: Tensor, step: Gaussian, last_step: Tensor, message: Gaussian, posterior: Gaussian
 ) -> Tensor:
-    """What the controller sees of each frame, ``[B, EVIDENCE]``: averages only, each of about unit size.
+    """What the controller sees of each frame, ``[B, 12]``: averages only, each of about unit size.
 
-    ``error`` is what the symbols leave unexplained of the samples, and ``step`` the correction that the layer has
-    made of it. ``last_step``, ``message`` and ``posterior`` are those of the layer before.
+    Args:
+        observation: The frames.
+        error: What the last posterior leaves unexplained of the samples, shaped as the observation's `received`.
+        step: What this layer's linear step adds to the prior's mean, with the variance of its message.
+        last_step: The mean of the step in the layer before; zeros at first.
+        message: The denoiser's input in the layer before; at first, the first belief.
+        posterior: Its output there; at first, the first belief.
     """
     spacing = (2 * observation.constellation.half_spacing) ** 2
     gain = observation.channel_power + LEAST_POWER

@@ -16,7 +16,7 @@ from torch import Tensor
 from ftnwaft.receivers.model.messages import MIN_VARIANCE, Gaussian, damp, neighbourhood
 from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.receivers.model.symbol_messages import equaliser_ridge, match_symbols
-from ftnwaft.receivers.unfolding.controller import evidence
+from ftnwaft.receivers.unfolding.controller import controller_evidence
 from ftnwaft.receivers.unfolding.mlmp_state import State, Tables
 from ftnwaft.receivers.unfolding.schedule import Schedule
 from ftnwaft.tensors import mean_power, power
@@ -53,7 +53,7 @@ def steered_move(
         scale = shape.rsqrt()
         even_step = Gaussian(step.mean * scale, step.variance / shape)
         last_move = last_move * scale
-    seen = evidence(observation, error, even_step, last_move, state.message, state.posterior)
+    seen = controller_evidence(observation, error, even_step, last_move, state.message, state.posterior)
     values = schedule.steer(seen if link is None else torch.cat([seen, link], 1))
     move = values["step"] * step.mean + values["momentum"] * state.move
     variance = values["variance"] * step.variance + values["spread"] * mean_power(even_step.mean) + MIN_VARIANCE

@@ -6,6 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from ftnwaft.errors import InputError
 from ftnwaft.receivers.model.tuning import ESTIMATION
 from ftnwaft.receivers.unfolding.controller import Controller
 from ftnwaft.receivers.unfolding.gradient_limit import with_limited_gradient
@@ -19,13 +20,22 @@ class PerLayer(nn.Module):
     """One value for each layer, from 0 to ``ceiling``.
 
     The value is ceiling·sigmoid(logit(start/ceiling) + offset). Offsets start at 0 and are parameters
-    only where ``learned``, so an untrained receiver equals the fixed one in any precision.
+    only where ``learned``, so an untrained receiver equals the fixed one in any precision. As an attribute of an
+    `UnrolledReceiver` it joins that one's `schedule`, and TensorBoard shows it by the attribute's name.
+
+    Args:
+        layers: How many, 1 to 200.
+        start: The value before training, from 0 to the ceiling.
+        ceiling: The most that training may choose, above 0.
+        learned: Whether training may change it.
     """
 
     offset: Tensor
 
-    def __init__(self, layers: int, start: float, ceiling: float, learned: bool) -> None:
+    def __init__(self, layers: int, start: float, ceiling: float, learned: bool = True) -> None:
         super().__init__()
+        if not (ceiling > 0 and 0 <= start <= ceiling):
+            raise InputError(f"A per-layer value starts between 0 and its ceiling of {ceiling}, not at {start}.")
         self.ceiling = ceiling
         self.learned = learned
         # At either end of its range a sigmoid has no slope to learn from.
@@ -63,7 +73,17 @@ def progress(variance: Tensor) -> Tensor:
 
 
 class Schedule:
-    """The values of one run through the layers. Slopes and a controller shift their logits, frame by frame."""
+    """The values of one run through the layers. Slopes and a controller shift their logits, frame by frame.
+
+    `UnrolledReceiver.schedule` makes one.
+
+    Args:
+        parts: Each `PerLayer` by its name.
+        slopes: Those of `learn=[adaptation]`, or None.
+        controller: A `Controller` for as many values as there are parts, or None.
+        gradient_limit: The largest gradient that one frame may give a value. None is no limit.
+        range_factors: What stretches each part's range, by its name.
+    """
 
     def __init__(
         self,
@@ -71,20 +91,32 @@ class Schedule:
         slopes: Slopes | None,
         controller: Controller | None,
         gradient_limit: float | None = None,
+        range_factors: Mapping[str, float] | None = None,
     ) -> None:
+        if controller is not None and (steered := controller.write.shape[1]) != len(parts):
+            raise InputError(
+                f"The controller sets {steered} values, but the receiver has {len(parts)}: {', '.join(parts)}."
+            )
+        self.range_factors = range_factors or {}
+        ceilings = [part.ceiling * self.range_factors.get(name, 1) for name, part in parts.items()]
         self.parts = parts
         self.slopes = slopes
         self.controller = controller
         self.gradient_limit = gradient_limit
         self.logits = torch.stack([part.logits() for part in parts.values()], 1)
-        self.fixed = torch.stack([part.values() for part in parts.values()], 1)
-        self.ceilings = torch.stack([self.logits.new_full((), part.ceiling) for part in parts.values()])
+        self.ceilings = torch.stack([self.logits.new_full((), ceiling) for ceiling in ceilings])
+        self.fixed = self.ceilings * self.logits.sigmoid()
+        self.ahead: dict[str, Tensor] = {}
         self.adapted: Tensor | None = None
         self.steered: Tensor | None = None
         self.memory: Tensor | None = None
 
     def at(self, layer: int) -> Self:
-        """Go on to this layer. It takes its own rows here, so that one compiled layer can serve for all."""
+        """Go on to this layer. It takes its own rows here, so that one compiled layer can serve for all.
+
+        Args:
+            layer: Its number, from 0.
+        """
         self.own_logits = self.logits[layer]
         self.own_values = self.fixed[layer]
         self.own_slopes = None if self.slopes is None else self.slopes.offset[layer]
@@ -101,8 +133,12 @@ class Schedule:
         """The layer's values again, now that the controller has seen its step.
 
         Those that went into the step are spent. The controller's choice for them holds in the next layer.
+
+        Args:
+            evidence: What `controller_evidence` gives, `[B, 12]`.
         """
-        assert self.controller is not None
+        if self.controller is None:
+            raise InputError("steer needs a Controller as the receiver's attribute control.")
         self.steered, self.memory = self.controller(self.own_offset, evidence, self.memory)
         return self._shifted() | {name: self.ahead[name] for name in _BEFORE_THE_STEP if name in self.ahead}
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from ftnwaft.errors import InputError
 from ftnwaft.limits import ListOf, OneOf, checked, require
@@ -29,14 +29,11 @@ class Unrolled(nn.Module):
         self._compiled: Callable[..., Any] | None = None
 
     def iterate(self, observation: Observation) -> Iterator[LayerOutput]:
+        """Yield a `LayerOutput` for each layer."""
         raise NotImplementedError
 
     def per_layer_parts(self) -> dict[str, PerLayer]:
         return {name: part for name, part in self.named_children() if isinstance(part, PerLayer)}
-
-    def layer_values(self) -> dict[str, Tensor]:
-        """Each per-layer value ``[layers]`` by its name, such as ``damping``, ahead of any controller's shift."""
-        return {name: part.values() for name, part in self.per_layer_parts().items()}
 
     def compile_layers(self, **options: Any) -> None:
         """Run every layer after the first through one ``torch.compile`` of it, with these options."""
@@ -66,11 +63,15 @@ class Unrolled(nn.Module):
 
     def _add_steering(self, sees_link: bool = False, estimation: Mapping[str, float] | None = None) -> None:
         """For the per-layer values made so far, and the estimator's where they are learned, with any other starts."""
-        for name, (_, start, ceiling) in ESTIMATION.items() if "estimation" in self.learn else ():
+        for name, (start, ceiling) in ESTIMATION.items() if "estimation" in self.learn else ():
             self.add_module(name, PerLayer(self.layers, (estimation or {}).get(name, start), ceiling, learned=True))
         size = self.layers, len(self.per_layer_parts())
         self.adaptation = Slopes(*size) if "adaptation" in self.learn else None
         self.control = Controller(*size, sees_link) if "control" in self.learn else None
 
-    def _schedule(self) -> Schedule:
-        return Schedule(self.per_layer_parts(), self.adaptation, self.control, self._gradient_limit)
+    def schedule(self, observation: Observation) -> Schedule:
+        """The values for one run through the layers: those of every `PerLayer`, shifted by any `control`."""
+        return self._schedule_with(observation.range_factors)
+
+    def _schedule_with(self, range_factors: Mapping[str, float]) -> Schedule:
+        return Schedule(self.per_layer_parts(), self.adaptation, self.control, self._gradient_limit, range_factors)

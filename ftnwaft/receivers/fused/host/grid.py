@@ -28,6 +28,7 @@ class Grid(NamedTuple):
     recurrence: Array
     term_precision: Array  # [1, terms]
     first_error_power: np.float32
+    first_update: int  # above 0 where it goes on from an earlier pass
     phases: int  # of the delay grid; 0 if the channel is told, and all that follows is then empty
     pilot_strength: np.float32
     sparsity: np.float32
@@ -72,6 +73,7 @@ def grid_of(estimator: JointEstimator, model: Model) -> Grid:
         recurrence=np.array(recurrence(), np.float32),
         term_precision=as_array(term_precision(torch.tensor([PRIOR_VARIANCES]), beside_a_fit=fit is not None)),
         first_error_power=np.float32(torch.as_tensor(transmitter.error_power).mean()),
+        first_update=estimator.first_update,
         phases=fit.phases if fit else 0,
         pilot_strength=np.float32(float(estimator.pilot_strength) if fit else 0),
         sparsity=np.float32(fit.sparsity if fit else 0),

@@ -1,6 +1,5 @@
 """A receiver's schedule as the plain arrays that kernels take."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -53,12 +52,10 @@ class Plan(NamedTuple):
     write: Array  # [U, V]
 
 
-def plan_of(schedule: Schedule, factors: Mapping[str, float] | None = None) -> Plan:
-    """``factors`` are those of an estimator on its values."""
+def plan_of(schedule: Schedule) -> Plan:
     # Finite, since the kernels are compiled not to expect infinities.
     logits = schedule.logits.float().clamp(-60, 60)
-    own_fields = [ESTIMATION[name].field if name in ESTIMATION else name for name in schedule.parts]
-    places = torch.tensor([[float(own == field) for field in Values._fields] for own in own_fields])
+    places = torch.tensor([[float(own == field) for field in Values._fields] for own in schedule.parts])
     slopes = torch.zeros_like(logits) if schedule.slopes is None else schedule.slopes.offset.float()
     weights = [torch.empty(shape) for shape in ((0, 0), (0, 0), (2, 0, 0), (2, 0), (0, len(Values._fields)))]
     if (network := schedule.controller) is not None:
@@ -67,7 +64,6 @@ def plan_of(schedule: Schedule, factors: Mapping[str, float] | None = None) -> P
         weights += [torch.stack([cell.weight_ih.T, cell.weight_hh.T]), torch.stack([cell.bias_ih, cell.bias_hh])]
         weights += [network.write.float() @ places]
     ceilings = schedule.ceilings.float() @ places
-    for name, (field, start, _) in ESTIMATION.items():  # a logit of 0 gives half the ceiling
-        place = Values._fields.index(field)
-        ceilings[place] = (factors or {}).get(field, 1) * (ceilings[place] if name in schedule.parts else 2 * start)
+    for name in ESTIMATION.keys() - schedule.parts.keys():  # a logit of 0 gives half the ceiling
+        ceilings[Values._fields.index(name)] = 2 * ESTIMATION[name].start * schedule.range_factors.get(name, 1)
     return Plan(*map(as_array, (logits @ places, ceilings, slopes @ places, *weights)))

@@ -2,6 +2,7 @@
 
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import cache
 from importlib import import_module
 
@@ -12,12 +13,12 @@ from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.ep import Ep
-from ftnwaft.receivers.estimation.interface import Cooperation, EstimatedTaps
+from ftnwaft.receivers.estimation.interface import Batch, Estimator
 from ftnwaft.receivers.estimation.joint import JointEstimator
 from ftnwaft.receivers.fused.host.model import Model, as_array, model_of
-from ftnwaft.receivers.fused.host.twins import TWINS, Call, joint_call, kernel_for, known_gains
-from ftnwaft.receivers.model.messages import Detection, Gaussian, LayerOutput
-from ftnwaft.receivers.model.observation import Observation
+from ftnwaft.receivers.fused.host.twins import TWINS, Call, joint_call, kernel_for, known_gains, restore_from_kernel
+from ftnwaft.receivers.model.messages import Detection, Gaussian, LayerOutput, first_belief
+from ftnwaft.receivers.model.observation import Observation, Values
 from ftnwaft.tensors import Scalar
 
 _CHUNKS_PER_THREAD = 8
@@ -45,9 +46,6 @@ class Fused(Receiver):
         self.rare_failure_ber = receiver.rare_failure_ber
         self.trained_amplifier = receiver.trained_amplifier
 
-    def _cooperation(self) -> Cooperation:
-        return self.receiver._cooperation()._replace(estimate_and_detect=self._estimate_and_detect)
-
     @torch.no_grad()
     def forward(
         self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
@@ -55,34 +53,42 @@ class Fused(Receiver):
         receiver = self.receiver
         prior = [] if prior_llr is None else [prior_llr]
         module = self._kernel(received, None) if self.takes_prior or not prior else None
-        if isinstance(channel, EstimatedTaps) and (channel.refining or module == "joint"):
+        if self.estimator and (module == "joint" or (self.refines and self.estimator.uses_symbols)):
             module = None
         if module is None or max(map(abs, channel.delays)) > self.link.n:
             detection: Detection = receiver(received, channel, noise_variance, *prior)
             return detection
         if module == "joint":
-            return self._jointly(receiver._amplifier_estimator(received, channel, noise_variance), *prior)
-        if isinstance(channel, EstimatedTaps):
-            channel = ChannelTaps(channel.gains, channel.delays, channel.bare)
-        observation = receiver.observe(received, channel, noise_variance)
+            batch = Batch(self._transmitter(received), received, None, channel, noise_variance)
+            return self._jointly(JointEstimator(batch), *prior)
+        # A copy of the taps, for which the receiver does not ask an estimator for its own form of them.
+        observation = receiver.observe(received, replace(channel), noise_variance)
         call = TWINS[type(receiver)].call(receiver, observation, *prior)
         output = _run(module, observation, model_of(observation), call)
         return output.detection(observation.constellation, getattr(receiver, "calibrated", False))
 
+    def first_values(self, estimator: Estimator) -> Values:
+        return self.receiver.first_values(estimator)
+
     @torch.no_grad()
-    def _estimate_and_detect(
-        self, received: Tensor, csi: EstimatedCsi, attempt: int, *prior: Tensor
-    ) -> Detection | None:
-        if self._kernel(received, csi) != "joint":
+    def estimate_and_detect(self, estimator: Estimator, *prior: Tensor) -> Detection | None:
+        if not isinstance(estimator, JointEstimator) or self._kernel(estimator.received, estimator.bounds) != "joint":
             return None
-        return self._jointly(JointEstimator(self._transmitter(received), csi, received, attempt), *prior)
+        if not estimator.fit and max(map(abs, estimator.known_taps.delays)) > self.link.n:
+            return None
+        return self._jointly(estimator, *prior)
 
     def _jointly(self, estimator: JointEstimator, *prior: Tensor) -> Detection:
         assert isinstance(self.receiver, Ep)
+        if not estimator.fit:  # the kernel starts a fit itself
+            nothing = estimator.transmitter.no_symbols(estimator.received)
+            estimator.start(first_belief(self.link.constellation, nothing, *prior)[0], {})
         observation = estimator.observation()
         model = model_of(observation)
         call = joint_call(self.receiver, estimator, observation, model, *prior)
-        return self.receiver._detection(_run("joint", observation, model, call))
+        output = _run("joint", observation, model, call)
+        restore_from_kernel(estimator, call)
+        return self.receiver._detection(output)
 
     def _kernel(self, received: Tensor, csi: EstimatedCsi | None) -> str | None:
         suitable = received.is_cpu and received.dtype == torch.complex64 and len(received) > 0

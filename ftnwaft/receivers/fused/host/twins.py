@@ -1,6 +1,6 @@
 """Which kernel stands in for which receiver, what it supports, and its arguments by name. Nothing here needs Numba."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -18,17 +18,19 @@ from ftnwaft.link.waveform.fourier import FourierOperator
 from ftnwaft.link.waveform.waft import Waft
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.ep import Ep, variance_shortfall
-from ftnwaft.receivers.estimation.joint import FIRST_NOISE, JointEstimator
+from ftnwaft.receivers.estimation.joint import JointEstimator
 from ftnwaft.receivers.fused.host.grid import grid_of
 from ftnwaft.receivers.fused.host.model import GROUP, Model, as_array, records
 from ftnwaft.receivers.fused.host.plan import plan_of
 from ftnwaft.receivers.mlmp import Mp, PaIcMlmp
 from ftnwaft.receivers.mmse import MAX_STEPS, Mmse
+from ftnwaft.receivers.model.amplifier_terms import TERMS
 from ftnwaft.receivers.model.gains import even_frequencies, local_gain
 from ftnwaft.receivers.model.messages import Gaussian, first_belief
 from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.receivers.model.transmitter import Taps
 from ftnwaft.receivers.unfolding.controller import link_evidence
+from ftnwaft.tensors import power
 
 
 class Call(NamedTuple):
@@ -52,7 +54,7 @@ def _mmse(receiver: Mmse, observation: Observation) -> Call:
 def _mlmp(receiver: PaIcMlmp, observation: Observation, prior_llr: Tensor | None = None) -> Call:
     first, log_prior = first_belief(observation.constellation, observation.no_symbols(), prior_llr)
     noise = observation.disturbance(getattr(receiver, "distortion_as_noise", False))
-    shared = {"plan": plan_of(receiver._schedule()), "cancels": receiver.cancels_distortion}
+    shared = {"plan": plan_of(receiver.schedule(observation)), "cancels": receiver.cancels_distortion}
     shared["early_stop"] = receiver._stops_early()
     gain = noise[:, :0]
     link = noise[:, :0]
@@ -79,11 +81,9 @@ def _ep(receiver: Ep, observation: Observation, prior_llr: Tensor | None = None)
     return Call(call.shared | {"sent_shares": as_array(shares)}, call.by_frame | by_frame, call.log_prior)
 
 
-def _ep_layers(
-    receiver: Ep, observation: Observation, prior_llr: Tensor | None, factors: Mapping[str, float] | None = None
-) -> Call:
+def _ep_layers(receiver: Ep, observation: Observation, prior_llr: Tensor | None) -> Call:
     first, log_prior = receiver.first_belief(observation.no_symbols(), prior_llr)
-    shared = {"plan": plan_of(receiver._schedule(), factors), "early_stop": receiver.early_stop}
+    shared = {"plan": plan_of(receiver.schedule(observation)), "early_stop": receiver.early_stop}
     shared |= {"steps": receiver.cg_steps, "tolerance": np.float32(receiver.cg_tolerance)}
     by_frame = _for_layers(observation, first, log_prior, shortfall=variance_shortfall(observation))
     return Call(shared, by_frame | _for_solving(observation), log_prior)
@@ -93,13 +93,13 @@ def joint_call(
     receiver: Ep, estimator: JointEstimator, observation: Observation, model: Model, prior_llr: Tensor | None = None
 ) -> Call:
     """For an estimator that has started if the channel is told. If it is to be fitted, the kernel starts it."""
-    call = _ep_layers(receiver, observation, prior_llr, estimator.factors)
+    call = _ep_layers(receiver, observation, prior_llr)
     shared = {"grid": grid_of(estimator, model)}
     tiles = estimator.tiles
     frames = len(observation.received)
     if estimator.fit:
-        received = estimator.received * estimator.level.rsqrt()
-        call.by_frame["powers"]["noise"] = FIRST_NOISE
+        received = estimator.samples * estimator.level.rsqrt()
+        call.by_frame["powers"]["noise"] = as_array(estimator.noise[:, 0])
     else:
         received = observation.received + observation.forward(observation.transmitter.pilot.expand(frames, -1))
     gain = local_gain(observation.channel, observation.isi, tiles.times, even_frequencies(tiles.size, received.device))
@@ -108,7 +108,31 @@ def joint_call(
     by_frame["measured"] = as_array(
         gain.new_empty(frames, 1, 0) if measured is None else measured.reshape(frames, 1, -1)
     )
+    state = estimator.state()
+    nothing = received.new_zeros(frames, 0, 0)
+    kept = {
+        "channel_weights": state.get("weights", nothing),
+        "delay_powers": state.get("powers", nothing.real).flatten(1),
+        "amplifier_weights": state.get("amplifier", received.new_zeros(frames, TERMS)),
+        "gain_change": received.new_ones(frames),
+        "noises": received.real.new_zeros(frames, 2),
+    }
+    by_frame |= {name: as_array(one).copy() for name, one in kept.items()}  # the kernel writes into them
     return Call(call.shared | shared, call.by_frame | by_frame, call.log_prior)
+
+
+def restore_from_kernel(estimator: JointEstimator, call: Call) -> None:
+    """Give the estimator the state that the kernel ended with."""
+    names = "channel_weights", "delay_powers", "amplifier_weights", "gain_change", "noises"
+    weights, powers, amplifier, change, noises = (torch.from_numpy(call.by_frame[name]) for name in names)
+    if estimator.fit:
+        found = {"weights": weights, "powers": powers[:, None]}
+    else:
+        # The kernel's powers are on the scale of its observation, and it divides the samples by the gain's change.
+        scale = power(estimator.gain) * estimator.known_taps.mean_power() + estimator.disturbance
+        noises = noises * scale * power(change[:, None])
+        found = {"gain": estimator.gain * change[:, None]}
+    estimator.restore(found | {"amplifier": amplifier, "noise": noises[:, :1], "disturbance": noises[:, 1:]})
 
 
 def known_gains(taps: Taps, antennas: int) -> Tensor:
@@ -167,7 +191,7 @@ def kernel_for(receiver: Receiver, csi: EstimatedCsi | None = None) -> str | Non
         and not (isinstance(amplifier, MemorylessAmplifier) and _has_twins(link))
     ):
         return None
-    if not learns and not receiver._cooperation().refines_with(csi):
+    if not learns and not (csi and receiver.refines and csi.estimator != "textbook"):
         return twin.module
     long_enough = link.n >= 2 * (link.pulses.span + GROUP) + (csi.max_delay or 0 if csi else 0)
     joint = (csi is None or csi.estimator == "joint") and getattr(amplifier, "pooled", None) is None

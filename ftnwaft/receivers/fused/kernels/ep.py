@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ftnwaft.jit import compiled, inlined, kernel
-from ftnwaft.receivers.ep import LEAST_SHARE, MAX_FEEDBACK
+from ftnwaft.receivers.ep import LEAST_SHARE
 from ftnwaft.receivers.fused.host.model import Array, Model
 from ftnwaft.receivers.fused.host.plan import Plan
 from ftnwaft.receivers.fused.kernels.denoiser import informed_posterior
@@ -34,6 +34,7 @@ from ftnwaft.receivers.fused.kernels.vectors import (
     store_layer,
 )
 from ftnwaft.receivers.model.messages import MIN_VARIANCE
+from ftnwaft.receivers.model.steps import MAX_FEEDBACK
 from ftnwaft.receivers.unfolding.controller import LEAST_POWER
 
 

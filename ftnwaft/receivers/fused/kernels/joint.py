@@ -311,8 +311,8 @@ def fitted_view(model: Model, grid: Grid, fit: Fit) -> View:
 
 
 @inlined
-def _regained(grid: Grid, fit: Fit, target: Array, found: Denoised, reach: Real) -> tuple[Fit, Array, Real]:
-    """The fit and the samples after ``gain_change``, and the factor on their power."""
+def _regained(grid: Grid, fit: Fit, target: Array, found: Denoised, reach: Real) -> tuple[Fit, Array, complex]:
+    """The fit and the samples after ``gain_change``, and the factor on those samples."""
     n = target.shape[1]
     weights = scaled(ONE / found.precision.max(), found.precision)
     weighted = times(weights, found.mean)
@@ -326,7 +326,7 @@ def _regained(grid: Grid, fit: Fit, target: Array, found: Denoised, reach: Real)
     factor[1, 0, 0] = inverse.imag
     size = f32(abs(inverse) ** 2)
     regained = Fit(*fit[:8], fit.noise * size, fit.disturbance, fit.error, fit.fitted)
-    return regained, flat(product(factor, target.reshape(2, 1, n))), size
+    return regained, flat(product(factor, target.reshape(2, 1, n))), inverse
 
 
 @compiled
@@ -354,13 +354,21 @@ def run_frames(
     powers: Array,
     tile_gain: Array,
     measured: Array,
+    channel_weights: Array,
+    delay_powers: Array,
+    amplifier_weights: Array,
+    gain_change: Array,
+    noises: Array,
     local_gain: Array,
     spectral_gain: Array,
     symbols: Array,
     message_mean: Array,
     message_variance: Array,
 ) -> None:
-    """``received`` still holds the pilot. Where the channel is fitted the taps are empty, and else ``measured`` is."""
+    """``received`` still holds the pilot. Where the channel is fitted the taps are empty, and else ``measured`` is.
+
+    The arrays from ``channel_weights`` to ``noises`` hold the estimate to start from, and get the one that it ends with.
+    """
     for frame in range(len(received)):
         target = planar(received[frame])
         told = powers[frame]
@@ -377,19 +385,20 @@ def run_frames(
             unused,
         )
         values = layer_values(plan, len(received) * 0, f32(MIDDLE_VARIANCE - VARIANCE_FLOOR), state.memory)
-        weights = zeros(len(grid.basis), grid.steering.shape[1])
-        delay_powers = np.empty(grid.steering.shape[1], np.float32)
-        for d in range(len(delay_powers)):
-            delay_powers[d] = np.exp(-values.delay_decay * d / grid.phases)
+        weights = planar(channel_weights[frame].ravel()).reshape(2, len(grid.basis), grid.steering.shape[1])
+        first_powers = delay_powers[frame].copy()
+        if not grid.first_update:
+            for d in range(len(first_powers)):
+                first_powers[d] = np.exp(-values.delay_decay * d / grid.phases)
+            first_powers = scaled(ONE / first_powers.sum(), first_powers.reshape(1, len(first_powers)))[0]
         whole, half = bare_taps(grid, weights) if grid.phases else distortion_taps(model, taps, bare[frame])
-        delay_powers = scaled(ONE / delay_powers.sum(), delay_powers.reshape(1, len(delay_powers)))[0]
         error_power = f32(grid.phases > 0)
-        amplifier = zeros(1, TERMS)
-        gain = tile_gain[frame]
+        amplifier = planar(amplifier_weights[frame]).reshape(2, 1, TERMS)
+        gain = power(on_tiles(grid, weights)) if grid.phases and grid.first_update else tile_gain[frame]
         unmeasured = empty(1, 0)
         fit = Fit(
             weights,
-            Prior(delay_powers, of_scatter(len(delay_powers) if grid.tones.size else 0, len(grid.basis))),
+            Prior(first_powers, of_scatter(len(first_powers) if grid.tones.size else 0, len(grid.basis))),
             whole,
             half,
             gain,
@@ -405,13 +414,14 @@ def run_frames(
             samples = modulate(model, state.found.mean, AHEAD)
             belief = (state.found.mean, state.variance)
             rebuilt = rebuild(model, grid, samples, state.variance, len(half.delays) > 0)
-            for turn in range(FIRST_UPDATES if grid.phases and not layer else 0):
+            for turn in range(grid.first_update, FIRST_UPDATES if grid.phases and not layer else 0):
                 seen = measured[frame] if turn < MEASURED_UPDATES else unmeasured
                 fit = update(model, grid, fit, target, belief, rebuilt, values, turn >= FIRST_UPDATES // 2, noise, seen)
             values = layer_values(plan, layer, state.variance, state.memory)
             if layer and not grid.phases:
-                fit, target, size = _regained(grid, fit, target, state.found, values.gain_step)
-                noise *= size
+                fit, target, inverse = _regained(grid, fit, target, state.found, values.gain_step)
+                noise *= f32(abs(inverse) ** 2)
+                gain_change[frame] /= inverse
             if layer:
                 belief = beliefs(state.found, values.posterior_share)
                 fit = update(model, grid, fit, target, belief, rebuilt, values, layer > 0, noise, unmeasured)
@@ -431,5 +441,9 @@ def run_frames(
             )
             if early_stop and stands_still(model, state.found.mean, state.variance, before):
                 break
+        store(flat(fit.weights), channel_weights[frame].reshape(-1))
+        store(flat(fit.amplifier), amplifier_weights[frame])
+        delay_powers[frame] = fit.prior.powers
+        noises[frame, 0], noises[frame, 1] = fit.noise, fit.disturbance
         store(state.found.mean, symbols[frame])
         store_layer(state.found.message, state.found.precision, message_mean[frame], message_variance[frame])
