@@ -23,7 +23,19 @@ plugins:
             show_source: false
             show_bases: false
             members_order: alphabetical
-            filters: ["!^_"]
+            filters:  # what only the package itself uses
+              - "!^_"
+              - "!^(add_steering|ample_pilot|amplifier_input|amplifier_to_cancel|arrange_frames|at_each_delay|banded)$"
+              - "!^(beside|beside_distortion|bound_estimator|by_bin|calibration_signals|calibration_symbols)$"
+              - "!^(can_compile|chain|compiled_layer|detection_of|draws_apart|ends_settled_frames)$"
+              - "!^(estimate_and_detect|exact_spectral_gain|first_observation|first_values|gives_warnings)$"
+              - "!^(has_added_stages|input_of|is_memoryless|kept_table|latest|learns_amplifier|mean_path_power)$"
+              - "!^(mean_symbol_gain|model_to_solve|observation|operators|own_device|part_of_block|per_layer_value)$"
+              - "!^(pilot_layout|pilot_operator|predistorter_for|random_draws|random_stream|range_factors|refine)$"
+              - "!^(require_controller|require_sized|require_to_suit|response_to|run_layer|samples_plainly)$"
+              - "!^(saturated_power|schedule_with|simulated|spectra|start|tensor_on_link|transmitter_model_for)$"
+              - "!^(warn_if_crowded|warn_if_too_dense|warn_if_too_narrow|warn_if_unguarded|with_changes|with_pilots)$"
+              - "!^(without_bare)$"
             heading_level: 2
             show_root_heading: true
             show_root_full_path: false

@@ -38,7 +38,7 @@ def by_layer(receiver: fw.UnrolledReceiver, snr_db: float, blocks: int) -> Valid
     errors, chosen = torch.zeros(receiver.layers), []
     for frames in some_blocks(fw.FrameSource(receiver.link, snr_db), blocks):
         outputs = list(receiver.iterate(receiver.observe(frames.received, frames.channel, frames.noise_variance)))
-        errors += torch.stack([(receiver._detection(one).bits != frames.bits).float().mean() for one in outputs])
+        errors += torch.stack([(receiver.detection_of(one).bits != frames.bits).float().mean() for one in outputs])
         chosen.append(values_by_frame(outputs))
     return Validation((errors / len(chosen)).tolist(), value_quantiles(chosen))
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 import ftnwaft as fw
 from ftnwaft.link.coding.ldpc import CERTAIN, sionnas_encoder
-from ftnwaft.sionna_import import import_sionna
+from ftnwaft.numerics.sionna_import import import_sionna
 
 _STEPS_BETWEEN_CHECKS = 5
 _FRAMES_AT_ONCE = 32  # keeps the messages in a CPU's cache

@@ -14,7 +14,7 @@ from benchmarks.common import few
 from ftnwaft.experiments.settings.composer import Composer
 from ftnwaft.experiments.settings.tree import merged
 from ftnwaft.gpu.waits import needs_the_host, tensors_in
-from ftnwaft.randomness import Stream
+from ftnwaft.numerics.randomness import Stream
 from ftnwaft.training.frames import FrameStream
 from ftnwaft.training.loss import detection_loss
 

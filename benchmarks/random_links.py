@@ -64,7 +64,7 @@ def shaped_link(seed: int, number: int, fitted: Sequence[Path] = (), longest: in
     """The same link behind peak reduction, predistortion or both."""
     overrides, link = random_link(seed, number, fitted, longest)
     overrides |= _stages(seed, number, link)
-    return overrides, link_of(overrides)._with(_warns=False)
+    return overrides, link_of(overrides).with_changes(gives_warnings=False)
 
 
 def _stages(seed: int, number: int, link: fw.Link) -> Overrides:

@@ -45,7 +45,7 @@ def base_station(**settings: Any) -> fw.Link:
 
 def receivers() -> None:
     link = base_station(qam=64)
-    learning = link._with(receiver_amplifier=fw.LearnedAmplifier())
+    learning = link.with_changes(receiver_amplifier=fw.LearnedAmplifier())
     models = {name: fw.load_receiver(name, link) for name in ("ep_wide", "pa_ic_mlmp_wide", "pa_ic_mlmp_shaped")}
     print(f"IBO {link.ibo_db:.2f} dB, EVM {fw.measure_emissions(link).equalised_evm_percent:.1f}%")
     for snr_db, frames in few(((24, 256), (38, 1024))):

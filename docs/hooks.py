@@ -12,7 +12,7 @@ from mkdocs.structure.files import File, Files
 ROOT = Path(__file__).resolve().parent.parent
 OUTSIDE = {"index.md": ROOT / "README.md", "models.md": ROOT / "models" / "README.md"}
 PLACES = {source: name for name, source in OUTSIDE.items()}
-EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
+EXAMPLES = sorted((ROOT / "examples").rglob("*.py"))
 
 
 def on_files(files: Files, config: Any) -> Files:

@@ -10,14 +10,14 @@ import torch
 
 import ftnwaft
 from ftnwaft.errors import InputError
-from ftnwaft.limits import checked
 from ftnwaft.link.amplifiers.base import Amplifier
 from ftnwaft.link.channels.models import ChannelModel
 from ftnwaft.link.link import Link
 from ftnwaft.link.waveform.modulator import Modulator
-from ftnwaft.link_groups import LINK_GROUPS, STAGE_GROUPS, switch_of
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.estimation.interface import Estimator
+from ftnwaft.schema.limits import checked
+from ftnwaft.schema.link_groups import LINK_GROUPS, STAGE_GROUPS, switch_of
 
 T = TypeVar("T")
 M = TypeVar("M", bound=torch.nn.Module)

@@ -105,7 +105,7 @@ def interrupt(words, ready, number=signal.SIGTERM):
 
 
 def fitted_to_known_symbols(link, frames):
-    estimator = estimator_for(Batch(fw.Ep(link)._transmitter(frames.received), frames.received, link.csi))
+    estimator = estimator_for(Batch(fw.Ep(link).transmitter_model_for(frames.received), frames.received, link.csi))
     estimator.start(Gaussian(frames.symbols, torch.zeros(len(frames.symbols), 1)), {})
     return estimator
 

@@ -12,7 +12,7 @@ import yaml
 import ftnwaft as fw
 from ftnwaft.cli import COMMANDS, main
 from ftnwaft.experiments.settings.tree import flatten
-from ftnwaft.resources import shipped
+from ftnwaft.schema.resources import shipped
 
 
 def parameters(function):

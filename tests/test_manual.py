@@ -44,11 +44,12 @@ def undescribed(function, *docstrings):
 def test_every_public_argument_is_described():
     table = re.findall(r"^\| (`.+?) \|", (ROOT / "docs" / "reference.md").read_text("utf-8"), re.MULTILINE)
     shared, missing = {"self", *re.findall(r"\w+", " ".join(table))}, {}
+    hidden = "|".join(re.findall(r'- "!(.+)"', (ROOT / "mkdocs.yml").read_text("utf-8")))
     for name in set(fw.__all__) - {"InputError"}:
         value = getattr(fw, name)
         missing[name] = undescribed(value, value.__doc__)
         for key, method in inspect.getmembers(value, inspect.isfunction) if inspect.isclass(value) else ():
-            if key[0] != "_" and method.__module__.startswith("ftnwaft"):
+            if not re.match(hidden, key) and method.__module__.startswith("ftnwaft"):
                 docstrings = (getattr(base, key).__doc__ for base in value.__mro__ if hasattr(base, key))
                 missing[method.__qualname__] = undescribed(method, *docstrings) - shared
     assert not {name: arguments for name, arguments in missing.items() if arguments}

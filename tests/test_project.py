@@ -15,8 +15,9 @@ from tests.helpers import ROOT, cli, python, rows_of
 # Lowest first. A module imports from its own line and those above it.
 LAYERS = [
     {"gpu"},
-    {"errors", "limits", "draws", "tensors", "banded", "module_state", "randomness", "resources", "sionna_import"},
-    {"link_groups", "link.chain", "kernel_cache", "jit"},
+    {"errors", "schema"},
+    {"numerics"},
+    {"link.chain"},
     {"link.waveform", "link.amplifiers", "link.coding"},
     {"link.stages"},
     {"link.channels"},
@@ -86,7 +87,7 @@ def test_imports_point_one_way_and_make_no_circle():
         ("hydra", "experiments."),
         ("omegaconf", "experiments."),
         ("matplotlib", "plots."),
-        ("numba", ("jit", "receivers.fused.k")),
+        ("numba", ("numerics.jit", "receivers.fused.k")),
     ],
 )
 def test_a_framework_stays_in_its_part(library, home):

@@ -15,7 +15,7 @@ from tests.surface import surface
 from tests.test_project import blocks
 
 RELEASE = FIXTURES / "8254713"
-REMOVED = {"revision", "decoder", "code.decoder", "ep_16qam_4", "ep_16qam_6", "ep_estimated"}
+REMOVED = {"revision", "decoder", "observe_again", "ep_16qam_4", "ep_16qam_6", "ep_estimated"}
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(error floor|not trained on|trained by an earlier|folds back)")
 

@@ -14,7 +14,7 @@ from ftnwaft.cli.fit_pa import add_iq_arguments
 from ftnwaft.formats.iq.reader import open_iq
 from ftnwaft.formats.stored.predistorter import read_predistorter
 from ftnwaft.formats.stored.recordings import sample_files
-from ftnwaft.limits import Number, OrNull, require
+from ftnwaft.schema.limits import Number, OrNull, require
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ftnwaft.errors import InputError
-from ftnwaft.resources import shipped
+from ftnwaft.schema.resources import shipped
 
 _SHOWN = ("job", "hydra", "all")
 

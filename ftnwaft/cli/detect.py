@@ -23,7 +23,7 @@ from ftnwaft.experiments.settings.tree import Settings, as_yaml, escaped
 from ftnwaft.experiments.settings.validation import validate
 from ftnwaft.formats.files import require_new
 from ftnwaft.formats.stored.settings import require_harmless
-from ftnwaft.link_groups import link_in_brief, link_sections
+from ftnwaft.schema.link_groups import link_in_brief, link_sections
 
 if TYPE_CHECKING:
     from ftnwaft.formats.stored.frames import FramesFile
@@ -33,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("frames", type=Path, metavar="FRAMES", help="an .npz or .mat file")
     parser.add_argument("--output", type=Path, required=True, metavar="FILE", help="a new .npz or .mat file")
     parser.add_argument("--checkpoint", metavar="PATH", help="a trained receiver, or a shipped model's name")
+    parser.add_argument("--save-estimate", action="store_true", help="with csi=estimated: also the taps and the noise")
     add_setting_arguments(parser)
 
 
@@ -68,6 +69,8 @@ def run(options: argparse.Namespace) -> None:
         print(as_yaml(settings), end="")
         return
     if not settings["csi"]:
+        if options.save_estimate:
+            raise InputError("--save-estimate needs csi=estimated: here the channel is that of the file.")
         if settings["link"]["pilot"] != "symbols":  # the paths come from the file, but the model sizes the pilots
             del settings["channel"]
         if settings["link"]["pilot_power"] == "auto":  # what the receiver learns says nothing of what was sent
@@ -81,7 +84,7 @@ def run(options: argparse.Namespace) -> None:
         _size_guard_for(frames, settings)
     if checkpoint and (changes := differs_from_training(checkpoint, settings)):
         print(changes)
-    detect_frames(frames, settings, checkpoint, options.output)
+    detect_frames(frames, settings, checkpoint, options.output, options.save_estimate)
     shown = link_in_brief(settings) | {"ibo_db": settings["link"]["ibo_db"]}
     link = " ".join(f"{key}={value}" for key, value in shown.items())
     print(f"Detected {len(frames.received)} frames ({link}). Wrote {options.output}")

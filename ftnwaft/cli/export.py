@@ -18,7 +18,7 @@ from ftnwaft.experiments.settings.trained import differs_from_training, trained_
 from ftnwaft.experiments.settings.tree import as_yaml, escaped
 from ftnwaft.experiments.settings.validation import validate
 from ftnwaft.formats.files import require_new
-from ftnwaft.limits import Whole, require
+from ftnwaft.schema.limits import Whole, require
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

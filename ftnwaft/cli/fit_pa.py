@@ -20,7 +20,7 @@ from ftnwaft.errors import InputError
 from ftnwaft.formats.files import require_new
 from ftnwaft.formats.iq.file import NoSuchColumns
 from ftnwaft.formats.iq.reader import RAW_FORMATS, IqFile, needs_format, open_iq
-from ftnwaft.limits import RULES, Number, OrNull, require
+from ftnwaft.schema.limits import RULES, Number, OrNull, require
 
 if TYPE_CHECKING:
     from ftnwaft.link.amplifiers.fitting.fit import AmplifierFit

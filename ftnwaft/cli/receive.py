@@ -24,8 +24,8 @@ from ftnwaft.formats.files import replacing, require_new
 from ftnwaft.formats.iq.reader import IqFile, open_iq
 from ftnwaft.formats.stored.recordings import sent_settings
 from ftnwaft.formats.stored.settings import require_harmless
-from ftnwaft.limits import Number, OrNull, require
-from ftnwaft.link_groups import STAGE_GROUPS, link_in_brief, link_sections
+from ftnwaft.schema.limits import Number, OrNull, require
+from ftnwaft.schema.link_groups import STAGE_GROUPS, link_in_brief, link_sections
 
 if TYPE_CHECKING:
     from torch import Tensor

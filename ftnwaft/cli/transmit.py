@@ -19,7 +19,7 @@ from ftnwaft.experiments.settings.validation import validate_radio
 from ftnwaft.formats.files import require_size
 from ftnwaft.formats.iq.reader import RAW_FORMATS
 from ftnwaft.formats.stored.recordings import full_scale, recording_files
-from ftnwaft.limits import MAX_PAYLOAD_BYTES, Number, OrNull, require
+from ftnwaft.schema.limits import MAX_PAYLOAD_BYTES, Number, OrNull, require
 
 _INTEGER_PEAK = 0.9  # of full scale. A radio's interpolating filter overshoots the samples
 

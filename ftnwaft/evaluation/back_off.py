@@ -20,7 +20,7 @@ _SPANS = (8, 12, 16, 24, 32, 48, 64)
 
 def least_ibo(link: Link, limit: float, setting: str, method: str, margin_db: float = 0.0) -> Tensor:
     """For an ACLR of ``limit``, with the gradient that it has as an implicit function."""
-    link = finely_sampled(link)._with(_warns=False)
+    link = finely_sampled(link).with_changes(gives_warnings=False)
     if method == "adjacent" and link.pulses.oversampling < (least := oversampling_for_neighbours(link.pulses)):
         raise InputError(
             f"link.oversampling={link.pulses.oversampling} cannot show the neighbouring channel, which "
@@ -29,7 +29,7 @@ def least_ibo(link: Link, limit: float, setting: str, method: str, margin_db: fl
     waveform = link.calibration_waveform()
 
     def surplus_db(ibo_db: float) -> Tensor:
-        amplified = link._with(ibo_db=ibo_db).amplify(waveform)
+        amplified = link.with_changes(ibo_db=ibo_db).amplify(waveform)
         return ACLR_METHODS[method](link.pulses, amplified).double() - limit - margin_db
 
     with torch.no_grad():
@@ -44,11 +44,11 @@ def least_ibo(link: Link, limit: float, setting: str, method: str, margin_db: fl
 @torch.no_grad()
 def least_ibo_for_evm(link: Link, limit: float | str) -> float:
     percent = EVM_LIMITS_PERCENT[link.constellation.order] if isinstance(limit, str) else limit
-    link = link._with(_warns=False)
-    waveform, undistorted = link._calibration_signals()
+    link = link.with_changes(gives_warnings=False)
+    waveform, undistorted = link.calibration_signals()
 
     def surplus_db(ibo_db: float) -> Tensor:
-        evm = equalised_evm_percent(link, undistorted, link._with(ibo_db=ibo_db).amplify(waveform))
+        evm = equalised_evm_percent(link, undistorted, link.with_changes(ibo_db=ibo_db).amplify(waveform))
         return 20 * (percent / evm.clamp_min(1e-4)).log10()
 
     if (best := float(surplus_db(IBO_RANGE[1]))) < 0:
@@ -81,7 +81,7 @@ def _cure(link: Link, limit: float, method: str) -> str:
 
     def pulse_meets_it(span: int) -> bool:
         pulses = Pulses(own.xi, own.rolloff, own.oversampling, span)
-        return bool(ACLR_METHODS[method](pulses, link._with(pulses=pulses)._calibration_signals()[1]) > limit)
+        return bool(ACLR_METHODS[method](pulses, link.with_changes(pulses=pulses).calibration_signals()[1]) > limit)
 
     if pulse_meets_it(own.span):
         return "The pulse would allow it, so the amplifier or a stage leaks that much. Lower it."

@@ -14,7 +14,7 @@ from ftnwaft.link.link import Link
 from ftnwaft.link.stages.base import PLACES
 from ftnwaft.link.stages.pulses import Pulses
 from ftnwaft.link.stages.spectrum import adjacent_aclr_db, total_aclr_db
-from ftnwaft.tensors import as_number, power
+from ftnwaft.numerics.tensors import as_number, power
 
 _EQUALISER_TAPS = 33  # at the symbol rate
 _SAMPLED_BANDS = 3  # the sample rate over the signal's width that keeps fifth-order products out of its band
@@ -48,7 +48,7 @@ def measure_emissions(link: Link) -> Emissions:
         >>> round(measure_emissions(Link(ibo_db=4)).aclr_db)
         25
     """
-    waveform, undistorted = link._calibration_signals()
+    waveform, undistorted = link.calibration_signals()
     amplified = link.amplify(waveform)
     linear = measured_gain(undistorted, amplified) * undistorted
     error = power(link.pulses.receive(amplified - linear)).mean() / power(link.pulses.receive(linear)).mean()
@@ -56,7 +56,7 @@ def measure_emissions(link: Link) -> Emissions:
     peak = math.nan if isinstance(link.amplifier, LinearAmplifier) else as_number(link.amplifier.largest_output())
     fine = finely_sampled(link)
     limit = link.amplifier.measured_range()
-    beyond = math.nan if limit is None else float((link._amplifier_input(waveform).abs() > limit).double().mean())
+    beyond = math.nan if limit is None else float((link.amplifier_input(waveform).abs() > limit).double().mean())
     radiated = amplified if fine is link else fine.amplify(fine.calibration_waveform())
     return Emissions(
         aclr_db=float(total_aclr_db(fine.pulses, radiated)),
@@ -75,7 +75,7 @@ def short_of_saturation(amplifier: Amplifier) -> str:
     """What the SNR refers to, if a measured model's output is still rising where its range ends; else nothing."""
     if (end := amplifier.measured_range()) is None:
         return ""
-    inputs = end * torch.tensor([10 ** (-1 / 20), 1], dtype=torch.float64, device=amplifier._device)
+    inputs = end * torch.tensor([10 ** (-1 / 20), 1], dtype=torch.float64, device=amplifier.own_device)
     before, last = amplifier.tone_outputs(inputs).tolist()
     if not last > _RISING * before or last < as_number(amplifier.largest_output()) / _RISING:
         return ""
@@ -95,7 +95,7 @@ def finely_sampled(link: Link) -> Link:
     least = _SAMPLED_BANDS * as_number(pulses.xi) * (1 + pulses.rolloff)
     if pulses.oversampling >= least - 1e-9:
         return link
-    if link.amplifier.memory or link._has_added_stages:
+    if link.amplifier.memory or link.has_added_stages:
         if pulses.oversampling < 2 / _SAMPLED_BANDS * least:
             warnings.warn(
                 f"With link.oversampling={pulses.oversampling}, leakage folds back into the band, so the ACLR reads "
@@ -103,7 +103,7 @@ def finely_sampled(link: Link) -> Link:
                 stacklevel=1,
             )
         return link
-    return link._with(pulses=Pulses(pulses.xi, pulses.rolloff, _FINE_OVERSAMPLING, pulses.span))
+    return link.with_changes(pulses=Pulses(pulses.xi, pulses.rolloff, _FINE_OVERSAMPLING, pulses.span))
 
 
 def equalised_evm_percent(link: Link, undistorted: Tensor, amplified: Tensor) -> Tensor:
@@ -138,8 +138,8 @@ def signals_by_stage(link: Link) -> dict[str, Tensor]:
     stages = sorted(link.stages, key=lambda stage: PLACES.index(stage.before))
     signals = {}
     for count, name in enumerate(["No stage", *(f"After {type(stage).__name__}" for stage in stages)]):
-        partial = link._with(stages=nn.ModuleList(stages[:count]))
-        signals[name if name not in signals else f"{name} {count}"] = partial._amplifier_input(
+        partial = link.with_changes(stages=nn.ModuleList(stages[:count]))
+        signals[name if name not in signals else f"{name} {count}"] = partial.amplifier_input(
             partial.calibration_waveform()
         )
     return signals | {"After the amplifier": link.amplify(link.calibration_waveform())}

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ftnwaft.link.link import Frames, Link
-from ftnwaft.tensors import power
+from ftnwaft.numerics.tensors import power
 
 
 class Genie:

@@ -1,7 +1,7 @@
 """In what the link that a receiver was built for differs from the one whose frames it gets."""
 
 from ftnwaft.link.link import Link
-from ftnwaft.module_state import module_state, plain_value
+from ftnwaft.numerics.module_state import module_state, plain_value
 
 
 def link_differences(one: Link, other: Link) -> list[str]:

@@ -16,8 +16,8 @@ from ftnwaft.evaluation.scorer import Receivers, Scorer, Scores
 from ftnwaft.evaluation.source import FrameSource
 from ftnwaft.evaluation.supply import Supply
 from ftnwaft.evaluation.tally import Tally
-from ftnwaft.limits import checked
 from ftnwaft.receivers.base import Receiver
+from ftnwaft.schema.limits import checked
 
 _MIN_BAD_FRAMES = 30
 

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from ftnwaft.evaluation.intervals import Interval, proportion_interval
 from ftnwaft.evaluation.source import frames_per_block
 from ftnwaft.link.link import Link
-from ftnwaft.randomness import Stream, random_bits, stream_generator
-from ftnwaft.tensors import power
+from ftnwaft.numerics.randomness import Stream, random_bits, stream_generator
+from ftnwaft.numerics.tensors import power
 
 _BINS_PER_DB = 200
 _BINS = 60 * _BINS_PER_DB
@@ -49,7 +49,7 @@ def measure_papr(link: Link, frames: int = 100_000, seed: int = 0) -> PaprDistri
     block = frames_per_block(link.n)
     width = link.modulator.symbol_count * link.constellation.bits_per_symbol
     generator = stream_generator(seed, Stream.AUXILIARY, -1)
-    mean_db = 10 * power(link.calibration_waveform()).mean().log10() if link._has_added_stages else 0.0
+    mean_db = 10 * power(link.calibration_waveform()).mean().log10() if link.has_added_stages else 0.0
     for start in range(0, frames, block):
         bits = random_bits((min(block, frames - start), width), generator).to(link.device)
         peak_db = 10 * power(link.waveform(link.constellation(bits))).amax(-1).log10() - mean_db

@@ -13,7 +13,7 @@ from ftnwaft.formats.stored.frames import write_frames
 from ftnwaft.formats.stored.migrations import ALGORITHMS, algorithms_of, migrated
 from ftnwaft.formats.stored.results import Row, read_table, write_table
 from ftnwaft.link.sizing import chosen_settings
-from ftnwaft.link_groups import link_sections
+from ftnwaft.schema.link_groups import link_sections
 
 VERSION = 1
 PROGRESS_FILE = "progress.json"

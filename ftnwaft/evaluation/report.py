@@ -17,7 +17,7 @@ from ftnwaft.evaluation.tally import Tally
 from ftnwaft.formats.stored.migrations import ALGORITHMS
 from ftnwaft.formats.stored.results import Row
 from ftnwaft.link.link import Link
-from ftnwaft.tensors import as_number
+from ftnwaft.numerics.tensors import as_number
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def result_rows(point: Point, stop: StopRule) -> list[Row]:
                 "path": "fused"
                 if name in point.fused
                 else "compiled"
-                if getattr(receiver, "_compiled", None)
+                if getattr(receiver, "compiled_layer", None)
                 else "torch",
                 "retried_share": tally.retried[place] / max(1, tally.frames) if source.link.csi else 0.0,
                 "worst_frame": next(iter(tally.worst_frames(name)), math.nan),
@@ -139,7 +139,7 @@ def _link_columns(point: Point) -> Row:
         "csi": "perfect" if link.csi is None else "estimated",
         "estimator": link.csi.estimator_name if link.csi else "none",
         "retries": link.csi.retries if link.csi else 0,
-        "pilot": "symbols" if link.modulator._pilots else "superimposed" if link.has_pilot else "none",
+        "pilot": "symbols" if link.modulator.pilot_layout else "superimposed" if link.has_pilot else "none",
         "pilot_power": as_number(link.pilot_power),
         **{name: value for name, value in point.case.items() if name not in ("ibo_db", "code_rate", "pilot_power")},
     }

@@ -12,7 +12,7 @@ from ftnwaft.errors import InputError
 from ftnwaft.evaluation.genie import Genie
 from ftnwaft.evaluation.supply import Supply
 from ftnwaft.link.link import Frames
-from ftnwaft.randomness import Stream, stream_generator
+from ftnwaft.numerics.randomness import Stream, stream_generator
 from ftnwaft.receivers.base import Receiver, count_errors
 from ftnwaft.receivers.full import FullReceiver
 

@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from ftnwaft.draws import each_alternative
+from ftnwaft.schema.draws import each_alternative
 
 _CLIMBING_SHARE = 0.7  # of the frames; the rest decide among the best, which a first look cannot tell apart
 _TELLING_LOSS = 0.2  # settings differ only in the frames that they lose, so they are compared where as many are lost

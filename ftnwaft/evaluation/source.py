@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import SNR_DB, checked, require
 from ftnwaft.link.channels.importance import PLAIN, usable_fade_powers
 from ftnwaft.link.link import Draws, Frames, Link
-from ftnwaft.randomness import Stream, stream_generator
+from ftnwaft.numerics.randomness import Stream, stream_generator
+from ftnwaft.schema.limits import SNR_DB, checked, require
 
 
 def frames_per_block(n: int) -> int:
@@ -35,7 +35,7 @@ class FrameSource:
         True
     """
 
-    _stream = Stream.EVALUATION
+    random_stream = Stream.EVALUATION
 
     def __init__(
         self, link: Link, snr_db: float, seed: int = 0, fade_powers: Sequence[float] = PLAIN, paired: bool = False
@@ -54,7 +54,7 @@ class FrameSource:
         Args:
             number: 0 or more.
         """
-        return self._simulate(number, slice(None))
+        return self.simulated(number, slice(None))
 
     def frame(self, index: int) -> Frames:
         """One frame, as a batch of one.
@@ -63,32 +63,32 @@ class FrameSource:
             index: Its place in the sequence, 0 or more.
         """
         number, place = divmod(index, self.block_size)
-        return self._part(number, slice(place, place + 1))
+        return self.part_of_block(number, slice(place, place + 1))
 
     @torch.no_grad()
-    def _part(self, number: int, frames: slice) -> Frames:
+    def part_of_block(self, number: int, frames: slice) -> Frames:
         """``block(number)[frames]``, without simulating the others."""
         if type(self).block is not FrameSource.block:
             return self.block(number)[frames]
-        return self._simulate(number, frames)
+        return self.simulated(number, frames)
 
     @property
-    def _draws_apart(self) -> bool:
-        """Whether a block is no more than its :meth:`_draws`, simulated."""
-        return type(self).block is FrameSource.block and self.link._samples_plainly
+    def draws_apart(self) -> bool:
+        """Whether a block is no more than its :meth:`random_draws`, simulated."""
+        return type(self).block is FrameSource.block and self.link.samples_plainly
 
     @torch.no_grad()
-    def _draws(self, number: int) -> Draws:
+    def random_draws(self, number: int) -> Draws:
         generator = self._generator(number)
         for_bits = self._generator(number, -1) if self.paired else generator
-        return self.link._draws(self.block_size, generator, self.fade_powers, for_bits)
+        return self.link.random_draws(self.block_size, generator, self.fade_powers, for_bits)
 
-    def _simulate(self, number: int, frames: slice) -> Frames:
-        if self.link._samples_plainly:
-            return self.link._simulate(self._draws(number).part(frames), self.snr_db)
+    def simulated(self, number: int, frames: slice) -> Frames:
+        if self.link.samples_plainly:
+            return self.link.simulated(self.random_draws(number).part(frames), self.snr_db)
         if self.paired:
             raise InputError("paired=true needs a link with no hooks, and with Link's own sample and forward.")
         return self.link.sample(self.block_size, self.snr_db, self._generator(number), self.fade_powers)[frames]
 
     def _generator(self, *position: int) -> torch.Generator:
-        return stream_generator(self.seed, self._stream, *position)
+        return stream_generator(self.seed, self.random_stream, *position)

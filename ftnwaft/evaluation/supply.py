@@ -10,7 +10,7 @@ import torch
 
 from ftnwaft.evaluation.source import FrameSource
 from ftnwaft.link.link import Draws, Frames
-from ftnwaft.tensors import moved
+from ftnwaft.numerics.tensors import moved
 
 _MOST_THREADS = 8  # each draws some 30,000 frames a second
 
@@ -41,14 +41,14 @@ class Supply:
         size = source.block_size
         numbers = range(frames.start // size, -(-frames.stop // size))
         parts = [slice(max(0, frames.start - number * size), frames.stop - number * size) for number in numbers]
-        if not source._draws_apart:
-            return [source._part(*one) for one in zip(numbers, parts, strict=True)]
-        draws = (block.part(part) for block, part in zip(self._draws(numbers), parts, strict=True))
+        if not source.draws_apart:
+            return [source.part_of_block(*one) for one in zip(numbers, parts, strict=True)]
+        draws = (block.part(part) for block, part in zip(self.random_draws(numbers), parts, strict=True))
         runs = (_joined(list(run), source.link.device) for _, run in groupby(draws, _form))
-        return [source.link._simulate(run, source.snr_db) for run in runs]
+        return [source.link.simulated(run, source.snr_db) for run in runs]
 
-    def _draws(self, numbers: range) -> list[Draws]:
-        draw = self.source._draws
+    def random_draws(self, numbers: range) -> list[Draws]:
+        draw = self.source.random_draws
         if not self.draws_ahead:
             return [draw(number) for number in numbers]
         stride = len(numbers) * self.processes

@@ -30,7 +30,7 @@ class _Detector(nn.Module):
     def __init__(self, receiver: UnrolledReceiver, example: Frames) -> None:
         super().__init__()
         # In a tuple, so that its weights become constants. The calibration is done here, outside the program.
-        self.parts = receiver, receiver._transmitter(example.received), example.channel
+        self.parts = receiver, receiver.transmitter_model_for(example.received), example.channel
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         receiver, transmitter, like = self.parts
@@ -40,14 +40,14 @@ class _Detector(nn.Module):
         *_, last = receiver.iterate(
             Observation(transmitter, transmitter.rows.of_received(received), channel, inputs[-1])
         )
-        found = receiver._detection(last)
+        found = receiver.detection_of(last)
         return found.bits, found.llr
 
 
 @torch.no_grad()
 def write_programs(receiver: Receiver, example: Frames, program: Path, onnx: Path | None) -> None:
     """For batches shaped as ``example``."""
-    if not isinstance(receiver, UnrolledReceiver) or receiver.link.csi or receiver._learns_amplifier():
+    if not isinstance(receiver, UnrolledReceiver) or receiver.link.csi or receiver.learns_amplifier():
         raise InputError(
             "Only a layered receiver with perfect CSI and a known amplifier can be exported: "
             "set csi=perfect receiver_amplifier=same."

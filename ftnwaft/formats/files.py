@@ -13,7 +13,7 @@ from typing import Any
 import charset_normalizer
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import MAX_UNPACKED_BYTES
+from ftnwaft.schema.limits import MAX_UNPACKED_BYTES
 
 ANY_SIZE = 2**62  # the limit of a file that stays on disk
 LOCK_FILE = ".lock"

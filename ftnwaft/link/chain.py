@@ -1,4 +1,4 @@
-"""An ordered list of named steps. ``Transmitter._chain`` writes out the one from symbols to the antenna."""
+"""An ordered list of named steps. ``Transmitter.chain`` writes out the one from symbols to the antenna."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -14,7 +14,7 @@ from ftnwaft.link.amplifiers.memory_polynomial import MemoryPolynomial
 from ftnwaft.link.sizing import suitable_oversampling
 from ftnwaft.link.waveform.modulator import Modulator
 from ftnwaft.link.waveform.pilots import known_sequence
-from ftnwaft.tensors import as_number
+from ftnwaft.numerics.tensors import as_number
 
 _MAX_BLIND_DEGREES = 35  # 45° is ambiguous, and a frame's own estimate scatters
 _UNITARY_WITHIN = 1e-3  # far above the rounding of float32
@@ -27,13 +27,13 @@ def check_finished_link(link: Any, compression: float) -> None:
     qam = link.constellation.order
     learns = isinstance(link.receiver_amplifier, LearnedAmplifier)
     if link.csi:
-        link.csi._require_to_suit(learns, modulator._pilots is not None)
-        link.csi._warn_if_too_narrow(link.channel)
-        if modulator._pilots is None:
+        link.csi.require_to_suit(learns, modulator.pilot_layout is not None)
+        link.csi.warn_if_too_narrow(link.channel)
+        if modulator.pilot_layout is None:
             link.csi.warn_if_starved(n * as_number(link.pilot_power), qam)
-            link.csi._warn_if_crowded(n, qam, compression)
+            link.csi.warn_if_crowded(n, qam, compression)
             concentrated = as_number(modulator.operator(torch.zeros(0, dtype=link.dtype)).concentration) > 0.8
-            link.csi._warn_if_too_dense(qam, concentrated)
+            link.csi.warn_if_too_dense(qam, concentrated)
     elif not link.pilot_power and (degrees := ambiguous_degrees(link)):
         warnings.warn(
             f"The amplifier turns the phase by {degrees:.0f}°. Without a pilot, receiver_amplifier=learned cannot "
@@ -42,7 +42,7 @@ def check_finished_link(link: Any, compression: float) -> None:
         )
     modulator.warn_if_unfit(link.channel.max_doppler or 0)
     for stage in link.stages:
-        stage._check(link)
+        stage.require_to_suit(link)
     warn_if_not_unitary(modulator)
     warn_if_capture_is_unmatched(link, compression)
     warn_if_distortion_folds(link, compression)
@@ -119,5 +119,5 @@ def ambiguous_degrees(link: Any) -> float:
     """The amplifier's phase, if a receiver that learns it needs a pilot to tell it; else 0."""
     if not isinstance(link.receiver_amplifier, LearnedAmplifier):
         return 0.0
-    degrees = math.degrees(float(link._response(link.amplifier).gain.angle()))
+    degrees = math.degrees(float(link.response_to(link.amplifier).gain.angle()))
     return degrees if abs(degrees) > _MAX_BLIND_DEGREES else 0.0

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import checked
 from ftnwaft.link.amplifiers.analytic import RappAmplifier
 from ftnwaft.link.amplifiers.base import Amplifier
 from ftnwaft.link.amplifiers.learned import LearnedAmplifier
@@ -27,9 +26,10 @@ from ftnwaft.link.transmitter import Transmitter
 from ftnwaft.link.waveform.modulator import Modulator
 from ftnwaft.link.waveform.pilot_symbols import PilotSize
 from ftnwaft.link.waveform.waft import Waft
-from ftnwaft.link_groups import WAFT_XI
-from ftnwaft.randomness import complex_normal, random_bits
-from ftnwaft.tensors import Scalar, as_double, as_number, complex_dtype, moved, power
+from ftnwaft.numerics.randomness import complex_normal, random_bits
+from ftnwaft.numerics.tensors import Scalar, as_double, as_number, complex_dtype, moved, power
+from ftnwaft.schema.limits import checked
+from ftnwaft.schema.link_groups import WAFT_XI
 
 _PARTS = {"modulator": Modulator, "amplifier": Amplifier, "assumed_amplifier": Amplifier, "channel": ChannelModel}
 _ALPHA = 0.9
@@ -257,7 +257,7 @@ class Link(Transmitter):
             length = fast_fft_length(guarded.shape[-1] + 2 * lead + tail)
             return nn.functional.pad(guarded, (lead, length - lead - guarded.shape[-1]))
 
-        amplified = self.amplify(self._with(_arrange=in_silence).waveform(symbols))
+        amplified = self.amplify(self.with_changes(arrange_frames=in_silence).waveform(symbols))
         origin = lead + self.guard.prefix
         faded = paths.to(symbols).propagate(amplified, self.n, self.pulses.oversampling, origin)
         sampled = self.pulses.receive(faded)
@@ -268,8 +268,8 @@ class Link(Transmitter):
         variance: Tensor = 10 ** (as_double(snr_db, self.device) / -10)
         if self.snr_reference in ("received", "ebn0"):
             bits = self.bits_per_frame / self.n if self.snr_reference == "ebn0" else 1
-            return variance * self._response(self.amplifier).output_power * self.channel._mean_power / bits
-        variance = variance * self._saturated_power()
+            return variance * self.response_to(self.amplifier).output_power * self.channel.mean_path_power / bits
+        variance = variance * self.saturated_power()
         if self.snr_reference == "density":  # the receive filter is 1/ξ times as wide as a Nyquist link's
             return variance / self.pulses.xi
         if self.snr_reference == "band":
@@ -278,25 +278,25 @@ class Link(Transmitter):
 
     def calibration(self) -> Calibration:
         """The Bussgang gain and mean powers. They are kept until a setting or parameter changes."""
-        true = self._response(self.amplifier)
+        true = self.response_to(self.amplifier)
         assumed = (
-            true if isinstance(self.receiver_amplifier, LearnedAmplifier) else self._response(self.assumed_amplifier)
+            true if isinstance(self.receiver_amplifier, LearnedAmplifier) else self.response_to(self.assumed_amplifier)
         )
         return Calibration(true.gain, assumed.gain, power(true.gain) * assumed.distortion_ratio, true.output_power)
 
     @property
-    def _samples_plainly(self) -> bool:
-        """Whether ``sample`` is :meth:`_draws` and then :meth:`_simulate`, which may be called apart."""
+    def samples_plainly(self) -> bool:
+        """Whether ``sample`` is :meth:`random_draws` and then :meth:`simulated`, which may be called apart."""
         overridden = type(self).sample is not Link.sample or type(self).forward is not Link.forward
         return not (overridden or self._forward_hooks or self._forward_pre_hooks)
 
-    def _draws(
+    def random_draws(
         self, frames: int, generator: torch.Generator, fade_powers: Sequence[float], for_bits: torch.Generator
     ) -> Draws:
         bits = random_bits((frames, self.bits_per_frame), for_bits)
         return Draws(bits, *self._draw(frames, generator, fade_powers), self._noise(frames, generator))
 
-    def _simulate(self, draws: Draws, snr_db: Scalar) -> Frames:
+    def simulated(self, draws: Draws, snr_db: Scalar) -> Frames:
         sent = self._send(draws.bits, snr_db, draws.paths, draws.noise)
         return replace(sent, weights=moved(draws.weights, self.device))
 
@@ -333,8 +333,8 @@ class Link(Transmitter):
         if bounds.max_doppler is None:
             raise InputError("The channel model states no largest Doppler: set csi=estimated and csi.max_doppler.")
         if self.csi and guard:
-            self.csi._warn_if_unguarded(guard[0])
+            self.csi.warn_if_unguarded(guard[0])
         tail = _PULSE_TAIL if bounds.fractional or isinstance(xi, Tensor) or xi < 1 else 0
-        self.waft = self.modulator._with_pilots(
+        self.waft = self.modulator.with_pilots(
             PilotSize(bounds.max_delay or 0, bounds.max_doppler, tail, spacing, guard)
         )

@@ -16,7 +16,7 @@ from ftnwaft.link.stages.guard import Guard
 from ftnwaft.link.stages.pulses import Pulses
 from ftnwaft.link.stages.spectrum import BANDS_WITH_NEIGHBOURS
 from ftnwaft.link.waveform.modulator import Modulator
-from ftnwaft.link_groups import USUAL_OVERSAMPLING
+from ftnwaft.schema.link_groups import USUAL_OVERSAMPLING
 
 PILOT_FOR_PHASE = 0.05  # where only the amplifier is learned
 _PILOT_POWER = 0.08  # where it must not depend on the channel, as in a burst; enough for 4-QAM at N = 512
@@ -44,7 +44,7 @@ def suitable_oversampling(amplifier: object, width: float, has_stages: bool) -> 
 
 
 def pilot_share(given: float | str | None, csi: EstimatedCsi | None, modulator: Modulator) -> float:
-    pilots = modulator._pilots
+    pilots = modulator.pilot_layout
     if csi is None and pilots is None:
         return 0.0 if given is None or isinstance(given, str) else given
     if given == 0:
@@ -55,7 +55,7 @@ def pilot_share(given: float | str | None, csi: EstimatedCsi | None, modulator: 
     if not isinstance(given, str):
         return given
     # An embedded pilot has the energy of its guard already, and more would only drive the amplifier harder.
-    ample = csi._ample_pilot(modulator.n) if csi and not (pilots and pilots.echoes) else 0.0
+    ample = csi.ample_pilot(modulator.n) if csi and not (pilots and pilots.echoes) else 0.0
     return max(ample, pilots.share) if pilots else ample
 
 

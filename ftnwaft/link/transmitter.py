@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import checked
 from ftnwaft.link.amplifiers.base import Amplifier, MemorylessAmplifier
 from ftnwaft.link.amplifiers.bussgang import gaussian_gain, measured_gain
 from ftnwaft.link.chain import Chain, Step
@@ -21,9 +20,10 @@ from ftnwaft.link.stages.pulses import Pulses
 from ftnwaft.link.waveform.constellation import Qam
 from ftnwaft.link.waveform.modulator import Modulator
 from ftnwaft.link.waveform.pilots import known_sequence
-from ftnwaft.module_state import module_state, own_state, own_tensors
-from ftnwaft.randomness import Stream, random_bits, stream_generator
-from ftnwaft.tensors import Scalar, T, as_double, complex_dtype, power, remembered, resident
+from ftnwaft.numerics.module_state import module_state, own_state, own_tensors
+from ftnwaft.numerics.randomness import Stream, random_bits, stream_generator
+from ftnwaft.numerics.tensors import Scalar, T, as_double, complex_dtype, power, remembered, resident
+from ftnwaft.schema.limits import checked
 
 ADDED = "added"
 """The name in the chain of each stage that was added to it."""
@@ -44,11 +44,11 @@ class Response(NamedTuple):
 
 
 class Transmitter(nn.Module):
-    """The transmit chain. Frames, bursts, the PAPR, the emissions and the receivers' model all run :meth:`_chain`."""
+    """The transmit chain. Frames, bursts, the PAPR, the emissions and the receivers' model all run :meth:`chain`."""
 
     guard: Guard
-    _calibration_symbols = 2**17
-    _warns = True
+    calibration_symbols = 2**17
+    gives_warnings = True
     """False in a search, which tries back-offs that nobody will use."""
 
     def __init__(
@@ -76,7 +76,7 @@ class Transmitter(nn.Module):
         self._saturated: tuple[object, Scalar] | None = None
         self._tables: dict[Any, Any] = {}
 
-    def _chain(self) -> Chain:
+    def chain(self) -> Chain:
         """From symbols to the antenna. To add a step, write a ``Stage``: receivers cancel only those."""
 
         def added(before: str) -> list[Step]:
@@ -86,7 +86,7 @@ class Transmitter(nn.Module):
             (
                 Step("modulator", self.modulate),
                 *added(before="guard"),
-                Step("guard", self._arrange),  # Link.propagate and Burst each put in their own
+                Step("guard", self.arrange_frames),  # Link.propagate and Burst each put in their own
                 Step("pulse", self.pulses),
                 *added(before="back_off"),
                 Step("back_off", lambda waveform: self.drive() * waveform),
@@ -95,15 +95,15 @@ class Transmitter(nn.Module):
             )
         )
 
-    def _arrange(self, samples: Tensor) -> Tensor:
+    def arrange_frames(self, samples: Tensor) -> Tensor:
         """Each frame as one period of a signal, for which a cyclic guard needs no samples.
 
-        A simulated frame and a burst arrange theirs otherwise, through :meth:`_with`.
+        A simulated frame and a burst arrange theirs otherwise, through :meth:`with_changes`.
         """
         layout = self.layout(samples)
         return samples if layout is None else layout.extend(samples)[..., : layout.occupied]
 
-    def _with(self, **changes: Any) -> Self:
+    def with_changes(self, **changes: Any) -> Self:
         """A copy with these attributes changed. It shares all else."""
         twin = copy.copy(self)
         twin._modules = dict(self._modules)
@@ -113,7 +113,7 @@ class Transmitter(nn.Module):
         return twin
 
     @property
-    def _has_added_stages(self) -> bool:
+    def has_added_stages(self) -> bool:
         return len(self.stages) > 0 or type(self).waveform is not Transmitter.waveform
 
     @property
@@ -141,9 +141,9 @@ class Transmitter(nn.Module):
         """The known part ``[N]`` of every frame's time samples."""
         if not self.has_pilot:
             return like.new_zeros(self.n)
-        if pilots := self.modulator._pilots:
+        if pilots := self.modulator.pilot_layout:
             values = resident(pilots.values, like.device, like.dtype)
-            return (self.pilot_power * self.n) ** 0.5 * self.modulator._pilot_operator(like).forward(values)
+            return (self.pilot_power * self.n) ** 0.5 * self.modulator.pilot_operator(like).forward(values)
         sequence = known_sequence("pilot", self.modulator.symbol_count, like)
         if self.fill < 1:  # the empty subcarriers stay empty
             sequence = self.modulator(sequence) * self.fill**-0.5
@@ -164,14 +164,14 @@ class Transmitter(nn.Module):
         if self.modulator.is_cyclic:
             return None
         key = "layout", self.guard.prefix, self.guard.suffix, like.dtype, like.device
-        return self._remembered(key, lambda: Layout(self.modulator, self.guard, like))
+        return self.kept_table(key, lambda: Layout(self.modulator, self.guard, like))
 
-    def _remembered(self, key: tuple[object, ...], make: Callable[[], T]) -> T:
+    def kept_table(self, key: tuple[object, ...], make: Callable[[], T]) -> T:
         """A kept table for this ``key`` and modulator. A user's modulator may hide state, so it gets none."""
         modulator = self.modulator
         if not type(modulator).__module__.startswith("ftnwaft.") or any(True for _ in own_tensors(modulator)):
             return make()
-        state = type(modulator), *own_state(modulator).items(), id(modulator._pilots)
+        state = type(modulator), *own_state(modulator).items(), id(modulator.pilot_layout)
         return remembered(self._tables, (*key, *state), make)
 
     def modulate(self, symbols: Tensor) -> Tensor:
@@ -181,14 +181,14 @@ class Transmitter(nn.Module):
 
     def waveform(self, symbols: Tensor) -> Tensor:
         """x_tx ``[B, Q·N]``: at a mean power of 1, ahead of the back-off. Guards add to it unless cyclic."""
-        return self._chain().before("back_off")(symbols)
+        return self.chain().before("back_off")(symbols)
 
     def drive(self) -> Scalar:
         """γ = A_sat·10^(−IBO/20), the scaling ahead of the amplifier."""
         drive: Scalar = self.amplifier.reference_input() * 10 ** (-self.ibo_db / 20)
         return drive
 
-    def _saturated_power(self) -> Scalar:
+    def saturated_power(self) -> Scalar:
         """It is kept until the amplifier changes, since a model may have to be swept for it."""
         amplifier = self.amplifier
         tensors = (one for part in amplifier.modules() for one in own_tensors(part))
@@ -202,33 +202,33 @@ class Transmitter(nn.Module):
 
     def amplify(self, waveform: Tensor) -> Tensor:
         """f(γ·x_tx)."""
-        return self._chain().starting_at("back_off")(waveform)
+        return self.chain().starting_at("back_off")(waveform)
 
     def calibration_waveform(self) -> Tensor:
         """x_tx of a fixed set of frames, which the transmitter's averages are measured on."""
-        return self.waveform(self._fixed_symbols(self._calibration_symbols))
+        return self.waveform(self._fixed_symbols(self.calibration_symbols))
 
-    def _amplifier_input(self, waveform: Tensor) -> Tensor:
-        return self._chain().starting_at("back_off").before("amplifier")(waveform)
+    def amplifier_input(self, waveform: Tensor) -> Tensor:
+        return self.chain().starting_at("back_off").before("amplifier")(waveform)
 
-    def _input_of(self, stage: Stage, ibo_db: float) -> Tensor:
+    def input_of(self, stage: Stage, ibo_db: float) -> Tensor:
         """Fixed periodic frames as they reach a ``stage`` that goes ahead of the amplifier, for it to be fitted on."""
         place = list(self.stages).index(stage)
         earlier = [one for k, one in enumerate(self.stages) if k < place or one.before != "amplifier"]
-        sender = self._with(stages=nn.ModuleList(earlier), ibo_db=ibo_db)
-        vars(sender).pop("_arrange", None)
+        sender = self.with_changes(stages=nn.ModuleList(earlier), ibo_db=ibo_db)
+        vars(sender).pop("arrange_frames", None)
         symbols = self._fixed_symbols(max(_SYMBOLS_TO_FIT_ON, 2 * self.n), position=1)
-        return sender._amplifier_input(sender.waveform(symbols))
+        return sender.amplifier_input(sender.waveform(symbols))
 
-    def _calibration_signals(self, symbol_count: int | None = None) -> tuple[Tensor, Tensor]:
+    def calibration_signals(self, symbol_count: int | None = None) -> tuple[Tensor, Tensor]:
         """x_tx of the fixed frames, and the same without the added stages, whose effect counts as distortion."""
         waveform = self.waveform(self._fixed_symbols(symbol_count)) if symbol_count else self.calibration_waveform()
-        if not self._has_added_stages:
+        if not self.has_added_stages:
             return waveform, waveform
-        symbols = self._fixed_symbols(symbol_count or self._calibration_symbols)
-        return waveform, self._chain().before("back_off").without(ADDED)(symbols)
+        symbols = self._fixed_symbols(symbol_count or self.calibration_symbols)
+        return waveform, self.chain().before("back_off").without(ADDED)(symbols)
 
-    def _response(self, amplifier: Amplifier, to_cancel: bool = False) -> Response:
+    def response_to(self, amplifier: Amplifier, to_cancel: bool = False) -> Response:
         """With ``amplifier`` in place of its own. It is kept until a setting or parameter changes."""
         gaussian = self._takes_gaussian_gain(amplifier, to_cancel)
         parts = self.modulator, self.guard, self.pulses, self.stages, self.amplifier, amplifier
@@ -251,7 +251,7 @@ class Transmitter(nn.Module):
         amplifier has its slope as gain, and a larger κ̃ would let a wrong decision confirm itself. The integral is near
         the mean slope, and a single carrier's least-squares gain lies above it.
         """
-        if self._has_added_stages or not isinstance(amplifier, MemorylessAmplifier):
+        if self.has_added_stages or not isinstance(amplifier, MemorylessAmplifier):
             return False
         if self.bussgang == "gaussian" or (to_cancel and self.constellation.order > 4):
             return True
@@ -266,12 +266,12 @@ class Transmitter(nn.Module):
         def concentration() -> float:
             return float(self.modulator.operator(torch.empty(0, dtype=self.dtype, device="cpu")).concentration)
 
-        return self._remembered(("concentration",), concentration) > _SINGLE_CARRIER
+        return self.kept_table(("concentration",), concentration) > _SINGLE_CARRIER
 
     def _measure(self, amplifier: Amplifier, gaussian: bool) -> Response:
         learns = amplifier is not self.amplifier and any(True for _ in amplifier.parameters())
-        waveform, linear = self._calibration_signals(_SYMBOLS_WHILE_LEARNING if learns else None)
-        amplified = amplifier(self._amplifier_input(waveform))
+        waveform, linear = self.calibration_signals(_SYMBOLS_WHILE_LEARNING if learns else None)
+        amplified = amplifier(self.amplifier_input(waveform))
         if gaussian:
             assert isinstance(amplifier, MemorylessAmplifier)
             gain = gaussian_gain(amplifier, as_double(self.drive(), self.device))

@@ -13,8 +13,8 @@ from ftnwaft.formats.stored.results import Row
 from ftnwaft.link.amplifiers.fitting.fit import AmplifierFit
 from ftnwaft.link.link import Link
 from ftnwaft.link.stages.spectrum import spectrum
+from ftnwaft.numerics.tensors import as_number
 from ftnwaft.plots.style import COLOURS, LINES, line_style, literal, saved_figure
-from ftnwaft.tensors import as_number
 
 _MOST_DOTS = 4000
 _PANELS = {

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ftnwaft.link.link import Link
 from ftnwaft.link.stages.spectrum import spectrum
+from ftnwaft.numerics.tensors import as_number, power
 from ftnwaft.plots.style import COLOURS, line_style, literal, saved_figure
-from ftnwaft.tensors import as_number, power
 
 _MOST_DOTS = 3000
 

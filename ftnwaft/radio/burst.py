@@ -14,8 +14,8 @@ from ftnwaft.link.stages.layout import recorded_places
 from ftnwaft.link.transmitter import ADDED
 from ftnwaft.link.waveform.pilots import known_sequence
 from ftnwaft.link.waveform.waft import Waft
+from ftnwaft.numerics.tensors import as_number
 from ftnwaft.radio.framing import Framing
-from ftnwaft.tensors import as_number
 
 _PREAMBLE_SYMBOLS = 512
 _SHORTEST = 256
@@ -32,7 +32,7 @@ class Burst:
             raise InputError(f"link.n={link.n} is not allowed in a burst: use {_SHORTEST} to {_LONGEST}.")
         if link.antennas > 1:
             raise InputError(f"link.antennas={link.antennas} is not allowed in a burst: a recording has one channel.")
-        if link.modulator._pilots:
+        if link.modulator.pilot_layout:
             raise InputError(
                 "link.pilot=symbols is not allowed in a burst, whose receiver tracks the superimposed pilot."
             )
@@ -98,10 +98,10 @@ class Burst:
         shares = self.framing.split(payload)
         total = len(self.preamble) + len(shares)
         size = max(1, _SYMBOLS_AT_ONCE // self.slot)
-        sender = self.link._with(_arrange=self._in_a_row)
+        sender = self.link.with_changes(arrange_frames=self._in_a_row)
         for first in range(0, total, size):
             numbers = range(max(first - 1, 0), min(first + size + 1, total))
-            made = sender._amplifier_input(sender.waveform(self._frames(numbers, shares)))[0]
+            made = sender.amplifier_input(sender.waveform(self._frames(numbers, shares)))[0]
             start = (span + self.slot) * oversampling if first else 0
             end = -(span + self.slot) * oversampling if first + size < total else None
             yield made[start:end]
@@ -115,7 +115,7 @@ class Burst:
     def _without_tails(self, samples: Tensor) -> Tensor:
         """Through the guard and the pulse alone. It starts at the middle of the first symbol of the first prefix."""
         edge = self.link.pulses.span * self.link.pulses.oversampling
-        shaping = self.link._chain().replacing("guard", self._in_a_row).without(ADDED)
+        shaping = self.link.chain().replacing("guard", self._in_a_row).without(ADDED)
         return shaping.starting_at("guard").before("back_off")(samples)[0, edge:-edge]
 
     def _in_a_row(self, samples: Tensor) -> Tensor:

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import MAX_PAYLOAD_BYTES
 from ftnwaft.link.waveform.pilots import known_bytes
+from ftnwaft.schema.limits import MAX_PAYLOAD_BYTES
 
 VERSION = 1
 _HEADER = struct.Struct("<BI8s")

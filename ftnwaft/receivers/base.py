@@ -15,6 +15,7 @@ from ftnwaft.link.amplifiers.base import Amplifier
 from ftnwaft.link.amplifiers.learned import LearnedAmplifier
 from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.link import Link
+from ftnwaft.numerics.tensors import Scalar
 from ftnwaft.receivers.estimation.interface import Batch, Estimator
 from ftnwaft.receivers.estimation.joint import JointEstimator
 from ftnwaft.receivers.model.messages import Detection, LayerOutput, first_belief
@@ -22,7 +23,6 @@ from ftnwaft.receivers.model.observation import Observation, Values
 from ftnwaft.receivers.model.transmitter import TransmitterModel, transmitter_model
 from ftnwaft.receivers.model.tuning import range_factors
 from ftnwaft.receivers.unfolding.unrolled import Unrolled
-from ftnwaft.tensors import Scalar
 
 
 class Receiver(nn.Module):
@@ -38,7 +38,7 @@ class Receiver(nn.Module):
     refines = False
     """Whether it calls ``Observation.refined`` between its layers. Any other takes turns with the estimator."""
 
-    estimator: Estimator | None = None  # while a FullReceiver calls it
+    bound_estimator: Estimator | None = None  # while a FullReceiver calls it
 
     cancels_distortion = False
     """Whether it subtracts the distortion that it rebuilds. Near a single carrier that calls for another κ̃."""
@@ -62,18 +62,18 @@ class Receiver(nn.Module):
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         """NumPy arrays become tensors on the link's device."""
-        converted = {name: self._as_tensor(value) for name, value in named.items()}
-        return super().__call__(*map(self._as_tensor, arguments), **converted)
+        converted = {name: self.tensor_on_link(value) for name, value in named.items()}
+        return super().__call__(*map(self.tensor_on_link, arguments), **converted)
 
     def observe(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> Observation:
         """The arguments of ``forward`` and all that the receiver knows of the transmitter, as operators."""
-        received = self._as_tensor(received)
+        received = self.tensor_on_link(received)
         if not (isinstance(received, Tensor) and isinstance(channel, ChannelTaps)):
             raise InputError("A receiver takes an array of samples, and the channel as link.taps(Paths(…)) gives it.")
-        if self.estimator and channel is self.estimator.handed_over:
-            return self.estimator.first_observation(received, noise_variance, self.refines)
-        transmitter = self._transmitter(received)
-        if self._learns_amplifier():
+        if self.bound_estimator and channel is self.bound_estimator.handed_over:
+            return self.bound_estimator.first_observation(received, noise_variance, self.refines)
+        transmitter = self.transmitter_model_for(received)
+        if self.learns_amplifier():
             estimator = JointEstimator(Batch(transmitter, received, None, channel, noise_variance))
             estimator.start(first_belief(self.link.constellation, transmitter.no_symbols(received))[0], {})
             return estimator.observation()
@@ -91,44 +91,44 @@ class Receiver(nn.Module):
         """The state dict without the link's part. An assumed amplifier that has parameters is the receiver's."""
         return {name: value for name, value in self.state_dict().items() if not name.startswith("link.")}
 
-    def _as_tensor(self, value: Any) -> Any:
+    def tensor_on_link(self, value: Any) -> Any:
         if not isinstance(value, np.ndarray) or value.dtype.kind not in "iufc":
             return value
         is_complex = value.dtype.kind == "c"
         plain = torch.from_numpy(np.array(value, complex if is_complex else float, order="C"))
         return plain.to(self.link.device, self.link.dtype if is_complex else self.link.dtype.to_real())
 
-    def _amplifier(self) -> Amplifier:
+    def amplifier_to_cancel(self) -> Amplifier:
         return self.link.assumed_amplifier if self.trained_amplifier is None else self.trained_amplifier
 
-    def _learns_amplifier(self) -> bool:
-        return isinstance(self._amplifier(), LearnedAmplifier)
+    def learns_amplifier(self) -> bool:
+        return isinstance(self.amplifier_to_cancel(), LearnedAmplifier)
 
     @contextmanager
     def beside(self, estimator: Estimator) -> Iterator[tuple[Tensor, ChannelTaps, Tensor]]:
-        # The arguments to call it with. Meanwhile it, and any receiver inside it, observes through the estimator.
+        """The arguments to call it with. Meanwhile it, and any receiver inside it, observes through the estimator."""
         found = estimator.latest()
         estimator.handed_over = found.channel
         receivers = [part for part in self.modules() if isinstance(part, Receiver)]
         try:
             for receiver in receivers:
-                receiver.estimator = estimator
+                receiver.bound_estimator = estimator
             yield estimator.received, found.channel, found.detector_noise
         finally:
             for receiver in receivers:
-                receiver.estimator = None
+                receiver.bound_estimator = None
 
     def first_values(self, estimator: Estimator) -> Values:
-        # Those that training has set for the first estimate.
+        """Those that training has set for the first estimate."""
         return {}
 
     def estimate_and_detect(self, estimator: Estimator, *prior: Tensor) -> Detection | None:
-        # Both in one compiled kernel, if it has one.
+        """Both in one compiled kernel, if it has one."""
         return None
 
-    def _transmitter(self, like: Tensor) -> TransmitterModel:
-        link = self.link
-        return transmitter_model(link, link.isi_taps, link.antennas, like, self._amplifier(), self.cancels_distortion)
+    def transmitter_model_for(self, like: Tensor) -> TransmitterModel:
+        link, amplifier = self.link, self.amplifier_to_cancel()
+        return transmitter_model(link, link.isi_taps, link.antennas, like, amplifier, self.cancels_distortion)
 
 
 class UnrolledReceiver(Receiver, Unrolled):
@@ -147,11 +147,11 @@ class UnrolledReceiver(Receiver, Unrolled):
     def forward(
         self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
     ) -> Detection:
-        return self._detection(deque(self.layer_outputs(received, channel, noise_variance, prior_llr), maxlen=1)[0])
+        return self.detection_of(deque(self.layer_outputs(received, channel, noise_variance, prior_llr), maxlen=1)[0])
 
     def by_layer(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> list[Detection]:
         """The detection after each layer."""
-        return [self._detection(output) for output in self.layer_outputs(received, channel, noise_variance)]
+        return [self.detection_of(output) for output in self.layer_outputs(received, channel, noise_variance)]
 
     def layer_outputs(
         self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
@@ -168,9 +168,9 @@ class UnrolledReceiver(Receiver, Unrolled):
 
     def range_factors(self) -> dict[str, float]:
         link = self.link
-        if "estimation" not in self.learn or not (link.csi or self._learns_amplifier()):
+        if "estimation" not in self.learn or not (link.csi or self.learns_amplifier()):
             return {}
-        footprint = self._transmitter(torch.empty(0, dtype=link.dtype, device=link.device)).footprint(1)
+        footprint = self.transmitter_model_for(torch.empty(0, dtype=link.dtype, device=link.device)).footprint(1)
         return range_factors(footprint.has_subbands, knows_channel=link.csi is None)
 
     def training_bytes(self) -> int:
@@ -179,13 +179,13 @@ class UnrolledReceiver(Receiver, Unrolled):
         diagonals = 2 * pulses.span + self.link.channel.max_delay + 2
         floats = 28 * diagonals + 16 * pulses.oversampling + 16 * len(self.link.constellation.odd_levels)
         floats += 8 * self.link.csi.unknowns(self.link.n) if self.link.csi else 0
-        floats += 200 * pulses.oversampling * self._learns_amplifier()
+        floats += 200 * pulses.oversampling * self.learns_amplifier()
         return floats * self.link.antennas * self.link.n * self.layers * self.link.dtype.itemsize // 2
 
     def first_values(self, estimator: Estimator) -> Values:
-        return self._schedule_with(estimator.factors).at(0).unshifted() if self.per_layer_parts() else {}
+        return self.schedule_with(estimator.factors).at(0).unshifted() if self.per_layer_parts() else {}
 
-    def _detection(self, output: LayerOutput) -> Detection:
+    def detection_of(self, output: LayerOutput) -> Detection:
         return output.detection(self.link.constellation, self.calibrated)
 
 

@@ -24,9 +24,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ftnwaft.limits import checked
 from ftnwaft.link.link import Link
 from ftnwaft.link.waveform.constellation import Qam
+from ftnwaft.numerics.tensors import mean_power, power
 from ftnwaft.receivers.base import UnrolledReceiver
 from ftnwaft.receivers.model.messages import (
     Gaussian,
@@ -42,7 +42,7 @@ from ftnwaft.receivers.model.steps import cancel_distortion, extrinsic, lmmse_st
 from ftnwaft.receivers.unfolding.controller import LEAST_POWER, controller_evidence, link_evidence
 from ftnwaft.receivers.unfolding.early_stop import all_settled, is_settled, keep_where, most_noise
 from ftnwaft.receivers.unfolding.schedule import Schedule
-from ftnwaft.tensors import mean_power, power
+from ftnwaft.schema.limits import checked
 
 MAX_MEAN_CHANGE = 1e-3
 """A frame stands still if its means move by a power below this share of their variance."""
@@ -118,25 +118,25 @@ class Ep(UnrolledReceiver):
         self.cg_steps = checked("receiver.cg_steps", cg_steps)
         self.cg_tolerance = checked("receiver.cg_tolerance", cg_tolerance)
         self.early_stop = checked("receiver.early_stop", early_stop)
-        self.damping = self._per_layer("damping", checked("receiver.damping", damping), ceiling=1)
-        self.residual = self._per_layer("residual", checked("receiver.residual", residual), ceiling=8)
-        self.variance = self._per_layer("variance", 1.0, ceiling=8)
-        self.prior = self._per_layer("prior", 1.0, ceiling=8)
-        self.feedback = self._per_layer("feedback", 1.0, ceiling=2)
-        self.extrapolation = self._per_layer("extrapolation", 1.0, ceiling=3)
+        self.damping = self.per_layer_value("damping", checked("receiver.damping", damping), ceiling=1)
+        self.residual = self.per_layer_value("residual", checked("receiver.residual", residual), ceiling=8)
+        self.variance = self.per_layer_value("variance", 1.0, ceiling=8)
+        self.prior = self.per_layer_value("prior", 1.0, ceiling=8)
+        self.feedback = self.per_layer_value("feedback", 1.0, ceiling=2)
+        self.extrapolation = self.per_layer_value("extrapolation", 1.0, ceiling=3)
         if "recovery" in self.learn:
-            self._require_controller("recovery")
-            self.surplus = self._per_layer("surplus", 0.5, ceiling=64)
-            self.burst = self._per_layer("burst", 0.02, ceiling=8)
+            self.require_controller("recovery")
+            self.surplus = self.per_layer_value("surplus", 0.5, ceiling=64)
+            self.burst = self.per_layer_value("burst", 0.02, ceiling=8)
         if "rebuilding" in self.learn:
-            self._require_controller("rebuilding")
-            self.rebuilding = self._per_layer("rebuilding", 0.2, ceiling=1)
-        self._add_steering(sees_link="recovery" in self.learn)
+            self.require_controller("rebuilding")
+            self.rebuilding = self.per_layer_value("rebuilding", 0.2, ceiling=1)
+        self.add_steering(sees_link="recovery" in self.learn)
 
     def iterate(self, observation: Observation, prior_llr: Tensor | None = None) -> Iterator[LayerOutput]:
         observation = observation.with_prior(prior_llr)
         nothing = observation.no_symbols()
-        schedule = self.schedule(observation)
+        schedule = self.layer_schedule(observation)
         belief, log_prior = self.first_belief(nothing, observation.prior_llr)
         start = nothing.new_zeros(len(nothing), observation.n)
         output = LayerOutput(belief.mean, belief)
@@ -148,7 +148,7 @@ class Ep(UnrolledReceiver):
                 if layer and observation.can_refine:
                     values = schedule.values(state.posterior.variance)
                     observation = observation.refined(state.prior, state.detailed, state.message, values)
-                state = self._run_layer(layer, schedule, observation.with_tables(), link, log_prior, state)
+                state = self.run_layer(layer, schedule, observation.with_tables(), link, log_prior, state)
             yield state.output
 
     def _layer(
@@ -244,7 +244,7 @@ class Ep(UnrolledReceiver):
         later = state.earlier is not None
         coloured = later and observation.footprint.is_local
         if coloured:  # symbols that the pulses do not send stay uncertain, but never reach the amplifier
-            variance = (state.detailed.variance * observation._spectra.sent_shares).sum(-1, keepdim=True)
+            variance = (state.detailed.variance * observation.spectra.sent_shares).sum(-1, keepdim=True)
         source = samples
         if extrinsic_share is not None and later:
             source = samples + extrinsic_share * (observation.modulator.forward(state.prior.mean) - samples)
@@ -276,7 +276,7 @@ class Ep(UnrolledReceiver):
             return self.linear_step(observation, cleaned, observation.noise_variance + remaining, prior, start)
         sent = remaining / (observation.channel_power + LEAST_POWER)
         noise = observation.noise_variance
-        observation = observation._beside_distortion(sent)
+        observation = observation.beside_distortion(sent)
         typical = prior.variance.square().sum(-1, keepdim=True) / prior.variance.sum(-1, keepdim=True)
         message, correction = self.linear_step(observation, cleaned, noise, Gaussian(prior.mean, typical + sent), start)
         beyond = (prior.variance - typical) * observation.interference(noise / (typical + sent))

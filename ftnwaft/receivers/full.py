@@ -11,12 +11,12 @@ from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.coding.ldpc import CERTAIN
 from ftnwaft.link.link import Link
+from ftnwaft.numerics.tensors import Scalar
 from ftnwaft.receivers.base import Receiver, UnrolledReceiver
 from ftnwaft.receivers.by_frame import joined, picked, replaced
 from ftnwaft.receivers.estimation.choice import estimator_for
 from ftnwaft.receivers.estimation.interface import Batch, Estimate, Estimator
 from ftnwaft.receivers.model.messages import Beliefs, Detection, Gaussian, LayerOutput, first_belief, predicted_ber
-from ftnwaft.tensors import Scalar
 
 _ESTIMATOR_ENTRIES = 2**22  # of the largest matrix that a CPU's batch of frames may need
 _SYMBOLS_AT_ONCE = 2**14  # keeps the estimator's arrays in the cache
@@ -116,7 +116,7 @@ class FullReceiver(Receiver):
 
     def by_layer(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> list[Detection]:
         """An unrolled detector's output after each layer, ahead of any retry or decoder."""
-        return list(map(self._unrolled()._detection, self.layer_outputs(received, channel, noise_variance)))
+        return list(map(self._unrolled().detection_of, self.layer_outputs(received, channel, noise_variance)))
 
     def layer_outputs(
         self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
@@ -217,16 +217,16 @@ class FullReceiver(Receiver):
 
     @property
     def _estimates(self) -> bool:
-        return self.csi is not None or self.detector._learns_amplifier()
+        return self.csi is not None or self.detector.learns_amplifier()
 
     def _estimator(self, given: _Given, last: Estimate | None = None, attempt: int = 0) -> Estimator:
         received, channel, noise = given
-        transmitter = self.detector._transmitter(received)
+        transmitter = self.detector.transmitter_model_for(received)
         return estimator_for(Batch(transmitter, received, self.csi, channel, noise, last, attempt))
 
     def _given(self, received: Tensor, channel: ChannelTaps | None, noise: Scalar | None) -> _Given:
         """Only what it may know, and with a noise variance for each frame."""
-        received, noise = self._as_tensor(received), self._as_tensor(noise)
+        received, noise = self.tensor_on_link(received), self.tensor_on_link(noise)
         if not isinstance(received, Tensor):
             raise InputError("A receiver takes an array of samples.")
         if isinstance(noise, Tensor) and noise.numel() == 1:
@@ -253,5 +253,5 @@ class FullReceiver(Receiver):
         if csi and not self.link.has_pilot:
             raise InputError("Estimating the channel needs pilots: build the link with csi or pilot_power.")
         if csi:
-            csi._require_to_suit(self.detector._learns_amplifier(), self.link.modulator._pilots is not None)
+            csi.require_to_suit(self.detector.learns_amplifier(), self.link.modulator.pilot_layout is not None)
         return csi

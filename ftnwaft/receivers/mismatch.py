@@ -15,12 +15,12 @@ from ftnwaft.link.waveform.afdm import Afdm
 from ftnwaft.link.waveform.constellation import Qam
 from ftnwaft.link.waveform.modulator import Modulator
 from ftnwaft.link.waveform.waft import Waft
+from ftnwaft.numerics.tensors import as_number, phasor, power
 from ftnwaft.receivers.ep import Ep
 from ftnwaft.receivers.mmse import Mmse
 from ftnwaft.receivers.model.messages import Detection, Gaussian, misfit, predicted_ber
 from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.receivers.model.steps import cancel_distortion
-from ftnwaft.tensors import as_number, phasor, power
 
 _LEVEL_DB = 0.2  # the least difference that is reported, on top of the measurement's own scatter
 _CLEAR = 5.0  # standard deviations by which another modulator must look more like QAM
@@ -74,7 +74,7 @@ def _other_level(link: Link, observation: Observation) -> str:
     waveform = link.calibration_waveform()[:16]
 
     def output(ibo_db: float) -> float:
-        return float(power(link._with(ibo_db=ibo_db).amplify(waveform)).mean())
+        return float(power(link.with_changes(ibo_db=ibo_db).amplify(waveform)).mean())
 
     wanted = ratio * output(as_number(link.ibo_db))
     if not output(60) < wanted < output(-6):

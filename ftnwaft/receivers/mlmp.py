@@ -15,9 +15,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ftnwaft.limits import checked
 from ftnwaft.link.link import Link
 from ftnwaft.link.waveform.modulator import Transform
+from ftnwaft.numerics.tensors import planar, reverse
 from ftnwaft.receivers.base import UnrolledReceiver
 from ftnwaft.receivers.model.messages import MIN_PRECISION, Gaussian, LayerOutput, damp
 from ftnwaft.receivers.model.observation import Observation
@@ -29,7 +29,7 @@ from ftnwaft.receivers.unfolding.early_stop import all_settled, is_settled, keep
 from ftnwaft.receivers.unfolding.mlmp_control import steered_move, with_equaliser
 from ftnwaft.receivers.unfolding.mlmp_state import State, Tables
 from ftnwaft.receivers.unfolding.schedule import Schedule
-from ftnwaft.tensors import planar, reverse
+from ftnwaft.schema.limits import checked
 
 _SHORT_ESTIMATOR_STEPS = {"gain_step": 0.2 / 1.5, "amplifier_step": 0.25}
 """The step sizes for the gain and the amplifier. These messages are not extrinsic, so long steps would overshoot."""
@@ -72,36 +72,36 @@ class PaIcMlmp(UnrolledReceiver):
         residuals = ["residual"] if self.cancels_distortion else []
         learnable = ("damping", *residuals, "variance", "control", "equaliser", "estimation")
         super().__init__(link, layers, learn, learnable)
-        self.damping = self._per_layer("damping", checked("receiver.damping", damping), ceiling=1)
-        self.residual = self._per_layer("residual", checked("receiver.residual", residual), ceiling=4)
-        self.variance = self._per_layer("variance", 1.0, ceiling=64)
+        self.damping = self.per_layer_value("damping", checked("receiver.damping", damping), ceiling=1)
+        self.residual = self.per_layer_value("residual", checked("receiver.residual", residual), ceiling=4)
+        self.variance = self.per_layer_value("variance", 1.0, ceiling=64)
         if "control" in self.learn:
             self.calibrated = True
-            self.prior = self._per_layer("prior", 0.02, ceiling=2)
-            self.step = self._per_layer("step", 1.0, ceiling=6)
-            self.momentum = self._per_layer("momentum", 0.5, ceiling=1.5)
-            self.spread = self._per_layer("spread", 1.0, ceiling=32)
+            self.prior = self.per_layer_value("prior", 0.02, ceiling=2)
+            self.step = self.per_layer_value("step", 1.0, ceiling=6)
+            self.momentum = self.per_layer_value("momentum", 0.5, ceiling=1.5)
+            self.spread = self.per_layer_value("spread", 1.0, ceiling=32)
         if "equaliser" in self.learn:
-            self._require_controller("equaliser")
-            self.equalised = self._per_layer("equalised", 0.7, ceiling=1)
-            self.ridge = self._per_layer("ridge", 1.0, ceiling=200)
-            self.burst = self._per_layer("burst", 0.1, ceiling=32)
-        self._add_steering(sees_link="equaliser" in self.learn, estimation=_SHORT_ESTIMATOR_STEPS)
+            self.require_controller("equaliser")
+            self.equalised = self.per_layer_value("equalised", 0.7, ceiling=1)
+            self.ridge = self.per_layer_value("ridge", 1.0, ceiling=200)
+            self.burst = self.per_layer_value("burst", 0.1, ceiling=32)
+        self.add_steering(sees_link="equaliser" in self.learn, estimation=_SHORT_ESTIMATOR_STEPS)
 
     def iterate(self, observation: Observation, prior_llr: Tensor | None = None) -> Iterator[LayerOutput]:
         observation = observation.with_prior(prior_llr)
-        schedule = self.schedule(observation)
+        schedule = self.layer_schedule(observation)
         first, log_prior = observation.first_belief(), observation.constellation.prior  # line 1: μ_x = 0 and ν_x = 1
         tables = self._tables(observation, first.variance, log_prior)
         state = State.at_start(first, log_prior)
         for layer in range(self.layers):  # line 4
-            if not (self._stops_early() and all_settled(state.settled)):
+            if not (self.ends_settled_frames() and all_settled(state.settled)):
                 schedule.at(layer)
                 if layer and observation.can_refine:
                     values = _SHORT_ESTIMATOR_STEPS | schedule.values(state.posterior.variance)
                     observation = observation.refined(state.prior, state.posterior, state.message, values)
                     tables = self._tables(observation, first.variance, log_prior)
-                state = self._run_layer(layer, schedule, observation, tables, state)  # _layer or _controlled_layer
+                state = self.run_layer(layer, schedule, observation, tables, state)  # _layer or _controlled_layer
             yield state.output  # line 22: the last layer's nearest points are the decisions
 
     def _layer(self, schedule: Schedule, observation: Observation, tables: Tables, state: State) -> State:
@@ -151,12 +151,12 @@ class PaIcMlmp(UnrolledReceiver):
         damped = damp(posterior, state.prior, values["damping"])
         output = LayerOutput(damped.mean, message, tables.log_prior, values)
         settled = state.settled
-        if self._stops_early() and state.output.values is not None:  # from the second layer on
+        if self.ends_settled_frames() and state.output.values is not None:  # from the second layer on
             settled = settled | is_settled(observation, error, state.posterior.variance)
             output = keep_where(settled, state.output, output)
         return State(move.mean, damped, message, posterior, settled, output)
 
-    def _stops_early(self) -> bool:
+    def ends_settled_frames(self) -> bool:
         return "equaliser" in self.learn and not self.training
 
     def _tables(self, observation: Observation, first_variance: Tensor, log_prior: Tensor | None) -> Tables:

@@ -2,14 +2,14 @@
 
 from torch import Tensor
 
-from ftnwaft.limits import checked
 from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.link import Link
+from ftnwaft.numerics.tensors import Scalar
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.model.least_squares import solve_regularised
 from ftnwaft.receivers.model.messages import Detection, Gaussian, LayerOutput
 from ftnwaft.receivers.model.observation import Observation
-from ftnwaft.tensors import Scalar
+from ftnwaft.schema.limits import checked
 
 MAX_STEPS = 4000  # of the solver; it ends far sooner on all but nearly singular channels
 

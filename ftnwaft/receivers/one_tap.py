@@ -6,11 +6,11 @@ from ftnwaft.errors import InputError
 from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.link import Link
 from ftnwaft.link.waveform.ofdm import DftSpreadOfdm, Ofdm
+from ftnwaft.numerics.tensors import Scalar, power
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.model.gains import pulse_response, response
 from ftnwaft.receivers.model.messages import MIN_PRECISION, Detection, Gaussian, LayerOutput
 from ftnwaft.receivers.model.observation import Observation
-from ftnwaft.tensors import Scalar, power
 
 
 class OneTap(Receiver):

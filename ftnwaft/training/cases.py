@@ -7,12 +7,12 @@ from typing import Any
 
 import torch
 
-from ftnwaft.draws import drawn, holds_draws
 from ftnwaft.errors import InputError
 from ftnwaft.factory import build_link
 from ftnwaft.link.link import Link
-from ftnwaft.link_groups import CASE_SECTIONS
-from ftnwaft.randomness import uniform
+from ftnwaft.numerics.randomness import uniform
+from ftnwaft.schema.draws import drawn, holds_draws
+from ftnwaft.schema.link_groups import CASE_SECTIONS
 
 _ATTEMPTS = 200
 _CALIBRATION_SYMBOLS = 2**14  # for a link that serves one batch; more would take longer than its step
@@ -48,8 +48,8 @@ class TrainingCase:
             except InputError as error:
                 cause = error
                 continue
-            found.link._calibration_symbols = _CALIBRATION_SYMBOLS
-            found.link._warns = False
+            found.link.calibration_symbols = _CALIBRATION_SYMBOLS
+            found.link.gives_warnings = False
             return found
         raise InputError(f"None of {_ATTEMPTS} links drawn from one of training.cases can be built. {cause}")
 

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from ftnwaft.link.channels.importance import PLAIN, usable_fade_powers
 from ftnwaft.link.link import Frames, Link
-from ftnwaft.randomness import Stream, complex_normal, stream_generator, uniform
-from ftnwaft.tensors import moved
+from ftnwaft.numerics.randomness import Stream, complex_normal, stream_generator, uniform
+from ftnwaft.numerics.tensors import moved
 from ftnwaft.training.cases import TrainingCase, TrainingLink, in_words
 
 _LINKS_TO_SIZE_BY = 16

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from ftnwaft.errors import InputError
 from ftnwaft.link.link import Frames
+from ftnwaft.numerics.tensors import power
 from ftnwaft.receivers.base import UnrolledReceiver, count_errors
 from ftnwaft.receivers.model.messages import LayerOutput, predicted_ber
-from ftnwaft.tensors import power
 
 _FEW_ERRORS = 1e-3  # the predicted BER below which all frames count alike
 _LEAST_COUNT = 0.02  # of predicted errors in a frame; it bounds what one unforeseen error can cost

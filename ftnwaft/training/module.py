@@ -15,7 +15,7 @@ from ftnwaft.formats.stored.migrations import migrated_weights
 from ftnwaft.gpu.fast_paths import is_on
 from ftnwaft.gpu.replay import Replays, is_repeatable
 from ftnwaft.link.link import Frames, Link
-from ftnwaft.randomness import Stream
+from ftnwaft.numerics.randomness import Stream
 from ftnwaft.receivers.base import UnrolledReceiver
 from ftnwaft.receivers.full import FullReceiver
 from ftnwaft.training.frames import FrameStream

@@ -9,7 +9,7 @@ from lightning import Trainer
 from torch import Tensor
 
 from ftnwaft.link.link import Frames, Link
-from ftnwaft.randomness import Stream
+from ftnwaft.numerics.randomness import Stream
 from ftnwaft.receivers.base import UnrolledReceiver, count_errors
 from ftnwaft.receivers.full import FullReceiver
 from ftnwaft.receivers.model.messages import LayerOutput
@@ -45,7 +45,7 @@ class Score(NamedTuple):
 
 def scored(receiver: UnrolledReceiver, frames: Frames) -> Score:
     outputs = FullReceiver(receiver).layer_outputs(frames.received, frames.channel, frames.noise_variance)
-    errors = torch.stack([count_errors(receiver._detection(one).bits, frames.bits) for one in outputs])
+    errors = torch.stack([count_errors(receiver.detection_of(one).bits, frames.bits) for one in outputs])
     return Score(errors.double() @ frames.weights, values_by_frame(outputs))
 
 

@@ -11,7 +11,7 @@ from ftnwaft.evaluation.back_off import IBO_RANGE, least_ibo
 from ftnwaft.link.amplifiers.analytic import LinearAmplifier
 from ftnwaft.link.link import Link
 from ftnwaft.link.waveform.waft import Waft
-from ftnwaft.tensors import as_number
+from ftnwaft.numerics.tensors import as_number
 
 # One unit of a parameter moves each setting by this much, so that one learning rate suits all.
 _UNITS = {"alpha": 0.25, "ibo_db": 3.0, "pilot_power": 0.08}

@@ -10,7 +10,7 @@ from ftnwaft.experiments.settings.compare import alternatives_of, comparison_set
 from ftnwaft.experiments.settings.composer import Composer
 from ftnwaft.experiments.settings.overrides import Overrides
 from ftnwaft.formats.stored.results import read_table
-from ftnwaft.resources import shipped
+from ftnwaft.schema.resources import shipped
 from tests.helpers import FIXTURES, cli, refusal, rows_of
 
 SMALL = [

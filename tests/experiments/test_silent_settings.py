@@ -47,7 +47,7 @@ def test_an_aclr_that_every_back_off_meets_gives_no_free_power(tmp_path):
 @pytest.mark.filterwarnings("ignore:.*folds back")
 def test_the_aclr_does_not_depend_on_the_oversampling(xi, rolloff):
     coarse, fine = (fw.Link(n=128, xi=xi, rolloff=rolloff, oversampling=rate) for rate in (2, 16))
-    coarse._calibration_symbols = fine._calibration_symbols = 2**13
+    coarse.calibration_symbols = fine.calibration_symbols = 2**13
     assert fw.measure_emissions(coarse).aclr_db == pytest.approx(fw.measure_emissions(fine).aclr_db, abs=0.1)
     assert abs(least_ibo(coarse, 30, "", "total") - least_ibo(fine, 30, "", "total")) < 0.1
 

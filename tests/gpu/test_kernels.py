@@ -6,10 +6,10 @@ import torch
 from torch.testing import assert_close
 
 import ftnwaft as fw
-from ftnwaft.banded import Banded
 from ftnwaft.gpu import loading
 from ftnwaft.link.coding import layered
 from ftnwaft.link.coding.ldpc import _encoder
+from ftnwaft.numerics.banded import Banded
 from ftnwaft.receivers.model import projection
 from ftnwaft.receivers.model.projection import Band
 from tests.helpers import noise, seeded
@@ -22,7 +22,7 @@ pytestmark = pytest.mark.gpu
 
 @pytest.fixture
 def kernels(monkeypatch):
-    for module in ("banded", "receivers.model.projection"):
+    for module in ("numerics.banded", "receivers.model.projection"):
         monkeypatch.setattr(f"ftnwaft.{module}.has_kernels", lambda _: True)
     monkeypatch.setattr(Banded, "_rows", None)  # so that no other form can stand in
     monkeypatch.setattr(projection, "_edges", None)

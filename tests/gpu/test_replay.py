@@ -5,9 +5,9 @@ import torch
 from torch.testing import assert_close
 
 import ftnwaft as fw
-from ftnwaft import tensors
 from ftnwaft.gpu import fast_paths
 from ftnwaft.gpu.replay import Replays, is_repeatable
+from ftnwaft.numerics import tensors
 from ftnwaft.training.replayed import replayed_loss
 from tests.conftest import SMALL_TRAINING
 from tests.helpers import detect, seeded

@@ -50,10 +50,10 @@ def test_the_frames_that_fill_up_a_batch_keep_their_results(settings, monkeypatc
 
 
 def test_off_the_cpu_a_call_is_not_split(monkeypatch):
-    link, sizes = fw.Link(csi=fw.EstimatedCsi()).to("meta"), []
+    link, sizes = fw.Link(csi=fw.EstimatedCsi(retries=0)).to("meta"), []
     frames = link.sample(300, 20, seeded())
     monkeypatch.setattr(
-        fw.FullReceiver, "_estimate_and_detect", lambda _, one, *told: sizes.append(len(one)) or [one] * 3
+        fw.Ep, "estimate_and_detect", lambda _, one: sizes.append(len(one.received)) or [one.received] * 3
     )
     detect(fw.FullReceiver(fw.Ep(link)), frames)
     assert sizes == [300]

@@ -65,7 +65,7 @@ def test_iterating_with_the_decoder_saves_frames(kind):
     assert lost[1] < 0.8 * lost[0]
 
 
-def test_a_subclass_without_a_place_for_priors_still_makes_its_one_pass():
+def test_a_subclass_with_an_iterate_of_its_own_makes_every_pass():
     class Own(fw.PaIcMlmp):
         def iterate(self, observation):
             yield from super().iterate(observation)
@@ -73,8 +73,8 @@ def test_a_subclass_without_a_place_for_priors_still_makes_its_one_pass():
     link = fw.Link(n=64, code=fw.LdpcCode(0.5, 3))
     frames = link.sample(4, 6, seeded())
     once = link.code.decode(detect(fw.PaIcMlmp(link), frames).llr)
-    assert torch.equal(detect(fw.FullReceiver(Own(link)), frames).llr, once)
-    assert not torch.equal(detect(fw.FullReceiver(fw.PaIcMlmp(link)), frames).llr, once)
+    own, ours = (detect(fw.FullReceiver(kind(link)), frames).llr for kind in (Own, fw.PaIcMlmp))
+    assert torch.equal(own, ours) and not torch.equal(own, once)
 
 
 @pytest.mark.draws

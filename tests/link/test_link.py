@@ -113,7 +113,7 @@ def test_half_precision_is_refused():
 @pytest.mark.parametrize("alpha", [0.0, 0.37, 1.0])
 @pytest.mark.parametrize("receiver", [fw.PaIcMlmp, fw.Mmse])
 def test_gradcheck_through_link_and_receiver(alpha, receiver, monkeypatch):
-    monkeypatch.setattr("ftnwaft.link.transmitter.Transmitter._calibration_symbols", 64)
+    monkeypatch.setattr("ftnwaft.link.transmitter.Transmitter.calibration_symbols", 64)
     frames = fw.Link(n=8, qam=16).double().sample(1, 10, seeded())
     options = {"layers": 2} if receiver is not fw.Mmse else {"tolerance": 1e-13}
 

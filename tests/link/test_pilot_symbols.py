@@ -26,7 +26,7 @@ def errors(receiver, frames):
 
 
 def textbook_taps(link, frames):
-    transmitter = fw.Mmse(link)._transmitter(frames.received)
+    transmitter = fw.Mmse(link).transmitter_model_for(frames.received)
     estimator = estimator_for(Batch(transmitter, frames.received, link.csi, None, frames.noise_variance))
     estimator.start(None, {})
     return estimator.latest().channel

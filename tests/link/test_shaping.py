@@ -27,7 +27,7 @@ WITH_MEMORY = {
 
 @pytest.fixture(autouse=True)
 def brief_calibration(monkeypatch):
-    monkeypatch.setattr(fw.Link, "_calibration_symbols", 2**13)
+    monkeypatch.setattr(fw.Link, "calibration_symbols", 2**13)
 
 
 @pytest.mark.parametrize("modulator", [fw.Waft(32), fw.Ofdm(32, symbols=2, empty=2)], ids=type)
@@ -95,7 +95,7 @@ def test_the_polynomial_never_lowers_the_aclr_and_says_where_it_is_limited(ampli
 def test_a_fit_that_a_search_has_made_still_says_that_it_is_limited():
     link = fw.Link(n=64, ibo_db=2, stages=[fw.PolynomialPredistorter()])
     waveform = link.waveform(link.constellation(torch.randint(2, (1, 128), generator=seeded())))
-    link._with(_warns=False).amplify(waveform)
+    link.with_changes(gives_warnings=False).amplify(waveform)
     with pytest.warns(match="At a back-off of 2 dB"):
         link.amplify(waveform)
 

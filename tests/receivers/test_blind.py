@@ -142,7 +142,7 @@ def test_tiles_keep_the_energy_and_join_up_again(n):
 def test_fitted_taps_are_the_physical_channel_with_those_paths():
     link = fw.Link(n=64, amplifier=fw.LinearAmplifier(), ibo_db=0).double()
     frames, bounds = link.sample(1, 20, seeded()), fw.EstimatedCsi(3, 0.0, True)
-    transmitter = fw.Ep(link)._transmitter(frames.received)
+    transmitter = fw.Ep(link).transmitter_model_for(frames.received)
     fit = ChannelFit(transmitter, bounds, Tiles(64, 3, 0, frames.received), frames.received)
     fit.weights = noise(1, 1, 7)
     paths = fw.Paths(fit.fading()[..., 0], torch.arange(7)[None] / 2, torch.zeros(1, 7))
@@ -197,7 +197,7 @@ def test_training_learns_the_estimators_values_and_the_pilots_share(tmp_path):
     trained = fw.load_receiver(tmp_path / "last.ckpt")
     assert trained.link.pilot_power > 0.1, "8% is too little for so short a frame"
     unmoved = {name for name, weight in trained.own_weights().items() if not weight.any()}
-    assert unmoved == {"reach.offset"}
+    assert unmoved == {"gain_step.offset"}
 
 
 def test_a_training_step_leaves_no_estimator_behind():

@@ -29,12 +29,12 @@ def observed(link, snr_db=20, frames=1):
 
 def test_the_gain_of_each_bin_is_the_diagonal_of_the_dense_normal_matrix():
     observation, _, C = observed(fw.Link(n=N, xi=0.7))
-    np.testing.assert_allclose(observation._spectra.gain[0], np.diag(F @ C.conj().T @ C @ F.conj().T).real, atol=1e-6)
+    np.testing.assert_allclose(observation.spectra.gain[0], np.diag(F @ C.conj().T @ C @ F.conj().T).real, atol=1e-6)
 
 
 def test_a_ridge_for_each_bin_gives_the_dense_solution_and_its_gradient():
     observation, _, C = observed(fw.Link(n=N, xi=0.7, modulator=fw.Otfs(N)))
-    coloured, ridge = observation._beside_distortion(torch.full((1, 1), 0.5)), torch.full((1, 1), 0.01).double()
+    coloured, ridge = observation.beside_distortion(torch.full((1, 1), 0.5)), torch.full((1, 1), 0.01).double()
     colour = coloured._noise_colour[0].numpy()
     normal = C.conj().T @ C + F.conj().T @ np.diag(0.01 * colour) @ F
 
@@ -57,7 +57,7 @@ def test_the_stray_distortion_is_what_arrives_in_the_empty_band(channel):
     arrived = torch.fft.fft(observation.received - observation.forward(link.modulator(frames.symbols)), norm="ortho")
     sent = float(observation.distortion_power[0] / observation.channel_power[0])
     empty = slice(52, 77)
-    measured, modelled = arrived.abs().square().mean(0), sent * observation._spectra.stray_distortion[0]
+    measured, modelled = arrived.abs().square().mean(0), sent * observation.spectra.stray_distortion[0]
     assert modelled[empty].sum() / measured[empty].sum() == pytest.approx(1, abs=0.2)
     assert modelled[:8].sum() < 0.1 * measured[:8].sum(), "in the band it passes for signal"
 

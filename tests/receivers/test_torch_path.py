@@ -10,9 +10,9 @@ from torch.testing import assert_close
 
 import ftnwaft as fw
 from benchmarks import launches
-from ftnwaft.banded import Banded
 from ftnwaft.export.programs import real_inputs
 from ftnwaft.formats.stored.checkpoints import read_checkpoint
+from ftnwaft.numerics.banded import Banded
 from ftnwaft.receivers.model.fitted_taps import FittedTaps
 from ftnwaft.receivers.model.projection import Band
 from tests.conftest import SMALL_TRAINING

@@ -16,7 +16,7 @@ from ftnwaft.experiments.runs.train import _build_module
 from ftnwaft.experiments.settings.composer import Composer
 from ftnwaft.experiments.settings.overrides import Overrides
 from ftnwaft.experiments.settings.train import training_settings
-from ftnwaft.randomness import Stream
+from ftnwaft.numerics.randomness import Stream
 from ftnwaft.receivers.unfolding.gradient_limit import with_limited_gradient
 from ftnwaft.training.frames import FrameStream, decoder_llrs
 from ftnwaft.training.loss import detection_loss, drift

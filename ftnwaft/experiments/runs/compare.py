@@ -36,7 +36,7 @@ from ftnwaft.link.coding.ldpc import MOST_INFORMATION_BITS
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.full import FullReceiver
 from ftnwaft.receivers.fused.host.receiver import Fused, kernel_module, kernels_load
-from ftnwaft.resources import shipped
+from ftnwaft.schema.resources import shipped
 
 _PAPR_FRAMES = 2000
 _PAPR_CCDF = 1e-2

@@ -3,6 +3,7 @@
 import warnings
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from ftnwaft.evaluation.source import frames_per_block
@@ -17,7 +18,9 @@ from ftnwaft.receivers.fused.host.receiver import Fused
 from ftnwaft.receivers.mismatch import explain_mismatch
 
 
-def detect_frames(frames: FramesFile, settings: Settings, checkpoint: Checkpoint | None, output: Path) -> None:
+def detect_frames(
+    frames: FramesFile, settings: Settings, checkpoint: Checkpoint | None, output: Path, saves_estimate: bool
+) -> None:
     prepare_torch()
     receiver = chosen_receiver(settings, checkpoint)
     link = receiver.link
@@ -34,13 +37,15 @@ def detect_frames(frames: FramesFile, settings: Settings, checkpoint: Checkpoint
             if link.csi is None and frames.paths is not None and frames.noise_variance is not None:
                 known = link.taps(frames.paths[part].to(received)), frames.noise_variance[part]
             noise = None if frames.noise_variance is None else frames.noise_variance[part]
-            detection = full(received, *(known or (None, noise)))
+            detection, estimate, _, checks_hold = full.receive(received, *(known or (None, noise)))
             if not start and (doubt := explain_mismatch(link, received, known, detection)):
                 warnings.warn(f"The settings do not explain these frames: {doubt}", stacklevel=1)
-            found = detection._asdict() | ({"checks_hold": full.checks_hold} if link.code else {})
+            found = detection._asdict() | ({} if checks_hold is None else {"checks_hold": checks_hold})
+            if saves_estimate:
+                found |= {"taps": estimate.channel.gains, "noise_variance": estimate.noise_variance}
             blocks.append({name: value.cpu() for name, value in found.items()})
     arrays = {name: torch.cat([block[name] for block in blocks]).numpy() for name in blocks[0]}
-    write_versioned(output, arrays)
+    write_versioned(output, arrays | ({"tap_delays": np.array(estimate.channel.delays)} if saves_estimate else {}))
     if link.code:
         _report_checks(int(arrays["checks_hold"].sum()), len(frames.received), link.code)
 

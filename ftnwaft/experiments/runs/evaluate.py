@@ -124,7 +124,7 @@ class _Run:
             return self._report_earlier(rows)
         if self.settings["compile"]:
             for receiver, _ in self.planned_work():
-                if isinstance(receiver, UnrolledReceiver) and receiver._can_compile() and not receiver._compiled:
+                if isinstance(receiver, UnrolledReceiver) and receiver.can_compile() and not receiver.compiled_layer:
                     receiver.compile_layers()
         elif fusing_pays if self.settings["fused"] == "auto" else self.settings["fused"]:
             for point in self.points:

@@ -12,7 +12,7 @@ from ftnwaft.experiments.settings.evaluate import evaluation_settings, resumed_s
 from ftnwaft.experiments.settings.overrides import Overrides, is_hydras
 from ftnwaft.experiments.settings.tree import Settings
 from ftnwaft.experiments.settings.yaml_file import SettingsFile, read_yaml
-from ftnwaft.resources import shipped
+from ftnwaft.schema.resources import shipped
 
 PLAN_FILE = "figures.yaml"
 

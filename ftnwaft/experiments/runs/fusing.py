@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from ftnwaft.kernel_cache import is_compiled
+from ftnwaft.numerics.kernel_cache import is_compiled
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.fused.host.receiver import kernel_module
 

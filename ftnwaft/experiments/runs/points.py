@@ -21,8 +21,8 @@ from ftnwaft.factory import build_link, build_receiver
 from ftnwaft.formats.stored.checkpoints import Checkpoint
 from ftnwaft.link.link import Link
 from ftnwaft.link.sizing import chosen_settings
+from ftnwaft.numerics.tensors import as_number
 from ftnwaft.receivers.base import Receiver
-from ftnwaft.tensors import as_number
 
 _MAX_POINTS = 10_000
 

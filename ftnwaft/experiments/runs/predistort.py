@@ -19,7 +19,7 @@ from ftnwaft.formats.stored.predistorter import write_predistorter
 from ftnwaft.formats.stored.recordings import write_samples
 from ftnwaft.link.stages.predistorter_fit import Predistorter
 from ftnwaft.link.stages.predistortion import PolynomialPredistorter
-from ftnwaft.tensors import as_number, power
+from ftnwaft.numerics.tensors import as_number, power
 
 _SAMPLES_AT_ONCE = 2**16
 
@@ -27,17 +27,17 @@ _SAMPLES_AT_ONCE = 2**16
 def fit_and_save(settings: Settings, output: Path) -> None:
     bare = build_link(settings)
     stage = PolynomialPredistorter()
-    link = bare._with(stages=torch.nn.ModuleList([*bare.stages, stage]))
+    link = bare.with_changes(stages=torch.nn.ModuleList([*bare.stages, stage]))
     for words, one in (("Without it", bare), ("With it", link)):
         found = measure_emissions(one)
         print(
             f"{words:>10}: ACLR {found.aclr_db:.1f} dB, adjacent {found.adjacent_aclr_db:.1f} dB, "
             f"EVM {found.equalised_evm_percent:.2f}%, output back-off {found.obo_db:.1f} dB"
         )
-    mean_input = float(power(bare._amplifier_input(bare.calibration_waveform())).mean().sqrt())
+    mean_input = float(power(bare.amplifier_input(bare.calibration_waveform())).mean().sqrt())
     saturation = as_number(link.amplifier.reference_input())
     sample_rate = getattr(link.amplifier, "sample_rate", None)
-    write_predistorter(output, stage._model(link).as_plain(), saturation, mean_input, sample_rate)
+    write_predistorter(output, stage.predistorter_for(link).as_plain(), saturation, mean_input, sample_rate)
     print(f"These figures are against the amplifier's model; a real one will do worse. Wrote {output}")
 
 

@@ -17,8 +17,8 @@ from ftnwaft.factory import build_link, build_receiver
 from ftnwaft.formats.stored.checkpoints import Checkpoint
 from ftnwaft.link.channels.importance import PLAIN
 from ftnwaft.link.link import Link
+from ftnwaft.numerics.tensors import as_number
 from ftnwaft.receivers.base import Receiver
-from ftnwaft.tensors import as_number
 
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3

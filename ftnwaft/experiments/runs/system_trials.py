@@ -24,7 +24,7 @@ from ftnwaft.factory import build_link, instantiate
 from ftnwaft.formats.stored.checkpoints import Checkpoint
 from ftnwaft.link.coding.ldpc import MOST_INFORMATION_BITS, LdpcCode
 from ftnwaft.link.link import Link
-from ftnwaft.randomness import Stream
+from ftnwaft.numerics.randomness import Stream
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.fused.host.receiver import Fused
 
@@ -98,7 +98,7 @@ class SystemTrials:
         return None
 
     def peak_goodput(self, candidate: Candidate) -> float:
-        return peak_goodput(self._plain_link(candidate.choices)._with(code=self._code(candidate)))
+        return peak_goodput(self._plain_link(candidate.choices).with_changes(code=self._code(candidate)))
 
     def bit_error_rates(self, candidate: Candidate, frames: range) -> NDArray[np.float64]:
         """A GPU takes hardly longer for many frames than for few, so it detects ahead of what the search asks for."""
@@ -110,9 +110,9 @@ class SystemTrials:
         return known[frames.start : frames.stop]
 
     def _detected(self, candidate: Candidate, frames: range) -> NDArray[np.float64]:
-        link = self._driven_link(candidate)._with(code=self._code(candidate))
+        link = self._driven_link(candidate).with_changes(code=self._code(candidate))
         source = FrameSource(link, self.snr_db, self.settings["seed"], paired=True)
-        source._stream = Stream.VALIDATION
+        source.random_stream = Stream.VALIDATION
         receiver = self._receiver(candidate.choices, link)
         errors = errors_by_frame(source, Fused(receiver) if self.settings["fused"] else receiver, frames)
         return errors / link.bits_per_frame
@@ -223,8 +223,8 @@ class SystemTrials:
         if design not in self._lawful_links:
             try:
                 settings = self._design_settings(design)
-                link = self._built(settings)._with(_calibration_symbols=_SEARCH_SYMBOLS)
-                self._lawful_links[design] = link._with(ibo_db=self._least_ibo(link, settings))
+                link = self._built(settings).with_changes(calibration_symbols=_SEARCH_SYMBOLS)
+                self._lawful_links[design] = link.with_changes(ibo_db=self._least_ibo(link, settings))
             except InputError as error:
                 self.refusals.append(str(error))
                 self._lawful_links[design] = None
@@ -236,7 +236,9 @@ class SystemTrials:
         if key not in self._driven_links:
             lawful = self._lawful_link(design)
             assert lawful
-            self._driven_links[key] = lawful._with(ibo_db=lawful.ibo_db + self.extra_ibos_db[candidate.extra_ibo])
+            self._driven_links[key] = lawful.with_changes(
+                ibo_db=lawful.ibo_db + self.extra_ibos_db[candidate.extra_ibo]
+            )
             self._driven_links[key].calibration()  # once, for all code rates
         return self._driven_links[key]
 
@@ -248,4 +250,8 @@ class SystemTrials:
 
     def _built(self, settings: Settings) -> Link:
         with warnings.catch_warnings(action="ignore"):
-            return build_link(settings | {"code": {}}).to(choose_device(settings["device"]))._with(_warns=False)
+            return (
+                build_link(settings | {"code": {}})
+                .to(choose_device(settings["device"]))
+                .with_changes(gives_warnings=False)
+            )

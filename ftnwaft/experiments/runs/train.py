@@ -37,9 +37,9 @@ from ftnwaft.factory import build_link, build_receiver
 from ftnwaft.formats.files import write_text
 from ftnwaft.formats.stored.checkpoints import read_checkpoint
 from ftnwaft.formats.stored.settings import named_classes, trust_flags
-from ftnwaft.limits import MAX_CPU_TRAINING_BYTES
 from ftnwaft.link.link import Link
 from ftnwaft.receivers.base import Receiver, UnrolledReceiver
+from ftnwaft.schema.limits import MAX_CPU_TRAINING_BYTES
 from ftnwaft.training.board import StepBar, worst_table
 from ftnwaft.training.frames import FrameStream
 from ftnwaft.training.module import ReceiverTraining
@@ -173,14 +173,16 @@ def _build_module(settings: Settings) -> ReceiverTraining:
     if not isinstance(receiver, UnrolledReceiver) or not learned:
         raise InputError("There is nothing to train: use an unrolled receiver and set receiver.learn=[damping].")
     if training["frame_gradient"] is not None:  # the loss is a mean over the batch
-        receiver._gradient_limit = training["frame_gradient"] / training["batch_size"]
+        receiver.frame_gradient_limit = training["frame_gradient"] / training["batch_size"]
     if settings["compile"]:
         receiver.compile_layers()
     if training["prior_share"] and not receiver.takes_prior:
         raise InputError("training.prior_share needs a receiver that takes a decoder's LLRs: set it to 0.")
     fixed: Any = None
-    if receiver.control or training["start_from"]:  # neither starts as the receiver to compare with
-        fixed = _untrained(settings["receiver"] | ({"learn": []} if receiver.control else {}), link, settings["seed"])
+    if "control" in receiver.learn or training["start_from"]:  # neither starts as the receiver to compare with
+        fixed = _untrained(
+            settings["receiver"] | ({"learn": []} if "control" in receiver.learn else {}), link, settings["seed"]
+        )
         fixed.trained_amplifier = copy.deepcopy(fixed.trained_amplifier)
     return ReceiverTraining(receiver, waveform, stream, settings, fixed)
 

@@ -9,8 +9,8 @@ from ftnwaft.formats.arrays import Array
 from ftnwaft.formats.stored.recordings import write_recording
 from ftnwaft.link.sizing import chosen_settings
 from ftnwaft.link.stages.predistortion import PolynomialPredistorter
-from ftnwaft.link_groups import link_sections
 from ftnwaft.radio.burst import Burst
+from ftnwaft.schema.link_groups import link_sections
 
 
 def write_burst(
@@ -40,7 +40,7 @@ def write_burst(
     sent = link_sections(settings) | {"link": settings["link"] | resolved}
     for stage in link.stages:
         if type(stage) is PolynomialPredistorter:
-            sent["predistortion"] = settings["predistortion"] | {"model": stage._model(link).as_plain()}
+            sent["predistortion"] = settings["predistortion"] | {"model": stage.predistorter_for(link).as_plain()}
     write_recording(output, stretches(), sent, sample_rate, carrier, format)
     frames = burst.framing.frame_count(len(payload))
     print(f"{len(payload):,} bytes in {frames:,} frames: {samples:,} samples, {link.pulses.oversampling} a symbol.")

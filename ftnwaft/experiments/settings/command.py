@@ -14,7 +14,7 @@ from ftnwaft.experiments.settings.composer import Composer
 from ftnwaft.experiments.settings.overrides import PATH_KEYS
 from ftnwaft.experiments.settings.referenced_files import file_content, resolve_files
 from ftnwaft.experiments.settings.tree import Settings, escaped, flatten
-from ftnwaft.link_groups import LINK_GROUPS
+from ftnwaft.schema.link_groups import LINK_GROUPS
 
 _PLAIN_WORD = re.compile(r"(?!(null|true|false|inf|nan)$)[a-z_][\w./-]*", re.ASCII | re.IGNORECASE)
 

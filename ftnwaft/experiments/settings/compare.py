@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
-from ftnwaft.draws import each_alternative
 from ftnwaft.errors import InputError
 from ftnwaft.experiments.settings.composer import Composer
 from ftnwaft.experiments.settings.idle import given_keys
@@ -15,7 +14,8 @@ from ftnwaft.experiments.settings.validation import validate
 from ftnwaft.experiments.settings.yaml_file import nested
 from ftnwaft.formats.stored.comparison import PLAN_FILE, read_plan
 from ftnwaft.formats.stored.settings import require_harmless
-from ftnwaft.link_groups import LINK_GROUPS, link_sections
+from ftnwaft.schema.draws import each_alternative
+from ftnwaft.schema.link_groups import LINK_GROUPS, link_sections
 
 _USUAL_REFERENCE = "ofdm"
 _PATHS = ("systems", "files")  # which are named as their owner pleased

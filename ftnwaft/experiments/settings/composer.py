@@ -28,8 +28,8 @@ from ftnwaft.experiments.settings.tree import (
 )
 from ftnwaft.experiments.settings.yaml_file import SettingsFile, nested
 from ftnwaft.formats.stored.migrations import without_removed_keys
-from ftnwaft.link_groups import LINK_GROUPS, STAGE_GROUPS, options_folder, switch_of
-from ftnwaft.resources import shipped
+from ftnwaft.schema.link_groups import LINK_GROUPS, STAGE_GROUPS, options_folder, switch_of
+from ftnwaft.schema.resources import shipped
 
 _LAUNCHED_BY_HYDRA = ("train", "evaluate", "compare")
 _NEEDED_BY_TRAINER = ("trainer.max_steps", "trainer.val_check_interval", "trainer.accelerator", "trainer.devices")

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ftnwaft.experiments.settings.tree import Settings, section
-from ftnwaft.link_groups import STAGE_GROUPS, USUAL_OVERSAMPLING, WAFT_XI
+from ftnwaft.schema.link_groups import STAGE_GROUPS, USUAL_OVERSAMPLING, WAFT_XI
 
 
 def left_open(settings: Mapping[str, Any]) -> Settings:

@@ -13,7 +13,7 @@ from hydra.errors import HydraException
 from ftnwaft.errors import InputError
 from ftnwaft.experiments.settings.yaml_file import SettingsFile
 from ftnwaft.experiments.settings.yaml_limits import DEEPEST
-from ftnwaft.link_groups import LINK_GROUPS
+from ftnwaft.schema.link_groups import LINK_GROUPS
 
 FOLDER_KEYS = ("out", "hydra.run.dir", "hydra.sweep.dir")
 # Paths are taken as typed: spaces, commas, accents and "=" would break Hydra's grammar.

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from ftnwaft.draws import extremes
 from ftnwaft.experiments.settings.left_open import left_open
 from ftnwaft.experiments.settings.tree import Settings, differences
-from ftnwaft.link_groups import LINK_SECTIONS, link_sections
+from ftnwaft.schema.draws import extremes
+from ftnwaft.schema.link_groups import LINK_SECTIONS, link_sections
 
 if TYPE_CHECKING:
     from ftnwaft.formats.stored.checkpoints import Checkpoint

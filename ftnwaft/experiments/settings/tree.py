@@ -9,8 +9,8 @@ import yaml
 
 from ftnwaft.errors import InputError
 from ftnwaft.formats.stored.migrations import refuse_if_removed
-from ftnwaft.link_groups import default_xi, options_folder, switch_of
-from ftnwaft.resources import shipped
+from ftnwaft.schema.link_groups import default_xi, options_folder, switch_of
+from ftnwaft.schema.resources import shipped
 
 Settings = dict[str, Any]
 Metrics = dict[str, float]

@@ -4,14 +4,14 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from ftnwaft.draws import extremes, holds_draws, is_draw
 from ftnwaft.errors import InputError
 from ftnwaft.experiments.settings.composer import Composer
 from ftnwaft.experiments.settings.overrides import Overrides
 from ftnwaft.experiments.settings.referenced_files import resolve_files
 from ftnwaft.experiments.settings.tree import Settings, require_known, section
-from ftnwaft.limits import RULES, ListOf, Rule, require
-from ftnwaft.link_groups import CASE_SECTIONS, LINK_GROUPS, switch_of
+from ftnwaft.schema.draws import extremes, holds_draws, is_draw
+from ftnwaft.schema.limits import RULES, ListOf, Rule, require
+from ftnwaft.schema.link_groups import CASE_SECTIONS, LINK_GROUPS, switch_of
 
 _COLON_RANGE = re.compile(r"[-+]?[0-9.]+( *: *[-+]?[0-9.]+){1,2}")
 _LISTS = ("snr_db", "receivers", "target_ber", "ibo_db", "systems")

@@ -12,7 +12,7 @@ from ftnwaft.errors import InputError
 from ftnwaft.formats.arrays import Array
 from ftnwaft.formats.files import Span
 from ftnwaft.formats.iq.samples import SampleType, format_hint
-from ftnwaft.limits import MAX_CAPTURE_SAMPLES
+from ftnwaft.schema.limits import MAX_CAPTURE_SAMPLES
 
 RATE_KEY = "core:sample_rate"
 

@@ -17,7 +17,7 @@ from ftnwaft.formats.iq.sigmf import SIGMF_ARCHIVES, SIGMF_SUFFIXES, open_sigmf,
 from ftnwaft.formats.iq.tar import open_iq_tar
 from ftnwaft.formats.iq.text import open_text
 from ftnwaft.formats.iq.wav import open_wav
-from ftnwaft.limits import RULES, require
+from ftnwaft.schema.limits import RULES, require
 
 __all__ = ["RAW_FORMATS", "IqFile", "likely_format", "needs_format", "open_iq", "read_iq", "split_name"]
 

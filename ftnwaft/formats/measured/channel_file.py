@@ -10,8 +10,8 @@ from ftnwaft.errors import InputError
 from ftnwaft.formats.files import fingerprint
 from ftnwaft.formats.measured.path_arrays import PathSets, read_path_arrays
 from ftnwaft.formats.measured.path_table import read_path_table
-from ftnwaft.limits import MAX_PATHS, checked
 from ftnwaft.link.channels.sampled import SampledChannel
+from ftnwaft.schema.limits import MAX_PATHS, checked
 
 
 class FileChannel(SampledChannel):

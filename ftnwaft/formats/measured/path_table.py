@@ -10,7 +10,7 @@ from ftnwaft.formats.arrays import Array
 from ftnwaft.formats.measured.path_arrays import PathSets
 from ftnwaft.formats.text.column_names import hertz, in_decibels, radians, role_of, seconds, words
 from ftnwaft.formats.text.table import TextTable
-from ftnwaft.limits import MAX_PATHS, MAX_UNPACKED_BYTES
+from ftnwaft.schema.limits import MAX_PATHS, MAX_UNPACKED_BYTES
 
 _EXAMPLE = "Delay (ns),Power (dB),Doppler (Hz),Phase (deg)"
 _QUANTITIES = {

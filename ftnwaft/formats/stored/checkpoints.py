@@ -24,7 +24,7 @@ from ftnwaft.formats.stored.settings import require_harmless
 from ftnwaft.formats.stored.trained_ranges import link_defaults, outside, trained_ranges
 from ftnwaft.link.link import Link
 from ftnwaft.receivers.base import Receiver
-from ftnwaft.resources import shipped
+from ftnwaft.schema.resources import shipped
 
 VERSION = 1
 KEY = "ftnwaft"

@@ -16,9 +16,9 @@ from ftnwaft.errors import InputError
 from ftnwaft.formats.arrays import read_arrays, require_finite_numbers, write_arrays
 from ftnwaft.formats.files import require_version
 from ftnwaft.formats.stored.migrations import ALGORITHMS, algorithms_of, migrated_transmission
-from ftnwaft.limits import MAX_ANTENNAS, MAX_DELAY, MAX_PATHS
 from ftnwaft.link.channels.paths import Paths
 from ftnwaft.link.link import Frames
+from ftnwaft.schema.limits import MAX_ANTENNAS, MAX_DELAY, MAX_PATHS
 
 VERSION = 1
 _REQUIRED = ("received", "gains", "delays", "dopplers", "noise_variance")

@@ -6,7 +6,7 @@ from typing import Any
 
 from ftnwaft.errors import InputError
 from ftnwaft.formats.files import read_stored_json, write_stored_json
-from ftnwaft.limits import Number
+from ftnwaft.schema.limits import Number
 
 VERSION = 1
 _KIND = "ftnwaft-predistorter"

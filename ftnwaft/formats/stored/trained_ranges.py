@@ -7,12 +7,12 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ftnwaft.draws import extremes
 from ftnwaft.link.link import Link
 from ftnwaft.link.sizing import suitable_oversampling
 from ftnwaft.link.waveform.waft import Waft
-from ftnwaft.link_groups import LINK_SECTIONS, STAGE_GROUPS, default_xi
-from ftnwaft.tensors import as_number
+from ftnwaft.numerics.tensors import as_number
+from ftnwaft.schema.draws import extremes
+from ftnwaft.schema.link_groups import LINK_SECTIONS, STAGE_GROUPS, default_xi
 
 Ranges = Mapping[tuple[str, str], Sequence[Any]]
 """The values that training met, by the setting's name and the class that it belongs to. Numbers span an interval."""
@@ -79,7 +79,7 @@ def _link_facts(link: Link, ranges: Ranges) -> Iterator[tuple[tuple[str, str], A
     unset = {"isi_taps": pulses.span, "pilot_power": 0, "beta": 7 / (2 * link.n)}
     width = (_plain(pulses.xi) or 1) * (1 + pulses.rolloff)
     unset["oversampling"] = suitable_oversampling(link.amplifier, width, has_stages=len(link.stages) > 0)
-    yield ("link.pilot", ""), "symbols" if waft._pilots else "superimposed"
+    yield ("link.pilot", ""), "symbols" if waft.pilot_layout else "superimposed"
     for name, given in values.items():
         key = (f"link.{name}", "")
         value = _plain(given)

@@ -14,7 +14,7 @@ from ftnwaft.errors import InputError
 from ftnwaft.formats.arrays import Array
 from ftnwaft.formats.files import read_text
 from ftnwaft.formats.text.numerals import BROKEN_VALUE, decimal_mark, parse_number, why_not_a_number
-from ftnwaft.limits import MAX_CAPTURE_SAMPLES, MAX_TEXT_BYTES
+from ftnwaft.schema.limits import MAX_CAPTURE_SAMPLES, MAX_TEXT_BYTES
 
 Line = tuple[int, str]  # its number in the file, and its text
 

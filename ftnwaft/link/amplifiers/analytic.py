@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ftnwaft.limits import checked
 from ftnwaft.link.amplifiers.base import MemorylessAmplifier
-from ftnwaft.tensors import Scalar, phasor
+from ftnwaft.numerics.tensors import Scalar, phasor
+from ftnwaft.schema.limits import checked
 
 
 def _keeps_its_curve(amplifier: MemorylessAmplifier) -> bool:

@@ -5,7 +5,7 @@ from itertools import chain
 import torch
 from torch import Tensor, nn
 
-from ftnwaft.tensors import Scalar, power
+from ftnwaft.numerics.tensors import Scalar, power
 
 _FALLEN = 0.9  # of the highest output so far; a polynomial may rise again beyond that
 _STILL_RISING = 1.5  # the output's growth over the last decade of input
@@ -41,9 +41,9 @@ class Amplifier(nn.Module):
         saturates it is the output at ``saturation``.
         """
         if (measured := self.measured_range()) is not None:
-            shares = torch.linspace(0, 1, 513, dtype=torch.float64, device=self._device)
+            shares = torch.linspace(0, 1, 513, dtype=torch.float64, device=self.own_device)
             return self.tone_outputs(measured * shares).max()
-        decades = torch.linspace(-3, 3, 2401, dtype=torch.float64, device=self._device)
+        decades = torch.linspace(-3, 3, 2401, dtype=torch.float64, device=self.own_device)
         outputs = self.tone_outputs(self.reference_input() * 10**decades)
         highest = outputs.cummax(0).values
         has_fallen = (outputs < _FALLEN * highest).cumsum(0) > 0
@@ -63,7 +63,7 @@ class Amplifier(nn.Module):
         return outputs
 
     @property
-    def _device(self) -> torch.device:
+    def own_device(self) -> torch.device:
         return next((one.device for one in chain(self.parameters(), self.buffers())), torch.device("cpu"))
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ftnwaft.link.amplifiers.base import MemorylessAmplifier
-from ftnwaft.tensors import power
+from ftnwaft.numerics.tensors import power
 
 
 def gaussian_gain(amplifier: MemorylessAmplifier, drive: Tensor) -> Tensor:

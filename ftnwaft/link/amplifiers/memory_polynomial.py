@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import ListOf, Number, Whole, checked, require
 from ftnwaft.link.amplifiers.base import Amplifier
-from ftnwaft.tensors import constant, power
+from ftnwaft.numerics.tensors import constant, power
+from ftnwaft.schema.limits import ListOf, Number, Whole, checked, require
 
 Term = tuple[int, int, int]
 """(m, l, k) stands for x[n − m]·|x[n − m − l]|ᵏ."""

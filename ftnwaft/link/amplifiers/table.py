@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import Number, OrNull, checked, require
 from ftnwaft.link.amplifiers.base import MemorylessAmplifier
-from ftnwaft.tensors import phasor
+from ftnwaft.numerics.tensors import phasor
+from ftnwaft.schema.limits import Number, OrNull, checked, require
 
 _LINEAR_BELOW = 0.5  # of the largest output
 _STRAY_DB = 1.0

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import checked
 from ftnwaft.link.channels.models import ChannelModel
+from ftnwaft.schema.limits import checked
 
 _MAX_UNKNOWNS = 1024
 _AMPLE_PILOT = 3.2  # its energy over the data's, times N, for each degree of freedom of the channel
@@ -77,12 +77,12 @@ class EstimatedCsi:
         chosen = getattr(self.estimator, "func", self.estimator)  # a partial holds a class with its settings
         return chosen if isinstance(chosen, str) else chosen.__name__
 
-    def _ample_pilot(self, n: int) -> float:
+    def ample_pilot(self, n: int) -> float:
         """The pilot's share for ``pilot_power="auto"``."""
         odds = math.hypot(_AMPLE_PILOT * self.freedom, _PILOT_FOR_PHASE) / n
         return round(min(max(odds / (1 + odds), 0.03), 0.5), 3)
 
-    def _require_to_suit(self, learns_amplifier: bool, has_pilot_symbols: bool) -> None:
+    def require_to_suit(self, learns_amplifier: bool, has_pilot_symbols: bool) -> None:
         if learns_amplifier and self.estimator != "joint":
             raise InputError(
                 f"csi.estimator={self.estimator_name} cannot learn the amplifier: set csi.estimator=joint, or name a "
@@ -91,7 +91,7 @@ class EstimatedCsi:
         if self.estimator == "textbook" and not has_pilot_symbols:
             raise InputError("csi.estimator=textbook needs link.pilot=symbols.")
 
-    def _warn_if_too_narrow(self, channel: ChannelModel) -> None:
+    def warn_if_too_narrow(self, channel: ChannelModel) -> None:
         for name in ("max_delay", "max_doppler", "fractional"):
             own, true = getattr(self, name), getattr(channel, name)
             if true is not None and own < true - 1e-9:
@@ -102,7 +102,7 @@ class EstimatedCsi:
                     stacklevel=4,
                 )
 
-    def _warn_if_unguarded(self, guarded_delays: int) -> None:
+    def warn_if_unguarded(self, guarded_delays: int) -> None:
         if guarded_delays < (self.max_delay or 0):
             warnings.warn(
                 f"link.pilot_guard covers delays of {guarded_delays} symbols, but they reach {self.max_delay}. Data "
@@ -125,7 +125,7 @@ class EstimatedCsi:
                 stacklevel=4,
             )
 
-    def _warn_if_too_dense(self, qam: int, concentrated: bool) -> None:
+    def warn_if_too_dense(self, qam: int, concentrated: bool) -> None:
         """A ``concentrated`` waveform sends most of a symbol at one instant, and so is far from Gaussian."""
         if qam >= (16 if concentrated else 64) and self.freedom > 1:
             where = " near a single carrier" if concentrated else ""
@@ -134,7 +134,7 @@ class EstimatedCsi:
                 stacklevel=4,
             )
 
-    def _warn_if_crowded(self, n: int, qam: int, xi: float) -> None:
+    def warn_if_crowded(self, n: int, qam: int, xi: float) -> None:
         """Under a superimposed pilot of any power, each degree of freedom hides a symbol, as does a compressed band."""
         if self.freedom > 1 and self.freedom / n + (1 - xi) / 2 > _MOST_HIDDEN[min(qam, 16)]:
             warnings.warn(
@@ -148,7 +148,7 @@ class EstimatedCsi:
         steps = 2 if self.fractional else 1
         return [step / steps for step in range(steps * (self.max_delay or 0) + 1)]
 
-    def _delayed(self, phases: Sequence[Tensor]) -> Tensor:
+    def at_each_delay(self, phases: Sequence[Tensor]) -> Tensor:
         """A signal at each of the ``delays``, ``[..., D, N]``, from its ``phases``: on time, and half a symbol late."""
         return torch.stack([phases[delay % 1 > 0].roll(int(delay), -1) for delay in self.delays], -2)
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.stages.pulses import Pulses, symmetric_response
-from ftnwaft.tensors import phasor
+from ftnwaft.numerics.tensors import phasor
 
 _REACH = 3  # symbols to either side that interpolate a delay from the half-symbol grid
 _KAISER_SHAPE = 5.5

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import checked
 from ftnwaft.link.channels.models import ChannelModel
 from ftnwaft.link.channels.paths import Paths
-from ftnwaft.randomness import uniform
-from ftnwaft.tensors import power
+from ftnwaft.numerics.randomness import uniform
+from ftnwaft.numerics.tensors import power
+from ftnwaft.schema.limits import checked
 
 PLAIN = (1.0,)
 DEEP_FADES = (1.0, 0.3, 0.1, 0.03)

@@ -8,9 +8,9 @@ import torch
 from torch import nn
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import MAX_ANTENNAS, checked
 from ftnwaft.link.channels.paths import Paths
-from ftnwaft.randomness import complex_normal, uniform
+from ftnwaft.numerics.randomness import complex_normal, uniform
+from ftnwaft.schema.limits import MAX_ANTENNAS, checked
 
 
 class ChannelModel(nn.Module):
@@ -30,7 +30,7 @@ class ChannelModel(nn.Module):
     """Whether its gains are random, so that ``antenna_correlation`` may mix them."""
     direct_paths: tuple[int, ...] = ()
     """The places of its lines of sight among the paths. They do not fade, so they are not mixed."""
-    _mean_power = 1.0
+    mean_path_power = 1.0
 
     def __init__(self, max_delay: int = 0, path_powers: tuple[float, ...] | None = None) -> None:
         super().__init__()

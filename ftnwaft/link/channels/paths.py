@@ -10,7 +10,7 @@ from ftnwaft.errors import InputError
 from ftnwaft.link.channels.fractional import combined_taps, delay_response
 from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.stages.pulses import Pulses
-from ftnwaft.tensors import complex_dtype, moved, phasor, whole_numbers
+from ftnwaft.numerics.tensors import complex_dtype, moved, phasor, whole_numbers
 
 _DELAYS_AT_ONCE = 32  # each takes a copy of the waveform
 

@@ -5,8 +5,8 @@ import math
 from typing import Self
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import MAX_DELAY, checked
 from ftnwaft.link.channels.models import ChannelModel
+from ftnwaft.schema.limits import MAX_DELAY, checked
 
 
 class PhysicalChannel(ChannelModel):
@@ -44,6 +44,6 @@ class PhysicalChannel(ChannelModel):
         """In Hz."""
         raise NotImplementedError
 
-    def _require_sized(self) -> None:
+    def require_sized(self) -> None:
         if not self.symbol_seconds:
             raise InputError("This channel is in physical units: draw from Link(channel=…).channel.")

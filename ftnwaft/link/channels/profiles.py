@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import torch
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import checked
 from ftnwaft.link.channels.paths import Paths
 from ftnwaft.link.channels.physical import PhysicalChannel
-from ftnwaft.randomness import complex_normal, uniform
-from ftnwaft.sionna_import import import_sionna
-from ftnwaft.tensors import phasor
+from ftnwaft.numerics.randomness import complex_normal, uniform
+from ftnwaft.numerics.sionna_import import import_sionna
+from ftnwaft.numerics.tensors import phasor
+from ftnwaft.schema.limits import checked
 
 _LIGHT_KMH = 299_792_458 * 3.6
 _RAYS = 8
@@ -74,7 +74,7 @@ class ProfileChannel(PhysicalChannel):
         return f"delays up to {max(self.delays):.3g} symbols, Doppler up to {self.max_doppler:.3g} cycles a frame"
 
     def forward(self, frames: int, generator: torch.Generator) -> Paths:
-        self._require_sized()
+        self.require_sized()
         shape = (frames, len(self.powers), _RAYS)
         device = generator.device
         powers, delays = torch.tensor([self.powers, self.delays], dtype=torch.float64, device=device)

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from ftnwaft.limits import checked
 from ftnwaft.link.channels.paths import Paths
 from ftnwaft.link.channels.physical import PhysicalChannel
-from ftnwaft.tensors import power
+from ftnwaft.numerics.tensors import power
+from ftnwaft.schema.limits import checked
 
 
 class SampledChannel(PhysicalChannel):
@@ -29,7 +29,7 @@ class SampledChannel(PhysicalChannel):
         self.level_db = 10 * math.log10(float(powers.mean()))
         divisor = {"mean": powers.mean(), "each": powers.where(powers > 0, 1), "none": torch.ones(())}
         self.gains = gains * divisor[checked("channel.normalise", scale)].rsqrt()
-        self._mean_power = float(powers.mean()) if scale == "none" else 1.0
+        self.mean_path_power = float(powers.mean()) if scale == "none" else 1.0
 
     def _size_delays(self, xi: float) -> float:
         return float(self.delays_s.max()) / self.symbol_seconds
@@ -48,7 +48,7 @@ class SampledChannel(PhysicalChannel):
         return self.at_antennas(frames, 1, generator)
 
     def at_antennas(self, frames: int, antennas: int, generator: torch.Generator) -> Paths:
-        self._require_sized()
+        self.require_sized()
         chosen = torch.randint(len(self.gains), (frames,), generator=generator, device=generator.device).cpu()
         gains = self.gains[chosen, :antennas].squeeze(1)
         delays = self.delays_s[chosen] / self.symbol_seconds

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ftnwaft.banded import Banded
 from ftnwaft.errors import InputError
-from ftnwaft.tensors import complex_dtype, mean_power, needs_gradient, remembered
+from ftnwaft.numerics.banded import Banded
+from ftnwaft.numerics.tensors import complex_dtype, mean_power, needs_gradient, remembered
 
 
 @dataclass(frozen=True)
@@ -62,21 +62,21 @@ class ChannelTaps:
 
     def forward(self, samples: Tensor) -> Tensor:
         """H·u for ``[B, N]``, at every antenna."""
-        return self._matrix()(samples.unsqueeze(1) if self.gains.ndim == 4 else samples)
+        return self.banded()(samples.unsqueeze(1) if self.gains.ndim == 4 else samples)
 
     def adjoint(self, samples: Tensor) -> Tensor:
         """Hᴴ·y, ``[B, N]``."""
-        total = self._matrix().adjoint()(samples)
+        total = self.banded().adjoint()(samples)
         return total.sum(1) if self.gains.ndim == 4 else total
 
     def mean_power(self) -> Tensor:
         """Σ|h|², averaged over the frame and summed over the antennas: ``[B, 1]``."""
         return mean_power(self.gains).flatten(1).sum(1, keepdim=True)
 
-    def _alone(self, rows: Tensor) -> "ChannelTaps":
+    def without_bare(self, rows: Tensor) -> "ChannelTaps":
         return ChannelTaps(self.gains[rows], self.delays)
 
-    def _matrix(self) -> Banded:
+    def banded(self) -> Banded:
         """It is kept while the gains are known to be the same, unless a gradient has to reach them."""
         shifts = [-delay for delay in self.delays]
         if torch.compiler.is_compiling() or needs_gradient(self.gains) or self.gains.is_inference():

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ftnwaft.link.coding.tanner_graph import CORE_LAYERS, TannerGraph
-from ftnwaft.tensors import resident
+from ftnwaft.numerics.tensors import resident
 
 
 class Encoder:

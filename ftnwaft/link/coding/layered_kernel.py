@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ftnwaft.jit import compiled, kernel
+from ftnwaft.numerics.jit import compiled, kernel
 
 Array = NDArray[Any]
 _ONE = np.float32(1)

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import checked
 from ftnwaft.link.coding.encoder import Encoder
 from ftnwaft.link.coding.layered import LayeredDecoder
 from ftnwaft.link.coding.tanner_graph import tanner_graph
-from ftnwaft.sionna_import import import_sionna
+from ftnwaft.numerics.sionna_import import import_sionna
+from ftnwaft.schema.limits import checked
 
 CERTAIN = 15.0
 """An LLR beyond which a bit needs no more steps or passes."""

@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ftnwaft.tensors import resident
+from ftnwaft.numerics.tensors import resident
 
 _PUNCTURED_COLUMNS = 2  # the first information bits are never sent
 CORE_LAYERS = 4  # every later layer adds one column of parity bits, and is idle unless some of those are sent

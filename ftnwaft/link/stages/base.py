@@ -43,9 +43,9 @@ class Stage(nn.Module):
         """
         raise NotImplementedError
 
-    def _check(self, link: Any) -> None:
+    def require_to_suit(self, link: Any) -> None:
         """Refuse a link that it cannot serve."""
 
-    def _is_memoryless(self, link: Any) -> bool:
+    def is_memoryless(self, link: Any) -> bool:
         """Whether each sample's gain depends on that sample's power alone, so that a table holds it."""
         return False

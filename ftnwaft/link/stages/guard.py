@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from ftnwaft.limits import checked
-from ftnwaft.tensors import wrap_around
+from ftnwaft.numerics.tensors import wrap_around
+from ftnwaft.schema.limits import checked
 
 
 class Guard(nn.Module):

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ftnwaft.limits import checked
 from ftnwaft.link.stages.base import Stage
 from ftnwaft.link.stages.pulses import Pulses
-from ftnwaft.tensors import Scalar, power
+from ftnwaft.numerics.tensors import Scalar, power
+from ftnwaft.schema.limits import checked
 
 _OVERSHOOT = 1.2  # filtering gives back a part of each peak, so a step takes off a little more
 

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import Number, require
 from ftnwaft.link.amplifiers.base import Amplifier
 from ftnwaft.link.amplifiers.bussgang import measured_gain
 from ftnwaft.link.amplifiers.memory_polynomial import MemoryPolynomial, Term, basis_signals
 from ftnwaft.link.stages.pulses import Pulses
 from ftnwaft.link.stages.spectrum import adjacent_aclr_db, total_aclr_db
-from ftnwaft.tensors import as_number, power
+from ftnwaft.numerics.tensors import as_number, power
+from ftnwaft.schema.limits import Number, require
 
 _LEARNING_STEPS = 20
 _LEARNING_GAIN = 0.5  # it converges where the amplifier's slope is up to four times its mean gain

@@ -13,8 +13,8 @@ from ftnwaft.link.amplifiers.analytic import LinearAmplifier
 from ftnwaft.link.amplifiers.base import MemorylessAmplifier
 from ftnwaft.link.stages.base import Stage
 from ftnwaft.link.stages.predistorter_fit import Predistorter, fit_predistorter
-from ftnwaft.module_state import module_state
-from ftnwaft.tensors import as_number, phasor, power
+from ftnwaft.numerics.module_state import module_state
+from ftnwaft.numerics.tensors import as_number, phasor, power
 
 _TABLE_ROWS = 4096
 _NEARLY_SATURATED = 0.9999  # Rapp's output reaches its limit only at an infinite input
@@ -54,10 +54,10 @@ class IdealPredistorter(Stage):
         predistorted: Tensor = signal * (drive / amplitude) * phasor(-turn)
         return predistorted
 
-    def _is_memoryless(self, link: Any) -> bool:
+    def is_memoryless(self, link: Any) -> bool:
         return True
 
-    def _check(self, link: Any) -> None:
+    def require_to_suit(self, link: Any) -> None:
         if not isinstance(link.amplifier, MemorylessAmplifier):
             raise InputError("predistortion=ideal inverts an amplifier without memory: use predistortion=polynomial.")
 
@@ -97,10 +97,10 @@ class PolynomialPredistorter(Stage):
         self._fits: list[_Fit] = []
 
     def forward(self, signal: Tensor, link: Any) -> Tensor:
-        predistorted: Tensor = self._model(link)(signal)
+        predistorted: Tensor = self.predistorter_for(link)(signal)
         return predistorted
 
-    def _model(self, link: Any) -> Predistorter:
+    def predistorter_for(self, link: Any) -> Predistorter:
         if self.given is not None:
             return self.given
         ibo_db = as_number(link.ibo_db)
@@ -110,12 +110,12 @@ class PolynomialPredistorter(Stage):
         state = ibo_db, as_number(link.pilot_power), link.constellation.order, list(map(module_state, parts))
         if (fit := next((one for one in self._fits if one.state == state), None)) is None:
             with torch.inference_mode(False), torch.no_grad():
-                fit = _Fit(state, *fit_predistorter(link._input_of(self, ibo_db), link.amplifier, link.pulses))
+                fit = _Fit(state, *fit_predistorter(link.input_of(self, ibo_db), link.amplifier, link.pulses))
             self._fits = [fit, *self._fits[: _FITS_KEPT - 1]]
-        if link._warns and fit.limitation:
+        if link.gives_warnings and fit.limitation:
             limitation, fit.limitation = fit.limitation, ""
             warnings.warn(f"At a back-off of {ibo_db:.3g} dB {limitation}", stacklevel=1)
         return fit.predistorter
 
-    def _is_memoryless(self, link: Any) -> bool:
-        return self._model(link).polynomial.memory == 0
+    def is_memoryless(self, link: Any) -> bool:
+        return self.predistorter_for(link).polynomial.memory == 0

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ftnwaft.limits import checked
-from ftnwaft.tensors import Scalar, T, as_double, complex_dtype, remembered
+from ftnwaft.numerics.tensors import Scalar, T, as_double, complex_dtype, remembered
+from ftnwaft.schema.limits import checked
 
 
 def root_raised_cosine(t: Tensor, rolloff: float) -> Tensor:

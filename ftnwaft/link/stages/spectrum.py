@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ftnwaft.link.stages.pulses import Pulses
-from ftnwaft.tensors import as_number, power
+from ftnwaft.numerics.tensors import as_number, power
 
 _MEASURED_SHARE = 0.9375  # of a channel's width; 3GPP's measuring filters cover about as much
 BANDS_WITH_NEIGHBOURS = 2 + _MEASURED_SHARE

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from ftnwaft.limits import checked
 from ftnwaft.link.waveform.footprint import Footprint, along_chirps, chirp_grid
 from ftnwaft.link.waveform.fourier import FourierModulator, FourierOperator
 from ftnwaft.link.waveform.modulator import Transform, warn_if_chirp_is_slow
 from ftnwaft.link.waveform.pilot_symbols import PilotSize, PilotSymbols, embedded_in_chirps
-from ftnwaft.tensors import complex_dtype, phasor
+from ftnwaft.numerics.tensors import complex_dtype, phasor
+from ftnwaft.schema.limits import checked
 
 
 class Afdm(FourierModulator):

@@ -7,8 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from ftnwaft.limits import checked
-from ftnwaft.tensors import pairs, planar, power
+from ftnwaft.numerics.tensors import pairs, planar, power
+from ftnwaft.schema.limits import checked
 
 
 def _odd_level(bits: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ftnwaft.tensors import Scalar, as_number
+from ftnwaft.numerics.tensors import Scalar, as_number
 
 TIMES = 32
 """Instants in a frame at which the channel is looked at."""

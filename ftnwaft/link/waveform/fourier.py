@@ -11,7 +11,7 @@ from torch import Tensor
 from ftnwaft.link.waveform.footprint import Footprint
 from ftnwaft.link.waveform.modulator import Branch, Modulator, Transform
 from ftnwaft.link.waveform.pilot_symbols import PilotSize, PilotSymbols
-from ftnwaft.tensors import resident
+from ftnwaft.numerics.tensors import resident
 
 
 @dataclass(frozen=True)
@@ -72,20 +72,20 @@ class FourierModulator(Modulator):
 
     def operator(self, like: Tensor) -> FourierOperator:
         whole = self._grid_operator(like)
-        pilots = self._pilots
+        pilots = self.pilot_layout
         return whole if pilots is None else whole.keeping(resident(pilots.data, like.device))
 
     def _grid_operator(self, like: Tensor) -> FourierOperator:
         raise NotImplementedError
 
-    def _pilot_operator(self, like: Tensor) -> FourierOperator:
-        assert self._pilots is not None
-        return replace(self._grid_operator(like), spreading=0).keeping(resident(self._pilots.heard, like.device))
+    def pilot_operator(self, like: Tensor) -> FourierOperator:
+        assert self.pilot_layout is not None
+        return replace(self._grid_operator(like), spreading=0).keeping(resident(self.pilot_layout.heard, like.device))
 
-    def _with_pilots(self, size: PilotSize) -> Self:
+    def with_pilots(self, size: PilotSize) -> Self:
         twin = copy.copy(self)
-        twin._pilots = self._usual_pilots(size)
-        twin.symbol_count = len(twin._pilots.data)
+        twin.pilot_layout = self._usual_pilots(size)
+        twin.symbol_count = len(twin.pilot_layout.data)
         return twin
 
     def _usual_pilots(self, size: PilotSize) -> PilotSymbols:

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import checked
 from ftnwaft.link.waveform.footprint import TIMES, Footprint, Region, spread_evenly
 from ftnwaft.link.waveform.pilot_symbols import PilotSize, PilotSymbols
-from ftnwaft.tensors import reverse
+from ftnwaft.numerics.tensors import reverse
+from ftnwaft.schema.limits import checked
 
 
 class Branch(NamedTuple):
@@ -103,7 +103,7 @@ class Modulator(Transform, nn.Module):
     """How many equal parts of the frame have a guard of their own."""
     is_cyclic = True
     """Whether the frame has one guard, which repeats its samples unchanged."""
-    _pilots: PilotSymbols | None = None
+    pilot_layout: PilotSymbols | None = None
 
     def __init__(self, n: int) -> None:
         super().__init__()
@@ -124,11 +124,11 @@ class Modulator(Transform, nn.Module):
     def warn_if_unfit(self, doppler: float) -> None:
         """For a channel whose Doppler reaches so many cycles a frame."""
 
-    def _with_pilots(self, size: PilotSize) -> "Modulator":
+    def with_pilots(self, size: PilotSize) -> "Modulator":
         """A copy that keeps the cells of its usual pilots free, and so takes fewer symbols."""
         raise InputError(f"{type(self).__name__} has no pilot symbols: use link.pilot=superimposed.")
 
-    def _pilot_operator(self, like: Tensor) -> Transform:
+    def pilot_operator(self, like: Tensor) -> Transform:
         """From the cells in which those are heard."""
         raise NotImplementedError
 

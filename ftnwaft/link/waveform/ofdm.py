@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import checked
 from ftnwaft.link.waveform.footprint import TIMES, Footprint, Region, spread_evenly
 from ftnwaft.link.waveform.fourier import FourierModulator, FourierOperator
 from ftnwaft.link.waveform.pilot_symbols import PilotSize, PilotSymbols, comb, reference_symbols
+from ftnwaft.schema.limits import checked
 
 _LEAST_TIMES = 4  # in each OFDM symbol
 

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import checked
 from ftnwaft.link.waveform.footprint import TIMES, Footprint, Region, spread_evenly
 from ftnwaft.link.waveform.fourier import FourierModulator, FourierOperator
 from ftnwaft.link.waveform.pilot_symbols import PilotSize, PilotSymbols, embedded_in_grid
+from ftnwaft.schema.limits import checked
 
 
 class Otfs(FourierModulator):
@@ -43,11 +43,11 @@ class Otfs(FourierModulator):
         frequencies = index.view(period, bins).T.flatten().double() / self.n
         return Footprint(times.flatten(), frequencies, (Region(1.0, (groups, bins), places),))
 
-    def _with_pilots(self, size: PilotSize) -> "Otfs":
+    def with_pilots(self, size: PilotSize) -> "Otfs":
         most = self.n // (2 * size.guard_widths()[0] + 2)
         if self._chooses_bins and 2 <= most < self.doppler_bins:
-            return Otfs(self.n, _largest_divisor(self.n, most))._with_pilots(size)
-        return super()._with_pilots(size)
+            return Otfs(self.n, _largest_divisor(self.n, most)).with_pilots(size)
+        return super().with_pilots(size)
 
     def _usual_pilots(self, size: PilotSize) -> PilotSymbols:
         return embedded_in_grid(self.delay_bins, self.doppler_bins, size)

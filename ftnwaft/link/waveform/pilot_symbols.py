@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ftnwaft.errors import InputError
 from ftnwaft.link.waveform.pilots import known_sequence
-from ftnwaft.tensors import phasor
+from ftnwaft.numerics.tensors import phasor
 
 _WIDEST_COMB = 16  # subcarriers; a few pilots would leave the estimate noisy
 _FAINT_DOPPLER = 0.25  # cycles a frame; less leaves most of a path's power in its own cell

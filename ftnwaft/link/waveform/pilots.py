@@ -6,7 +6,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from ftnwaft.tensors import resident
+from ftnwaft.numerics.tensors import resident
 
 
 def known_bytes(name: str, count: int) -> bytes:

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import checked
 from ftnwaft.link.waveform.afdm import Afdm
 from ftnwaft.link.waveform.footprint import Footprint, along_chirps, chirp_grid
 from ftnwaft.link.waveform.modulator import Branch, Modulator, Transform, warn_if_chirp_is_slow
 from ftnwaft.link.waveform.pilot_symbols import PilotSize
-from ftnwaft.tensors import Scalar, as_double, as_number, complex_dtype, phasor, power, remembered, reverse
+from ftnwaft.numerics.tensors import Scalar, as_double, as_number, complex_dtype, phasor, power, remembered, reverse
+from ftnwaft.schema.limits import checked
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ class Waft(Modulator):
     def warn_if_unfit(self, doppler: float) -> None:
         warn_if_chirp_is_slow("link.beta", as_number(self._chirp_rate()), self.n, doppler)
 
-    def _with_pilots(self, size: PilotSize) -> Modulator:
+    def with_pilots(self, size: PilotSize) -> Modulator:
         """At α = 1 it is AFDM with c₁ = −β and c₂ = β."""
         fixed = not isinstance(self.alpha, Tensor) and not isinstance(self.beta, Tensor)
         if not (fixed and self.alpha == 1):
@@ -122,7 +122,7 @@ class Waft(Modulator):
             )
         if not (afdm := Afdm(self.n, -float(self.beta), float(self.beta))).is_cyclic:
             raise InputError("link.pilot=symbols needs chirps that close on themselves here: use modulator=afdm.")
-        return afdm._with_pilots(size)
+        return afdm.with_pilots(size)
 
     def _chirp_rate(self) -> Scalar:
         return 7 / (2 * self.n) if isinstance(self.beta, Tensor) and self.beta.is_meta else self.beta

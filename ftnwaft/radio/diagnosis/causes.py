@@ -6,9 +6,9 @@ from statistics import median
 import numpy as np
 
 from ftnwaft.formats.arrays import Array
+from ftnwaft.numerics.tensors import power
 from ftnwaft.radio.diagnosis.corrections import decibels, describe_slip, frequency_text, spectrum_around
 from ftnwaft.radio.reception.scan import Attempt, Scan
-from ftnwaft.tensors import power
 
 _NUMBERS_NAMED = 20
 _SAMPLES_EXAMINED = 2**16

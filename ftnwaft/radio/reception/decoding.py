@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from ftnwaft.link.amplifiers.learned import LearnedAmplifier
+from ftnwaft.numerics.tensors import mean_power
 from ftnwaft.radio.reception.tracking import Track
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.full import FullReceiver
 from ftnwaft.receivers.mmse import Mmse
 from ftnwaft.receivers.model.messages import Beliefs, Gaussian
 from ftnwaft.receivers.model.transmitter import LearnedTransmitter
-from ftnwaft.tensors import mean_power
 
 _FIRST_POOLING_UPDATES = 16  # later frames start from this fit, so it must have converged
 

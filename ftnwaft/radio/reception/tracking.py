@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from ftnwaft.link.channels.csi import EstimatedCsi
+from ftnwaft.numerics.tensors import phasor, power
 from ftnwaft.radio.acquisition.tuner import Tuned
 from ftnwaft.radio.burst import Burst
 from ftnwaft.receivers.estimation.interface import Batch
 from ftnwaft.receivers.estimation.joint import JointEstimator
 from ftnwaft.receivers.model.messages import Gaussian
 from ftnwaft.receivers.model.transmitter import transmitter_model
-from ftnwaft.tensors import phasor, power
 
 _COUNTS = 0.01  # of the strongest tap's power, for a tap to count as a path
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ftnwaft.numerics.tensors import Scalar, mean_power, power
 from ftnwaft.receivers.estimation.tiles import Tiles
 from ftnwaft.receivers.model.amplifier_terms import IN_BAND, LINEAR, TERMS
 from ftnwaft.receivers.model.fitted_taps import FittedTaps
@@ -12,7 +13,6 @@ from ftnwaft.receivers.model.least_squares import solve_regularised
 from ftnwaft.receivers.model.messages import Gaussian
 from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.receivers.model.transmitter import LearnedTransmitter, Taps
-from ftnwaft.tensors import Scalar, mean_power, power
 
 _LINEAR_BESIDE_A_FIT = 2e-5  # the prior variance of linear memory, where the channel's estimate can take it up
 MOST_GAIN_STEPS = 1.5  # of EM, taken at once; with more, a detector that extrapolates makes the gain swing

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from ftnwaft.link.channels.csi import EstimatedCsi
+from ftnwaft.numerics.tensors import Scalar, constant, phasor, power, resident, smoothed, whole_numbers
 from ftnwaft.receivers.estimation.doppler_spectra import DopplerSpectra, for_each_delay, tones_within
 from ftnwaft.receivers.estimation.pilot_cells import PilotCells
 from ftnwaft.receivers.estimation.tiles import Tiles
 from ftnwaft.receivers.model.fitted_taps import FittedTaps
 from ftnwaft.receivers.model.transmitter import TransmitterModel
-from ftnwaft.tensors import Scalar, constant, phasor, power, resident, smoothed, whole_numbers
 
 LEAST_DOPPLER = 0.2  # in cycles a frame: below it, even scatter has little more than one degree of freedom
 MOST_SPARSITY = 0.4  # a larger one drops delays that are there

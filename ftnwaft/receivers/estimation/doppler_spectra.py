@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ftnwaft.link.channels.csi import EstimatedCsi
-from ftnwaft.tensors import phasor, power, remembered, resident
+from ftnwaft.numerics.tensors import phasor, power, remembered, resident
 
 TONES_A_FUNCTION = 3  # of the Doppler basis
 BETWEEN_TONES = 0.03  # a single path's share of scatter, which lets it lie between two tones

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ftnwaft.link.waveform.constellation import Qam
+from ftnwaft.numerics.tensors import mean_power, power, resident
 from ftnwaft.receivers.estimation.tiles import Tiles
 from ftnwaft.receivers.model.messages import Gaussian
 from ftnwaft.receivers.model.transmitter import TransmitterModel
-from ftnwaft.tensors import mean_power, power, resident
 
 # of the variances in the table
 _LEAST_DECADE = -4

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.taps import ChannelTaps
+from ftnwaft.numerics.tensors import Scalar
 from ftnwaft.receivers.model.messages import Beliefs, Gaussian
 from ftnwaft.receivers.model.observation import Observation, Values
 from ftnwaft.receivers.model.transmitter import Taps, TransmitterModel
-from ftnwaft.tensors import Scalar
 
 
 class Estimate(NamedTuple):
@@ -111,12 +111,12 @@ class Estimator:
         return self._latest
 
     def operators(self) -> tuple[Taps, Tensor]:
-        # As rows, and in the form that is cheapest to apply.
+        """As rows, and in the form that is cheapest to apply."""
         found = self.latest()
         return self.rows.of_channel(found.channel, len(self.received)), found.detector_noise
 
     def first_observation(self, received: Tensor, noise: Scalar, refines: bool) -> Observation:
-        # Of the samples as a receiver's own forward has passed them on.
+        """Of the samples as a receiver's own forward has passed them on."""
         samples = self.rows.of_received(received).to(self.samples.dtype)
         if not (refines and self.uses_symbols):
             return Observation(self.transmitter, samples, self.operators()[0], noise)

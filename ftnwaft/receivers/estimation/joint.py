@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from ftnwaft.link.channels.fractional import grid_taps
+from ftnwaft.numerics.tensors import Scalar, mean_power, power
 from ftnwaft.receivers.estimation.amplifier_fit import (
     fit_amplifier_terms,
     gain_change,
@@ -33,7 +34,6 @@ from ftnwaft.receivers.model.messages import Beliefs, Gaussian, cavity
 from ftnwaft.receivers.model.observation import NOISE_FLOOR, Values
 from ftnwaft.receivers.model.transmitter import LearnedTransmitter, Taps
 from ftnwaft.receivers.model.tuning import Tuning, range_factors, tuning_of
-from ftnwaft.tensors import Scalar, mean_power, power
 
 FIRST_UPDATES = 10  # before a detector has run; the amplifier joins half-way
 _UPDATES_TO_GO_ON = 2  # the last of those, for a pass that starts from the one before

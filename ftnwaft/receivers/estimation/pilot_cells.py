@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from ftnwaft.link.channels.csi import EstimatedCsi
+from ftnwaft.numerics.tensors import mean_power, power, resident
 from ftnwaft.receivers.model.transmitter import TransmitterModel
-from ftnwaft.tensors import mean_power, power, resident
 
 
 class PilotCells:
@@ -43,4 +43,4 @@ class PilotCells:
         transmitter = self.transmitter
         bounds = self.bounds
         phases = transmitter.filtered(transmitter.interpolate(self.rows.extend(samples[None])), bool(bounds.fractional))
-        return bounds._delayed(phases)[0].unsqueeze(1) * self.basis
+        return bounds.at_each_delay(phases)[0].unsqueeze(1) * self.basis

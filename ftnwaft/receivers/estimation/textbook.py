@@ -10,10 +10,10 @@ from ftnwaft.errors import InputError
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.fractional import grid_taps
 from ftnwaft.link.channels.taps import ChannelTaps
+from ftnwaft.numerics.tensors import constant, mean_power, phasor, power
 from ftnwaft.receivers.estimation.interface import Batch, Estimate, Estimator
 from ftnwaft.receivers.estimation.pilot_cells import PilotCells
 from ftnwaft.receivers.model.messages import Gaussian
-from ftnwaft.tensors import constant, mean_power, phasor, power
 
 THRESHOLD = 3.0  # standard deviations of the noise: noise alone passes it in one cell of 8,000
 _PROBES = 32  # frames of data

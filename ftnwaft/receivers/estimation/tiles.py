@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ftnwaft.link.stages.layout import Layout
-from ftnwaft.tensors import power
+from ftnwaft.numerics.tensors import power
 
 _SHORTEST = 16
 

@@ -5,7 +5,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ftnwaft.tensors import power
+from ftnwaft.numerics.tensors import power
 
 ORDER = 5
 """Of the polynomial that gives AM/AM and AM/PM."""

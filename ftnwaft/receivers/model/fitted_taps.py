@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ftnwaft.tensors import power, whole_numbers
+from ftnwaft.numerics.tensors import power, whole_numbers
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class FittedTaps:
     def mean_power(self) -> Tensor:
         return (power(self.responses).mean(-1) * power(self.basis).mean(-1)).sum(-1, keepdim=True)
 
-    def _alone(self, rows: Tensor) -> "FittedTaps":
+    def without_bare(self, rows: Tensor) -> "FittedTaps":
         return FittedTaps(self.basis, self.responses[rows], self.delays)
 
     @cached_property

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ftnwaft.link.waveform.footprint import TIMES, spread_evenly
+from ftnwaft.numerics.tensors import phasor, power, whole_numbers
 from ftnwaft.receivers.model.transmitter import Taps
-from ftnwaft.tensors import phasor, power, whole_numbers
 
 
 def gain_grid(n: int, delays: tuple[int, ...], device: torch.device) -> tuple[Tensor, int]:

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ftnwaft.banded import Banded
 from ftnwaft.gpu.waits import frames_to_work_on, may_ask, stops_early
+from ftnwaft.numerics.banded import Banded
+from ftnwaft.numerics.tensors import Scalar, pairs
 from ftnwaft.receivers.model.linear import LinearModel
 from ftnwaft.receivers.model.observation import Observation
-from ftnwaft.tensors import Scalar, pairs
 
 TINY = 1e-30
 """Added to denominators that vanish once a frame is solved."""
@@ -36,9 +36,9 @@ def solve_regularised(
     A frame stops at a residual of ``tolerance`` times its first. Gradients are those of the exact solution:
     they take one more solve, and no memory for the steps. Where the observation's noise is coloured, so is the ridge.
     """
-    linear = observation._model_to_solve()
+    linear = observation.model_to_solve()
     spectral_gain = observation.spectral_gain
-    ridge = observation._by_bin(ridge)
+    ridge = observation.by_bin(ridge)
 
     def inverse(vector: Tensor) -> Tensor:
         return _conjugate_gradients(linear, spectral_gain, ridge.detach(), vector, steps, tolerance)

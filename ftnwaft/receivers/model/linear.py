@@ -9,12 +9,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from ftnwaft.banded import Banded
 from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.waveform.modulator import Transform
+from ftnwaft.numerics.banded import Banded
+from ftnwaft.numerics.tensors import Scalar
 from ftnwaft.receivers.model.rows import Rows
 from ftnwaft.receivers.model.transmitter import Taps
-from ftnwaft.tensors import Scalar
 
 _MOST_TAPS_FOR_GRAM = 16  # on a CPU, where making it takes the square of the taps and saves little
 
@@ -70,7 +70,7 @@ class LinearModel:
     def __getitem__(self, frames: Tensor) -> Self:
         antennas = self.rows.antennas
         rows = (frames[:, None] * antennas + torch.arange(antennas, device=frames.device)).flatten()
-        return replace(self, channel=self.channel._alone(rows))
+        return replace(self, channel=self.channel.without_bare(rows))
 
     @cached_property
     def gram(self) -> Banded | None:
@@ -78,7 +78,7 @@ class LinearModel:
         if not self._filters_outside or not isinstance(self.channel, ChannelTaps) or torch.compiler.is_compiling():
             return None
         with torch.no_grad():
-            matrix = self.channel._matrix()
+            matrix = self.channel.banded()
             if not matrix.where.is_run or (matrix.diagonals.is_cpu and len(self.channel.delays) > _MOST_TAPS_FOR_GRAM):
                 return None
             gram = matrix.gram()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ftnwaft.errors import InputError
 from ftnwaft.link.waveform.constellation import Qam
-from ftnwaft.tensors import mean_power, power, wrap_around
+from ftnwaft.numerics.tensors import mean_power, power, wrap_around
 
 MIN_VARIANCE = 1e-9  # keeps a settled symbol's precision finite
 MIN_PRECISION = 1e-12

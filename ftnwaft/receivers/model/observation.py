@@ -10,12 +10,12 @@ from torch import Tensor
 
 from ftnwaft.link.stages.pulses import fold_taps, symmetric_response
 from ftnwaft.link.waveform.footprint import Footprint
+from ftnwaft.numerics.tensors import Scalar, mean_power, power
 from ftnwaft.receivers.model.gains import even_frequencies, gain_grid, local_gain, pulse_response, response
 from ftnwaft.receivers.model.linear import DataModel, LinearModel
 from ftnwaft.receivers.model.messages import MIN_PRECISION, Beliefs, Gaussian, first_belief
 from ftnwaft.receivers.model.spectra import Spectra
 from ftnwaft.receivers.model.transmitter import Taps, TransmitterModel
-from ftnwaft.tensors import Scalar, mean_power, power
 
 NOISE_FLOOR = 1e-10
 """The least noise variance, relative to the received power. It keeps noiseless frames finite."""
@@ -124,8 +124,8 @@ class Observation:
         """With all that a linear step looks up made, which a compiled layer cannot do."""
         _ = self.selectivity, self.spectral_gain, self.linear.gram, self.linear.outer_gain
         if self.footprint.is_local:
-            _ = self._spectra.stray_distortion, self._spectra.sent_shares, self._spectra.cell_bins
-            _ = self._exact_spectral_gain
+            _ = self.spectra.stray_distortion, self.spectra.sent_shares, self.spectra.cell_bins
+            _ = self.exact_spectral_gain
         return self
 
     def no_symbols(self) -> Tensor:
@@ -222,7 +222,7 @@ class Observation:
         """The variance of the gain that a symbol meets, over the squared mean gain, up to 1: ``[B, 1]``."""
         variance, mean = torch.var_mean(self.symbol_gain.flatten(1), 1, correction=0, keepdim=True)
         if self.footprint.is_local:  # less the part that lies between the symbols
-            variance = variance - self._mean_symbol_gain.var(1, correction=0, keepdim=True)
+            variance = variance - self.mean_symbol_gain.var(1, correction=0, keepdim=True)
         return (variance / (mean.square() + 1e-12)).clamp(0, 1)
 
     @cached_property
@@ -243,42 +243,42 @@ class Observation:
         if self._noise_colour is None:
             inverse = (self.symbol_gain + ridge.unsqueeze(-1)).reciprocal()
             return self.symbol_gain * inverse, inverse
-        colour = self._spectra.on_grid(self._noise_colour)
+        colour = self.spectra.on_grid(self._noise_colour)
         inverse = self.symbol_gain.addcmul(colour, ridge.unsqueeze(-1)).reciprocal()
         return self.symbol_gain * inverse, colour * inverse
 
-    def _beside_distortion(self, sent: Tensor) -> Self:
+    def beside_distortion(self, sent: Tensor) -> Self:
         """With the stray part of a distortion of this power ``[B, 1]`` as noise. It needs a local footprint."""
-        colour = 1 + self._spectra.stray_distortion * (sent / self.noise_variance)
+        colour = 1 + self.spectra.stray_distortion * (sent / self.noise_variance)
         twin = copy.copy(self)
         twin._noise_colour = colour
-        twin.spectral_gain = self._exact_spectral_gain
+        twin.spectral_gain = self.exact_spectral_gain
         return twin
 
-    def _model_to_solve(self) -> LinearModel:
+    def model_to_solve(self) -> LinearModel:
         if self.transmitter.pilot_symbols is None:
             return self.linear
         linear = self.linear
         gain = self.spectral_gain.where(self.spectral_gain < _EMPTY_BIN, 0)
         return DataModel(self.rows, self.channel, self.isi_response, linear.filters, linear.block, self.modulator, gain)
 
-    def _by_bin(self, ridge: Tensor) -> Tensor:
+    def by_bin(self, ridge: Tensor) -> Tensor:
         return ridge if self._noise_colour is None else ridge * self._noise_colour
 
     @cached_property
-    def _exact_spectral_gain(self) -> Tensor:
+    def exact_spectral_gain(self) -> Tensor:
         """``spectral_gain`` bin by bin. The coarse one misses how deep an empty band is, which slows the solver."""
-        spectra = self._spectra
+        spectra = self.spectra
         pulses = spectra.pulse_gain.to(spectra.gain.dtype).repeat(self.n // self.linear.block)
         gain = (spectra.gain + self.channel_power * (0.01 * pulses + 1e-5)).detach()
         return gain.where(self.spectral_gain < _EMPTY_BIN, _EMPTY_BIN)
 
     @cached_property
-    def _mean_symbol_gain(self) -> Tensor:
+    def mean_symbol_gain(self) -> Tensor:
         return self.footprint.symbol_means(self.symbol_gain)[0]
 
     @cached_property
-    def _spectra(self) -> Spectra:
+    def spectra(self) -> Spectra:
         return Spectra(self.transmitter, self.channel, self.footprint)
 
     @cached_property

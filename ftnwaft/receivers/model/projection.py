@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ftnwaft.banded import Banded, ShiftedSums, Shifts, takes_turns
 from ftnwaft.gpu.loading import has_kernels
+from ftnwaft.numerics.banded import Banded, ShiftedSums, Shifts, takes_turns
+from ftnwaft.numerics.tensors import needs_gradient, planar, power
 from ftnwaft.receivers.model.messages import MIN_PRECISION, Gaussian
-from ftnwaft.tensors import needs_gradient, planar, power
 
 _ROUNDINGS = 8  # more than lie between an edge's share and that share in the sum
 

@@ -5,7 +5,7 @@ from torch import Tensor
 from ftnwaft.errors import InputError
 from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.stages.layout import Layout
-from ftnwaft.tensors import Scalar, as_double, complex_dtype, moved
+from ftnwaft.numerics.tensors import Scalar, as_double, complex_dtype, moved
 
 
 class Rows:

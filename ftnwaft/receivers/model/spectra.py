@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ftnwaft.link.waveform.footprint import TIMES, Footprint, spread_evenly
+from ftnwaft.numerics.tensors import phasor, power, whole_numbers
 from ftnwaft.receivers.model.gains import pulse_response
 from ftnwaft.receivers.model.messages import MIN_PRECISION
 from ftnwaft.receivers.model.transmitter import Taps, TransmitterModel
-from ftnwaft.tensors import phasor, power, whole_numbers
 
 _LEAST_TIMES = 4  # in each block
 _EDGE_SAMPLES = 4  # a guard that is not cyclic changes the channel for about so many

@@ -6,10 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ftnwaft.numerics.tensors import Scalar
 from ftnwaft.receivers.model.least_squares import solve_regularised
 from ftnwaft.receivers.model.messages import MIN_VARIANCE, Gaussian
 from ftnwaft.receivers.model.observation import Observation
-from ftnwaft.tensors import Scalar
 
 MAX_FEEDBACK = 0.9
 """The most of its own input that is taken out of the denoiser's output. At 1 the variance is infinite."""

@@ -25,7 +25,7 @@ def match_symbols(
     matched = observation.adjoint(error)
     weights = None
     if ridge is not None:
-        weights = (observation._spectra.gain + ridge).reciprocal()
+        weights = (observation.spectra.gain + ridge).reciprocal()
         matched = observation.linear.weighted(matched, weights)
     if observation.footprint.is_local:
         gain, passed = _through_own_footprint(observation, weights, noise, variance)
@@ -41,7 +41,7 @@ def own_gain_share(observation: Observation) -> Tensor:
     Those give all symbols one gain, but converge faster. So it is all of it where the symbols' gains differ, as in
     OFDM, and none where each symbol meets the whole channel.
     """
-    between = observation._mean_symbol_gain.var(-1, correction=0, keepdim=True)
+    between = observation.mean_symbol_gain.var(-1, correction=0, keepdim=True)
     total = observation.symbol_gain.flatten(1).var(-1, correction=0, keepdim=True)
     return (between / (TELLING_SHARE * total + MIN_PRECISION)).clamp_max(1)
 
@@ -51,7 +51,7 @@ def equaliser_ridge(observation: Observation, error: Tensor, noise: Tensor, vari
     channel = observation.channel_power
     unexplained = (observation.total_power(error) - observation.rows.antennas * noise).relu()
     uncertain = variance.mean(-1, keepdim=True) + unexplained / (channel + MIN_PRECISION) + LEAST_RIDGE
-    unequalised = observation.distortion_power + MOTION_RIDGE * observation._spectra.motion * channel
+    unequalised = observation.distortion_power + MOTION_RIDGE * observation.spectra.motion * channel
     ridge = factor * (noise / uncertain + unequalised).detach() + LEAST_RIDGE
     layout = observation.rows.layout
     return ridge + SEAM_RIDGE * channel.detach() if layout is not None and layout.has_seam else ridge
@@ -64,7 +64,7 @@ def _through_own_footprint(
 
     A gain that is even over a symbol's footprint keeps it apart from its neighbours, so they interfere by its variance.
     """
-    on_grid = 1.0 if weights is None else observation._spectra.on_grid(weights)
+    on_grid = 1.0 if weights is None else observation.spectra.on_grid(weights)
     through = observation.symbol_gain * on_grid + MIN_PRECISION
     gain, squared, noise_gain = observation.footprint.symbol_means(through, through.square(), through * on_grid)
     interference = (squared / gain - gain).relu() * neighbourhood(variance)
@@ -75,7 +75,7 @@ def _through_whole_band(
     observation: Observation, weights: Tensor | None, noise: Tensor, variance: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The same for symbols that all meet the whole channel."""
-    spectra = observation._spectra
+    spectra = observation.spectra
     weights = torch.ones_like(noise) if weights is None else weights
     through = spectra.gain * weights + MIN_PRECISION
     gain, squared, noise_gain = (part.mean(-1, keepdim=True) for part in (through, through.square(), through * weights))

@@ -15,10 +15,10 @@ from ftnwaft.link.stages.pulses import CyclicFilter
 from ftnwaft.link.transmitter import Transmitter
 from ftnwaft.link.waveform.footprint import Footprint
 from ftnwaft.link.waveform.pilots import known_sequence
+from ftnwaft.numerics.tensors import Scalar, complex_dtype, constant, mean_power, power
 from ftnwaft.receivers.model.amplifier_terms import CURVE, IN_BAND, LINEAR, PRIOR_VARIANCES, TERMS, amplifier_terms
 from ftnwaft.receivers.model.fitted_taps import FittedTaps
 from ftnwaft.receivers.model.rows import Rows
-from ftnwaft.tensors import Scalar, complex_dtype, constant, mean_power, power
 
 Taps = ChannelTaps | FittedTaps
 _DRIFT = 1e-4  # the least share of its prior variance that a pooled weight keeps, as amplifiers warm up
@@ -45,18 +45,18 @@ class TransmitterModel:
         self.fill = sender.fill
         self.symbol_count = modulator.symbol_count
         self.block = modulator.n // modulator.blocks
-        self._remembered = sender._remembered
+        self.kept_table = sender.kept_table
         self.occupied_bins = modulator.occupied_bins(like.device)
         dropped = self.pulses.span - isi_taps
         self.isi = self.pulses.isi(like.device)[dropped : 2 * self.pulses.span + 1 - dropped]
         self.pilot = sender.pilot(like) * (1 / self.data_share)
         self.has_pilot = sender.has_pilot
-        self.pilot_symbols = modulator._pilots
-        self.pilot_cells = modulator._pilot_operator(like) if self.pilot_symbols else None
+        self.pilot_symbols = modulator.pilot_layout
+        self.pilot_cells = modulator.pilot_operator(like) if self.pilot_symbols else None
 
     def footprint(self, least_frequencies: int) -> Footprint:
         make = partial(self.modulator.footprint, self.rows.n, least_frequencies, self._like.device)
-        return self._remembered(("footprint", least_frequencies, self._like.dtype, self._like.device), make)
+        return self.kept_table(("footprint", least_frequencies, self._like.dtype, self._like.device), make)
 
     def no_symbols(self, frames: Tensor) -> Tensor:
         return self._like.new_zeros(len(frames), self.symbol_count)
@@ -151,27 +151,27 @@ class KnownTransmitter(TransmitterModel):
     ) -> None:
         super().__init__(sender, isi_taps, antennas, like)
         self.amplifier = amplifier
-        assumed = sender._response(amplifier, cancels)
+        assumed = sender.response_to(amplifier, cancels)
         share = self.data_share
-        true = assumed if amplifier is sender.amplifier else sender._response(sender.amplifier, cancels)
+        true = assumed if amplifier is sender.amplifier else sender.response_to(sender.amplifier, cancels)
         self.gain, self.assumed_gain = (one.gain.to(like.device) * share for one in (true, assumed))
         self.drive = sender.drive() * share
         self.distortion_ratio = assumed.distortion_ratio / share**2
         self.distortion_spectrum = assumed.distortion_spectrum
         self._linear_over_gain = self.drive / self.assumed_gain
         self.stages = [cast(Stage, stage) for stage in sender.stages]
-        self._chain = (
-            sender._chain().after("modulator").replacing("guard", self.rows.extend).replacing("amplifier", amplifier)
+        self.chain = (
+            sender.chain().after("modulator").replacing("guard", self.rows.extend).replacing("amplifier", amplifier)
         )
 
     def after_the_pulse(self, waveform: Tensor) -> Tensor:
         """The rest of the chain, for a waveform of mean power 1."""
-        return self._chain.after("pulse")(waveform)
+        return self.chain.after("pulse")(waveform)
 
     def _distortion_of(self, samples: Tensor) -> Tensor:
         linear = self._linear(samples)
         if self.stages or type(self.amplifier).forward is not MemorylessAmplifier.forward:
-            return self._chain(samples * self.data_share) * (1 / self.assumed_gain) - linear
+            return self.chain(samples * self.data_share) * (1 / self.assumed_gain) - linear
         # What is left of the chain is one gain for each sample, which is real more often than not.
         gain = cast(MemorylessAmplifier, self.amplifier).gain(power(linear) * self.drive**2)
         return linear * (gain * self._linear_over_gain - 1)

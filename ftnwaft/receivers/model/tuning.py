@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from ftnwaft.tensors import Scalar
+from ftnwaft.numerics.tensors import Scalar
 
 
 class Tuning(NamedTuple):

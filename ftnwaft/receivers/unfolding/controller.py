@@ -6,9 +6,9 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
+from ftnwaft.numerics.tensors import mean_power
 from ftnwaft.receivers.model.messages import Gaussian, misfit
 from ftnwaft.receivers.model.observation import Observation
-from ftnwaft.tensors import mean_power
 
 M = TypeVar("M", bound=nn.Module)
 
@@ -30,7 +30,7 @@ class Controller(nn.Module):
     """One GRU cell, shared by all layers: evidence in, a shift for each of the layer's ``values`` out.
 
     Untrained, it shifts nothing. No weight depends on N. As an `UnrolledReceiver`'s attribute ``control`` it joins that
-    one's `schedule`.
+    one's `layer_schedule`.
 
     Args:
         layers: Those of the receiver, 1 to 200.
@@ -99,7 +99,7 @@ def link_evidence(observation: Observation, first_variance: Tensor) -> Tensor:
     The channel's motion; how uneven its gain is, by its peaks and by its nulls; the variance that a decoder leaves;
     and the antennas, the frame's length and the kind of footprint.
     """
-    spectra = observation._spectra
+    spectra = observation.spectra
     ones = torch.ones_like(first_variance)
     gain = spectra.gain / (spectra.gain.mean(-1, keepdim=True) + LEAST_POWER)
     seen = [

@@ -13,13 +13,13 @@ receiver also ends a frame that is certain and explains its samples down to the 
 import torch
 from torch import Tensor
 
+from ftnwaft.numerics.tensors import mean_power, power
 from ftnwaft.receivers.model.messages import MIN_VARIANCE, Gaussian, damp, neighbourhood
 from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.receivers.model.symbol_messages import equaliser_ridge, match_symbols
 from ftnwaft.receivers.unfolding.controller import controller_evidence
 from ftnwaft.receivers.unfolding.mlmp_state import State, Tables
 from ftnwaft.receivers.unfolding.schedule import Schedule
-from ftnwaft.tensors import mean_power, power
 
 
 def with_equaliser(

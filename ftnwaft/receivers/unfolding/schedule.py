@@ -21,7 +21,7 @@ class PerLayer(nn.Module):
 
     The value is ceiling·sigmoid(logit(start/ceiling) + offset). Offsets start at 0 and are parameters
     only where ``learned``, so an untrained receiver equals the fixed one in any precision. As an attribute of an
-    `UnrolledReceiver` it joins that one's `schedule`, and TensorBoard shows it by the attribute's name.
+    `UnrolledReceiver` it joins that one's `layer_schedule`, and TensorBoard shows it by the attribute's name.
 
     Args:
         layers: How many, 1 to 200.
@@ -75,7 +75,7 @@ def progress(variance: Tensor) -> Tensor:
 class Schedule:
     """The values of one run through the layers. Slopes and a controller shift their logits, frame by frame.
 
-    `UnrolledReceiver.schedule` makes one.
+    `UnrolledReceiver.layer_schedule` makes one.
 
     Args:
         parts: Each `PerLayer` by its name.

@@ -7,12 +7,12 @@ import torch
 from torch import nn
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import ListOf, OneOf, checked, require
 from ftnwaft.receivers.model.messages import LayerOutput
 from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.receivers.model.tuning import ESTIMATION
 from ftnwaft.receivers.unfolding.controller import Controller
 from ftnwaft.receivers.unfolding.schedule import PerLayer, Schedule, Slopes
+from ftnwaft.schema.limits import ListOf, OneOf, checked, require
 
 
 class Unrolled(nn.Module):
@@ -25,8 +25,8 @@ class Unrolled(nn.Module):
         self.learn = tuple(require("receiver.learn", learn, ListOf(OneOf(*learnable), shortest=0)))
         self.adaptation: Slopes | None = None
         self.control: Controller | None = None
-        self._gradient_limit: float | None = None
-        self._compiled: Callable[..., Any] | None = None
+        self.frame_gradient_limit: float | None = None
+        self.compiled_layer: Callable[..., Any] | None = None
 
     def iterate(self, observation: Observation) -> Iterator[LayerOutput]:
         """Yield a `LayerOutput` for each layer."""
@@ -37,31 +37,31 @@ class Unrolled(nn.Module):
 
     def compile_layers(self, **options: Any) -> None:
         """Run every layer after the first through one ``torch.compile`` of it, with these options."""
-        if not self._can_compile():
+        if not self.can_compile():
             raise InputError(f"compile=true serves pa_ic_mlmp, mp and ep, not {type(self).__name__}.")
-        self._compiled = torch.compile(self._layer_function(), **{"dynamic": False, **options})
+        self.compiled_layer = torch.compile(self._layer_function(), **{"dynamic": False, **options})
 
-    def _can_compile(self) -> bool:
+    def can_compile(self) -> bool:
         return hasattr(type(self), "_layer")
 
-    def _run_layer(self, layer: int, *arguments: Any) -> Any:
+    def run_layer(self, layer: int, *arguments: Any) -> Any:
         """The first layer starts from other shapes, and fills the observation's tables."""
-        run = self._compiled if layer and self._compiled else self._layer_function()
+        run = self.compiled_layer if layer and self.compiled_layer else self._layer_function()
         return run(self, *arguments)
 
     def _layer_function(self) -> Callable[..., Any]:
         function: Callable[..., Any] = getattr(type(self), "_layer" if self.control is None else "_controlled_layer")
         return function
 
-    def _per_layer(self, name: str, start: float, ceiling: float) -> PerLayer:
+    def per_layer_value(self, name: str, start: float, ceiling: float) -> PerLayer:
         """A controller works about each layer's own value, so with one they are all learned."""
         return PerLayer(self.layers, start, ceiling, learned=name in self.learn or "control" in self.learn)
 
-    def _require_controller(self, part: str) -> None:
+    def require_controller(self, part: str) -> None:
         if "control" not in self.learn:
             raise InputError(f"receiver.learn=[{part}] needs a controller to set its values: add control to the list.")
 
-    def _add_steering(self, sees_link: bool = False, estimation: Mapping[str, float] | None = None) -> None:
+    def add_steering(self, sees_link: bool = False, estimation: Mapping[str, float] | None = None) -> None:
         """For the per-layer values made so far, and the estimator's where they are learned, with any other starts."""
         for name, (start, ceiling) in ESTIMATION.items() if "estimation" in self.learn else ():
             self.add_module(name, PerLayer(self.layers, (estimation or {}).get(name, start), ceiling, learned=True))
@@ -69,9 +69,9 @@ class Unrolled(nn.Module):
         self.adaptation = Slopes(*size) if "adaptation" in self.learn else None
         self.control = Controller(*size, sees_link) if "control" in self.learn else None
 
-    def schedule(self, observation: Observation) -> Schedule:
+    def layer_schedule(self, observation: Observation) -> Schedule:
         """The values for one run through the layers: those of every `PerLayer`, shifted by any `control`."""
-        return self._schedule_with(observation.range_factors)
+        return self.schedule_with(observation.range_factors)
 
-    def _schedule_with(self, range_factors: Mapping[str, float]) -> Schedule:
-        return Schedule(self.per_layer_parts(), self.adaptation, self.control, self._gradient_limit, range_factors)
+    def schedule_with(self, range_factors: Mapping[str, float]) -> Schedule:
+        return Schedule(self.per_layer_parts(), self.adaptation, self.control, self.frame_gradient_limit, range_factors)

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import MAX_CAPTURE_SAMPLES, Whole, require
 from ftnwaft.link.amplifiers.fitting.alignment import EDGE, align
 from ftnwaft.link.amplifiers.fitting.rough_model import Samples
 from ftnwaft.link.amplifiers.memory_polynomial import MemoryPolynomial, Term, basis_signals
+from ftnwaft.schema.limits import MAX_CAPTURE_SAMPLES, Whole, require
 
 _FOLDS = 5
 _RIDGES = tuple(10.0**exponent for exponent in range(-9, 0))

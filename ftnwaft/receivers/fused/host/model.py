@@ -11,9 +11,9 @@ from ftnwaft.link.amplifiers.base import MemorylessAmplifier
 from ftnwaft.link.stages.peak_reduction import ClipAndFilter, step_size
 from ftnwaft.link.waveform.fourier import FourierOperator
 from ftnwaft.link.waveform.waft import WaftOperator
+from ftnwaft.numerics.tensors import as_number
 from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.receivers.model.transmitter import KnownTransmitter, TransmitterModel
-from ftnwaft.tensors import as_number
 
 Array = NDArray[Any]
 Record = Any  # one element of what records() gives
@@ -106,7 +106,7 @@ def model_of(observation: Observation) -> Model:
     wider = torch.arange(q)[:, None] + q * (centre + 1 - torch.arange(2 * centre + 3))
     bare = observation.channel.bare
     pilot = observation.transmitter.pilot
-    cell_bins = observation._spectra.cell_bins if observation.footprint.is_local else torch.empty(0, 0).long()
+    cell_bins = observation.spectra.cell_bins if observation.footprint.is_local else torch.empty(0, 0).long()
     return Model(
         chirp=as_array(chirp),
         weights=as_array(weights),

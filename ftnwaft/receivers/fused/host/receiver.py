@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.taps import ChannelTaps
+from ftnwaft.numerics.tensors import Scalar
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.ep import Ep
 from ftnwaft.receivers.estimation.interface import Batch, Estimator
@@ -19,7 +20,6 @@ from ftnwaft.receivers.fused.host.model import Model, as_array, model_of
 from ftnwaft.receivers.fused.host.twins import TWINS, Call, joint_call, kernel_for, known_gains, restore_from_kernel
 from ftnwaft.receivers.model.messages import Detection, Gaussian, LayerOutput, first_belief
 from ftnwaft.receivers.model.observation import Observation, Values
-from ftnwaft.tensors import Scalar
 
 _CHUNKS_PER_THREAD = 8
 
@@ -53,13 +53,13 @@ class Fused(Receiver):
         receiver = self.receiver
         prior = [] if prior_llr is None else [prior_llr]
         module = self._kernel(received, None) if self.takes_prior or not prior else None
-        if self.estimator and (module == "joint" or (self.refines and self.estimator.uses_symbols)):
+        if self.bound_estimator and (module == "joint" or (self.refines and self.bound_estimator.uses_symbols)):
             module = None
         if module is None or max(map(abs, channel.delays)) > self.link.n:
             detection: Detection = receiver(received, channel, noise_variance, *prior)
             return detection
         if module == "joint":
-            batch = Batch(self._transmitter(received), received, None, channel, noise_variance)
+            batch = Batch(self.transmitter_model_for(received), received, None, channel, noise_variance)
             return self._jointly(JointEstimator(batch), *prior)
         # A copy of the taps, for which the receiver does not ask an estimator for its own form of them.
         observation = receiver.observe(received, replace(channel), noise_variance)
@@ -88,7 +88,7 @@ class Fused(Receiver):
         call = joint_call(self.receiver, estimator, observation, model, *prior)
         output = _run("joint", observation, model, call)
         restore_from_kernel(estimator, call)
-        return self.receiver._detection(output)
+        return self.receiver.detection_of(output)
 
     def _kernel(self, received: Tensor, csi: EstimatedCsi | None) -> str | None:
         suitable = received.is_cpu and received.dtype == torch.complex64 and len(received) > 0

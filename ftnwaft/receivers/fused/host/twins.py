@@ -16,6 +16,7 @@ from ftnwaft.link.stages.base import Stage
 from ftnwaft.link.stages.peak_reduction import ClipAndFilter
 from ftnwaft.link.waveform.fourier import FourierOperator
 from ftnwaft.link.waveform.waft import Waft
+from ftnwaft.numerics.tensors import power
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.ep import Ep, variance_shortfall
 from ftnwaft.receivers.estimation.joint import JointEstimator
@@ -30,7 +31,6 @@ from ftnwaft.receivers.model.messages import Gaussian, first_belief
 from ftnwaft.receivers.model.observation import Observation
 from ftnwaft.receivers.model.transmitter import Taps
 from ftnwaft.receivers.unfolding.controller import link_evidence
-from ftnwaft.tensors import power
 
 
 class Call(NamedTuple):
@@ -54,14 +54,14 @@ def _mmse(receiver: Mmse, observation: Observation) -> Call:
 def _mlmp(receiver: PaIcMlmp, observation: Observation, prior_llr: Tensor | None = None) -> Call:
     first, log_prior = first_belief(observation.constellation, observation.no_symbols(), prior_llr)
     noise = observation.disturbance(getattr(receiver, "distortion_as_noise", False))
-    shared = {"plan": plan_of(receiver.schedule(observation)), "cancels": receiver.cancels_distortion}
-    shared["early_stop"] = receiver._stops_early()
+    shared = {"plan": plan_of(receiver.layer_schedule(observation)), "cancels": receiver.cancels_distortion}
+    shared["early_stop"] = receiver.ends_settled_frames()
     gain = noise[:, :0]
     link = noise[:, :0]
     motion = noise
     if "equaliser" in receiver.learn:
-        gain = observation._spectra.gain
-        motion = observation._spectra.motion
+        gain = observation.spectra.gain
+        motion = observation.spectra.motion
         link = link_evidence(observation, first.variance)
     by_frame = _for_layers(observation, first, log_prior, disturbance=noise, motion=motion)
     return Call(shared, by_frame | {"bin_gain": as_array(gain), "link_evidence": as_array(link)}, log_prior)
@@ -72,9 +72,9 @@ def _ep(receiver: Ep, observation: Observation, prior_llr: Tensor | None = None)
     stray = link = observation.noise_variance[:, :0]
     shares = torch.empty(1, 0)
     if observation.footprint.is_local:
-        stray = observation._spectra.stray_distortion
-        shares = observation._spectra.sent_shares
-        call.by_frame["spectral_gain"] = as_array(observation._exact_spectral_gain)
+        stray = observation.spectra.stray_distortion
+        shares = observation.spectra.sent_shares
+        call.by_frame["spectral_gain"] = as_array(observation.exact_spectral_gain)
     if "recovery" in receiver.learn:
         link = link_evidence(observation, receiver.first_belief(observation.no_symbols(), prior_llr)[0].variance)
     by_frame = {"stray_distortion": as_array(stray), "link_evidence": as_array(link)}
@@ -83,7 +83,7 @@ def _ep(receiver: Ep, observation: Observation, prior_llr: Tensor | None = None)
 
 def _ep_layers(receiver: Ep, observation: Observation, prior_llr: Tensor | None) -> Call:
     first, log_prior = receiver.first_belief(observation.no_symbols(), prior_llr)
-    shared = {"plan": plan_of(receiver.schedule(observation)), "early_stop": receiver.early_stop}
+    shared = {"plan": plan_of(receiver.layer_schedule(observation)), "early_stop": receiver.early_stop}
     shared |= {"steps": receiver.cg_steps, "tolerance": np.float32(receiver.cg_tolerance)}
     by_frame = _for_layers(observation, first, log_prior, shortfall=variance_shortfall(observation))
     return Call(shared, by_frame | _for_solving(observation), log_prior)
@@ -171,13 +171,13 @@ def kernel_for(receiver: Receiver, csi: EstimatedCsi | None = None) -> str | Non
     """The module of the kernel that supports this receiver on its link, with the channel estimated within ``csi``."""
     link = receiver.link
     twin = TWINS.get(type(receiver))
-    amplifier = receiver._amplifier()
+    amplifier = receiver.amplifier_to_cancel()
     modulator = link.modulator
     waft = type(link.modulator) is Waft
     operator = modulator.operator(torch.empty(0, device="cpu"))
     if twin is None or not (waft or type(operator) is FourierOperator) or link.n < 2 * link.pulses.span + GROUP:
         return None
-    if modulator._pilots is not None:
+    if modulator.pilot_layout is not None:
         return None
     even_grid = not operator.footprint(link.n, link.n, link.device).is_local
     if isinstance(receiver, PaIcMlmp) and not (
@@ -206,4 +206,4 @@ def _has_twins(link: Link) -> bool:
     long_enough = link.n // link.modulator.blocks >= 2 * link.pulses.span + GROUP
     reduces = list(map(type, on_samples)) == [ClipAndFilter] and long_enough
     others = (cast(Stage, stage) for stage in link.stages if stage not in on_samples)
-    return (reduces or not on_samples) and all(stage._is_memoryless(link) for stage in others)
+    return (reduces or not on_samples) and all(stage.is_memoryless(link) for stage in others)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ftnwaft.jit import compiled, inlined
+from ftnwaft.numerics.jit import compiled, inlined
 from ftnwaft.receivers.fused.host.grid import Grid
 from ftnwaft.receivers.fused.host.model import Array, Model
 from ftnwaft.receivers.fused.kernels.matrices import correlation, flat, product, regularised_inverse

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftnwaft.jit import compiled, inlined
+from ftnwaft.numerics.jit import compiled, inlined
 from ftnwaft.receivers.estimation.channel_fit import CG_STEPS, LEAKAGE, LEAST_LEFT, NEIGHBOURS
 from ftnwaft.receivers.fused.host.grid import Grid
 from ftnwaft.receivers.fused.host.model import Array

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ftnwaft.jit import compiled
+from ftnwaft.numerics.jit import compiled
 from ftnwaft.receivers.estimation.doppler_spectra import BETWEEN_TONES
 from ftnwaft.receivers.fused.host.model import Array
 from ftnwaft.receivers.fused.kernels.matrices import cholesky, correlation, regularised_inverse, zeros

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftnwaft.jit import compiled, inlined, kernel
+from ftnwaft.numerics.jit import compiled, inlined, kernel
 from ftnwaft.receivers.ep import LEAST_SHARE
 from ftnwaft.receivers.fused.host.model import Array, Model
 from ftnwaft.receivers.fused.host.plan import Plan

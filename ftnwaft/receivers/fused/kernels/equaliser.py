@@ -1,6 +1,6 @@
 """``model.symbol_messages`` for one frame whose symbols all meet the whole channel."""
 
-from ftnwaft.jit import compiled, inlined
+from ftnwaft.numerics.jit import compiled, inlined
 from ftnwaft.receivers.fused.host.model import Array, Model, Record
 from ftnwaft.receivers.fused.kernels.least_squares import transformed
 from ftnwaft.receivers.fused.kernels.modulators import modulate

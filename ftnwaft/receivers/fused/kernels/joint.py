@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftnwaft.jit import compiled, inlined, kernel
+from ftnwaft.numerics.jit import compiled, inlined, kernel
 from ftnwaft.receivers.ep import MAX_MEAN_CHANGE, MAX_VARIANCE_TO_STOP, SHORTFALL
 from ftnwaft.receivers.estimation.amplifier_fit import MOST_GAIN_STEPS
 from ftnwaft.receivers.estimation.joint import (
@@ -367,7 +367,7 @@ def run_frames(
 ) -> None:
     """``received`` still holds the pilot. Where the channel is fitted the taps are empty, and else ``measured`` is.
 
-    The arrays from ``channel_weights`` to ``noises`` hold the estimate to start from, and get the one that it ends with.
+    The arrays from ``channel_weights`` to ``noises`` hold the first estimate, and get the last.
     """
     for frame in range(len(received)):
         target = planar(received[frame])

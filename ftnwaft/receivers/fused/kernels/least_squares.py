@@ -3,7 +3,7 @@
 import numpy as np
 from rocket_fft import c2c
 
-from ftnwaft.jit import compiled
+from ftnwaft.numerics.jit import compiled
 from ftnwaft.receivers.fused.host.model import Array, Model
 from ftnwaft.receivers.fused.kernels.operators import Taps, adjoint, channel_adjoint, channel_forward, forward
 from ftnwaft.receivers.fused.kernels.vectors import (

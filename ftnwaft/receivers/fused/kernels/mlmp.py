@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ftnwaft.jit import compiled, inlined, kernel
+from ftnwaft.numerics.jit import compiled, inlined, kernel
 from ftnwaft.receivers.fused.host.model import Array, Model, Record
 from ftnwaft.receivers.fused.host.plan import Plan, Values
 from ftnwaft.receivers.fused.kernels.denoiser import informed_posterior

@@ -1,6 +1,6 @@
 """The unbiased LMMSE estimate, one frame at a time."""
 
-from ftnwaft.jit import kernel
+from ftnwaft.numerics.jit import kernel
 from ftnwaft.receivers.fused.host.model import Array, Model
 from ftnwaft.receivers.fused.kernels.least_squares import solve_regularised, symbol_gain_and_error
 from ftnwaft.receivers.fused.kernels.modulators import modulate

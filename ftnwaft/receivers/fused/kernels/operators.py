@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ftnwaft.jit import compiled
+from ftnwaft.numerics.jit import compiled
 from ftnwaft.receivers.fused.host.model import Array, Model
 from ftnwaft.receivers.fused.kernels.peak_reduction import with_peaks_reduced
 from ftnwaft.receivers.fused.kernels.vectors import (

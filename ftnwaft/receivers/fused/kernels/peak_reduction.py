@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ftnwaft.jit import compiled
+from ftnwaft.numerics.jit import compiled
 from ftnwaft.receivers.fused.host.model import Array, Model
 from ftnwaft.receivers.fused.kernels.vectors import ONE, ZERO, add_filtered, filled, filtered, mix
 

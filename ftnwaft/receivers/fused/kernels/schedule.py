@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
-from ftnwaft.jit import compiled
+from ftnwaft.numerics.jit import compiled
 from ftnwaft.receivers.fused.host.model import Array, Model, Record
 from ftnwaft.receivers.fused.host.plan import Plan, Values
 from ftnwaft.receivers.fused.kernels.denoiser import exp_of_negative

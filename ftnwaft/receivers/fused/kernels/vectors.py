@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from ftnwaft.jit import compiled
+from ftnwaft.numerics.jit import compiled
 from ftnwaft.receivers.fused.host.model import GROUP, Array
 from ftnwaft.receivers.model.messages import NEIGHBOURS
 

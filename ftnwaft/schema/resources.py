@@ -4,5 +4,5 @@ from pathlib import Path
 
 
 def shipped(folder: str) -> Path:
-    package = Path(__file__).resolve().parent
+    package = Path(__file__).resolve().parents[1]
     return package / folder if (package / folder).is_dir() else package.parent / folder

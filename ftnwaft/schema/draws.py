@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from ftnwaft.errors import InputError
-from ftnwaft.limits import RULES, ListOf, Number, OrNull, Whole, require
+from ftnwaft.schema.limits import RULES, ListOf, Number, OrNull, Whole, require
 
 _ENDS = ListOf(Number(-1e15, 1e15), shortest=2, longest=2)
 _COUNTS = {

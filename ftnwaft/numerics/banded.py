@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ftnwaft.gpu.loading import has_kernels
-from ftnwaft.tensors import needs_gradient, remembered, whole_numbers, wrap_around
+from ftnwaft.numerics.tensors import needs_gradient, remembered, whole_numbers, wrap_around
 
 _INDICES: dict[Any, Tensor] = {}
 

@@ -12,10 +12,10 @@ from pathlib import Path
 @cache
 def cache_folder() -> Path:
     """One folder for each state of the kernels: Numba itself misses a change in a file that one calls into."""
-    here = Path(__file__).resolve().parent
+    here = Path(__file__).resolve().parents[1]
     digest = hashlib.sha256(f"{here} {platform.python_version()}".encode())
     receivers = sorted((here / "receivers").rglob("*.py"))  # all, since the kernels take constants from the torch ones
-    for file in (here / "jit.py", *receivers):
+    for file in (here / "numerics" / "jit.py", *receivers):
         digest.update(file.read_bytes())
     with suppress(PackageNotFoundError):  # loading the kernels reports it
         digest.update(f"{version('numba')} {version('rocket-fft')}".encode())

@@ -5,7 +5,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from ftnwaft.kernel_cache import cache_folder
+from ftnwaft.numerics.kernel_cache import cache_folder
 
 F = TypeVar("F", bound=Callable[..., Any])
 

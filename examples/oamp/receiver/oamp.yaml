@@ -1,0 +1,2 @@
+_target_: oamp.Oamp
+layers: 6

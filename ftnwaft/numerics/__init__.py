@@ -1,0 +1,1 @@
+"""Tensors, random draws and compiled kernels, with nothing of radio in them."""

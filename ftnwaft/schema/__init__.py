@@ -1,0 +1,1 @@
+"""What settings there are: their ranges, their groups and their files. Nothing here imports torch."""
