@@ -108,7 +108,6 @@ class Tally:
         self.frames = int(state["frames"])
         self.stopped = str(state["stopped"])
         self._worst = state["worst"]
-        state = {"retried": self.retried + (np.nan if self.frames else 0), **state}  # unknown, if it was not stored
         for name in _ARRAYS:
             setattr(self, name, np.array(state[name], dtype=float).reshape(getattr(self, name).shape))
 

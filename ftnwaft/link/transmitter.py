@@ -63,7 +63,7 @@ class Transmitter(nn.Module):
     ) -> None:
         super().__init__()
         self.constellation = Qam(qam)
-        self.waft = modulator  # the name that stored state dicts know it by
+        self.waft = modulator  # the documented name; `modulator` reads it
         self.pulses = pulses
         self.amplifier = amplifier
         if not all(isinstance(stage, Stage) and stage.before in PLACES for stage in stages):
