@@ -104,6 +104,29 @@ def test_the_same_command_finds_a_released_comparison(tmp_path, capsys):
     cli("compare", *words.split(), "fused=false", f"out={folder}")
     assert "earlier release finished" in capsys.readouterr().out
     assert before.items() < files_in(folder).items()
+    assert "other settings" in refusal(
+        capsys, "compare", *words.split(), "fused=false", "predistortion=ideal", f"out={folder}"
+    )
+
+
+def test_the_same_command_finds_a_run_whose_defaults_have_changed(tmp_path, capsys):
+    folder = copy_of("8254713/train", tmp_path)
+    words = ["receiver=ep", "receiver.layers=3", "link.n=64", "csi=estimated", "csi.retries=0", "link.pilot_power=auto"]
+    words += ["receiver.learn=[damping,adaptation,estimation]", "training.batch_size=4", "training.validation_frames=8"]
+    words += ["trainer.max_steps=6", "trainer.val_check_interval=3", "trainer.enable_progress_bar=false"]
+    cli("train", *words, f"out={folder}")
+    assert "Going on from" in capsys.readouterr().out
+    assert "link.xi=0.8" in refusal(capsys, "train", *words, "link.xi=0.8", f"out={folder}")
+
+
+def test_a_finished_run_opens_even_if_its_link_is_now_refused(tmp_path, capsys):
+    folder = copy_of("8254713/evaluate", tmp_path)
+    progress = json.loads((folder / "progress.json").read_text())
+    progress["settings"]["evm_limit"] = 5
+    (folder / "progress.json").write_text(json.dumps(progress))
+    (folder / "config.yaml").unlink()
+    cli("evaluate", "--resume", folder)
+    assert "earlier release finished" in capsys.readouterr().out
 
 
 def test_a_released_training_goes_on_by_the_same_command(tmp_path):

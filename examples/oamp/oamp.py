@@ -26,8 +26,7 @@ class Oamp(fw.UnrolledReceiver):
             if layer:
                 observation = observation.refined(prior, posterior, message)
             samples = observation.modulator.forward(posterior.mean)
-            uncertain = fw.Gaussian(samples, posterior.variance.mean(-1, keepdim=True))
-            cleaned, distortion_left = fw.cancel_distortion(observation, uncertain)
+            cleaned, distortion_left = fw.cancel_distortion(observation, fw.Gaussian(samples, posterior.variance))
             linear, _ = fw.lmmse_step(observation, cleaned, observation.noise_variance + distortion_left, prior)
 
             step = fw.Gaussian(linear.mean - prior.mean, linear.variance)

@@ -37,6 +37,9 @@ class Point:
         return case_label(self.case)
 
 
+_AS_THE_LINK_HAS_THEM = ("xi", "ibo_db", "code_rate", "pilot_power")
+
+
 def case_label(case: Mapping[str, Any]) -> str:
     return " ".join(f"{name}={value}" for name, value in case.items())
 
@@ -141,7 +144,7 @@ def _link_columns(point: Point) -> Row:
         "retries": link.csi.retries if link.csi else 0,
         "pilot": "symbols" if link.modulator.pilot_layout else "superimposed" if link.has_pilot else "none",
         "pilot_power": as_number(link.pilot_power),
-        **{name: value for name, value in point.case.items() if name not in ("ibo_db", "code_rate", "pilot_power")},
+        **{name: value for name, value in point.case.items() if name not in _AS_THE_LINK_HAS_THEM},
     }
 
 

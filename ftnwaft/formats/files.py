@@ -18,7 +18,9 @@ from ftnwaft.schema.limits import MAX_UNPACKED_BYTES
 ANY_SIZE = 2**62  # the limit of a file that stays on disk
 LOCK_FILE = ".lock"
 _MAX_JSON_BYTES = 16 * 2**20
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
+# A short header says nothing of its language. Judged by one byte, the first encoding that decodes the whole file wins.
+_WITHOUT_GUESSES: dict[str, Any] = {"steps": 1, "chunk_size": 1, "threshold": 1e9, "language_threshold": 1}
 
 
 @dataclass(frozen=True)
@@ -95,9 +97,9 @@ def read_text(path: Path, limit: int = MAX_UNPACKED_BYTES) -> str:
 
 def decode_text(path: Path, data: bytes) -> str:
     """With any line ending turned into ``\\n``."""
-    found = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1).best()
+    found = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, **_WITHOUT_GUESSES).best()
     if found is None or "\0" in (text := str(found)):
-        raise InputError(f"{path} is not a text file.")
+        raise InputError(f"{path} is not a text file, or is UTF-16 with no byte order mark: save it as UTF-8.")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 

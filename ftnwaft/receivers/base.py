@@ -158,8 +158,14 @@ class UnrolledReceiver(Receiver, Unrolled):
     ) -> Iterator[LayerOutput]:
         """What `iterate` yields for these frames, each with the prior that it was given."""
         observation = self.observe(received, channel, noise_variance).with_prior(prior_llr)
+        name, count = f"{type(self).__name__}.iterate", 0
         for output in self.iterate(observation):
+            if not (isinstance(output, LayerOutput) and isinstance(output.message, tuple)):
+                raise InputError(f"{name} must yield LayerOutput(symbols, Gaussian(mean, variance)) for each layer.")
+            count += 1
             yield output._replace(log_prior=observation.constellation.prior) if output.log_prior is None else output
+        if not count:
+            raise InputError(f"{name} yielded no layer.")
 
     def layer_values(self) -> dict[str, Tensor]:
         """Each per-layer value ``[layers]`` by its name, as it runs on this link, ahead of any controller's shift."""

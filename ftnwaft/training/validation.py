@@ -8,6 +8,7 @@ import torch
 from lightning import Trainer
 from torch import Tensor
 
+from ftnwaft.errors import InputError
 from ftnwaft.link.link import Frames, Link
 from ftnwaft.numerics.randomness import Stream
 from ftnwaft.receivers.base import UnrolledReceiver, count_errors
@@ -45,6 +46,8 @@ class Score(NamedTuple):
 
 def scored(receiver: UnrolledReceiver, frames: Frames) -> Score:
     outputs = FullReceiver(receiver).layer_outputs(frames.received, frames.channel, frames.noise_variance)
+    if len(outputs) != receiver.layers:
+        raise InputError(f"{type(receiver).__name__}.iterate yielded {len(outputs)} of its {receiver.layers} layers.")
     errors = torch.stack([count_errors(receiver.detection_of(one).bits, frames.bits) for one in outputs])
     return Score(errors.double() @ frames.weights, values_by_frame(outputs))
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import ftnwaft as fw
+from ftnwaft.formats.files import read_text
 from ftnwaft.formats.iq.reader import open_iq
 from ftnwaft.formats.measured.path_table import read_path_table
 
@@ -49,3 +50,11 @@ def test_a_mirror_image_is_named_with_its_level():
     mixed = sent + 0.02j * sent.conj()
     with pytest.warns(match=r"mirror image at -34\.\d dB, from I/Q imbalance"):
         fw.fit_amplifier(sent, mixed / (1 + abs(mixed) ** 4) ** 0.25, memory=2, lead=1, cross=0)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
+@pytest.mark.parametrize("text", ["Delay (μs),α\n1,2\n", "°,−3\n", "é\n", "Delay (µs) – Phase (°)\n1;2\n", "1\n"])
+def test_text_is_read_as_it_was_saved(text, encoding, tmp_path):
+    saved = text.encode(encoding, errors="replace")
+    (tmp_path / "file").write_bytes(saved)
+    assert read_text(tmp_path / "file") == saved.decode(encoding)

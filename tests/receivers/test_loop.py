@@ -68,7 +68,18 @@ def test_the_documented_estimator_plugs_into_the_command_line(tmp_path, monkeypa
         "code.iterations=2",
         "snr_db=25",
     ]
-    cli("evaluate", "--config-dir", tmp_path, *words, "stop.max_frames=8", f"out={tmp_path / 'run'}")
+    command = [
+        "evaluate",
+        "--config-dir",
+        tmp_path,
+        *words,
+        "csi.rounds=3",
+        "stop.max_frames=8",
+        f"out={tmp_path / 'run'}",
+    ]
+    cli(*command)
+    cli("evaluate", "--resume", tmp_path / "run", "--trust=my_estimators.StaticLeastSquares")
+    cli(*command)
     assert {(row["estimator"], row["bit_errors"]) for row in rows_of(tmp_path / "run")} == {("StaticLeastSquares", "0")}
 
 
@@ -86,6 +97,28 @@ def test_an_estimator_is_offered_the_signal_that_the_true_taps_turn_into_the_sam
     assert torch.equal(
         fw.FullReceiver(fw.Ep(link), fw.EstimatedCsi(estimator=Oracle))(frames.received).bits, frames.bits
     )
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (tuple, "must return Estimate"),
+        (lambda found: found._replace(channel=found.channel.scaled(torch.full((2, 1), torch.nan))), "not finite"),
+        (lambda found: found._replace(channel=found.channel[:1]), r"use complex \[2, 6, 128\]"),
+        (lambda found: found._replace(state={"power": torch.ones(6)}), "power without a row"),
+    ],
+)
+def test_an_estimators_mistake_is_named(change, cause):
+    link = fw.Link(n=128, csi=fw.EstimatedCsi())
+    frames = link.sample(2, 20, seeded())
+
+    class Mistaken(fw.Estimator):
+        def estimate(self, belief, last):
+            assert self.doppler_basis().shape[1] == 128
+            return change(fw.Estimate(frames.channel, frames.noise_variance))
+
+    with pytest.raises(fw.InputError, match=f"Mistaken.estimate .*{cause}"):
+        fw.FullReceiver(fw.Mmse(link), fw.EstimatedCsi(estimator=Mistaken))(frames.received)
 
 
 def test_a_later_pass_gets_the_estimate_of_its_own_frames():

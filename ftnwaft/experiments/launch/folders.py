@@ -3,7 +3,7 @@
 import json
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from datetime import datetime
 from itertools import count
 from pathlib import Path
@@ -17,7 +17,7 @@ from ftnwaft.experiments.settings.tree import Settings, as_yaml, differences, es
 from ftnwaft.experiments.settings.yaml_file import read_yaml
 from ftnwaft.formats.files import LOCK_FILE, replacing, require_unused_folder
 from ftnwaft.formats.stored.comparison import POINT_FILE
-from ftnwaft.formats.stored.migrations import migrated
+from ftnwaft.formats.stored.migrations import migrated, with_defaults_of
 
 CONFIG_FILE = "config.yaml"
 KEPT_PREFIX = "algorithms_"
@@ -42,7 +42,7 @@ def require_usable(folder: Path, command: str, settings: Settings) -> None:
     config = folder / CONFIG_FILE
     if (folder / STATE_FILES[command]).is_file():
         if config.is_file():
-            require_same(folder, command, migrated(read_yaml(config)), escaped(settings))
+            require_same(folder, command, migrated(read_yaml(config)), escaped(settings), may_be_earlier=True)
         return
     begun = config.is_file() and config.read_bytes() == as_yaml(settings).encode()
     harmless = (*_PRELIMINARIES, *_OWN_PRELIMINARIES.get(command, ()), *((CONFIG_FILE, *_TENSORBOARD) if begun else ()))
@@ -51,9 +51,9 @@ def require_usable(folder: Path, command: str, settings: Settings) -> None:
         require_unused_folder(folder)
 
 
-def require_same(folder: Path, command: str, stored: Settings, settings: Settings) -> None:
+def require_same(folder: Path, command: str, stored: Settings, settings: Settings, may_be_earlier: bool) -> None:
     """Refuse to go on with a run that was started with other settings. Only the device may differ."""
-    stored, settings = left_open(stored), left_open(settings)
+    stored, settings = left_open(stored), left_open(with_defaults_of(stored, settings) if may_be_earlier else settings)
     if stored != settings and (changed := _changes(Composer(command).completed(stored), settings)):
         raise InputError(
             f"out={folder} is not empty, and its run has other settings: {', '.join(changed[:3])}"
@@ -75,13 +75,15 @@ def keep_beside(folder: Path, algorithms: int, copied: Sequence[str], moved: Seq
 
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
-    """Keep a second copy of the command from resuming a run that is still going."""
+    """Keep a second copy of the command from resuming a run that is still going, where the file system has locks."""
     folder.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = FileLock(folder / LOCK_FILE, blocking=False).acquire()
-    except Timeout:
-        raise InputError(f"out={folder} is in use by a run that is still going. Wait, or stop it.") from None
-    with lock:
+    with ExitStack() as held:
+        try:
+            held.enter_context(FileLock(folder / LOCK_FILE, blocking=False))
+        except Timeout:
+            raise InputError(f"out={folder} is in use by a run that is still going. Wait, or stop it.") from None
+        except OSError:  # the file system has no locks
+            pass
         yield
 
 

@@ -66,13 +66,18 @@ def _require_same(folder: Path, settings: Settings) -> None:
     plan = read_plan(folder)
     old, new = (flatten(as_stored(one)) | {"device": None} for one in (plan.settings, settings))
     if plan.algorithms < ALGORITHMS:  # it lacks later settings, and has the defaults of its time
-        old |= {key: new[key] for key in new if key not in old or is_earlier_default(key, old[key], new[key])}
+        old |= {key: new[key] for key in new if is_earlier_default(key, old.get(key), new[key]) or _is_later(key, old)}
     if changed := [key for key in old | new if old.get(key) != new.get(key)]:
         first = differences({changed[0]: old.get(changed[0])}, {changed[0]: new.get(changed[0])})[changed[0]]
         raise InputError(
             f"out={folder} is not empty, and its comparison has other settings: {first}"
             f"{' and more' if changed[1:] else ''}. Choose another folder, or go on with --resume."
         )
+
+
+def _is_later(key: str, stored: Settings) -> bool:
+    """A setting that a class has gained since. The key of a section that was off is none."""
+    return key not in stored and f"{key.partition('.')[0]}._target_" in stored
 
 
 def _checkpoints(

@@ -73,15 +73,16 @@ def run(settings: Settings, folder: Path, checkpoint: Checkpoint | None = None) 
 
 def check(settings: Settings, folder: Path, checkpoint: Checkpoint | None = None) -> None:
     """Refuse what :func:`run` would. It builds on the CPU, since a cluster's login node may have no GPU."""
-    _saved_progress(Job(settings, folder, checkpoint))
-    build_points(settings, checkpoint, torch.device("cpu"))
+    if not _finished_earlier(folder, _saved_progress(Job(settings, folder, checkpoint))):
+        build_points(settings, checkpoint, torch.device("cpu"))
 
 
 def run_all(jobs: Sequence[Job]) -> list[Metrics]:
     """Every job is built, and so checked, before the first one starts."""
     prepare_torch()
     with termination_as_interrupt(), processes.joined():
-        runs = [_Run(job, processes.from_first(partial(_saved_progress, job))) for job in jobs]
+        saved = [processes.from_first(partial(_saved_progress, job)) for job in jobs]
+        runs = [_run_of(job, progress) for job, progress in zip(jobs, saved, strict=True)]
         # Decided once and saved: the two paths round differently, and a resumed run must not change over.
         pays = processes.gather(fusing_pays(work for one in runs for work in one.planned_work()))[0]
         return [one.execute(pays) for one in runs]
@@ -92,10 +93,49 @@ def _saved_progress(job: Job) -> Progress | None:
         require_usable(job.folder, "evaluate", job.settings)
         return None
     progress = read_progress(job.folder)
-    require_same(job.folder, "evaluate", progress.settings, job.settings)
+    require_same(job.folder, "evaluate", progress.settings, job.settings, progress.algorithms < ALGORITHMS)
     if job.checkpoint:
         require_same_checkpoint(job.checkpoint.path, job.folder)
     return progress
+
+
+def _finished_earlier(folder: Path, saved: Progress | None) -> list[Row]:
+    return finished_rows(folder, saved) if saved and saved.algorithms < ALGORITHMS else []
+
+
+def _run_of(job: Job, saved: Progress | None) -> "_Run | _FinishedRun":
+    rows = processes.from_first(partial(_finished_earlier, job.folder, saved))
+    return _FinishedRun(job, rows) if rows else _Run(job, saved)
+
+
+def _metrics(names: Sequence[str], rows: Sequence[Row]) -> Metrics:
+    metrics = {}
+    for name in names:
+        rates = [row["ber"] if row["ber"] > 0 else row["ber_high"] for row in rows if row["receiver"] == name]
+        metrics["ber"] = metrics[f"ber/{name}"] = geometric_mean(rates) if min(rates) > 0 else 0.0
+    return metrics
+
+
+class _FinishedRun(NamedTuple):
+    """One of an earlier release. Its link is not built, since today's algorithms may refuse it."""
+
+    job: Job
+    rows: list[Row]
+
+    def planned_work(self) -> Iterator[tuple[Receiver, int]]:
+        return iter(())
+
+    def execute(self, fusing_pays: bool) -> Metrics:
+        from ftnwaft.plots.curves import plot_results
+
+        if processes.rank() == 0:
+            plot_results(self.rows, self.job.folder)
+            print(evaluation_table(self.rows))
+            print(
+                f"An earlier release finished the evaluation in {self.job.folder}, and its results stay as they are. "
+                "To measure with today's algorithms, name another folder."
+            )
+        return _metrics(self.job.settings["receivers"], self.rows)
 
 
 class _Run:
@@ -120,8 +160,6 @@ class _Run:
             yield from ((one, frames) for one in point.receivers.values() if isinstance(one, Receiver))
 
     def execute(self, fusing_pays: bool) -> Metrics:
-        if self.earlier and (rows := processes.from_first(partial(finished_rows, self.folder, self.earlier))):
-            return self._report_earlier(rows)
         if self.settings["compile"]:
             for receiver, _ in self.planned_work():
                 if isinstance(receiver, UnrolledReceiver) and receiver.can_compile() and not receiver.compiled_layer:
@@ -135,26 +173,8 @@ class _Run:
         self.settings["fused"] = any(point.fused for point in self.points)
         with claimed(self.folder) if self.leads else nullcontext():
             self._measure_all()
-        return self._metrics([row for point in self.points for row in result_rows(point, self.stop)])
-
-    def _report_earlier(self, rows: list[Row]) -> Metrics:
-        from ftnwaft.plots.curves import plot_results
-
-        if self.leads:
-            plot_results(rows, self.folder)
-        self.table.say(evaluation_table(rows))
-        self.table.say(
-            f"An earlier release finished the evaluation in {self.folder}, and its results stay as they are. "
-            "To measure with today's algorithms, name another folder."
-        )
-        return self._metrics(rows)
-
-    def _metrics(self, rows: list[Row]) -> Metrics:
-        metrics = {}
-        for name in self.settings["receivers"]:
-            rates = [row["ber"] if row["ber"] > 0 else row["ber_high"] for row in rows if row["receiver"] == name]
-            metrics["ber"] = metrics[f"ber/{name}"] = geometric_mean(rates) if min(rates) > 0 else 0.0
-        return metrics
+        rows = [row for point in self.points for row in result_rows(point, self.stop)]
+        return _metrics(self.settings["receivers"], rows)
 
     def _measure_all(self) -> None:
         if self.leads:

@@ -36,6 +36,7 @@ from ftnwaft.experiments.signals import termination_as_interrupt
 from ftnwaft.factory import build_link, build_receiver
 from ftnwaft.formats.files import write_text
 from ftnwaft.formats.stored.checkpoints import read_checkpoint
+from ftnwaft.formats.stored.migrations import ALGORITHMS, with_defaults_of
 from ftnwaft.formats.stored.settings import named_classes, trust_flags
 from ftnwaft.link.link import Link
 from ftnwaft.receivers.base import Receiver, UnrolledReceiver
@@ -62,6 +63,7 @@ def run(settings: Settings, folder: Path, resume: Path | None = None) -> Metrics
     """
     prepare_torch()
     _quieten_lightning()
+    settings = _as_it_began(settings, folder)
     module = _build_module(settings)
     supervisor = Supervisor(module, folder, settings["trainer"]["val_check_interval"])
     with processes.joined(), own_processes(settings["trainer"]) as starter, determinism_restored():
@@ -96,6 +98,7 @@ def run(settings: Settings, folder: Path, resume: Path | None = None) -> Metrics
 
 def check(settings: Settings, folder: Path, resume: Path | None = None) -> None:
     """Refuse what :func:`run` would, but for the devices: a cluster's login node may not have them."""
+    settings = _as_it_began(settings, folder)
     module = _build_module(settings)
     if "cpu" in (settings["device"], settings["trainer"]["accelerator"]):
         _require_to_fit(module, torch.device("cpu"))
@@ -126,13 +129,22 @@ def _fit(trainer: Trainer, module: ReceiverTraining, resume: Path | None, folder
         ) from None
 
 
+def _as_it_began(settings: Settings, folder: Path) -> Settings:
+    """A training that an earlier release began in ``folder`` goes on with the link that its defaults gave."""
+    last = folder / STATE_FILES["train"]
+    if not last.is_file() or (stored := read_checkpoint(last, named_classes(settings))).algorithms == ALGORITHMS:
+        return settings
+    return with_defaults_of(stored.training_settings, settings)
+
+
 def _saved_state(settings: Settings, folder: Path, leads: bool) -> Path | None:
     last = folder / STATE_FILES["train"]
     if not last.is_file():
         if leads:
             require_usable(folder, "train", settings)
         return None
-    require_same(folder, "train", read_checkpoint(last, named_classes(settings)).training_settings, settings)
+    stored = read_checkpoint(last, named_classes(settings))
+    require_same(folder, "train", stored.training_settings, settings, may_be_earlier=False)
     return last
 
 
@@ -155,8 +167,9 @@ def _load_first_weights(module: ReceiverTraining, settings: Settings) -> None:
     # What it learned of the waveform holds too, unless this run has other settings there.
     before, learned = stored.training_settings["link"], stored.settings["link"]
     in_use = {"alpha": not settings["modulator"], "ibo_db": True, "pilot_power": bool(settings["csi"])}
-    same_start = (key for key, used in in_use.items() if used and before.get(key) == settings["link"][key])
-    waveform = {key: learned[key] for key in same_start if learned[key] != settings["link"][key]}
+    given = with_defaults_of(stored.training_settings, settings)["link"]
+    same_start = (key for key, used in in_use.items() if used and before.get(key) == given[key])
+    waveform = {key: learned[key] for key in same_start if learned[key] != given[key]}
     if waveform and settings["training"]["cases"]:
         words = " ".join(f"link.{key}={value:.4g}" for key, value in waveform.items())
         raise InputError(f"training.start_from={name} has learned a waveform. For training.cases, state it: {words}")

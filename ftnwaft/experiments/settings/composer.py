@@ -238,6 +238,8 @@ class Composer:
         package = self.option_file(group, choice).package
         if group == "link" and package is None:  # it names no class that would have the missing defaults
             node = self.option("link", "paper") | node
+        if group in ("csi", "code") and "_target_" in node:  # their other settings stay open to the command line
+            node = self.with_defaults(group, node)
         return node, package
 
 

@@ -1,10 +1,12 @@
 """Settings whose default depends on others. Written out, they would stay when those others change."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from ftnwaft.experiments.settings.tree import Settings, section
 from ftnwaft.schema.link_groups import STAGE_GROUPS, USUAL_OVERSAMPLING, WAFT_XI
+
+_NARROW = 0.36  # up to this roll-off the usual oversampling shows the neighbouring channels
 
 
 def left_open(settings: Mapping[str, Any]) -> Settings:
@@ -17,23 +19,27 @@ def left_open(settings: Mapping[str, Any]) -> Settings:
     """
     result = dict(settings)
     link = result["link"] = dict(section(settings, "link"))
-    # Cases and systems bring parts of their own, for which the default may be another.
-    others = str([section(settings, "training").get("cases"), settings.get("definitions")])
+    # Cases and sweeps bring settings of their own, for which the default may be another.
+    swept = {name: values for name, values in section(settings, "sweep").items() if values}
+    others = str([section(settings, "training").get("cases"), settings.get("cases"), swept])
 
     def has(*groups: str) -> bool:
-        return any(settings.get(group) or f"'{group}" in others for group in groups)
+        return any(settings.get(group) or f"'{group}'" in others for group in groups)
+
+    def is_fixed(name: str, test: Callable[[float], bool]) -> bool:
+        return isinstance(link.get(name), int | float) and test(link[name]) and f"'{name}'" not in others
 
     if link.get("xi") == WAFT_XI and not has("modulator"):
         link["xi"] = None
-    varied = str([others, settings.get("cases"), section(settings, "sweep").get("alpha") and "alpha"])
-    spreads = link.get("alpha") in (0.9, 1) and not has("modulator") and "'alpha" not in varied
+    spreads = is_fixed("alpha", lambda alpha: 0.5 < alpha % 2 < 1.5) and not has("modulator")
     if link.get("bussgang") == "gaussian" and spreads:
         link["bussgang"] = "auto"
     is_fitted = "MemoryPolynomial" in str([settings.get("amplifier"), others])
-    if link.get("oversampling") == USUAL_OVERSAMPLING and not (is_fitted or has(*STAGE_GROUPS)):
+    shows_neighbours = is_fixed("rolloff", lambda rolloff: rolloff <= _NARROW) or not has(*STAGE_GROUPS)
+    if link.get("oversampling") == USUAL_OVERSAMPLING and shows_neighbours and not is_fitted:
         link["oversampling"] = None
-    pilot_symbols = "symbols" in str([link.get("pilot"), settings.get("cases"), settings.get("sweep")])
-    if link.get("pilot_power") is None and not (pilot_symbols or has("csi", "receiver_amplifier")):
+    has_pilots = has("csi") or "'symbols'" in str([link.get("pilot"), others])
+    if link.get("pilot_power") is None and not has_pilots:
         link["pilot_power"] = "auto"
     limits_aclr = settings.get("aclr_db") is not None or section(settings, "waveform").get("min_aclr_db") is not None
     if "aclr_method" in settings and not limits_aclr:

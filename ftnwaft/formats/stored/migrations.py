@@ -29,7 +29,13 @@ _RENAMED_VALUES = {  # their ranges were stretched to match, so the same weights
     "noise": "noise_gain",
     "doubt": "error_share",
 }
-_NEW_DEFAULTS = {"link.xi": (0.9, None), "link.pilot_power": (None, "auto"), "link.bussgang": ("gaussian", "auto")}
+_NEW_DEFAULTS = {  # the old one, and today's
+    "link.xi": (0.9, None),
+    "link.oversampling": (4, None),
+    "link.pilot_power": (None, "auto"),
+    "link.bussgang": ("gaussian", "auto"),
+    "aclr_method": ("total", "adjacent"),
+}
 _SATURATING_AT_THEIR_SETTING = ("RappAmplifier", "RappAmPmAmplifier", "SoftLimiter", "LinearAmplifier")
 _DROP = object()
 
@@ -61,9 +67,25 @@ def migrated_transmission(settings: Mapping[str, Any], algorithms: int) -> dict[
         if _class_of(node) == "LdpcCode":
             result[name] = {"crc_bits": 0} | node
         if _class_of(node) == "TableAmplifier":
-            pairs = zip(node.get("input_amplitude", ()), node.get("output_amplitude", ()), strict=False)
-            result[name] = {"saturation": max(pairs, key=lambda pair: pair[1], default=[None])[0]} | node
+            result[name] = _table_as_it_ran(node)
     return result
+
+
+def _table_as_it_ran(node: Mapping[str, Any]) -> dict[str, Any]:
+    """Back-off referred to the input of the largest output, and the first row set the gain."""
+    try:
+        inputs, outputs = list(node["input_amplitude"]), list(node["output_amplitude"])
+        saturation = inputs[outputs.index(max(outputs))]
+        if not node.get("normalise"):
+            return {**node, "saturation": saturation}
+        level = saturation * next(out / one for one, out in zip(inputs, outputs, strict=True) if out)
+        scaled = {
+            "input_amplitude": [one / saturation for one in inputs],
+            "output_amplitude": [one / level for one in outputs],
+        }
+    except (KeyError, IndexError, TypeError, ValueError, ZeroDivisionError, StopIteration):
+        return dict(node)  # the table itself names what is wrong
+    return {**node, **scaled, "saturation": 1.0, "normalise": False}
 
 
 def migrated_weights(weights: Mapping[str, T], settings: Mapping[str, Any], prefix: str = "") -> dict[str, T]:
@@ -92,6 +114,17 @@ def refuse_if_removed(key: str) -> None:
 def is_earlier_default(key: str, stored: Any, given: Any) -> bool:
     """Whether a setting differs only because its default has changed."""
     return _NEW_DEFAULTS.get(key) == (stored, given)
+
+
+def with_defaults_of(stored: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    """What the command that gives these ``settings`` gave in the release that ``stored`` a run."""
+    result = {**settings, "link": dict(settings["link"])}
+    for key in _NEW_DEFAULTS:
+        name = key.removeprefix("link.")
+        old, new = (stored, result) if name == key else (stored.get("link", {}), result["link"])
+        if name in old and name in new and is_earlier_default(key, old[name], new[name]):
+            new[name] = old[name]
+    return result
 
 
 def changed_since_training(settings: Mapping[str, Any], algorithms: int) -> list[str]:

@@ -32,7 +32,8 @@ class EstimatedCsi:
         fractional: Whether delays may lie between symbols. The grid is then one of half symbols.
         rounds: Turns of estimator and detector, 1 to 50, for a receiver that does not estimate in every layer.
         retries: Fresh starts for a frame that a layered receiver leaves in doubt, 0 to 2.
-        estimator: `joint`; `textbook`, the baseline for pilot symbols; or your own subclass of `Estimator`.
+        estimator: `joint`; `textbook`, the baseline for pilot symbols; or your own subclass of `Estimator`, or a
+            `functools.partial` of one with its settings.
     """
 
     max_delay: int | None = None

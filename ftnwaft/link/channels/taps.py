@@ -33,7 +33,10 @@ class ChannelTaps:
         if self.gains.ndim not in (3, 4) or self.gains.shape[-2] != len(self.delays):
             raise InputError(f"Channel gains have shape {list(self.gains.shape)}: use [frames, {len(self.delays)}, N].")
         if len({delay % self.gains.shape[-1] for delay in self.delays}) != len(self.delays):
-            raise InputError(f"Channel delays {self.delays} repeat within a frame: sum the taps that meet.")
+            raise InputError(
+                f"Channel delays {self.delays} repeat within the {self.gains.shape[-1]} samples that the gains span. "
+                "Give a gain for each of a frame's N samples, and sum the taps that meet."
+            )
 
     def __getitem__(self, frames: slice | Tensor) -> "ChannelTaps":
         return ChannelTaps(self.gains[frames], self.delays, tuple(taps[frames] for taps in self.bare))

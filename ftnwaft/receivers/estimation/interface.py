@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ftnwaft.errors import InputError
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.taps import ChannelTaps
-from ftnwaft.numerics.tensors import Scalar
+from ftnwaft.numerics.tensors import Scalar, resident
 from ftnwaft.receivers.model.messages import Beliefs, Gaussian
 from ftnwaft.receivers.model.observation import Observation, Values
 from ftnwaft.receivers.model.transmitter import Taps, TransmitterModel
@@ -79,7 +80,14 @@ class Estimator:
             belief: The data symbols' means `[B, symbols]` and their variance `[B, 1]`: at first 0 and 1.
             last: What it last returned for these frames. None at first.
         """
-        raise NotImplementedError
+        raise InputError(f"{type(self).__name__} needs a method estimate(self, belief, last).")
+
+    def doppler_basis(self) -> Tensor:
+        """Functions ``[count, N]`` of which a tap within the bounds is a sum. Guards between blocks count as time."""
+        assert self.bounds
+        layout = self.rows.layout
+        basis = self.bounds.basis(self.rows.n, None if layout is None else layout.recorded_on_cpu)
+        return resident(basis, self.samples.device, self.samples.dtype)
 
     def sent(self, belief: Gaussian, delays: Sequence[int]) -> Tensor:
         """The signal that the belief and the pilot lead to expect, at each delay: ``[B, delays, N]``.
@@ -91,20 +99,22 @@ class Estimator:
             belief: The data symbols' means `[B, symbols]` and their variance `[B, 1]`.
             delays: Whole delays in symbols.
         """
+        if any(delay % 1 for delay in delays):
+            raise InputError(f"sent takes whole delays, not {list(delays)}: a path between them is a sum of several.")
         transmitter = self.transmitter
         samples = transmitter.modulator.forward(belief.mean)
         output = transmitter.shaped(samples) + transmitter.expected_distortion(samples, belief.variance)[0]
         signal = transmitter.gain * transmitter.filtered(output, halves=False)[0]
-        return self.rows.recorded(torch.stack([signal.roll(delay, -1) for delay in delays], 1))
+        return self.rows.recorded(torch.stack([signal.roll(int(delay), -1) for delay in delays], 1))
 
-    # The receive loop calls what follows. An estimator that is called in every layer may save work by overriding it.
+    # The receive loop calls what follows. An estimator that is called in every layer may override it to save work.
 
     def start(self, belief: Gaussian, values: Values) -> None:
-        self._latest = self.estimate(belief, self._latest)
+        self._latest = self._checked(self.estimate(belief, self._latest))
 
     def refine(self, beliefs: Beliefs, values: Values) -> None:
         mean, variance = beliefs.posterior
-        self._latest = self.estimate(Gaussian(mean, variance.mean(-1, keepdim=True)), self._latest)
+        self._latest = self._checked(self.estimate(Gaussian(mean, variance.mean(-1, keepdim=True)), self._latest))
 
     def latest(self) -> Estimate:
         assert self._latest is not None
@@ -125,6 +135,21 @@ class Estimator:
 
     def observation(self) -> Observation:
         return self._refinable(*self.operators())
+
+    def _checked(self, found: Estimate) -> Estimate:
+        name = f"{type(self).__name__}.estimate"
+        if not (isinstance(found, Estimate) and isinstance(found.channel, ChannelTaps)):
+            raise InputError(f"{name} must return Estimate(ChannelTaps(gains, delays), noise_variance).")
+        gains, noise = found.channel.gains, found.detector_noise
+        shape = [*self.received.shape[:-1], len(found.channel.delays), self.rows.n]
+        if list(gains.shape) != shape or not gains.is_complex():
+            raise InputError(f"{name} returned {gains.dtype} taps of shape {list(gains.shape)}: use complex {shape}.")
+        for key, one in {"noise_variance": found.noise_variance, "disturbance": noise, **found.state}.items():
+            if not (isinstance(one, Tensor) and one.shape[:1] == gains.shape[:1]):
+                raise InputError(f"{name} returned {key} without a row for each of its {len(gains)} frames.")
+        if gains.is_cpu and self.received.isfinite().all() and not (gains.isfinite().all() and (noise >= 0).all()):
+            raise InputError(f"{name} returned taps that are not finite, or a noise variance below 0.")
+        return found
 
     def _refinable(self, taps: Taps, noise: Scalar) -> Observation:
         restored = self.samples if self.absorbed is None else self.samples + self.absorbed

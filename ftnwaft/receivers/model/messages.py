@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ftnwaft.errors import InputError
 from ftnwaft.link.waveform.constellation import Qam
-from ftnwaft.numerics.tensors import mean_power, power, wrap_around
+from ftnwaft.numerics.tensors import Scalar, mean_power, power, wrap_around
 
 MIN_VARIANCE = 1e-9  # keeps a settled symbol's precision finite
 MIN_PRECISION = 1e-12
@@ -113,15 +113,16 @@ def neighbourhood_beyond_chance(values: Tensor) -> Tensor:
     return values.mean(-1, keepdim=True).lerp(local, real)
 
 
-def damp(new: Gaussian, old: Gaussian, damping: Tensor) -> Gaussian:
+def damp(new: Gaussian, old: Gaussian, damping: Scalar) -> Gaussian:
     """λ·new + (1 − λ)·old, for the means and for the variances.
 
     Args:
         new: This layer's belief.
         old: That of the layer before.
-        damping: λ, 0 to 1: a tensor of one number, or `[B, 1]`.
+        damping: λ, 0 to 1: one number, or `[B, 1]`.
     """
-    return Gaussian(old.mean.lerp(new.mean, damping.to(new.mean.dtype)), old.variance.lerp(new.variance, damping))
+    weight = damping.to(new.mean.dtype) if isinstance(damping, Tensor) else damping
+    return Gaussian(old.mean.lerp(new.mean, weight), old.variance.lerp(new.variance, damping))
 
 
 def cavity(message: Gaussian, posterior: Gaussian) -> Gaussian:

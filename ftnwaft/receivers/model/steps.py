@@ -20,9 +20,9 @@ def cancel_distortion(observation: Observation, samples: Gaussian) -> tuple[Tens
 
     Args:
         observation: The frames.
-        samples: The modulated posterior means W·x̂ `[B, N]`, with the symbols' mean variance `[B, 1]`.
+        samples: The modulated posterior means W·x̂ `[B, N]`, with the symbols' variances, of which it takes the mean.
     """
-    expected, remaining = observation.expected_distortion(samples)
+    expected, remaining = observation.expected_distortion(_with_one_variance(samples))
     return observation.received - expected, observation.distortion_power * remaining
 
 
@@ -43,17 +43,23 @@ def lmmse_step(
         observation: The frames.
         cleaned: The observation's `received`, less any distortion that was cancelled.
         noise: The power `[B, 1]` of the noise and of the distortion that is left, above 0.
-        prior: The symbols' means `[B, symbols]`, and their variance `[B, 1]`.
+        prior: The symbols' means `[B, symbols]`, and their variances, of which it takes the mean.
         start: An earlier correction `[B, N]` for the solver to start from. None is zeros.
         steps: The most steps of conjugate gradients, 1 or more.
         tolerance: The relative residual that ends them, above 0.
     """
+    prior = _with_one_variance(prior)
     ridge = noise / prior.variance
     known = observation.modulator.forward(prior.mean)
     correction = solve_regularised(observation, cleaned, ridge, steps, tolerance, start, known)
     gain, missed = observation.symbol_gain_and_error(ridge)
     mean = prior.mean + observation.modulator.adjoint(correction) * gain.reciprocal()
     return Gaussian(mean, prior.variance * missed / gain), correction
+
+
+def _with_one_variance(belief: Gaussian) -> Gaussian:
+    mean, variance = belief
+    return Gaussian(mean, variance.mean(-1, keepdim=True) if variance.shape[-1:] > (1,) else variance)
 
 
 def extrinsic(

@@ -35,7 +35,7 @@ class Controller(nn.Module):
     Args:
         layers: Those of the receiver, 1 to 200.
         values: How many `PerLayer` values the receiver has.
-        sees_link: Whether it also takes 7 numbers that describe the link, as the wide models' controllers do.
+        sees_link: Leave it False. The wide models' controllers also take 7 numbers that describe the link.
     """
 
     def __init__(self, layers: int, values: int, sees_link: bool = False) -> None:

@@ -30,7 +30,7 @@ class Unrolled(nn.Module):
 
     def iterate(self, observation: Observation) -> Iterator[LayerOutput]:
         """Yield a `LayerOutput` for each layer."""
-        raise NotImplementedError
+        raise InputError(f"{type(self).__name__} needs a method iterate(self, observation).")
 
     def per_layer_parts(self) -> dict[str, PerLayer]:
         return {name: part for name, part in self.named_children() if isinstance(part, PerLayer)}
@@ -74,4 +74,8 @@ class Unrolled(nn.Module):
         return self.schedule_with(observation.range_factors)
 
     def schedule_with(self, range_factors: Mapping[str, float]) -> Schedule:
+        steering: dict[str, Any] = {**self.per_layer_parts(), **({"control": self.control} if self.control else {})}
+        for name, part in steering.items():
+            if len(part.offset) != self.layers:
+                raise InputError(f"{name} was made for {len(part.offset)} layers, but the receiver has {self.layers}.")
         return Schedule(self.per_layer_parts(), self.adaptation, self.control, self.frame_gradient_limit, range_factors)
