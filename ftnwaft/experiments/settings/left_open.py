@@ -38,7 +38,7 @@ def left_open(settings: Mapping[str, Any]) -> Settings:
     shows_neighbours = is_fixed("rolloff", lambda rolloff: rolloff <= _NARROW) or not has(*STAGE_GROUPS)
     if link.get("oversampling") == USUAL_OVERSAMPLING and shows_neighbours and not is_fitted:
         link["oversampling"] = None
-    has_pilots = has("csi") or "'symbols'" in str([link.get("pilot"), others])
+    has_pilots = has("csi", "pilot") or link.get("pilot") == "symbols"
     if link.get("pilot_power") is None and not has_pilots:
         link["pilot_power"] = "auto"
     limits_aclr = settings.get("aclr_db") is not None or section(settings, "waveform").get("min_aclr_db") is not None
