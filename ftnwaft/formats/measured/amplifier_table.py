@@ -132,7 +132,9 @@ def _warn_if_implausible(
                 message = f"{table.path}: {output} and {gain} disagree. The first is used: remove the wrong one."
                 warnings.warn(message, stacklevel=1)
                 return
-    if (rise_db := gain_db[inputs[driven].argmax()] - gain_db[inputs[driven].argmin()]) > _EXPANSION_DB:
+    rising = gain_db[inputs[driven].argsort()]
+    ends = 3 if len(rising) > 5 else 1  # so that one stray row is not taken for this
+    if (rise_db := np.median(rising[-ends:]) - np.median(rising[:ends])) > _EXPANSION_DB:
         warnings.warn(
             f"{table.path}: the gain rises by {rise_db:.1f} dB with the input, where an amplifier compresses. "
             "Check which columns are the input and the output.",
