@@ -111,7 +111,12 @@ def test_the_same_command_finds_a_released_comparison(tmp_path, capsys):
 
 def test_the_same_command_finds_a_run_whose_defaults_have_changed(tmp_path, capsys):
     folder = copy_of("8254713/train", tmp_path)
-    words = ["receiver=ep", "receiver.layers=3", "link.n=64", "csi=estimated", "csi.retries=0", "link.pilot_power=auto"]
+    words = ["receiver=ep", "receiver.layers=3", "link.n=64", "csi=estimated", "csi.retries=0"]
+    content = torch.load(folder / "last.ckpt")
+    content["ftnwaft"]["settings"]["link"]["pilot_power"] = None  # that release's default
+    torch.save(content, folder / "last.ckpt")
+    config = folder / "config.yaml"
+    config.write_text(config.read_text().replace("pilot_power: auto", "pilot_power: null"))
     words += ["receiver.learn=[damping,adaptation,estimation]", "training.batch_size=4", "training.validation_frames=8"]
     words += ["trainer.max_steps=6", "trainer.val_check_interval=3", "trainer.enable_progress_bar=false"]
     cli("train", *words, f"out={folder}")
