@@ -1,6 +1,6 @@
 """An unfolded OAMP with a controller, from the blocks that the shipped receivers are made of.
 
-PYTHONPATH=examples/oamp python train.py --config-dir examples/oamp receiver=oamp link.qam=16 'training.snr_db=[22,32]'
+PYTHONPATH=examples/oamp python train.py --config-dir examples/oamp receiver=oamp link.qam=16 'training.snr_db=[28,34]'
 """
 
 import ftnwaft as fw

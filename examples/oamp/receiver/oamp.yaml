@@ -1,2 +1,2 @@
 _target_: oamp.Oamp
-layers: 6
+layers: 3
