@@ -16,7 +16,8 @@ defaults:
 link:  # fixed, so that what is on the air does not depend on the channel or amplifier that either end assumes
   prefix: 32
   oversampling: 4
-  pilot_power: null  # 0.08, or for pilot symbols their share of the symbols
+  pilot: superimposed
+  pilot_power: null  # 0.08
 code:
   iterations: 3
 max_offset: 0.03  # the carrier offset that is searched first and most keenly, over the symbol rate

@@ -37,6 +37,7 @@ from .link.channels.profiles import ProfileChannel as ProfileChannel
 from .link.channels.profiles import TdlChannel as TdlChannel
 from .link.channels.taps import ChannelTaps as ChannelTaps
 from .link.coding.ldpc import LdpcCode as LdpcCode
+from .link.coding.transport_block import TransportBlock as TransportBlock
 from .link.link import Frames as Frames
 from .link.link import Link as Link
 from .link.stages.base import Stage as Stage

@@ -3,6 +3,6 @@ _target_: ftnwaft.EstimatedCsi
 max_delay: null    # symbols
 max_doppler: null  # cycles a frame
 fractional: null   # whether delays may lie between symbols
-rounds: 6          # turns of estimator and mmse; layered receivers estimate in every layer instead
+rounds: 6          # the most turns of estimator and detector; joint works inside a layered receiver instead
 retries: 2         # fresh starts, by the same receiver, for a frame that it leaves in doubt: 0 to 2
-estimator: joint   # or textbook, the baseline for link.pilot=symbols
+estimator: auto    # joint under a superimposed pilot, slot with pilot symbols; or textbook, the baseline for those

@@ -1,7 +1,8 @@
-n: 512              # symbols a frame
+n: 512              # samples a frame, without its guards
+blocks: 1           # equal parts of the frame, each with its guard
 qam: 4
 alpha: 0.9          # WAFT order: 0 is a single carrier, 1 is AFDM
-beta: null          # chirp rate; null is 7/(2n)
+beta: null          # chirp rate; null is 7/(2N) for the N symbols of a block
 xi: null            # FTN compression; 1 is Nyquist; null is 0.9 for the WAFT, and 1 for any other modulator
 rolloff: 0.3
 oversampling: null  # samples a symbol; null is 4, or what suits a fitted amplifier's capture
@@ -14,6 +15,8 @@ bussgang: auto      # gaussian, the paper's integral, or measured on the wavefor
 pilot_power: auto   # share of the power in the pilot; auto suits the channel, and is 0 where nothing needs a pilot
 antennas: 1         # at the receiver; the SNR is that of one
 antenna_correlation: 0.0  # of neighbouring antennas' gains
-pilot: superimposed # a known sequence over the data, or symbols: the waveform's usual pilot symbols
-pilot_spacing: null # of those, in subcarriers (ofdm), OFDM symbols (dft_s_ofdm) or chirps; null suits the channel
+pilot: auto         # superimposed where that holds, else symbols, which are free of data; or runs, nr, textbook
+pilot_spacing: null # in subcarriers (ofdm), OFDM symbols (dft_s_ofdm), chirps, or samples (runs); null suits the channel
+pilot_length: null  # samples in a run; null suits the channel
+reference_symbols: null  # in NR's slot, 1 to 4; null suits the Doppler
 pilot_guard: null   # to either side of the pilot of otfs or afdm: [symbols of delay, Doppler bins]; null suits it too

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
@@ -17,23 +18,20 @@ from ftnwaft.link.waveform.pilots import known_sequence
 from ftnwaft.numerics.tensors import as_number
 
 _MAX_BLIND_DEGREES = 35  # 45° is ambiguous, and a frame's own estimate scatters
+_MOST_HIDDEN = {4: 0.3, 16: 0.2}  # of the symbols, by QAM order; docs/estimation.md has the evidence
 _UNITARY_WITHIN = 1e-3  # far above the rounding of float32
 _RATE_TOLERANCE = 0.15
 
 
 def check_finished_link(link: Any, compression: float) -> None:
     modulator = link.modulator
-    n = link.n
-    qam = link.constellation.order
-    learns = isinstance(link.receiver_amplifier, LearnedAmplifier)
     if link.csi:
-        link.csi.require_to_suit(learns, modulator.pilot_layout is not None)
+        link.csi.require_to_suit(isinstance(link.receiver_amplifier, LearnedAmplifier))
         link.csi.warn_if_too_narrow(link.channel)
         if modulator.pilot_layout is None:
-            link.csi.warn_if_starved(n * as_number(link.pilot_power), qam)
-            link.csi.warn_if_crowded(n, qam, compression)
-            concentrated = as_number(modulator.operator(torch.zeros(0, dtype=link.dtype)).concentration) > 0.8
-            link.csi.warn_if_too_dense(qam, concentrated)
+            link.csi.warn_if_starved(link.n * as_number(link.pilot_power), link.constellation.order)
+            for cause in superimposed_floors(link):
+                warnings.warn(cause, stacklevel=3)
     elif not link.pilot_power and (degrees := ambiguous_degrees(link)):
         warnings.warn(
             f"The amplifier turns the phase by {degrees:.0f}°. Without a pilot, receiver_amplifier=learned cannot "
@@ -43,9 +41,26 @@ def check_finished_link(link: Any, compression: float) -> None:
     modulator.warn_if_unfit(link.channel.max_doppler or 0)
     for stage in link.stages:
         stage.require_to_suit(link)
-    warn_if_not_unitary(modulator)
+    warn_if_not_unitary(modulator.core)
     warn_if_capture_is_unmatched(link, compression)
     warn_if_distortion_folds(link, compression)
+
+
+def superimposed_floors(link: Any) -> Iterator[str]:
+    """In words, why the estimate would not lock under a superimposed pilot, however strong."""
+    n, qam, freedom = link.n, link.constellation.order, link.csi.freedom
+    xi = as_number(link.pulses.xi)
+    # Each degree of freedom hides a symbol, as does a compressed band.
+    if freedom > 1 and freedom / n + (1 - xi) / 2 > _MOST_HIDDEN[min(qam, 16)]:
+        yield (
+            f"At {qam}-QAM and link.xi={xi:.3g}, {n} symbols are few for a channel with {freedom:.0f} degrees of "
+            "freedom: expect an error floor. Raise link.n or link.xi, or use link.pilot=symbols."
+        )
+    # A waveform that sends most of a symbol at one instant is far from Gaussian.
+    concentrated = as_number(link.modulator.operator(torch.zeros(0, dtype=link.dtype)).concentration) > 0.8
+    if freedom > 1 and qam >= (16 if concentrated else 64):
+        where = " near a single carrier" if concentrated else ""
+        yield f"At {qam}-QAM{where} the channel estimate does not lock on some frames: expect an error floor."
 
 
 def require_parts_to_fit(link: Any) -> None:

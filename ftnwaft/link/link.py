@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,13 +16,15 @@ from ftnwaft.link.channels.importance import PLAIN, draw_faded
 from ftnwaft.link.channels.models import ChannelModel, PaperChannel
 from ftnwaft.link.channels.paths import Paths
 from ftnwaft.link.channels.taps import ChannelTaps
-from ftnwaft.link.checks import ambiguous_degrees, check_finished_link, require_parts_to_fit
+from ftnwaft.link.checks import ambiguous_degrees, check_finished_link, require_parts_to_fit, superimposed_floors
 from ftnwaft.link.coding.ldpc import LdpcCode
+from ftnwaft.link.pilot_choice import with_pilots
 from ftnwaft.link.sizing import PILOT_FOR_PHASE, modelled_taps, pilot_share, sized_guard, suitable_oversampling
 from ftnwaft.link.stages.base import Stage
 from ftnwaft.link.stages.layout import fast_fft_length
 from ftnwaft.link.stages.pulses import Pulses
 from ftnwaft.link.transmitter import Transmitter
+from ftnwaft.link.waveform.blocks import in_blocks
 from ftnwaft.link.waveform.modulator import Modulator
 from ftnwaft.link.waveform.pilot_symbols import PilotSize
 from ftnwaft.link.waveform.waft import Waft
@@ -90,9 +92,11 @@ class Link(Transmitter):
 
     Args:
         n: Time samples in a frame without its guards, 4 to 65,536. With the WAFT, as many symbols.
+        blocks: Equal parts of the frame, 1 to 4,096, each with its guard. For OFDM they are its symbols.
         qam: Points in the constellation: 4, 16, 64 or 256.
         alpha: The WAFT's order α, −4 to 4: 0 is a single carrier and 1 is AFDM.
-        beta: The chirp rate β in cycles over samples squared, −1,000 to 1,000. None is 7/(2N).
+        beta: The chirp rate β in cycles over samples squared, −1,000 to 1,000. None is 7/(2N), for the N
+            symbols of a block.
         xi: The compression ξ: the symbol interval over the Nyquist one. Above 0, and 1 at Nyquist. None is the
             paper's 0.9 for the WAFT, and 1 for any other modulator.
         rolloff: The root-raised-cosine pulse's excess bandwidth, 0 to 1.
@@ -119,9 +123,12 @@ class Link(Transmitter):
         antennas: Receive antennas, 1 to 8. The SNR is that of one.
         antenna_correlation: The correlation of neighbouring antennas' gains, 0 to 1. It falls geometrically with the
             distance.
-        pilot: `superimposed`, a known sequence over the data, or `symbols`, the waveform's usual pilot symbols.
-        pilot_spacing: From pilot to pilot, 2 to 4,096: subcarriers of OFDM, OFDM symbols of DFT-s-OFDM, or chirps.
-            None follows from the bounds on delay and Doppler.
+        pilot: `superimposed`, a known sequence over the data, or `symbols`, pilots that are free of data. `auto` is
+            the first where that holds, and else the second. `runs`, `nr` and `textbook` name a pattern of symbols.
+        pilot_spacing: From pilot to pilot, 2 to 4,096: subcarriers of OFDM, OFDM symbols of DFT-s-OFDM, chirps, or
+            samples from run to run. None follows from the bounds on delay and Doppler.
+        pilot_length: The samples in a run, 1 to 4,096. None follows from those bounds.
+        reference_symbols: How many NR's slot has, 1 to 4. None suits the Doppler.
         pilot_guard: The empty cells to either side of the pilot of OTFS or AFDM, as [symbols of delay, Doppler bins].
             None follows from those bounds.
         stages: Steps to add to the transmit chain. Those that share a place run in this order.
@@ -136,6 +143,7 @@ class Link(Transmitter):
         self,
         *,
         n: int = 512,
+        blocks: int = 1,
         qam: int = 4,
         alpha: Scalar = _ALPHA,
         beta: Scalar | None = None,
@@ -158,8 +166,10 @@ class Link(Transmitter):
         modulator: Modulator | None = None,
         antennas: int = 1,
         antenna_correlation: float = 0.0,
-        pilot: str = "superimposed",
+        pilot: str = "auto",
         pilot_spacing: int | None = None,
+        pilot_length: int | None = None,
+        reference_symbols: int | None = None,
         pilot_guard: Sequence[int] | None = None,
         stages: Sequence[Stage] = (),
     ) -> None:
@@ -180,8 +190,7 @@ class Link(Transmitter):
         for name, base in _PARTS.items():
             if not isinstance(getattr(self, name), base):
                 raise InputError(f"The {name} must be a subclass of ftnwaft.{base.__name__}.")
-        if modulator.n != n:
-            raise InputError(f"The modulator takes {modulator.n} symbols a frame, not link.n={n}.")
+        self.waft = in_blocks(modulator, checked("link.n", n), checked("link.blocks", blocks))
         self.channel = self.channel.for_link(n, compression)
         if self.channel.max_delay >= n:
             raise InputError(f"link.n={n} must exceed the channel's longest delay, {self.channel.max_delay}.")
@@ -194,7 +203,13 @@ class Link(Transmitter):
         self.isi_taps = modelled_taps(checked("link.isi_taps", isi_taps), self.pulses)
         self.snr_reference = checked("snr_reference", snr_reference)
         self.csi = None if csi is None else csi.for_channel(self.channel, n)
-        self._reserve_pilots(checked("link.pilot", pilot), pilot_spacing, pilot_guard)
+        sizes = {"pilot_spacing": pilot_spacing, "pilot_guard": pilot_guard, "pilot_length": pilot_length}
+        sizes["reference_symbols"] = reference_symbols
+        self.pilot_kind = self._reserve_pilots(
+            checked("link.pilot", pilot), pilot_power, [checked(f"link.{name}", one) for name, one in sizes.items()]
+        )
+        """What ``pilot`` has come to on this link."""
+        self.csi = self.csi and self.csi.for_pilots(self.modulator.pilot_layout is not None, n)
         modulator = self.modulator
         self.code = None if code is None else code.for_link(modulator.symbol_count, self.constellation.bits_per_symbol)
         self.pilot_power = pilot_share(checked("link.pilot_power", pilot_power), self.csi, modulator)
@@ -211,7 +226,7 @@ class Link(Transmitter):
     @property
     def samples_on_air(self) -> int:
         """How long a frame lasts with all its guards, in symbol intervals."""
-        return self.n + self.modulator.blocks * (self.guard.prefix + self.guard.suffix)
+        return self.n + self.blocks * (self.guard.prefix + self.guard.suffix)
 
     @property
     def assumed_amplifier(self) -> Amplifier:
@@ -322,19 +337,33 @@ class Link(Transmitter):
             mixed.gains[..., ray] = paths.gains[..., ray]
         return mixed, weights
 
-    def _reserve_pilots(self, kind: str, spacing: int | None, guard: Sequence[int] | None) -> None:
-        spacing, guard = checked("link.pilot_spacing", spacing), checked("link.pilot_guard", guard)
-        if kind == "superimposed":
-            if spacing or guard:
-                raise InputError("link.pilot_spacing and link.pilot_guard need link.pilot=symbols.")
-            return
+    def _reserve_pilots(self, kind: str, power: object, sizes: list[Any]) -> str:
+        may_superimpose = kind == "auto" and not any(sizes)
+        if kind == "superimposed" or (kind == "auto" and not self._needs_pilot_symbols(power, any(sizes))):
+            if any(sizes):
+                raise InputError("A size for the pilots, such as link.pilot_spacing, needs link.pilot=symbols.")
+            return "superimposed"
         bounds = self.csi or self.channel
         xi = self.pulses.xi
         if bounds.max_doppler is None:
             raise InputError("The channel model states no largest Doppler: set csi=estimated and csi.max_doppler.")
-        if self.csi and guard:
-            self.csi.warn_if_unguarded(guard[0])
         tail = _PULSE_TAIL if bounds.fractional or isinstance(xi, Tensor) or xi < 1 else 0
-        self.waft = self.modulator.with_pilots(
-            PilotSize(bounds.max_delay or 0, bounds.max_doppler, tail, spacing, guard)
-        )
+        size = PilotSize(bounds.max_delay or 0, bounds.max_doppler, tail, *sizes)
+        if self.csi and size.guard:
+            self.csi.warn_if_unguarded(size.guard[0])
+        try:
+            self.waft, kind = with_pilots(self.modulator, kind, size)
+        except InputError:
+            if not (may_superimpose and self.csi and not self.csi.needs_pilot_symbols):
+                raise
+            return "superimposed"  # which warns where it does not hold
+        return kind
+
+    def _needs_pilot_symbols(self, power: object, is_sized: bool) -> bool:
+        """For `auto`. A share of the power that is set, or the estimator `joint`, asks for the superimposed pilot."""
+        csi = self.csi
+        if csi is None or csi.needs_pilot_symbols or is_sized:
+            return csi is not None
+        if not isinstance(power, str) or csi.estimator == "joint":
+            return False
+        return self.blocks > 1 or csi.is_too_wide_for_joint(self.n) or any(superimposed_floors(self))

@@ -125,6 +125,10 @@ class Transmitter(nn.Module):
         return self.modulator.n
 
     @property
+    def blocks(self) -> int:
+        return self.modulator.blocks
+
+    @property
     def device(self) -> torch.device:
         return self.constellation.odd_levels.device
 
@@ -169,9 +173,10 @@ class Transmitter(nn.Module):
     def kept_table(self, key: tuple[object, ...], make: Callable[[], T]) -> T:
         """A kept table for this ``key`` and modulator. A user's modulator may hide state, so it gets none."""
         modulator = self.modulator
-        if not type(modulator).__module__.startswith("ftnwaft.") or any(True for _ in own_tensors(modulator)):
+        core = modulator.core
+        if not type(core).__module__.startswith("ftnwaft.") or any(True for _ in own_tensors(core)):
             return make()
-        state = type(modulator), *own_state(modulator).items(), id(modulator.pilot_layout)
+        state = type(core), *own_state(core).items(), modulator.n, id(modulator.pilot_layout)
         return remembered(self._tables, (*key, *state), make)
 
     def modulate(self, symbols: Tensor) -> Tensor:
@@ -260,7 +265,7 @@ class Transmitter(nn.Module):
     @property
     def _is_single_carrier(self) -> bool:
         """Roughly. A modulator that holds tensors never counts: were they learned, its gain would jump."""
-        if any(True for _ in own_tensors(self.modulator)):
+        if any(True for _ in own_tensors(self.modulator.core)):
             return False
 
         def concentration() -> float:

@@ -49,7 +49,7 @@ class Burst:
         like = torch.zeros(0, dtype=link.dtype, device=link.device)
         known = known_sequence("preamble", count * link.modulator.symbol_count, like).reshape(count, -1)
         # The WAFT's preamble is the same samples at any order. Other modulators may leave subcarriers empty.
-        self._preamble_symbols = None if isinstance(link.modulator, Waft) else known
+        self._preamble_symbols = None if isinstance(link.modulator.core, Waft) else known
         self.preamble = known if self._preamble_symbols is None else link.modulate(known)
         self.recorded = recorded_places(link.modulator, link.guard, link.device)
         """The places in a frame's slot of the N samples that a receiver keeps."""
@@ -67,7 +67,7 @@ class Burst:
         delay = min(delay_spread, csi.max_delay or 0) + _DELAY_MARGIN
         doppler = min(doppler_spread, 2 * (csi.max_doppler or 0) + _DOPPLER_MARGIN) + _DOPPLER_MARGIN
         wanted = replace(csi, max_delay=math.ceil(2 * delay), max_doppler=math.ceil(8 * doppler) / 8, fractional=True)
-        return wanted.for_channel(self.link.channel, self.link.n)
+        return wanted.for_channel(self.link.channel, self.link.n).for_pilots(False, self.link.n)
 
     def preamble_symbols(self) -> Tensor:
         """The symbols that would modulate to the preamble, so that it can be treated as frames like any other."""

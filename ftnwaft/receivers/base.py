@@ -144,6 +144,9 @@ class UnrolledReceiver(Receiver, Unrolled):
 
     takes_prior = True
 
+    detects_blocks_apart = False
+    """Whether ``iterate`` gets each block of a slot as a frame of its own, where the modulator keeps them apart."""
+
     def forward(
         self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar, prior_llr: Tensor | None = None
     ) -> Detection:
@@ -158,12 +161,14 @@ class UnrolledReceiver(Receiver, Unrolled):
     ) -> Iterator[LayerOutput]:
         """What `iterate` yields for these frames, each with the prior that it was given."""
         observation = self.observe(received, channel, noise_variance).with_prior(prior_llr)
+        observation = observation.in_blocks() if self.detects_blocks_apart else observation
         name, count = f"{type(self).__name__}.iterate", 0
         for output in self.iterate(observation):
             if not (isinstance(output, LayerOutput) and isinstance(output.message, tuple)):
                 raise InputError(f"{name} must yield LayerOutput(symbols, Gaussian(mean, variance)) for each layer.")
             count += 1
-            yield output._replace(log_prior=observation.constellation.prior) if output.log_prior is None else output
+            output = output._replace(log_prior=observation.constellation.prior) if output.log_prior is None else output
+            yield output.of_frames(len(received))
         if not count:
             raise InputError(f"{name} yielded no layer.")
 
@@ -174,7 +179,8 @@ class UnrolledReceiver(Receiver, Unrolled):
 
     def range_factors(self) -> dict[str, float]:
         link = self.link
-        if "estimation" not in self.learn or not (link.csi or self.learns_amplifier()):
+        is_joint = link.csi.estimator == "joint" if link.csi else self.learns_amplifier()
+        if "estimation" not in self.learn or not is_joint:
             return {}
         footprint = self.transmitter_model_for(torch.empty(0, dtype=link.dtype, device=link.device)).footprint(1)
         return range_factors(footprint.has_subbands, knows_channel=link.csi is None)

@@ -96,7 +96,7 @@ class Ep(UnrolledReceiver):
             `adaptation`, `control`, `recovery`, `rebuilding` and `estimation`.
     """
 
-    refines = cancels_distortion = True
+    refines = cancels_distortion = detects_blocks_apart = True
     calibrated = True
 
     def __init__(

@@ -1,6 +1,6 @@
 """The receive loop: an estimator, a detector and a decoder, each of which hands on what it has found."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.coding.ldpc import CERTAIN
 from ftnwaft.link.link import Link
-from ftnwaft.numerics.tensors import Scalar
+from ftnwaft.numerics.tensors import Scalar, mean_power
 from ftnwaft.receivers.base import Receiver, UnrolledReceiver
 from ftnwaft.receivers.by_frame import joined, picked, replaced
 from ftnwaft.receivers.estimation.choice import estimator_for
@@ -22,6 +22,8 @@ _ESTIMATOR_ENTRIES = 2**22  # of the largest matrix that a CPU's batch of frames
 _SYMBOLS_AT_ONCE = 2**14  # keeps the estimator's arrays in the cache
 _BETWEEN_TURNS = {"pattern_weight": 0.5}  # a posterior leaves less unexplained than its variance says
 _DOUBTFUL_BERS = (0.004, 0.08)  # the predicted BER that calls for each retry
+_LEAST_MOVE = 0.1  # of the noise: an estimate that changes by less is not worth another pass
+_TRAINED_ROUNDS = 2  # more would slow each step, and hardly change what the detector meets
 _MIN_MISFIT_RATIO = 1.15  # two detections that are equally good differ by less
 
 
@@ -125,34 +127,77 @@ class FullReceiver(Receiver):
         detector = self._unrolled()
         if not self._estimates:
             return list(detector.layer_outputs(received, channel, noise_variance, prior_llr))
-        estimator = self._estimator(self._given(received, channel, noise_variance))
-        with torch.set_grad_enabled(torch.is_grad_enabled() and detector.refines and estimator.uses_symbols):
-            self._start(estimator, *([] if prior_llr is None else [prior_llr]))
+        given = self._given(received, channel, noise_variance)
+        prior = [] if prior_llr is None else [prior_llr]
+        if self._estimates_between_passes:
+            estimator = self._estimator(given, self._last_estimate(given, *prior))
+        else:
+            estimator = self._estimator(given)
+            with torch.set_grad_enabled(torch.is_grad_enabled() and detector.refines and estimator.uses_symbols):
+                self._start(estimator, *prior)
         with detector.beside(estimator) as told:
             return list(detector.layer_outputs(*told, prior_llr))
 
     def _loop(self, given: _Given, keeps_estimate: bool) -> _Found:
         code = self.link.code
-        passes = code.iterations if code and self.detector.takes_prior else 1
-        found = self._first_pass(given, keeps_estimate or passes > 1)
-        if code is None:
-            return found
+        with_prior = code.iterations - 1 if code and self.detector.takes_prior else 0
+        later = max(with_prior, self.csi.rounds - 1 if self.csi and self._estimates_between_passes else 0)
+        found = self._first_pass(given, keeps_estimate or later > 0)
         frames = torch.arange(len(given.received), device=given.received.device)
-        unsolved = torch.ones_like(frames, dtype=torch.bool)
+        going = torch.ones_like(frames, dtype=torch.bool)
         with torch.no_grad():
-            for _ in range(passes - 1):
-                prior = code.extrinsic(found.detection.llr[frames])
-                unsolved = unsolved & (prior.abs().amin(-1) < CERTAIN)
-                if stops_early(prior):
-                    frames, prior, unsolved = picked((frames, prior, unsolved), frames_to_work_on(unsolved))
+            # The detector gets the decoder's LLRs only in as many passes as the code asks for: in the last ones.
+            for left in range(later, 0, -1):
+                llr = found.detection.llr[frames]
+                decoded = code.extrinsic(llr) if code else torch.zeros_like(llr)
+                going = going & ((decoded if code else llr).abs().amin(-1) < CERTAIN)
+                frames, llr, decoded, going = _still_going(frames, llr, decoded, going)
                 if not len(frames):
                     break
-                given_now, last = picked((given, found.estimate), frames)
-                again, estimate = self._pass(given_now, last is not None, prior, last=last)
-                found = replaced(found, frames, _Found(again._replace(llr=again.llr - prior), estimate), unsolved)
+                last = picked(found.estimate, frames)
+                if self._estimates_between_passes:
+                    last, has_moved = self._estimate_again(picked(given, frames), llr + decoded, last)
+                    going = going if with_prior else going & has_moved
+                    frames, decoded, last, going = _still_going(frames, decoded, last, going)
+                if not len(frames):
+                    break
+                prior = [decoded] if left <= with_prior else []
+                again, estimate = self._pass(picked(given, frames), last is not None, *prior, last=last)
+                found = replaced(found, frames, _Found(again._replace(llr=again.llr - sum(prior)), estimate), going)
+        if code is None:
+            return found
         self._coded_llr = found.detection.llr.detach()
         llr = code.decode(self._coded_llr)
         return _Found(Detection(found.detection.symbols.detach(), (llr > 0).to(torch.uint8), llr), found.estimate)
+
+    def _estimate(self, given: _Given, posterior: Tensor | None = None, last: Estimate | None = None) -> Estimate:
+        """Between passes, from the ``posterior`` LLRs of the coded bits."""
+        parts = []
+        for frames in self._cache_sized(given.received):
+            estimator = self._estimator(picked(given, frames), picked(last, frames))
+            belief, _ = first_belief(self.link.constellation, estimator.transmitter.no_symbols(estimator.received))
+            if posterior is not None:
+                belief = Gaussian(*self.link.constellation.moments(posterior[frames]))
+            parts.append(estimator.estimate(belief, picked(last, frames)))
+        return joined(parts)
+
+    def _estimate_again(self, given: _Given, posterior: Tensor, last: Estimate | None) -> tuple[Estimate, Tensor]:
+        """With the frames ``[B]`` for which it differs enough from the ``last`` to detect them again."""
+        assert last is not None
+        estimate = self._estimate(given, posterior, last)
+        change = mean_power(estimate.channel.gains - last.channel.gains).flatten(1).sum(1)
+        level = mean_power(given.received).flatten(1).mean(1) / last.channel.mean_power()[:, 0].clamp_min(1e-30)
+        moved = change * level + (estimate.detector_noise - last.detector_noise).abs()
+        return estimate, moved > _LEAST_MOVE * estimate.detector_noise
+
+    @torch.no_grad()
+    def _last_estimate(self, given: _Given, *prior: Tensor) -> Estimate:
+        """That which the last of a few passes starts from, were the frames uncoded."""
+        estimate = self._estimate(given)
+        for _ in range(min(self.csi.rounds if self.csi else 1, _TRAINED_ROUNDS) - 1):
+            llr = self._detect(self._estimator(given, estimate), *prior).llr
+            estimate = self._estimate(given, llr, estimate)
+        return estimate
 
     def _first_pass(self, given: _Given, keeps_estimate: bool) -> _Found:
         """Now and then a wrong estimate and wrong symbols confirm each other, so frames left in doubt start again.
@@ -180,6 +225,9 @@ class FullReceiver(Receiver):
     ) -> _Found:
         if not self._estimates:
             return _Found(Detection(*self.detector(*given, *prior)), None)
+        if self._estimates_between_passes:
+            estimate = last or self._estimate(given)
+            return _Found(self._detect(self._estimator(given, estimate), *prior), estimate)
         parts = []
         for frames in self._cache_sized(given.received):
             estimator = self._estimator(picked(given, frames), picked(last, frames), attempt)
@@ -219,6 +267,10 @@ class FullReceiver(Receiver):
     def _estimates(self) -> bool:
         return self.csi is not None or self.detector.learns_amplifier()
 
+    @property
+    def _estimates_between_passes(self) -> bool:
+        return self.csi is not None and self.csi.estimator == "slot"
+
     def _estimator(self, given: _Given, last: Estimate | None = None, attempt: int = 0) -> Estimator:
         received, channel, noise = given
         transmitter = self.detector.transmitter_model_for(received)
@@ -249,9 +301,19 @@ class FullReceiver(Receiver):
         return self.detector
 
     def _bounds(self) -> EstimatedCsi | None:
-        csi = self.link.csi if self._own_csi is None else self._own_csi.for_channel(self.link.channel, self.link.n)
-        if csi and not self.link.has_pilot:
+        link = self.link
+        csi = link.csi
+        if self._own_csi is not None:
+            csi = self._own_csi.for_channel(link.channel, link.n)
+            csi = csi.for_pilots(link.modulator.pilot_layout is not None, link.n)
+        if csi and not link.has_pilot:
             raise InputError("Estimating the channel needs pilots: build the link with csi or pilot_power.")
         if csi:
-            csi.require_to_suit(self.detector.learns_amplifier(), self.link.modulator.pilot_layout is not None)
+            csi.require_to_suit(self.detector.learns_amplifier())
         return csi
+
+
+def _still_going(*by_frame: Any) -> Any:
+    """Each with only the frames that the last of them marks, unless finding those would make a GPU wait."""
+    going = by_frame[-1]
+    return picked(by_frame, frames_to_work_on(going)) if stops_early(going) else by_frame

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ftnwaft.link.link import Link
 from ftnwaft.link.waveform.modulator import Transform
+from ftnwaft.link.waveform.runs import BetweenRuns
 from ftnwaft.numerics.tensors import planar, reverse
 from ftnwaft.receivers.base import UnrolledReceiver
 from ftnwaft.receivers.model.messages import MIN_PRECISION, Gaussian, LayerOutput, damp
@@ -56,7 +57,7 @@ class PaIcMlmp(UnrolledReceiver):
         True
     """
 
-    refines = True
+    refines = detects_blocks_apart = True
     rare_failure_ber = 0.025  # see Receiver
     cancels_distortion = True
 
@@ -204,13 +205,20 @@ class Mp(PaIcMlmp):
 def pass_messages(observation: Observation, tables: Tables, error: Tensor, noise: Tensor, variance: Tensor) -> Gaussian:
     """Lines 7 to 18: μ_x^pri − μ_x and ν_x^pri, for the ``error`` r_c − κ̃HGWμ_x and ν_x = ``variance``."""
     rows = observation.rows
-    if variance.shape[-1] != rows.length:
-        variance = variance.mean(-1, keepdim=True).expand(-1, rows.length)
-    variance_z, variance_p = spread_variance(observation.modulator, tables.isi, variance)
+    modulator = observation.modulator
+    if isinstance(modulator, BetweenRuns):
+        variance_z, variance_p = spread_variance_between_runs(modulator, rows, tables.isi, variance)
+    else:
+        if variance.shape[-1] != rows.length:
+            variance = variance.mean(-1, keepdim=True).expand(-1, rows.length)
+        variance_z, variance_p = spread_variance(modulator, tables.isi, variance)
     errors = planar(rows.split(error))
     correction_p = update_channel_layer(tables.channel, errors, rows.repeated(noise), rows.repeated(variance_p))
     correction_z = update_ftn_layer(tables.isi, merge_antennas(rows, correction_p), variance_z, variance_p)
-    return fuse_branches(observation.modulator, merge_guard_copies(rows, correction_z))
+    correction_z = merge_guard_copies(rows, correction_z)
+    if isinstance(modulator, BetweenRuns):
+        return fuse_branches(modulator.data, Gaussian(*map(modulator.placed.adjoint, correction_z)))
+    return fuse_branches(modulator, correction_z)
 
 
 def spread_variance(modulator: Transform, isi: Band, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -219,6 +227,14 @@ def spread_variance(modulator: Transform, isi: Band, variance: Tensor) -> tuple[
     both = torch.stack([variance, isi.spread(variance)])
     variance_z, variance_p = torch.stack([branch.carry(both).expand_as(both) for branch in modulator.branches], 2)
     return variance_z, variance_p
+
+
+def spread_variance_between_runs(modulator: BetweenRuns, rows: Rows, isi: Band, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """The same, with no variance on the known samples."""
+    variance = variance.expand(-1, len(modulator.placed.places))
+    of_data = torch.stack([branch.carry(variance).expand_as(variance) for branch in modulator.branches], 1)
+    variance_z = rows.extend_powers(modulator.placed.forward(of_data))
+    return variance_z, isi.spread(variance_z)
 
 
 def update_channel_layer(channel: Band, error: Tensor, noise: Tensor, variance_p: Tensor) -> Gaussian:

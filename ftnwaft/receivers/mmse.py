@@ -32,7 +32,8 @@ class Mmse(Receiver):
         self.tolerance = checked("receiver.tolerance", tolerance)
 
     def forward(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> Detection:
-        return self.unbiased(self.observe(received, channel, noise_variance)).detection(self.link.constellation)
+        output = self.unbiased(self.observe(received, channel, noise_variance).in_blocks())
+        return output.of_frames(len(received)).detection(self.link.constellation)
 
     def equalise(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> Tensor:
         """The LMMSE estimate ``[B, N]`` itself, with its bias."""

@@ -14,11 +14,10 @@ from ftnwaft.errors import InputError
 from ftnwaft.link.channels.models import ChannelModel
 from ftnwaft.schema.limits import checked
 
-_MAX_UNKNOWNS = 1024
+_MAX_UNKNOWNS = {False: 1024, True: 6144}  # by whether the pilots are free of data
 _AMPLE_PILOT = 3.2  # its energy over the data's, times N, for each degree of freedom of the channel
 _PILOT_FOR_PHASE = 30.0  # the same, to tell even one tap's phase from those at which 16-QAM looks nearly alike
 _LEAST_PILOT_ENERGY = {4: 1.3, 16: 2.2}  # symbols for each degree of freedom, by QAM order
-_MOST_HIDDEN = {4: 0.3, 16: 0.2}  # of the symbols, by QAM order; docs/estimation.md has the evidence
 _LEAST_SHARE = 1e-6  # of a tap's power, for a basis function to be kept
 
 
@@ -30,10 +29,10 @@ class EstimatedCsi:
         max_delay: The longest delay in symbols, 0 to 256.
         max_doppler: The largest Doppler in cycles a frame, 0 to 32.
         fractional: Whether delays may lie between symbols. The grid is then one of half symbols.
-        rounds: Turns of estimator and detector, 1 to 50, for a receiver that does not estimate in every layer.
+        rounds: Turns of estimator and detector, 1 to 50, unless the estimator works in every layer.
         retries: Fresh starts for a frame that a layered receiver leaves in doubt, 0 to 2.
-        estimator: `joint`; `textbook`, the baseline for pilot symbols; or your own subclass of `Estimator`, or a
-            `functools.partial` of one with its settings.
+        estimator: `auto` is `joint` under a superimposed pilot and `slot` with pilot symbols, whose baseline is
+            `textbook`. Or your own subclass of `Estimator`, or a `functools.partial` of one with its settings.
     """
 
     max_delay: int | None = None
@@ -41,7 +40,7 @@ class EstimatedCsi:
     fractional: bool | None = None
     rounds: int = 6
     retries: int = 2
-    estimator: str | Callable[..., Any] = "joint"
+    estimator: str | Callable[..., Any] = "auto"
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -60,13 +59,30 @@ class EstimatedCsi:
             raise InputError("The channel model states no largest Doppler: set csi.max_doppler.")
         if filled["max_delay"] >= n:
             raise InputError(f"csi.max_delay={filled['max_delay']} must be below link.n={n}.")
-        result = replace(self, **filled)
-        if (unknowns := result.unknowns(n)) > _MAX_UNKNOWNS:
+        return replace(self, **filled)
+
+    def for_pilots(self, are_symbols: bool, n: int) -> "EstimatedCsi":
+        """The same, with the estimator that serves a frame's pilots."""
+        if self.needs_pilot_symbols and not are_symbols:
+            raise InputError(f"csi.estimator={self.estimator} needs link.pilot=symbols.")
+        if self.estimator == "joint" and are_symbols:
+            warnings.warn(
+                "csi.estimator=joint serves the superimposed pilot. Pilot symbols get csi.estimator=slot.", stacklevel=3
+            )
+        chosen = ("slot" if are_symbols else "joint") if self.estimator in ("auto", "joint") else self.estimator
+        if (unknowns := self.unknowns(n)) > (most := _MAX_UNKNOWNS[are_symbols]):
             raise InputError(
-                f"The estimator would have {unknowns} unknowns a frame; the limit is {_MAX_UNKNOWNS}. "
+                f"The estimator would have {unknowns} unknowns a frame; the limit is {most}. "
                 "Lower csi.max_delay or csi.max_doppler."
             )
-        return result
+        return replace(self, estimator=chosen)
+
+    @property
+    def needs_pilot_symbols(self) -> bool:
+        return self.estimator in ("slot", "textbook")
+
+    def is_too_wide_for_joint(self, n: int) -> bool:
+        return self.unknowns(n) > _MAX_UNKNOWNS[False]
 
     @property
     def freedom(self) -> float:
@@ -83,14 +99,12 @@ class EstimatedCsi:
         odds = math.hypot(_AMPLE_PILOT * self.freedom, _PILOT_FOR_PHASE) / n
         return round(min(max(odds / (1 + odds), 0.03), 0.5), 3)
 
-    def require_to_suit(self, learns_amplifier: bool, has_pilot_symbols: bool) -> None:
-        if learns_amplifier and self.estimator != "joint":
+    def require_to_suit(self, learns_amplifier: bool) -> None:
+        if learns_amplifier and self.estimator not in ("joint", "slot"):
             raise InputError(
-                f"csi.estimator={self.estimator_name} cannot learn the amplifier: set csi.estimator=joint, or name a "
+                f"csi.estimator={self.estimator_name} cannot learn the amplifier: set csi.estimator=auto, or name a "
                 "receiver_amplifier."
             )
-        if self.estimator == "textbook" and not has_pilot_symbols:
-            raise InputError("csi.estimator=textbook needs link.pilot=symbols.")
 
     def warn_if_too_narrow(self, channel: ChannelModel) -> None:
         for name in ("max_delay", "max_doppler", "fractional"):
@@ -123,24 +137,6 @@ class EstimatedCsi:
                 f"The pilot has the energy of {pilot_energy:.3g} symbols, which is little for {qam}-QAM on a channel "
                 f"with {self.freedom:.0f} degrees of freedom: expect an error floor. Raise link.n or "
                 "link.pilot_power.",
-                stacklevel=4,
-            )
-
-    def warn_if_too_dense(self, qam: int, concentrated: bool) -> None:
-        """A ``concentrated`` waveform sends most of a symbol at one instant, and so is far from Gaussian."""
-        if qam >= (16 if concentrated else 64) and self.freedom > 1:
-            where = " near a single carrier" if concentrated else ""
-            warnings.warn(
-                f"At {qam}-QAM{where} the channel estimate does not lock on some frames: expect an error floor.",
-                stacklevel=4,
-            )
-
-    def warn_if_crowded(self, n: int, qam: int, xi: float) -> None:
-        """Under a superimposed pilot of any power, each degree of freedom hides a symbol, as does a compressed band."""
-        if self.freedom > 1 and self.freedom / n + (1 - xi) / 2 > _MOST_HIDDEN[min(qam, 16)]:
-            warnings.warn(
-                f"At {qam}-QAM and link.xi={xi:.3g}, {n} symbols are few for a channel with {self.freedom:.0f} degrees "
-                "of freedom: expect an error floor. Raise link.n or link.xi, or use link.pilot=symbols.",
                 stacklevel=4,
             )
 

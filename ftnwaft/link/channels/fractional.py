@@ -4,6 +4,8 @@ The waveform is wider than the symbol rate, so such a delay is no filter at that
 """
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +18,11 @@ _REACH = 3  # symbols to either side that interpolate a delay from the half-symb
 _KAISER_SHAPE = 5.5
 
 
+class TapWeights(NamedTuple):
+    weights: Tensor  # [B or 1, paths, places]: what each path puts on each tap
+    places: range
+
+
 def delay_response(delays: Tensor, length: int) -> Tensor:
     """The DFT ``[..., length]`` of delays ``[...]``, counted in samples."""
     frequency = torch.fft.fftfreq(length, dtype=torch.float64, device=delays.device)
@@ -24,7 +31,17 @@ def delay_response(delays: Tensor, length: int) -> Tensor:
 
 def combined_taps(fading: Tensor, delays: Tensor, earliest: int, latest: int, pulses: Pulses) -> ChannelTaps:
     """Σ h(m)·g(k − l) for paths that fade as ``[B, L, N]``, at ``delays`` ``[B or 1, L]`` within the bounds given."""
-    device = fading.device
+    return weighted_taps(fading, tap_weights(delays, earliest, latest, pulses))
+
+
+def weighted_taps(fading: Tensor, weights: Sequence[TapWeights]) -> ChannelTaps:
+    taps, *bare = (_spread(fading, *one) for one in weights)
+    return ChannelTaps(taps.gains, taps.delays, tuple(bare))
+
+
+def tap_weights(delays: Tensor, earliest: int, latest: int, pulses: Pulses) -> list[TapWeights]:
+    """Of paths at these ``delays``: with the pulses, and then without them at whole delays and half a symbol later."""
+    device = delays.device
     q = pulses.oversampling
     places = range(earliest - pulses.span, latest + pulses.span + 1)
     length = 2 * len(places)
@@ -35,9 +52,7 @@ def combined_taps(fading: Tensor, delays: Tensor, earliest: int, latest: int, pu
     weights = overall.roll(-places.start, -1)[..., : len(places)]
     near = range(earliest - _REACH, latest + _REACH + 1)
     offsets = torch.arange(near.start, near.stop, device=device) - delays.double().unsqueeze(-1)
-    bare = tuple(_spread(fading, _interpolation(offsets + half), near) for half in (0, 0.5))
-    taps = _spread(fading, weights, places)
-    return ChannelTaps(taps.gains, taps.delays, bare)
+    return [TapWeights(weights, places), *(TapWeights(_interpolation(offsets + half), near) for half in (0, 0.5))]
 
 
 def grid_taps(fading: Tensor, halves: bool, pulses: Pulses) -> ChannelTaps:

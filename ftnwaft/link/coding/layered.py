@@ -47,10 +47,10 @@ class LayeredDecoder:
     def _decode(self, llr: Tensor, steps: int) -> tuple[Tensor, Tensor]:
         """The odds of all bits, and which frames are solved."""
         graph = self.graph
-        odds = llr.new_ones(len(llr), graph.bits)
+        limit = self.largest_input
+        summed = llr.new_zeros(len(llr), graph.bits).index_add_(1, graph.on(llr.device).sent, llr.clamp(-limit, limit))
+        odds = summed.clamp_(-limit, limit).neg_().exp_()
         odds[:, graph.fillers] = _LARGEST_ODDS
-        sent = graph.on(llr.device).sent
-        odds.index_copy_(1, sent, (-llr.clamp(-self.largest_input, self.largest_input)).exp())
         if has_kernels(llr):
             return decode_on_gpu(graph, odds, steps)
         decode = decode_compiled if llr.is_cpu and _kernel() else decode_in_torch

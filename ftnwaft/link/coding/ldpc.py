@@ -19,7 +19,9 @@ CERTAIN = 15.0
 """An LLR beyond which a bit needs no more steps or passes."""
 _LEAST_INFORMATION_BITS = 12
 MOST_INFORMATION_BITS = 8448
-_SAFE_RATE = 0.75  # the first information bits are never sent; above this, parity may not cover them
+MOST_BITS_OF_GRAPH_2 = 3840
+_LEAST_RATE = 0.2
+SAFE_RATE = 0.75  # the first information bits are never sent; above this, parity may not cover them
 _CODES_KEPT = 128  # a comparison tries about as many
 
 
@@ -48,6 +50,8 @@ class LdpcCode(nn.Module):
         Args:
             bits_per_symbol: log₂M: 2, 4, 6 or 8.
         """
+        if self.rate < _LEAST_RATE:
+            raise InputError(f"code.rate={self.rate} is not allowed: use {_LEAST_RATE} or more, or code=transport_block.")
         sized = copy.copy(self)
         length = n * bits_per_symbol
         count = min(max(round(self.rate * length), -(-length // 5)), length * 95 // 100)
@@ -57,12 +61,10 @@ class LdpcCode(nn.Module):
         problem = f"code.rate={self.rate} puts {count} information bits in {length} coded ones"
         if not _LEAST_INFORMATION_BITS <= count <= MOST_INFORMATION_BITS:
             sizes = f"{_LEAST_INFORMATION_BITS} to {MOST_INFORMATION_BITS}"
-            raise InputError(f"{problem}; the 5G code takes {sizes}. Change link.n or the rate.")
-        try:
-            _encoder(*sized._size)
-        except ValueError as error:
-            raise InputError(f"{problem}, which the 5G code cannot do ({error}) Raise it, or lower link.n.") from None
-        if self.rate > _SAFE_RATE and sized.decode(torch.full((1, length), -CERTAIN, device="cpu")).max() > -1:
+            raise InputError(f"{problem}; the 5G code takes {sizes}. Change link.n or the rate, or use code=transport_block.")
+        if sized.base_graph == 2 and count > MOST_BITS_OF_GRAPH_2:
+            raise InputError(f"{problem}, which one codeword cannot do. Raise it, or use code=transport_block.")
+        if self.rate > SAFE_RATE and sized.decode(torch.full((1, length), -CERTAIN, device="cpu")).max() > -1:
             raise InputError(f"{problem}: too few parity bits to decode even without noise. Lower it, or raise link.n.")
         return sized
 
@@ -70,7 +72,10 @@ class LdpcCode(nn.Module):
         """Information bits ``[B, k]`` to interleaved codewords ``[B, N·log2 M]``."""
         if bits.shape[-1] != self.information_bits or (bits.is_cpu and not ((bits == 0) | (bits == 1)).all()):
             raise InputError(f"The code takes {self.information_bits} bits a frame, each 0 or 1.")
-        return _encoder(*self._size)(bits.reshape(-1, bits.shape[-1])).reshape(*bits.shape[:-1], self.length)
+        return self._encode(bits.reshape(-1, bits.shape[-1])).reshape(*bits.shape[:-1], self.length)
+
+    def _encode(self, bits: Tensor) -> Tensor:
+        return encoder_for(*self._size)(bits)
 
     @torch.no_grad()
     def decode(self, llr: Tensor) -> Tensor:
@@ -82,11 +87,7 @@ class LdpcCode(nn.Module):
     def extrinsic(self, llr: Tensor) -> Tensor:
         """What the code adds to the codewords' LLRs, for the detector's next pass."""
         self._require_codewords(llr)
-        decoder = self._decoder
-        bounded = llr.clamp(-decoder.largest_input, decoder.largest_input)
-        posterior = decoder.codeword(bounded.float(), self.decoder_steps).to(llr.dtype)
-        # The decoder clips its output, so for a bit that is certain the difference would say too little.
-        return torch.where(posterior.abs() > CERTAIN, posterior, posterior - bounded)
+        return extrinsic_of(self._decoder, llr, self.decoder_steps)
 
     @torch.no_grad()
     def checks_hold(self, llr: Tensor) -> Tensor:
@@ -102,10 +103,8 @@ class LdpcCode(nn.Module):
 
     @property
     def base_graph(self) -> int:
-        """1 or 2, by section 7.2.2 of the standard."""
         payload = self.information_bits - self.crc_bits
-        rate = payload / self.length
-        return 2 if payload <= 292 or (payload <= 3824 and rate <= 0.67) or rate <= 0.25 else 1
+        return base_graph_for(payload, payload / self.length)
 
     @property
     def _size(self) -> tuple[int, int, int, int]:
@@ -113,15 +112,29 @@ class LdpcCode(nn.Module):
 
     @property
     def _decoder(self) -> LayeredDecoder:
-        return LayeredDecoder(_encoder(*self._size).graph)
+        return LayeredDecoder(encoder_for(*self._size).graph)
 
 
-def sionnas_encoder(information_bits: int, length: int, bits_per_symbol: int, base_graph: int) -> Any:
+def base_graph_for(payload: int, rate: float) -> int:
+    """1 or 2, by section 7.2.2 of the standard."""
+    return 2 if payload <= 292 or (payload <= 3824 and rate <= 0.67) or rate <= 0.25 else 1
+
+
+def extrinsic_of(decoder: LayeredDecoder, llr: Tensor, steps: int) -> Tensor:
+    bounded = llr.clamp(-decoder.largest_input, decoder.largest_input)
+    posterior = decoder.codeword(bounded.float(), steps).to(llr.dtype)
+    # The decoder clips its output, so for a bit that is certain the difference would say too little.
+    return torch.where(posterior.abs() > CERTAIN, posterior, posterior - bounded)
+
+
+def sionnas_encoder(information_bits: int, length: int, bits_per_symbol: int | None, base_graph: int) -> Any:
     encoder = import_sionna("fec.ldpc").LDPC5GEncoder
     with warnings.catch_warnings(action="ignore"), torch.inference_mode(False):
         return encoder(information_bits, length, bits_per_symbol, f"bg{base_graph}", precision="single", device="cpu")
 
 
 @lru_cache(_CODES_KEPT)
-def _encoder(information_bits: int, length: int, bits_per_symbol: int, base_graph: int) -> Encoder:
-    return Encoder(tanner_graph(sionnas_encoder(information_bits, length, bits_per_symbol, base_graph)))
+def encoder_for(information_bits: int, length: int, bits_per_symbol: int, base_graph: int) -> Encoder:
+    """Sionna's checks do not depend on the length, and it takes only some."""
+    checks = sionnas_encoder(information_bits, 2 * information_bits, None, base_graph)
+    return Encoder(tanner_graph(checks, length, bits_per_symbol))

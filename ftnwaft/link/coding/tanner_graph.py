@@ -32,7 +32,7 @@ class TannerGraph:
     layer_starts: NDArray[np.int64]  # [layers + 1], into the edges
     columns: NDArray[np.int64]  # [edges]
     shifts: NDArray[np.int64]  # [edges]
-    sent: NDArray[np.int64]  # the bit that each place of the interleaved codeword carries
+    sent: NDArray[np.int64]  # the bit that each place of the interleaved codeword carries; at low rates, several carry one
     fillers: slice  # known zeros, which follow the information bits
 
     @property
@@ -54,14 +54,15 @@ class TannerGraph:
             return Indices(*map(torch.from_numpy, tables))
 
 
-def tanner_graph(encoder: Any) -> TannerGraph:
+def tanner_graph(encoder: Any, length: int, bits_per_symbol: int) -> TannerGraph:
+    """With the rate matching and interleaver of section 5.4.2, which go round again once all bits have been sent."""
     lifting = int(encoder.z)
     fillers = slice(int(encoder.k), int(encoder.k_ldpc))
-    in_order = np.arange(encoder.n) + _PUNCTURED_COLUMNS * lifting
-    in_order[in_order >= fillers.start] += fillers.stop - fillers.start
-    parity_bits = int(in_order[-1]) + 1 - fillers.stop
+    buffer = np.r_[_PUNCTURED_COLUMNS * lifting : fillers.start, fillers.stop : encoder.pcm.shape[1]]
+    in_order = np.resize(buffer, length)
+    parity_bits = int(in_order.max()) + 1 - fillers.stop
     layers = max(CORE_LAYERS, -(-parity_bits // lifting))
     first_checks = encoder.pcm[: layers * lifting : lifting].tocsr()
     columns, shifts = np.divmod(first_checks.indices.astype(np.int64), lifting)
-    sent = in_order[encoder.out_int.numpy()]
+    sent = in_order.reshape(bits_per_symbol, -1).T.flatten()
     return TannerGraph(lifting, first_checks.indptr.astype(np.int64), columns, shifts, sent, fillers)

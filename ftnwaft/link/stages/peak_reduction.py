@@ -38,7 +38,7 @@ class ClipAndFilter(Stage):
         self.steps = checked("peak_reduction.steps", steps)
 
     def forward(self, signal: Tensor, link: Any) -> Tensor:
-        blocks = torch.unflatten(signal, -1, (link.modulator.blocks, -1))
+        blocks = torch.unflatten(signal, -1, (-1, link.n // link.blocks))
         pulse = link.pulses.transmit_filter(blocks.shape[-1], signal)
         occupied = link.modulator.occupied_bins(signal.device)
         level = 10 ** (self.level_db / 10)

@@ -44,7 +44,7 @@ class Afdm(FourierModulator):
     def warn_if_unfit(self, doppler: float) -> None:
         warn_if_chirp_is_slow("modulator.c1", self.c1, self.n, doppler)
 
-    def _usual_pilots(self, size: PilotSize) -> PilotSymbols:
+    def _textbook_pilots(self, size: PilotSize) -> PilotSymbols:
         return embedded_in_chirps(self.n, self.c1, size)
 
     def _footprint(self, least_frequencies: int, device: torch.device) -> Footprint:

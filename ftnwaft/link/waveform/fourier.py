@@ -82,13 +82,16 @@ class FourierModulator(Modulator):
         assert self.pilot_layout is not None
         return replace(self._grid_operator(like), spreading=0).keeping(resident(self.pilot_layout.heard, like.device))
 
-    def with_pilots(self, size: PilotSize) -> Self:
+    def with_textbook_pilots(self, size: PilotSize) -> Self:
+        return self.with_cells(self._textbook_pilots(size))
+
+    def with_cells(self, pilots: PilotSymbols) -> Self:
         twin = copy.copy(self)
-        twin.pilot_layout = self._usual_pilots(size)
-        twin.symbol_count = len(twin.pilot_layout.data)
+        twin.pilot_layout = pilots
+        twin.symbol_count = len(pilots.data)
         return twin
 
-    def _usual_pilots(self, size: PilotSize) -> PilotSymbols:
+    def _textbook_pilots(self, size: PilotSize) -> PilotSymbols:
         raise NotImplementedError
 
     def forward(self, symbols: Tensor) -> Tensor:

@@ -1,9 +1,10 @@
 """What every modulator offers."""
 
+import inspect
 import math
 import warnings
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from ftnwaft.errors import InputError
 from ftnwaft.link.waveform.footprint import TIMES, Footprint, Region, spread_evenly
 from ftnwaft.link.waveform.pilot_symbols import PilotSize, PilotSymbols
+from ftnwaft.numerics.module_state import module_state
 from ftnwaft.numerics.tensors import reverse
 from ftnwaft.schema.limits import checked
 
@@ -48,6 +50,10 @@ class Transform:
         """The demodulator Wᴴ."""
         raise NotImplementedError
 
+    def data_part(self, samples: Tensor) -> Tensor:
+        """W·Wᴴ·s: the samples without what lies in the pilots' cells."""
+        return self.forward(self.adjoint(samples))
+
     @property
     def branches(self) -> tuple[Branch, ...]:
         return (Branch(1.0),)
@@ -82,7 +88,8 @@ class Modulator(Transform, nn.Module):
 
     It must be unitary: ``forward`` keeps the power, and ``adjoint`` undoes it. Receivers take every symbol to spread
     over the whole frame and band. For the commands, name the class as ``_target_`` in ``DIR/modulator/NAME.yaml``, and
-    add ``--config-dir DIR modulator=NAME``. It gets ``link.n`` as its first argument.
+    add ``--config-dir DIR modulator=NAME``. It gets ``link.n`` as its first argument. A link with several blocks, or
+    with pilot symbols, calls the constructor again with the data samples of one block in that place.
 
     Args:
         n: Time samples in a frame without its guards, 4 to 65,536.
@@ -104,10 +111,38 @@ class Modulator(Transform, nn.Module):
     is_cyclic = True
     """Whether the frame has one guard, which repeats its samples unchanged."""
     pilot_layout: PilotSymbols | None = None
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *arguments: Any, **named: Any) -> Self:
+        made = super().__new__(cls)
+        vars(made)["_arguments"] = arguments, named
+        return made
 
     def __init__(self, n: int) -> None:
         super().__init__()
         self.n = self.symbol_count = int(checked("link.n", n))
+
+    @property
+    def core(self) -> "Modulator":
+        """The modulator that was asked for, inside whatever repeats it or puts pilots between its samples."""
+        return self
+
+    def resized(self, n: int) -> Self:
+        """The same modulator for ``n`` samples."""
+        name = type(self).__name__
+        arguments, named = self._arguments
+        given = inspect.signature(self.__init__).bind(*arguments, **named)  # type: ignore[misc]
+        if module_state(type(self)(*arguments, **named)) != module_state(self):
+            raise InputError(f"{name} is needed for {n} samples, but its constructor does not give it again as it is.")
+        try:
+            first = next(iter(given.arguments))
+            given.arguments[first] = (n, *arguments[1:]) if isinstance(given.arguments[first], tuple) else n
+            made = type(self)(*given.args, **given.kwargs)
+        except (StopIteration, AssertionError, TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"{name} is needed for {n} samples, and cannot be built for them: {error}") from None
+        if made.n != n:
+            raise InputError(f"{name} is needed for {n} samples: take that number as its first argument.")
+        return made
 
     def continuation(self, instants: Tensor) -> Tensor:
         """The factor between a block at these instants, which reach into its guard, and its periodic repeat."""
@@ -124,9 +159,10 @@ class Modulator(Transform, nn.Module):
     def warn_if_unfit(self, doppler: float) -> None:
         """For a channel whose Doppler reaches so many cycles a frame."""
 
-    def with_pilots(self, size: PilotSize) -> "Modulator":
-        """A copy that keeps the cells of its usual pilots free, and so takes fewer symbols."""
-        raise InputError(f"{type(self).__name__} has no pilot symbols: use link.pilot=superimposed.")
+    def with_textbook_pilots(self, size: PilotSize) -> "Modulator":
+        """A copy that keeps the cells of its literature's pilots free, and so takes fewer symbols."""
+        name = type(self.core).__name__
+        raise InputError(f"{name} has no textbook pilots for {self.blocks} block(s) a frame: use link.pilot=runs.")
 
     def pilot_operator(self, like: Tensor) -> Transform:
         """From the cells in which those are heard."""

@@ -1,6 +1,7 @@
 """OFDM, plain and DFT-spread."""
 
 from dataclasses import replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -40,6 +41,14 @@ class Ofdm(FourierModulator):
         self.symbol_count = symbols * self.used
         self.is_cyclic = symbols == 1
 
+    def in_blocks(self, blocks: int) -> Self:
+        if self.blocks not in (1, blocks):
+            raise InputError(f"link.blocks={blocks} and modulator.symbols={self.blocks} mean the same: set only one.")
+        return type(self)(self.n, blocks, self.empty)
+
+    def resized(self, n: int) -> Self:
+        return type(self)(n, self.blocks, self.empty)
+
     def subcarriers(self, device: torch.device) -> Tensor:
         index = torch.arange(self.used, device=device)
         return index + 2 * self.empty * (2 * index >= self.used)
@@ -57,8 +66,8 @@ class Ofdm(FourierModulator):
         region = Region(1.0, (self.blocks, self.used), torch.arange(self.blocks * self.used, device=device))
         return Footprint(self._times(device), self.subcarriers(device).double() / self.size, (region,))
 
-    def _usual_pilots(self, size: PilotSize) -> PilotSymbols:
-        return comb(self.blocks, self.used, self.size, size)
+    def _textbook_pilots(self, size: PilotSize) -> PilotSymbols:
+        return comb(self.blocks, self.used, self.size, size, shifts=False)
 
     def _times(self, device: torch.device) -> Tensor:
         return spread_evenly(self.n, self.blocks * min(self.size, max(_LEAST_TIMES, TIMES // self.blocks)), device)
@@ -83,5 +92,5 @@ class DftSpreadOfdm(Ofdm):
         places = torch.arange(cells, device=device) * len(times) // cells
         return replace(plain, regions=(Region(1.0, (len(times), 1), places),))
 
-    def _usual_pilots(self, size: PilotSize) -> PilotSymbols:
+    def _textbook_pilots(self, size: PilotSize) -> PilotSymbols:
         return reference_symbols(self.blocks, self.used, size)

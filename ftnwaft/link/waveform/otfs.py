@@ -1,6 +1,7 @@
 """Orthogonal time frequency space modulation [Raviteja18]."""
 
 import math
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from ftnwaft.schema.limits import checked
 
 
 class Otfs(FourierModulator):
-    """s = (F_Kᴴ ⊗ I_M)·x, with one guard a frame. Symbol k·M + l lies at Doppler bin k and delay bin l.
+    """s = (F_Kᴴ ⊗ I_M)·x, with a guard for each block. Symbol k·M + l lies at Doppler bin k and delay bin l.
 
     Args:
         n: Symbols in a frame, M·K, 4 to 65,536.
@@ -27,6 +28,21 @@ class Otfs(FourierModulator):
         if n % self.doppler_bins:
             raise InputError(f"modulator.doppler_bins={doppler_bins} must divide link.n={n}.")
         self.delay_bins = n // self.doppler_bins
+
+    def in_blocks(self, blocks: int) -> Self:
+        """It spreads over the whole slot. Unless K is set, each block is one run of the M delay bins."""
+        if not self._chooses_bins and self.doppler_bins % blocks:
+            raise InputError(f"modulator.doppler_bins={self.doppler_bins} must be a multiple of link.blocks={blocks}.")
+        return self._with(self.n, blocks if self._chooses_bins else self.doppler_bins, blocks)
+
+    def resized(self, n: int) -> Self:
+        return self._with(n, self.doppler_bins, self.blocks)
+
+    def _with(self, n: int, doppler_bins: int, blocks: int) -> Self:
+        made = type(self)(n, doppler_bins)
+        made.blocks = blocks
+        made.is_cyclic = blocks == 1
+        return made
 
     def _grid_operator(self, like: Tensor) -> FourierOperator:
         across = torch.arange(self.n, device=like.device).view(self.delay_bins, self.doppler_bins).T.flatten()
@@ -43,13 +59,15 @@ class Otfs(FourierModulator):
         frequencies = index.view(period, bins).T.flatten().double() / self.n
         return Footprint(times.flatten(), frequencies, (Region(1.0, (groups, bins), places),))
 
-    def with_pilots(self, size: PilotSize) -> "Otfs":
+    def with_textbook_pilots(self, size: PilotSize) -> "Otfs":
+        if self.blocks > 1:
+            raise InputError("An embedded pilot serves a frame of one block: with link.blocks, use link.pilot=runs.")
         most = self.n // (2 * size.guard_widths()[0] + 2)
         if self._chooses_bins and 2 <= most < self.doppler_bins:
-            return Otfs(self.n, _largest_divisor(self.n, most)).with_pilots(size)
-        return super().with_pilots(size)
+            return Otfs(self.n, _largest_divisor(self.n, most)).with_textbook_pilots(size)
+        return super().with_textbook_pilots(size)
 
-    def _usual_pilots(self, size: PilotSize) -> PilotSymbols:
+    def _textbook_pilots(self, size: PilotSize) -> PilotSymbols:
         return embedded_in_grid(self.delay_bins, self.doppler_bins, size)
 
 

@@ -1,4 +1,4 @@
-"""Each waveform's usual pilots: a comb, reference symbols, or pilots in a guard [Raviteja19] [Bemani22].
+"""Pilots on a modulator's own grid: a comb, reference symbols, or pilots in a guard [Raviteja19] [Bemani22].
 
 A *cell* is one place on the modulator's grid: a subcarrier of an OFDM symbol, a delay-Doppler bin or a chirp.
 """
@@ -18,6 +18,16 @@ from ftnwaft.link.waveform.pilots import known_sequence
 from ftnwaft.numerics.tensors import phasor
 
 _WIDEST_COMB = 16  # subcarriers; a few pilots would leave the estimate noisy
+_WIDEST_SHIFTING_COMB = 24
+_GOLDEN = (3 - math.sqrt(5)) / 2  # as a comb's shift, it leaves any few blocks in a row with an even spread
+_NR_POSITIONS = {  # by the fewest OFDM symbols in a slot; table 6.4.1.1.3-3 of [TS38.211], mapping type A
+    13: ((2,), (2, 11), (2, 7, 11), (2, 5, 8, 11)),
+    12: ((2,), (2, 9), (2, 6, 9), (2, 5, 8, 11)),
+    10: ((2,), (2, 9), (2, 6, 9)),
+    8: ((2,), (2, 7)),
+    4: ((2,),),
+}
+_NR_SLOT = 14
 _FAINT_DOPPLER = 0.25  # cycles a frame; less leaves most of a path's power in its own cell
 _OVERSAMPLING = 2  # of the channel by the pilots, as standards have it
 
@@ -30,6 +40,13 @@ class PilotSize(NamedTuple):
     pulse_tail: int  # symbols by which the pulses spread a path to either side
     spacing: int | None
     guard: Sequence[int] | None
+    length: int | None = None  # of a run
+    reference_symbols: int | None = None  # in NR's slot
+
+    @property
+    def looks(self) -> int:
+        """At how many instants of a frame the channel must be seen: a second one from 0.05 cycles on."""
+        return math.floor(_OVERSAMPLING * 2 * self.max_doppler + 1.8)
 
     def guard_widths(self) -> tuple[int, int]:
         """To either side of an embedded pilot, in symbols of delay and in Doppler bins."""
@@ -66,20 +83,28 @@ class PilotSymbols:
     values: Tensor  # sent in each of those, with an energy of 1 in all
     share: float  # of the cells that carry no data
     echoes: tuple[Echo, ...] = ()  # of embedded pilots. Their cells count along ``heard``
+    in_time: bool = False  # whether the cells are samples: runs
 
 
-def comb(blocks: int, used: int, size: int, wanted: PilotSize) -> PilotSymbols:
-    """Every so-manyth subcarrier of each OFDM symbol, counted from the band's lower edge."""
+def comb(blocks: int, used: int, size: int, wanted: PilotSize, shifts: bool) -> PilotSymbols:
+    """Every so-manyth subcarrier of each OFDM symbol, counted from the band's lower edge.
+
+    If it ``shifts``, the OFDM symbols over which the channel holds resolve its delays together.
+    """
+    shifts = shifts and blocks > 1
     spread = wanted.max_delay + 2 * wanted.pulse_tail + 1
-    changes = math.ceil((2 * wanted.max_doppler + 0.5) / blocks)  # within one OFDM symbol
-    if wanted.spacing is None and size < 2 * (wanted.max_delay + 1):
+    changes = (2 * wanted.max_doppler + 0.5) / blocks  # within one OFDM symbol
+    changes = min(1, changes + 0.5 / blocks) if shifts and changes < 1 else math.ceil(changes)
+    if wanted.spacing is None and size < 2 * (wanted.max_delay + 1) * min(1, changes):
         raise InputError(
             f"No comb on {size} subcarriers resolves delays of {wanted.max_delay} symbols: raise link.n, or lower "
-            "modulator.symbols."
+            "link.blocks or modulator.symbols."
         )
-    spacing = wanted.spacing_or(max(2, min(_WIDEST_COMB, size // (_OVERSAMPLING * spread * changes))))
+    widest = min(_WIDEST_SHIFTING_COMB, used // 2) if shifts else _WIDEST_COMB
+    spacing = wanted.spacing_or(max(2, min(widest, int(size / (_OVERSAMPLING * spread * changes)))))
     from_edge = (torch.arange(used, device="cpu") + used // 2) % used
-    taken = (from_edge % spacing == (used - 1) % spacing // 2).repeat(blocks)
+    shift = (torch.arange(blocks, dtype=torch.float64, device="cpu") * shifts * _GOLDEN * spacing).round().long()
+    taken = ((from_edge - shift[:, None]) % spacing == (used - 1) % spacing // 2).flatten()
     like = torch.zeros(0, dtype=torch.complex128, device="cpu")
     return _on_cells(taken, known_sequence("pilot", int(taken.sum()), like))
 
@@ -92,12 +117,29 @@ def reference_symbols(blocks: int, used: int, wanted: PilotSize) -> PilotSymbols
             f"DFT-s-OFDM's pilots take whole OFDM symbols, and a Doppler of {wanted.max_doppler:.3g} cycles a frame "
             f"needs {fewest} of them: set modulator.symbols to {2 * fewest} or more."
         )
-    count = math.floor(_OVERSAMPLING * 2 * wanted.max_doppler + 1.8)  # a second one from 0.05 cycles on
-    spacing = min(blocks, wanted.spacing_or(max(2, blocks // count)))
+    spacing = min(blocks, wanted.spacing_or(max(2, blocks // wanted.looks)))
     taken = torch.arange(blocks, device="cpu") % spacing == (blocks - 1) % spacing // 2
-    index = torch.arange(used, dtype=torch.float64, device="cpu")
-    sequence = phasor(-index * (index + used % 2) / (2 * used))
-    return _on_cells(taken.repeat_interleave(used), sequence.repeat(int(taken.sum())))
+    return _on_cells(taken.repeat_interleave(used), zadoff_chu(used).repeat(int(taken.sum())))
+
+
+def nr_reference_symbols(blocks: int, used: int, wanted: PilotSize) -> PilotSymbols:
+    """NR's DM-RS of type 1 [TS38.211]: every second subcarrier of some OFDM symbols, which carry no data."""
+    if not min(_NR_POSITIONS) <= blocks <= _NR_SLOT:
+        raise InputError(f"link.pilot=nr needs link.blocks of {min(_NR_POSITIONS)} to {_NR_SLOT}, not {blocks}.")
+    patterns = next(listed for fewest, listed in _NR_POSITIONS.items() if blocks >= fewest)
+    count = wanted.reference_symbols or min(wanted.looks, len(patterns))
+    if count > len(patterns):
+        raise InputError(f"NR allows link.reference_symbols up to {len(patterns)} in {blocks} OFDM symbols.")
+    taken = torch.zeros(blocks, dtype=torch.bool, device="cpu")
+    taken[list(patterns[count - 1])] = True
+    from_edge = (torch.arange(used, device="cpu") + used // 2) % used
+    sequence = zadoff_chu((used + 1) // 2)[from_edge // 2] * (from_edge % 2 == 0)
+    return _on_cells(taken.repeat_interleave(used), sequence.repeat(count))
+
+
+def zadoff_chu(length: int) -> Tensor:
+    index = torch.arange(length, dtype=torch.float64, device="cpu")
+    return phasor(-index * (index + length % 2) / (2 * length))
 
 
 def embedded_in_grid(delay_bins: int, doppler_bins: int, wanted: PilotSize) -> PilotSymbols:
@@ -182,9 +224,7 @@ def _embedded(cells: int, guard: list[int], pilots: list[int], echoes: list[Echo
 
 
 def _on_cells(taken: Tensor, values: Tensor) -> PilotSymbols:
-    return PilotSymbols(
-        _data_cells(taken), taken.nonzero()[:, 0], values / len(values) ** 0.5, len(values) / len(taken)
-    )
+    return PilotSymbols(_data_cells(taken), taken.nonzero()[:, 0], values / values.norm(), len(values) / len(taken))
 
 
 def _data_cells(taken: Tensor) -> Tensor:

@@ -112,17 +112,17 @@ class Waft(Modulator):
     def warn_if_unfit(self, doppler: float) -> None:
         warn_if_chirp_is_slow("link.beta", as_number(self._chirp_rate()), self.n, doppler)
 
-    def with_pilots(self, size: PilotSize) -> Modulator:
+    def with_textbook_pilots(self, size: PilotSize) -> Modulator:
         """At α = 1 it is AFDM with c₁ = −β and c₂ = β."""
         fixed = not isinstance(self.alpha, Tensor) and not isinstance(self.beta, Tensor)
         if not (fixed and self.alpha == 1):
             raise InputError(
-                "link.pilot=symbols needs link.alpha=1, or another modulator. At any other order the WAFT sends a "
-                "symbol both as a chirp and as a pulse, so no guard keeps a pilot clear: use link.pilot=superimposed."
+                "An embedded pilot needs link.alpha=1, or another modulator. At any other order the WAFT sends a "
+                "symbol both as a chirp and as a pulse, so no guard keeps a pilot clear: use link.pilot=runs."
             )
         if not (afdm := Afdm(self.n, -float(self.beta), float(self.beta))).is_cyclic:
-            raise InputError("link.pilot=symbols needs chirps that close on themselves here: use modulator=afdm.")
-        return afdm.with_pilots(size)
+            raise InputError("An embedded pilot needs chirps that close on themselves here: use modulator=afdm.")
+        return afdm.with_textbook_pilots(size)
 
     def _chirp_rate(self) -> Scalar:
         return 7 / (2 * self.n) if isinstance(self.beta, Tensor) and self.beta.is_meta else self.beta

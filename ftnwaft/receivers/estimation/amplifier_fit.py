@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ftnwaft.numerics.tensors import Scalar, mean_power, power
+from ftnwaft.receivers.estimation.slot_cells import SlotCells
 from ftnwaft.receivers.estimation.tiles import Tiles
 from ftnwaft.receivers.model.amplifier_terms import IN_BAND, LINEAR, TERMS
-from ftnwaft.receivers.model.fitted_taps import FittedTaps
 from ftnwaft.receivers.model.least_squares import solve_regularised
 from ftnwaft.receivers.model.messages import Gaussian
 from ftnwaft.receivers.model.observation import Observation
@@ -27,12 +27,13 @@ def fit_amplifier_terms(
     transmitter: LearnedTransmitter,
     terms: Tensor,
     channel: Taps,
-    tiles: Tiles,
+    tiles: Tiles | SlotCells,
     error: Tensor,
     weights: Tensor,
     information: Tensor,
     step_size: Scalar,
     pool: Callable[[Tensor], Tensor],
+    beside_a_fit: bool,
 ) -> tuple[LearnedTransmitter, Tensor, Tensor]:
     """One Newton step on the weighted ``error``, in which a signal of unit power would bring this ``information``.
 
@@ -41,7 +42,7 @@ def fit_amplifier_terms(
     ``pool`` averages over a frame's antennas, which all see one amplifier and the same errors in its input.
     It returns the new model, what is left of the error, and how many weights the samples determine.
     """
-    precision = term_precision(transmitter.prior_variances, beside_a_fit=isinstance(channel, FittedTaps))
+    precision = term_precision(transmitter.prior_variances, beside_a_fit)
     offset = transmitter.weights - transmitter.prior_weights
     linear = torch.arange(TERMS, device=terms.device) >= LINEAR.start
     in_band = torch.where(linear, 1.0, IN_BAND**0.5).to(weights.dtype)

@@ -3,9 +3,10 @@
 from ftnwaft.errors import InputError
 from ftnwaft.receivers.estimation.interface import Batch, Estimator
 from ftnwaft.receivers.estimation.joint import JointEstimator
+from ftnwaft.receivers.estimation.slot import SlotEstimator
 from ftnwaft.receivers.estimation.textbook import TextbookEstimator
 
-_SHIPPED = {"joint": JointEstimator, "textbook": TextbookEstimator}
+_SHIPPED = {"joint": JointEstimator, "slot": SlotEstimator, "textbook": TextbookEstimator}
 
 
 def estimator_for(batch: Batch) -> Estimator:

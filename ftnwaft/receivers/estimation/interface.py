@@ -73,6 +73,11 @@ class Estimator:
         self.handed_over: ChannelTaps | None = None
         self._latest = batch.last
 
+    @property
+    def follows_layers(self) -> bool:
+        """Whether a layered detector asks it again after each layer."""
+        return self.uses_symbols
+
     def estimate(self, belief: Gaussian, last: Estimate | None) -> Estimate:
         """A new estimate. It is called before each pass, and between a detector's layers or turns.
 
@@ -128,7 +133,7 @@ class Estimator:
     def first_observation(self, received: Tensor, noise: Scalar, refines: bool) -> Observation:
         """Of the samples as a receiver's own forward has passed them on."""
         samples = self.rows.of_received(received).to(self.samples.dtype)
-        if not (refines and self.uses_symbols):
+        if not (refines and self.follows_layers):
             return Observation(self.transmitter, samples, self.operators()[0], noise)
         self.received, self.samples = received, samples
         return self._refinable(self.operators()[0], noise)

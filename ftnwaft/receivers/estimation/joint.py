@@ -347,6 +347,7 @@ class JointEstimator(Estimator):
             information,
             tuning.amplifier_step,
             self._shared,
+            beside_a_fit=self.fit is not None,
         )
         return residual._replace(error=error, fitted=residual.fitted + more)
 

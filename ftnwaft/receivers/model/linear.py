@@ -133,4 +133,4 @@ class DataModel(LinearModel):
         return False
 
     def _data_part(self, samples: Tensor) -> Tensor:
-        return self.modulator.forward(self.modulator.adjoint(samples))
+        return self.modulator.data_part(samples)

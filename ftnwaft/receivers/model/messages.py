@@ -67,6 +67,14 @@ class LayerOutput(NamedTuple):
     log_prior: Tensor | None = None
     values: Mapping[str, Tensor] | None = None
 
+    def of_frames(self, frames: int) -> "LayerOutput":
+        """With the blocks of each of so many frames side by side again, if they were detected apart."""
+        if len(self.symbols) == frames:
+            return self
+        symbols, *message = (one.reshape(frames, -1) for one in torch.broadcast_tensors(self.symbols, *self.message))
+        log_prior = None if self.log_prior is None else self.log_prior.reshape(*self.log_prior.shape[:2], frames, -1)
+        return LayerOutput(symbols, Gaussian(*message), log_prior, self.values)
+
     def detection(self, constellation: Qam, calibrated: bool = False) -> Detection:
         """This layer's decisions and LLRs.
 

@@ -8,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.stages.pulses import fold_taps, symmetric_response
 from ftnwaft.link.waveform.footprint import Footprint
 from ftnwaft.numerics.tensors import Scalar, mean_power, power
@@ -19,7 +20,7 @@ from ftnwaft.receivers.model.transmitter import Taps, TransmitterModel
 
 NOISE_FLOOR = 1e-10
 """The least noise variance, relative to the received power. It keeps noiseless frames finite."""
-_EMPTY_BIN = 1e30  # as a spectral gain, it keeps the solver out of a subcarrier
+EMPTY_BIN = 1e30  # as a spectral gain, it keeps the solver out of a subcarrier
 
 Values = Mapping[str, Scalar]
 Knowledge = Callable[[Beliefs, Values], "Observation"]
@@ -64,6 +65,7 @@ class Observation:
         gain = transmitter.gain
         self.transmitter = transmitter
         self.rows = rows
+        self._given = received, channel, noise_variance
         self._knowledge = knowledge
         self.ends_when_still = ends_when_still
         self.range_factors = range_factors or {}
@@ -84,7 +86,7 @@ class Observation:
         self.isi_response = symmetric_response(self.isi, rows.length).to(received.dtype)
         self.linear = LinearModel(rows, self.channel, self.isi_response, not channel.bare, transmitter.block)
         if transmitter.has_pilot:
-            self.received = self.received - self.forward(transmitter.pilot.expand(len(noise), -1))
+            self.received = self.received - self.forward(transmitter.pilots(len(noise)))
 
     def refined(
         self, prior: Gaussian, posterior: Gaussian, message: Gaussian | None = None, values: Values | None = None
@@ -102,6 +104,26 @@ class Observation:
         refined = self._knowledge(Beliefs(prior, posterior, message), values or {})
         refined.prior_llr, refined.constellation = self.prior_llr, self.constellation
         return refined
+
+    def in_blocks(self) -> "Observation":
+        """With each block as a frame of its own, where the guards keep them apart. Otherwise it is this one.
+
+        Blocks fade differently, so each needs its own variances, and its own early stop.
+        """
+        received, channel, noise = self._given
+        size = self.transmitter.block
+        fits = max(channel.delays) - min(*channel.delays, 0) < size
+        if self.can_refine or not (self.transmitter.repeats_a_block and isinstance(channel, ChannelTaps) and fits):
+            return self
+        transmitter = self.transmitter.of_blocks()
+
+        def split(taps: ChannelTaps) -> ChannelTaps:
+            gains = self.rows.in_blocks(taps.gains, transmitter.rows)
+            return ChannelTaps(gains, taps.delays, tuple(map(split, taps.bare)))
+
+        noise = self.rows.noise_column(received, noise).repeat_interleave(self.n // size, 0)
+        blocks = Observation(transmitter, self.rows.in_blocks(received, transmitter.rows), split(channel), noise)
+        return blocks.with_prior(None if self.prior_llr is None else self.prior_llr.reshape(len(noise), -1))
 
     def with_prior(self, prior_llr: Tensor | None) -> Self:
         """The same frames, with what a decoder knows of their bits."""
@@ -207,9 +229,10 @@ class Observation:
         """|H(t, f)·G(f)|² on the footprint's grid, summed over the antennas."""
         grid = self.footprint
         times = self.rows.places(self.footprint.times)
-        if grid.frequencies is None:
+        if grid.frequencies is None and len(times) == len(self._grid[0]):
             return self.local_gain
-        return self.rows.summed(local_gain(self.channel, self.isi, times, grid.frequencies, grid.drift))
+        frequencies = even_frequencies(self._grid[1], times.device) if grid.frequencies is None else grid.frequencies
+        return self.rows.summed(local_gain(self.channel, self.isi, times, frequencies, grid.drift))
 
     @cached_property
     def local_gain(self) -> Tensor:
@@ -236,7 +259,7 @@ class Observation:
         pulses = symmetric_response(self.isi.detach(), size).to(coarse.dtype).square()
         # The floor covers notches that the grid happens to hit.
         gain = (coarse + 0.01 * self.channel_power.detach()).index_select(-1, nearest) * pulses
-        return (gain if occupied is None else gain.where(occupied, _EMPTY_BIN)).repeat(1, self.n // size)
+        return (gain if occupied is None else gain.where(occupied, EMPTY_BIN)).repeat(1, self.n // size)
 
     def _shares(self, ridge: Tensor) -> tuple[Tensor, Tensor]:
         """μ, and (1 − μ)/ridge, which is summed on its own: by subtraction it would vanish at high SNR."""
@@ -259,7 +282,7 @@ class Observation:
         if self.transmitter.pilot_symbols is None:
             return self.linear
         linear = self.linear
-        gain = self.spectral_gain.where(self.spectral_gain < _EMPTY_BIN, 0)
+        gain = self.spectral_gain.where(self.spectral_gain < EMPTY_BIN, 0)
         return DataModel(self.rows, self.channel, self.isi_response, linear.filters, linear.block, self.modulator, gain)
 
     def by_bin(self, ridge: Tensor) -> Tensor:
@@ -271,7 +294,7 @@ class Observation:
         spectra = self.spectra
         pulses = spectra.pulse_gain.to(spectra.gain.dtype).repeat(self.n // self.linear.block)
         gain = (spectra.gain + self.channel_power * (0.01 * pulses + 1e-5)).detach()
-        return gain.where(self.spectral_gain < _EMPTY_BIN, _EMPTY_BIN)
+        return gain.where(self.spectral_gain < EMPTY_BIN, EMPTY_BIN)
 
     @cached_property
     def mean_symbol_gain(self) -> Tensor:

@@ -39,6 +39,10 @@ class Rows:
         gains = self.recorded(channel.gains).unflatten(0, (-1, *self._shape()))
         return ChannelTaps(gains, channel.delays, tuple(map(self.as_channel, channel.bare)))
 
+    def grouped(self, channel: ChannelTaps) -> ChannelTaps:
+        """Taps with a row for each antenna of each frame, as those of frames."""
+        return channel if self.antennas == 1 else channel.grouped(self.antennas)
+
     def noise_column(self, rows: Tensor, noise_variance: Scalar) -> Tensor:
         """σ² of each frame, ``[B, 1]``."""
         given = noise_variance if isinstance(noise_variance, Tensor) else as_double(noise_variance, rows.device)
@@ -65,6 +69,14 @@ class Rows:
 
     def extend(self, samples: Tensor) -> Tensor:
         return samples if self.layout is None else self.layout.extend(samples)
+
+    def extend_powers(self, powers: Tensor) -> Tensor:
+        return powers if self.layout is None else self.layout.extend(powers).abs()
+
+    def in_blocks(self, rows: Tensor, block: "Rows") -> Tensor:
+        """``[B·antennas, ..., length]`` in the form of a batch whose frames are the blocks."""
+        blocks = self.recorded(rows).unflatten(-1, (-1, block.n)).unflatten(0, (-1, self.antennas))
+        return block.embed(blocks.movedim(-2, 1).flatten(0, 2))
 
     def collect(self, extended: Tensor, phased: bool = True) -> Tensor:
         return extended if self.layout is None else self.layout.collect(extended, phased)

@@ -13,7 +13,9 @@ from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.stages.base import Stage
 from ftnwaft.link.stages.pulses import CyclicFilter
 from ftnwaft.link.transmitter import Transmitter
+from ftnwaft.link.waveform.blocks import Blockwise
 from ftnwaft.link.waveform.footprint import Footprint
+from ftnwaft.link.waveform.ofdm import DftSpreadOfdm, Ofdm
 from ftnwaft.link.waveform.pilots import known_sequence
 from ftnwaft.numerics.tensors import Scalar, complex_dtype, constant, mean_power, power
 from ftnwaft.receivers.model.amplifier_terms import CURVE, IN_BAND, LINEAR, PRIOR_VARIANCES, TERMS, amplifier_terms
@@ -21,6 +23,7 @@ from ftnwaft.receivers.model.fitted_taps import FittedTaps
 from ftnwaft.receivers.model.rows import Rows
 
 Taps = ChannelTaps | FittedTaps
+_LEAST_KNOWN = 0.01  # of a sample's power
 _DRIFT = 1e-4  # the least share of its prior variance that a pooled weight keeps, as amplifiers warm up
 
 
@@ -35,6 +38,7 @@ class TransmitterModel:
 
     def __init__(self, sender: Transmitter, isi_taps: int, antennas: int, like: Tensor) -> None:
         self._like = like = like.new_empty(0, dtype=complex_dtype(like.dtype))
+        self._sender = sender
         self.rows = Rows(sender.n, antennas, sender.layout(like))
         modulator = sender.modulator
         self.n = self.rows.length
@@ -45,6 +49,7 @@ class TransmitterModel:
         self.fill = sender.fill
         self.symbol_count = modulator.symbol_count
         self.block = modulator.n // modulator.blocks
+        self.has_subcarriers = isinstance(modulator, Ofdm) and not isinstance(modulator, DftSpreadOfdm)
         self.kept_table = sender.kept_table
         self.occupied_bins = modulator.occupied_bins(like.device)
         dropped = self.pulses.span - isi_taps
@@ -53,6 +58,34 @@ class TransmitterModel:
         self.has_pilot = sender.has_pilot
         self.pilot_symbols = modulator.pilot_layout
         self.pilot_cells = modulator.pilot_operator(like) if self.pilot_symbols else None
+
+    @property
+    def repeats_a_block(self) -> bool:
+        """Whether it treats each block as it would a frame. A user's stage may look at the whole frame."""
+        sender = self._sender
+        stages = [cast(Stage, stage) for stage in sender.stages]
+        are_ours = all(type(one).__module__.startswith("ftnwaft.") or one.is_memoryless(sender) for one in stages)
+        return isinstance(sender.modulator, Blockwise) and are_ours
+
+    def of_blocks(self) -> Self:
+        """For a batch in which each block of each frame stands as a frame of its own."""
+        assert isinstance(self._sender.modulator, Blockwise)
+        block = self._sender.with_changes(waft=self._sender.modulator.block)
+        twin = copy.copy(self)
+        for name in ("_transmit_filter", "_receive_filter", "_both_filters"):
+            vars(twin).pop(name, None)
+        twin._sender = block
+        twin.rows = Rows(block.n, self.rows.antennas, block.layout(self._like))
+        twin.n = twin.rows.length
+        twin.modulator = block.modulator.operator(self._like)
+        twin.symbol_count = block.modulator.symbol_count
+        twin.kept_table = block.kept_table
+        twin.pilot = self.pilot.view(-1, block.n)
+        return twin
+
+    def pilots(self, frames: int) -> Tensor:
+        """``[frames, N]``. Blocks that stand as frames each have their own."""
+        return self.pilot.expand(frames, -1) if self.pilot.ndim == 1 else self.pilot.repeat(frames // len(self.pilot), 1)
 
     def footprint(self, least_frequencies: int) -> Footprint:
         make = partial(self.modulator.footprint, self.rows.n, least_frequencies, self._like.device)
@@ -84,10 +117,11 @@ class TransmitterModel:
         """E[d] for uncertain samples, and the share ``[B, 1]`` of the distortion's power that this leaves.
 
         If the mean μ holds a share ρ² of the signal's power, E[d] = ρ³·d(μ/ρ) and a share 1 − ρ⁶ remains. That
-        is exact for third-order distortion, and for any amplifier once the symbols are known.
+        is exact for third-order distortion, and for any amplifier once the symbols are known. With a ``variance``
+        for each sample, ρ and that share are each sample's own.
         """
         samples, root, known = self._at_full_power(mean, variance)
-        return self._distortion_of(samples) * (root * known), 1 - known**3
+        return self._distortion_of(samples) * self._oversampled(root * known), 1 - known**3
 
     def filtered(self, waveform: Tensor, halves: bool) -> list[Tensor]:
         """The receive filter's output at the symbol instants, and with ``halves`` also delayed by half a symbol."""
@@ -111,15 +145,26 @@ class TransmitterModel:
         return sum(others, first)
 
     def _with_pilot(self, samples: Tensor) -> Tensor:
+        if self.has_pilot and self.pilot.ndim > 1:
+            return samples + self.rows.repeated(self.pilots(len(samples) // self.rows.antennas))
         return samples + self.pilot if self.has_pilot else samples
 
     def _at_full_power(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """μ/ρ with the pilot, then ρ and ρ²."""
         samples = self._with_pilot(mean)
-        known_power = mean_power(samples)
-        known = known_power / (known_power + (variance if self.fill == 1 else self.fill * variance))
+        if variance.shape[-1] > 1:
+            known = (1 - variance / (self.fill + mean_power(self.pilot))).clamp_min(_LEAST_KNOWN)
+        else:
+            known_power = mean_power(samples)
+            known = known_power / (known_power + (variance if self.fill == 1 else self.fill * variance))
         root = (known + 1e-12).sqrt()
         return samples * root.reciprocal(), root, known
+
+    def _oversampled(self, by_sample: Tensor) -> Tensor:
+        if by_sample.shape[-1] == 1:
+            return by_sample
+        q = self.pulses.oversampling
+        return self.rows.extend_powers(by_sample).repeat_interleave(q, -1).roll(-(q // 2), -1)
 
     def _linear(self, samples: Tensor) -> Tensor:
         return self.interpolate(self.rows.extend(samples))
@@ -164,6 +209,11 @@ class KnownTransmitter(TransmitterModel):
             sender.chain().after("modulator").replacing("guard", self.rows.extend).replacing("amplifier", amplifier)
         )
 
+    def of_blocks(self) -> Self:
+        twin = super().of_blocks()
+        twin.chain = self.chain.replacing("guard", twin.rows.extend)
+        return twin
+
     def after_the_pulse(self, waveform: Tensor) -> Tensor:
         """The rest of the chain, for a waveform of mean power 1."""
         return self.chain.after("pulse")(waveform)
@@ -198,6 +248,13 @@ class LearnedTransmitter(TransmitterModel):
         twin._set(weights, variances)
         return twin
 
+    def of_blocks(self) -> Self:
+        twin = super().of_blocks()
+        blocks = self.rows.n // self.block
+        each = (one.unflatten(0, (-1, self.rows.antennas)) for one in (self.weights, self.variances))
+        twin._set(*(one.repeat_interleave(blocks, 0).flatten(0, 1) for one in each))
+        return twin
+
     def pooled(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """The weights and their variances ``[terms]``, from the prior and all that the marked ``frames`` add to it."""
         prior = 1 / self.prior_variances[0]
@@ -209,9 +266,9 @@ class LearnedTransmitter(TransmitterModel):
     def expected_terms(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """As :meth:`expected_distortion`, for each term."""
         samples, root, known = self._at_full_power(mean, variance)
-        scale = (root * known).repeat(1, TERMS)
-        scale[:, LINEAR] = root
-        return self._terms(self._linear(samples)) * scale.unsqueeze(-1), 1 - known**3
+        scale = self._oversampled(root * known).unsqueeze(1).repeat(1, TERMS, 1)
+        scale[:, LINEAR] = self._oversampled(root).unsqueeze(1)
+        return self._terms(self._linear(samples)) * scale, 1 - known**3
 
     def expected_distortion(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         terms, left = self.expected_terms(mean, variance)

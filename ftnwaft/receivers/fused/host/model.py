@@ -10,6 +10,7 @@ from torch import Tensor
 from ftnwaft.link.amplifiers.base import MemorylessAmplifier
 from ftnwaft.link.stages.peak_reduction import ClipAndFilter, step_size
 from ftnwaft.link.waveform.fourier import FourierOperator
+from ftnwaft.link.waveform.runs import BetweenRuns
 from ftnwaft.link.waveform.waft import WaftOperator
 from ftnwaft.numerics.tensors import as_number
 from ftnwaft.receivers.model.observation import Observation
@@ -52,6 +53,9 @@ class Model(NamedTuple):
     weights: Array  # complex [4]
     branch_power: Array  # [4]
     fourier: Fourier
+    n: int
+    data_places: Array  # of the modulator's samples between runs; empty without those
+    has_pilot_cells: bool
     concentration: np.float32
     fill: np.float32
     shares: Array  # of the footprint's regions, [regions]
@@ -65,7 +69,7 @@ class Model(NamedTuple):
     source_phases: Array
     delays: Array  # [D]
     bare_delays: Array  # empty unless the delays are fractional
-    pilot: Array  # [2, N]
+    pilots: Array  # [count, 2, N]: frames that are the blocks of slots take them in turn
     has_pilot: bool
     isi: Array  # g, padded
     isi_power: Array  # g²
@@ -93,7 +97,8 @@ def records(**columns: Tensor) -> Array:
 
 def model_of(observation: Observation) -> Model:
     pulses = observation.transmitter.pulses
-    waft = observation.modulator
+    whole = observation.modulator
+    waft = whole.data if isinstance(whole, BetweenRuns) else whole
     cpu = torch.device("cpu")
     chirp, weights = (waft.chirp, waft.weights) if isinstance(waft, WaftOperator) else [torch.empty(0) * 1j] * 2
     regions = observation.footprint.regions
@@ -105,13 +110,16 @@ def model_of(observation: Observation) -> Model:
     transmit, receive = pulses.transmit_taps(cpu), pulses.receive_taps(cpu)
     wider = torch.arange(q)[:, None] + q * (centre + 1 - torch.arange(2 * centre + 3))
     bare = observation.channel.bare
-    pilot = observation.transmitter.pilot
+    pilot = observation.transmitter.pilot.reshape(-1, observation.n)
     cell_bins = observation.spectra.cell_bins if observation.footprint.is_local else torch.empty(0, 0).long()
     return Model(
         chirp=as_array(chirp),
         weights=as_array(weights),
         branch_power=as_array(weights.abs().square()),
         fourier=_fourier(waft, observation.transmitter.symbol_count),
+        n=observation.n,
+        data_places=whole.placed.places.numpy() if isinstance(whole, BetweenRuns) else np.empty(0, np.int64),
+        has_pilot_cells=observation.transmitter.pilot_symbols is not None,
         concentration=np.float32(waft.concentration),
         fill=np.float32(observation.transmitter.fill),
         shares=np.array([region.share for region in regions], np.float32),
@@ -125,7 +133,7 @@ def model_of(observation: Observation) -> Model:
         source_phases=as_array(layout.phases) if layout else np.empty(0, np.complex64),
         delays=np.array(observation.channel.delays, dtype=np.int64),
         bare_delays=np.array(bare[0].delays if bare else (), dtype=np.int64),
-        pilot=as_planar(pilot),
+        pilots=np.ascontiguousarray(as_planar(pilot).swapaxes(0, 1)),
         has_pilot=observation.transmitter.has_pilot,
         isi=grouped(observation.isi),
         isi_power=grouped(observation.isi.square()),

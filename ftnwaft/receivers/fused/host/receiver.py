@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.taps import ChannelTaps
+from ftnwaft.link.waveform.blocks import BlockwiseOperator
 from ftnwaft.numerics.tensors import Scalar
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.ep import Ep
@@ -53,19 +54,25 @@ class Fused(Receiver):
         receiver = self.receiver
         prior = [] if prior_llr is None else [prior_llr]
         module = self._kernel(received, None) if self.takes_prior or not prior else None
-        if self.bound_estimator and (module == "joint" or (self.refines and self.bound_estimator.uses_symbols)):
+        if self.bound_estimator and (module == "joint" or (self.refines and self.bound_estimator.follows_layers)):
             module = None
-        if module is None or max(map(abs, channel.delays)) > self.link.n:
-            detection: Detection = receiver(received, channel, noise_variance, *prior)
-            return detection
-        if module == "joint":
+        if module == "joint" and max(map(abs, channel.delays)) <= self.link.n:
             batch = Batch(self.transmitter_model_for(received), received, None, channel, noise_variance)
             return self._jointly(JointEstimator(batch), *prior)
-        # A copy of the taps, for which the receiver does not ask an estimator for its own form of them.
-        observation = receiver.observe(received, replace(channel), noise_variance)
-        call = TWINS[type(receiver)].call(receiver, observation, *prior)
-        output = _run(module, observation, model_of(observation), call)
-        return output.detection(observation.constellation, getattr(receiver, "calibrated", False))
+        if module is not None and max(map(abs, channel.delays)) <= self.link.n:
+            # A copy of the taps, for which the receiver does not ask an estimator for its own form of them.
+            observation = receiver.observe(received, replace(channel), noise_variance).in_blocks()
+            if not isinstance(observation.modulator, BlockwiseOperator):
+                return self._detect(module, observation, len(received), *prior)
+        detection: Detection = receiver(received, channel, noise_variance, *prior)
+        return detection
+
+    def _detect(self, module: str, observation: Observation, frames: int, *prior: Tensor) -> Detection:
+        blocks = len(observation.received) // frames
+        by_block = (one.unflatten(-1, (blocks, -1)).flatten(0, -2) for one in prior)
+        call = TWINS[type(self.receiver)].call(self.receiver, observation, *by_block)
+        output = _run(module, observation, model_of(observation), call).of_frames(frames)
+        return output.detection(observation.constellation, getattr(self.receiver, "calibrated", False))
 
     def first_values(self, estimator: Estimator) -> Values:
         return self.receiver.first_values(estimator)

@@ -14,6 +14,7 @@ from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.link import Link
 from ftnwaft.link.stages.base import Stage
 from ftnwaft.link.stages.peak_reduction import ClipAndFilter
+from ftnwaft.link.waveform.blocks import Blockwise
 from ftnwaft.link.waveform.fourier import FourierOperator
 from ftnwaft.link.waveform.waft import Waft
 from ftnwaft.numerics.tensors import power
@@ -94,6 +95,7 @@ def joint_call(
 ) -> Call:
     """For an estimator that has started if the channel is told. If it is to be fitted, the kernel starts it."""
     call = _ep_layers(receiver, observation, prior_llr)
+    del call.by_frame["pilot_numbers"]
     shared = {"grid": grid_of(estimator, model)}
     tiles = estimator.tiles
     frames = len(observation.received)
@@ -155,7 +157,9 @@ def _for_layers(observation: Observation, first: Gaussian, log_prior: Tensor | N
     channel = observation.channel_power
     powers = records(noise=noise, distortion=distortion, channel=channel, first_variance=first.variance, **more)
     levels = torch.empty(len(noise), 0, 0, 0) if log_prior is None else log_prior.movedim(2, 0)
-    return {"bare": as_array(bare), "powers": powers, "first_mean": as_array(first.mean), "log_prior": as_array(levels)}
+    pilots = observation.transmitter.pilot.numel() // observation.n
+    known = {"first_mean": as_array(first.mean), "log_prior": as_array(levels)}
+    return {"bare": as_array(bare), "powers": powers, "pilot_numbers": np.arange(len(noise)) % pilots} | known
 
 
 # By exact class: a subclass may have changed any step.
@@ -172,14 +176,13 @@ def kernel_for(receiver: Receiver, csi: EstimatedCsi | None = None) -> str | Non
     link = receiver.link
     twin = TWINS.get(type(receiver))
     amplifier = receiver.amplifier_to_cancel()
-    modulator = link.modulator
-    waft = type(link.modulator) is Waft
-    operator = modulator.operator(torch.empty(0, device="cpu"))
-    if twin is None or not (waft or type(operator) is FourierOperator) or link.n < 2 * link.pulses.span + GROUP:
+    modulator = link.modulator.block if isinstance(link.modulator, Blockwise) else link.modulator
+    like = torch.empty(0, device="cpu")
+    waft = type(modulator.core) is Waft
+    is_ours = waft or type(modulator.core.operator(like)) is FourierOperator
+    if twin is None or not is_ours or modulator.n < 2 * link.pulses.span + GROUP:
         return None
-    if modulator.pilot_layout is not None:
-        return None
-    even_grid = not operator.footprint(link.n, link.n, link.device).is_local
+    even_grid = not modulator.operator(like).footprint(modulator.n, modulator.n, link.device).is_local
     if isinstance(receiver, PaIcMlmp) and not (
         waft and link.antennas == 1 and (even_grid or "equaliser" not in receiver.learn)
     ):
@@ -191,11 +194,11 @@ def kernel_for(receiver: Receiver, csi: EstimatedCsi | None = None) -> str | Non
         and not (isinstance(amplifier, MemorylessAmplifier) and _has_twins(link))
     ):
         return None
-    if not learns and not (csi and receiver.refines and csi.estimator != "textbook"):
+    if not learns and not (csi and receiver.refines and not csi.needs_pilot_symbols):
         return twin.module
     long_enough = link.n >= 2 * (link.pulses.span + GROUP) + (csi.max_delay or 0 if csi else 0)
     joint = (csi is None or csi.estimator == "joint") and getattr(amplifier, "pooled", None) is None
-    plain = even_grid and modulator.is_cyclic and link.antennas == 1 and (learns or not link.stages)
+    plain = even_grid and link.modulator.is_cyclic and not modulator.pilot_layout and link.antennas == 1 and (learns or not link.stages)
     joint_ep = isinstance(receiver, Ep) and not {"recovery", "rebuilding"} & set(receiver.learn)
     return "joint" if joint_ep and joint and long_enough and plain else None
 
@@ -203,7 +206,7 @@ def kernel_for(receiver: Receiver, csi: EstimatedCsi | None = None) -> str | Non
 def _has_twins(link: Link) -> bool:
     """For its stages: one peak reduction has a kernel, and those without memory join the amplifier's table."""
     on_samples = [stage for stage in link.stages if stage.before == "guard"]
-    long_enough = link.n // link.modulator.blocks >= 2 * link.pulses.span + GROUP
+    long_enough = link.n // link.blocks >= 2 * link.pulses.span + GROUP
     reduces = list(map(type, on_samples)) == [ClipAndFilter] and long_enough
     others = (cast(Stage, stage) for stage in link.stages if stage not in on_samples)
     return (reduces or not on_samples) and all(stage.is_memoryless(link) for stage in others)

@@ -16,5 +16,5 @@ def is_certain(model: Model, variance: Real) -> bool:
 @compiled
 def beyond_noise(model: Model, error: Array, noise: Real) -> Real:
     """The ``error``'s power, less ``most_noise``."""
-    n = model.pilot.shape[1]
+    n = model.n
     return f32(inner(error, error) / n - noise * model.antennas * (1 + 4 / np.sqrt(n)))

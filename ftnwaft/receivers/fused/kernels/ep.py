@@ -74,7 +74,7 @@ def first_state(model: Model, plan: Plan, first_mean: Array, variance: Real) -> 
     mean, n = planar(first_mean), len(first_mean)
     found = Denoised(mean, filled(1, n, ONE / variance), mean, filled(1, n, variance))
     nothing = filled(2, n, ZERO)
-    start = filled(2, model.pilot.shape[1], ZERO)
+    start = filled(2, model.n, ZERO)
     memory = np.zeros(len(plan.write), np.float32)
     return State(mean, found.variance, found, variance, start, nothing, nothing, memory)
 
@@ -227,6 +227,7 @@ def run_frames(
     received: Array,
     gains: Array,
     bare: Array,
+    pilot_numbers: Array,
     first_mean: Array,
     log_prior: Array,
     powers: Array,
@@ -255,7 +256,7 @@ def run_frames(
             variance = inner(state.found.variance, sent_shares) if coloured else state.variance
             if layer > 0 or model.has_pilot or log_prior.shape[1] > 0:
                 samples = modulate(model, state.found.mean, AHEAD)
-                sent = mix(ONE, samples, ONE, model.pilot)
+                sent = mix(ONE, samples, ONE, model.pilots[pilot_numbers[frame]])
                 share = layer_values(plan, layer, state.variance, state.memory).rebuilding
                 if layer > 0 and share > 0:
                     sent = mix(ONE, sent, share, mix(ONE, modulate(model, state.prior_mean, AHEAD), -ONE, samples))

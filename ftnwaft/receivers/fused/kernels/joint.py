@@ -88,7 +88,7 @@ class Rebuilt(NamedTuple):
 
 @inlined
 def rebuild(model: Model, grid: Grid, samples: Array, variance: Real, halves: bool) -> Rebuilt:
-    sent = mix(ONE, samples, ONE, model.pilot)
+    sent = mix(ONE, samples, ONE, model.pilots[0])
     known, root = known_share(sent, variance)
     if grid.learns:
         return Rebuilt(expected_terms(model, grid, sent, root), (sent, sent), ONE - known * known * known)
@@ -195,7 +195,7 @@ def update(
     n = f32(target.shape[1])
     (mean, variance) = symbols
     weights, prior, whole, half, gain, error_power, amplifier, amplifier_error_power, noise, _, _, _ = fit
-    sent = mix(ONE, modulate(model, mean, AHEAD), ONE, model.pilot)
+    sent = mix(ONE, modulate(model, mean, AHEAD), ONE, model.pilots[0])
     (bent, bent_late) = distortion(model, grid, fit, rebuilt)
     on_time, late = (
         filtered(sent, grid.pulses[0], grid.pulse_centre),
@@ -281,7 +281,7 @@ def absorbed(grid: Grid, fit: Fit, n: int) -> Array:
 @inlined
 def fitted_view(model: Model, grid: Grid, fit: Fit) -> View:
     """What ``Observation`` makes of fitted taps."""
-    n = model.pilot.shape[1]
+    n = model.n
     combined = product(fit.weights, grid.combining)
     local = power(flat(product(grid.fine_basis, product(fit.weights, grid.fine_steering))))
     count = grid.fine_steering.shape[2]
@@ -428,7 +428,7 @@ def run_frames(
             taps, known, local, spectral, _, _ = fitted_view(model, grid, fit) if grid.phases else view
             now = Powers(fit.disturbance, known.channel * distortion_ratio(grid, fit), known.channel, known.shortfall)
             bent = arrival(fit.whole, fit.half, distortion(model, grid, fit, rebuilt))
-            cleaned = mix(ONE, target, -ONE, mix(ONE, bent, ONE, forward(model, taps, model.pilot)))
+            cleaned = mix(ONE, target, -ONE, mix(ONE, bent, ONE, forward(model, taps, model.pilots[0])))
             if layer or grid.phases:
                 cleaned = mix(ONE, cleaned, ONE, absorbed(grid, fit, target.shape[1]))
             view = View(taps, now, local, spectral, unused, unused)

@@ -5,6 +5,7 @@ from rocket_fft import c2c
 
 from ftnwaft.numerics.jit import compiled
 from ftnwaft.receivers.fused.host.model import Array, Model
+from ftnwaft.receivers.fused.kernels.modulators import data_part
 from ftnwaft.receivers.fused.kernels.operators import Taps, adjoint, channel_adjoint, channel_forward, forward
 from ftnwaft.receivers.fused.kernels.vectors import (
     AHEAD,
@@ -21,6 +22,7 @@ from ftnwaft.receivers.fused.kernels.vectors import (
 )
 from ftnwaft.receivers.model.least_squares import TINY
 from ftnwaft.receivers.model.messages import MIN_PRECISION
+from ftnwaft.receivers.model.observation import EMPTY_BIN
 
 
 @compiled
@@ -42,6 +44,19 @@ def transformed(signal: Array, gains: Array, size: int, ahead: bool) -> Array:
 
 
 @compiled
+def _normal_on_data(model: Model, taps: Taps, spectral_gain: Array, samples: Array) -> Array:
+    """``DataModel.inner_normal``."""
+    data = data_part(model, samples)
+    gain = empty(1, model.n)[0]
+    for i in range(model.n):
+        gain[i] = spectral_gain[i] if spectral_gain[i] < f32(EMPTY_BIN) else ZERO
+    spectrum = transformed(mix(ONE, samples, -ONE, data), gain, model.block, AHEAD)
+    rest = transformed(spectrum, filled(1, model.n, ONE)[0], model.block, BACK)
+    echo = adjoint(model, taps, forward(model, taps, data))
+    return mix(ONE, rest, ONE, data_part(model, mix(ONE, echo, -ONE, rest)))
+
+
+@compiled
 def solve_regularised(
     model: Model,
     taps: Taps,
@@ -60,7 +75,9 @@ def solve_regularised(
     preconditioner = empty(1, n)[0]
     for i in range(n):
         preconditioner[i] = ONE / (spectral_gain[i] + ridge[i])
-    matched = adjoint(model, taps, mix(ONE, error, -ONE, forward(model, taps, start)))
+    reserved = model.has_pilot_cells
+    matched = adjoint(model, taps, mix(ONE, error, -ONE, forward(model, taps, data_part(model, start) if reserved else start)))
+    matched = data_part(model, matched) if reserved else matched
     if model.is_local:
         residual = mix(ONE, transformed(matched, flat, size, AHEAD), -ONE, transformed(start, ridge, size, AHEAD))
     else:  # the ridge is the same in every bin, which saves a transform
@@ -80,11 +97,13 @@ def solve_regularised(
         for row in range(2):
             for i in range(n):
                 direction[row, i] = preconditioner[i] * residual[row, i] + turn * direction[row, i]
-        if len(model.source):
+        if reserved:
+            echo = _normal_on_data(model, taps, spectral_gain, transformed(direction, flat, size, BACK))
+        elif len(model.source):
             echo = adjoint(model, taps, forward(model, taps, transformed(direction, flat, size, BACK)))
         else:
             echo = channel_adjoint(model, taps, channel_forward(taps, transformed(direction, response, size, BACK)))
-        image = transformed(echo, flat if len(model.source) else response, size, AHEAD)
+        image = transformed(echo, flat if reserved or len(model.source) else response, size, AHEAD)
         for row in range(2):
             for i in range(n):
                 image[row, i] += ridge[i] * direction[row, i]

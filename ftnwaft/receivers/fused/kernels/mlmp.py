@@ -8,7 +8,7 @@ from ftnwaft.receivers.fused.host.plan import Plan, Values
 from ftnwaft.receivers.fused.kernels.denoiser import informed_posterior
 from ftnwaft.receivers.fused.kernels.early_stop import beyond_noise, is_certain
 from ftnwaft.receivers.fused.kernels.equaliser import equaliser_ridge, match_symbols
-from ftnwaft.receivers.fused.kernels.modulators import modulate, waft_adjoint_of_branches
+from ftnwaft.receivers.fused.kernels.modulators import between_runs, modulate, waft_adjoint_of_branches, without_runs
 from ftnwaft.receivers.fused.kernels.operators import (
     Taps,
     active_taps,
@@ -161,10 +161,14 @@ def fuse_branches(model: Model, correction_z: Correction) -> tuple[Array, Array]
 
 @inlined
 def pass_messages(model: Model, taps: Taps, error: Array, noise: Real, variance: Array) -> tuple[Array, Array]:
-    variance_p = by_branch(model.branch_power, filtered(variance, model.isi_power, model.isi_centre))
+    variance_z = between_runs(model, by_branch(model.branch_power, variance))
+    if len(model.data_places):
+        variance_p = filtered(variance_z, model.isi_power, model.isi_centre)
+    else:
+        variance_p = by_branch(model.branch_power, filtered(variance, model.isi_power, model.isi_centre))
     correction_p = update_channel_layer(taps, error, noise, variance_p)
-    variance_z = by_branch(model.branch_power, variance)
-    return fuse_branches(model, update_ftn_layer(model, correction_p, variance_z, variance_p))
+    real, imag, spread = update_ftn_layer(model, correction_p, variance_z, variance_p)
+    return fuse_branches(model, (without_runs(model, real), without_runs(model, imag), without_runs(model, spread)))
 
 
 @inlined
@@ -211,6 +215,7 @@ def run_frames(
     received: Array,
     gains: Array,
     bare: Array,
+    pilot_numbers: Array,
     first_mean: Array,
     log_prior: Array,
     powers: Array,
@@ -221,7 +226,7 @@ def run_frames(
     message_variance: Array,
 ) -> None:
     """``bin_gain`` and ``link_evidence`` are empty without an equaliser."""
-    n = received.shape[1]
+    n = first_mean.shape[1]
     controlled = len(plan.write) > 0
     for frame in range(len(received)):
         taps = active_taps(gains[frame], model.delays)
@@ -239,9 +244,9 @@ def run_frames(
             noise = told.disturbance
             error = mix(ONE, observed, -ONE, forward(model, taps, samples))
             if cancels and (layer > 0 or model.has_pilot or log_prior.shape[1] > 0):
-                rebuilt = distortion(model, whole, half, mix(ONE, samples, ONE, model.pilot))
+                rebuilt = distortion(model, whole, half, mix(ONE, samples, ONE, model.pilots[pilot_numbers[frame]]))
                 error = mix(ONE, error, -ONE, rebuilt)
-                noise += values.residual * inner(rebuilt, rebuilt) / f32(n)
+                noise += values.residual * inner(rebuilt, rebuilt) / f32(model.n)
             certain = early_stop and layer > 0 and is_certain(model, average(found.variance, 0))
             if certain and beyond_noise(model, error, told.noise) < 0:
                 break

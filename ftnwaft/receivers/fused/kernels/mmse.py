@@ -22,7 +22,7 @@ def run_frames(
     message_mean: Array,
     message_variance: Array,
 ) -> None:
-    start = filled(2, model.pilot.shape[1], ZERO)
+    start = filled(2, model.n, ZERO)
     for frame in range(len(received)):
         taps = active_taps(gains[frame], model.delays)
         observed = planar(received[frame])

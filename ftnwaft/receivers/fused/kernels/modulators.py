@@ -5,7 +5,7 @@ from rocket_fft import c2c
 
 from ftnwaft.numerics.jit import compiled
 from ftnwaft.receivers.fused.host.model import Array, Fourier, Model
-from ftnwaft.receivers.fused.kernels.vectors import AHEAD, BACK, Real, empty, unsigned
+from ftnwaft.receivers.fused.kernels.vectors import AHEAD, BACK, ZERO, Real, empty, filled, unsigned
 
 
 @compiled
@@ -91,8 +91,44 @@ def _fourier_adjoint(steps: Fourier, samples: Array) -> Array:
 
 
 @compiled
+def between_runs(model: Model, x: Array) -> Array:
+    """The data's samples in their places in the frame."""
+    if not len(model.data_places):
+        return x
+    result = filled(len(x), model.n, ZERO)
+    for row in range(len(x)):
+        for i, place in enumerate(model.data_places):
+            result[row, unsigned(place)] = x[row, i]
+    return result
+
+
+@compiled
+def without_runs(model: Model, x: Array) -> Array:
+    if not len(model.data_places):
+        return x
+    result = empty(len(x), len(model.data_places))
+    for row in range(len(x)):
+        for i, place in enumerate(model.data_places):
+            result[row, i] = x[row, unsigned(place)]
+    return result
+
+
+@compiled
+def data_part(model: Model, samples: Array) -> Array:
+    if len(model.data_places):
+        return between_runs(model, without_runs(model, samples))
+    return _fourier_forward(model.fourier, _fourier_adjoint(model.fourier, samples))
+
+
+@compiled
 def modulate(model: Model, x: Array, ahead: bool) -> Array:
     """W·x, or Wᴴ·x unless ``ahead``."""
+    result = _modulate_data(model, x if ahead else without_runs(model, x), ahead)
+    return between_runs(model, result) if ahead else result
+
+
+@compiled
+def _modulate_data(model: Model, x: Array, ahead: bool) -> Array:
     if model.fourier.size:
         return _fourier_forward(model.fourier, x) if ahead else _fourier_adjoint(model.fourier, x)
     z = _chirped(model.chirp, x)

@@ -133,7 +133,7 @@ def extended(model: Model, samples: Array) -> Array:
 def collected(model: Model, signal: Array) -> Array:
     if not len(model.source):
         return signal
-    result = filled(2, model.pilot.shape[1], ZERO)
+    result = filled(2, model.n, ZERO)
     for i, place in enumerate(model.source):
         value = model.source_phases[i].conjugate() * complex(signal[0, i], signal[1, i])
         result[0, place] += value.real

@@ -75,7 +75,7 @@ def evidence(
     seen[5] = average(last.variance, 0)
     for k in range(6):
         seen[k] = (np.log(seen[k] / spacing + LEAST_LEVEL) + 2) / 3
-    seen[6] = np.log(inner(error, error) / (model.pilot.shape[1] * gain * now) + LEAST_POWER)
+    seen[6] = np.log(inner(error, error) / (model.n * gain * now) + LEAST_POWER)
     seen[7] = np.log(before / now) / 2
     seen[8] = 2 * inner(step, last_step) / (n * np.sqrt(now * before))
     seen[9] = 2 * np.log(misfit(last) + LEAST_LEVEL)

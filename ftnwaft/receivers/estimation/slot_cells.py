@@ -1,0 +1,78 @@
+"""A slot as cells that the fit weights apart: the DFT bins of each block, and the cells in which pilots are heard."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ftnwaft.link.channels.csi import EstimatedCsi
+from ftnwaft.numerics.tensors import power, resident
+from ftnwaft.receivers.estimation.pilot_cells import PilotCells
+from ftnwaft.receivers.model.transmitter import TransmitterModel
+
+_PROBES = 16  # sets of symbols that show where data are sent
+
+
+class Heard(NamedTuple):
+    places: Tensor  # [blocks, cells], among a block's samples or bins
+    used: Tensor  # 0 where a block has fewer cells, and else 1
+    data_power: Tensor  # [N]: 1 on the samples that carry data, and 0 between them
+    data_bins: Tensor  # [blocks, block]: the same for the bins
+    leakage: Tensor  # the power that data put into an embedded pilot's cell
+
+
+class SlotCells:
+    """Rows ``[rows, length]`` to cells ``[rows, blocks, cells]``."""
+
+    def __init__(self, transmitter: TransmitterModel, bounds: EstimatedCsi) -> None:
+        assert transmitter.pilot_symbols is not None
+        self.transmitter = transmitter
+        self.rows = transmitter.rows
+        self.layout = transmitter.pilot_symbols
+        pilot = transmitter.pilot
+        key = "heard", bounds.max_delay, bounds.max_doppler, bounds.fractional, pilot.dtype, pilot.device
+        self.heard = transmitter.kept_table(key, lambda: self._heard(bounds))
+
+    def blocks(self, samples: Tensor) -> Tensor:
+        return torch.unflatten(samples, -1, (-1, self.transmitter.block))
+
+    def split(self, rows: Tensor) -> Tensor:
+        """The bins of each block."""
+        return bins(self.blocks(self.rows.recorded(rows)))
+
+    def join(self, cells: Tensor) -> Tensor:
+        """Its adjoint."""
+        return self.rows.embed(torch.fft.ifft(cells, norm="ortho").flatten(-2))
+
+    def of_pilots(self, blocks: Tensor, which: slice = slice(None)) -> Tensor:
+        """From samples ``[..., blocks, block]``."""
+        if self.layout.echoes:
+            assert self.transmitter.pilot_cells is not None
+            return self.transmitter.pilot_cells.adjoint(blocks)
+        return self.picked(blocks if self.layout.in_time else bins(blocks), which)
+
+    def picked(self, cells: Tensor, which: slice = slice(None)) -> Tensor:
+        return cells.gather(-1, self.heard.places[which].expand(*cells.shape[:-1], -1))
+
+    @torch.no_grad()
+    def _heard(self, bounds: EstimatedCsi) -> Heard:
+        transmitter = self.transmitter
+        probes = self.blocks(transmitter.modulator.forward(transmitter.probes(_PROBES)))
+        data_power, data_bins = ((power(one).mean(0) > 1e-3).to(one.real.dtype) for one in (probes, bins(probes)))
+        if self.layout.echoes:
+            places = resident(self.layout.heard, probes.device)[None]
+            leakage = PilotCells(transmitter, bounds).leakage
+            return Heard(places, torch.ones_like(places), data_power.flatten(), data_bins, leakage)
+        if self.layout.in_time:  # a late path brings a run late too
+            free = 1 - data_power
+            marked = torch.stack([free.roll(delay, -1) for delay in range((bounds.max_delay or 0) // 2 + 1)]).amax(0)
+        else:
+            pilot = power(bins(self.blocks(transmitter.pilot)))
+            marked = (pilot > 0.01 * pilot.amax()).to(pilot.dtype)
+        used, places = marked.topk(int(marked.sum(-1).amax()))
+        return Heard(places, used, data_power.flatten(), data_bins, data_power.new_zeros(()))
+
+
+def bins(blocks: Tensor) -> Tensor:
+    spectrum: Tensor = torch.fft.fft(blocks, norm="ortho")
+    return spectrum
