@@ -17,7 +17,7 @@ from ftnwaft.link.waveform.modulator import Modulator
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.estimation.interface import Estimator
 from ftnwaft.schema.limits import checked
-from ftnwaft.schema.link_groups import LINK_GROUPS, STAGE_GROUPS, switch_of
+from ftnwaft.schema.link_groups import LINK_GROUPS, PILOT_SIZES, STAGE_GROUPS, has_pilot_symbols, switch_of
 
 T = TypeVar("T")
 M = TypeVar("M", bound=torch.nn.Module)
@@ -28,9 +28,10 @@ _NO_CHANNEL = {"_target_": "ftnwaft.AwgnChannel"}
 def build_link(settings: Mapping[str, Any], **changes: Any) -> Link:
     """The link that ``settings`` describe, with ``changes`` to its ``link`` section."""
     arguments = {**settings["link"], **changes}
-    sized = "channel" in settings or arguments.get("pilot_spacing") or arguments.get("pilot_guard")
-    if arguments.get("pilot") == "symbols" and not sized:
-        raise InputError("No channel sizes link.pilot=symbols here: set link.pilot_spacing or link.pilot_guard.")
+    sized = "channel" in settings or any(arguments.get(name) for name in PILOT_SIZES)
+    if has_pilot_symbols(arguments) and not sized:
+        sizes = ", ".join(f"link.{name}" for name in PILOT_SIZES)
+        raise InputError(f"No channel sizes link.pilot={arguments['pilot']} here: set one of {sizes}.")
     nodes = {name: settings.get(name) for name in LINK_GROUPS} | {"channel": settings.get("channel", _NO_CHANNEL)}
     parts = {
         name: _build_part(name, node, arguments["n"])

@@ -6,7 +6,7 @@
 In: received [B, N]; gains, delays, dopplers [B, L]; noise_variance (one, or [B]).
 With several antennas: received [B, antennas, N] and gains [B, antennas, L].
 Out: symbols [B, N]; bits and llr [B, N·log2 M]. With csi=estimated, received alone will do.
-With code=ldpc, bits and llr are those of the information bits, and checks_hold [B] marks the frames that decode.
+With a code, bits and llr are those of the information bits, and checks_hold [B] marks the frames that decode.
 Bits are labelled as in 3GPP TS 38.211, not as by MATLAB's qammod. --cfg lists every setting.
 """
 
@@ -23,7 +23,7 @@ from ftnwaft.experiments.settings.tree import Settings, as_yaml, escaped
 from ftnwaft.experiments.settings.validation import validate
 from ftnwaft.formats.files import require_new
 from ftnwaft.formats.stored.settings import require_harmless
-from ftnwaft.schema.link_groups import link_in_brief, link_sections
+from ftnwaft.schema.link_groups import has_pilot_symbols, link_in_brief, link_sections
 
 if TYPE_CHECKING:
     from ftnwaft.formats.stored.frames import FramesFile
@@ -71,7 +71,7 @@ def run(options: argparse.Namespace) -> None:
     if not settings["csi"]:
         if options.save_estimate:
             raise InputError("--save-estimate needs csi=estimated: here the channel is that of the file.")
-        if settings["link"]["pilot"] != "symbols":  # the paths come from the file, but the model sizes the pilots
+        if not has_pilot_symbols(settings["link"]):  # the paths come from the file, but the model sizes the pilots
             del settings["channel"]
         if settings["link"]["pilot_power"] == "auto":  # what the receiver learns says nothing of what was sent
             settings["link"]["pilot_power"] = None
@@ -91,9 +91,9 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _size_guard_for(frames: "FramesFile", settings: Settings) -> None:
-    """Guards between OFDM symbols take time, in which the paths turn, so their length cannot be guessed."""
+    """Guards between blocks take time, in which the paths turn, so their length cannot be guessed."""
     link = settings["link"]
-    if settings["modulator"].get("symbols", 1) > 1 and None in (link["prefix"], link["suffix"]):
-        raise InputError("With several OFDM symbols a frame, give their guards: link.prefix=… link.suffix=…")
+    if max(link["blocks"], settings["modulator"].get("symbols", 1)) > 1 and None in (link["prefix"], link["suffix"]):
+        raise InputError("With several blocks or OFDM symbols a frame, give their guards: link.prefix=… link.suffix=…")
     if settings["modulator"] and link["prefix"] is None and frames.paths is not None:
         link["prefix"] = max(frames.paths.delay_grid) + link["span"]

@@ -116,7 +116,7 @@ def _place_columns(point: Point) -> Row:
     return {
         "snr_db": point.source.snr_db,
         "qam": link.constellation.order,
-        "alpha": as_number(getattr(link.modulator, "alpha", math.nan)),
+        "alpha": as_number(getattr(link.modulator.core, "alpha", math.nan)),
         "xi": as_number(link.pulses.xi),
         "ibo_db": as_number(link.ibo_db),
         "case": point.label,
@@ -128,7 +128,8 @@ def _link_columns(point: Point) -> Row:
     return {
         "snr_reference": link.snr_reference,
         "n": link.n,
-        "modulator": type(link.modulator).__name__,
+        "blocks": link.blocks,
+        "modulator": type(link.modulator.core).__name__,
         "antennas": link.antennas,
         "reference_ibo_db": point.case.get("ibo_db", point.settings["reference_ibo_db"]),
         "amplifier": type(link.amplifier).__name__,

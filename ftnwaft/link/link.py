@@ -348,7 +348,7 @@ class Link(Transmitter):
         if bounds.max_doppler is None:
             raise InputError("The channel model states no largest Doppler: set csi=estimated and csi.max_doppler.")
         tail = _PULSE_TAIL if bounds.fractional or isinstance(xi, Tensor) or xi < 1 else 0
-        size = PilotSize(bounds.max_delay or 0, bounds.max_doppler, tail, *sizes)
+        size = PilotSize(bounds.max_delay or 0, bounds.max_doppler, tail, *sizes)._replace(qam=self.constellation.order)
         if self.csi and size.guard:
             self.csi.warn_if_unguarded(size.guard[0])
         try:

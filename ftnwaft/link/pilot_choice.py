@@ -9,6 +9,7 @@ from ftnwaft.link.waveform.ofdm import DftSpreadOfdm, Ofdm
 from ftnwaft.link.waveform.pilot_symbols import PilotSize, comb, nr_reference_symbols
 from ftnwaft.link.waveform.runs import with_runs
 from ftnwaft.link.waveform.waft import Waft
+from ftnwaft.numerics.tensors import as_number
 
 
 def with_pilots(modulator: Modulator, kind: str, size: PilotSize) -> tuple[Modulator, str]:
@@ -43,8 +44,10 @@ def _candidates(modulator: Modulator, kind: str, size: PilotSize) -> Iterator[st
 
 
 def _has_own_spacing(modulator: Modulator) -> bool:
-    is_afdm = isinstance(modulator, Waft) and modulator.alpha == 1
-    return isinstance(modulator, Ofdm) or (modulator.blocks == 1 and (is_afdm or isinstance(modulator, FourierModulator)))
+    is_afdm = isinstance(modulator, Waft) and as_number(modulator.alpha) == 1
+    return isinstance(modulator, Ofdm) or (
+        modulator.blocks == 1 and (is_afdm or isinstance(modulator, FourierModulator))
+    )
 
 
 def _placed(modulator: Modulator, kind: str, size: PilotSize) -> Modulator:

@@ -28,7 +28,12 @@ _NOTABLE_ISI_DB = -45
 def chosen_settings(link: Any) -> dict[str, Any]:
     """Those that a file of its signals spells out, so that they hold whatever amplifier or channel a reader assumes."""
     pulses = link.pulses
-    return {"xi": pulses.xi, "oversampling": pulses.oversampling, "pilot": link.pilot_kind, "pilot_power": link.pilot_power}
+    return {
+        "xi": pulses.xi,
+        "oversampling": pulses.oversampling,
+        "pilot": link.pilot_kind,
+        "pilot_power": link.pilot_power,
+    }
 
 
 def suitable_oversampling(amplifier: object, width: float, has_stages: bool) -> int:

@@ -18,7 +18,7 @@ from ftnwaft.link.stages.guard import Guard
 from ftnwaft.link.stages.layout import Layout
 from ftnwaft.link.stages.pulses import Pulses
 from ftnwaft.link.waveform.constellation import Qam
-from ftnwaft.link.waveform.modulator import Modulator
+from ftnwaft.link.waveform.modulator import SINGLE_CARRIER, Modulator
 from ftnwaft.link.waveform.pilots import known_sequence
 from ftnwaft.numerics.module_state import module_state, own_state, own_tensors
 from ftnwaft.numerics.randomness import Stream, random_bits, stream_generator
@@ -30,7 +30,6 @@ ADDED = "added"
 _SYMBOLS_WHILE_LEARNING = 2**12  # for an assumed amplifier whose parameters change in every step
 _SYMBOLS_TO_FIT_ON = 2**14
 _RESPONSES_KEPT = 6
-_SINGLE_CARRIER = 0.5  # of a symbol's power, sent at one instant
 _SPECTRUM_BINS = 64
 
 
@@ -271,7 +270,7 @@ class Transmitter(nn.Module):
         def concentration() -> float:
             return float(self.modulator.operator(torch.empty(0, dtype=self.dtype, device="cpu")).concentration)
 
-        return self.kept_table(("concentration",), concentration) > _SINGLE_CARRIER
+        return self.kept_table(("concentration",), concentration) > SINGLE_CARRIER
 
     def _measure(self, amplifier: Amplifier, gaussian: bool) -> Response:
         learns = amplifier is not self.amplifier and any(True for _ in amplifier.parameters())

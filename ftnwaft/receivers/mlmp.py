@@ -229,7 +229,9 @@ def spread_variance(modulator: Transform, isi: Band, variance: Tensor) -> tuple[
     return variance_z, variance_p
 
 
-def spread_variance_between_runs(modulator: BetweenRuns, rows: Rows, isi: Band, variance: Tensor) -> tuple[Tensor, Tensor]:
+def spread_variance_between_runs(
+    modulator: BetweenRuns, rows: Rows, isi: Band, variance: Tensor
+) -> tuple[Tensor, Tensor]:
     """The same, with no variance on the known samples."""
     variance = variance.expand(-1, len(modulator.placed.places))
     of_data = torch.stack([branch.carry(variance).expand_as(variance) for branch in modulator.branches], 1)

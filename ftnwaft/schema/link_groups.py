@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 WAFT_XI = 0.9  # the paper's; every other modulator runs at Nyquist unless link.xi is set
 USUAL_OVERSAMPLING = 4
+PILOT_SIZES = ("pilot_spacing", "pilot_guard", "pilot_length", "reference_symbols")
 
 
 class Group(NamedTuple):
@@ -34,6 +35,11 @@ STAGE_GROUPS = tuple(name for name, group in LINK_GROUPS.items() if group.base =
 
 def default_xi(settings: Mapping[str, Any]) -> float:
     return 1.0 if settings.get("modulator") else WAFT_XI
+
+
+def has_pilot_symbols(link: Mapping[str, Any]) -> bool:
+    """Whether a ``link`` section asks for them by name."""
+    return link.get("pilot", "auto") not in ("auto", "superimposed")
 
 
 def link_in_brief(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import ftnwaft as fw
 from ftnwaft.gpu import loading
 from ftnwaft.link.coding import layered
-from ftnwaft.link.coding.ldpc import _encoder
+from ftnwaft.link.coding.ldpc import encoder_for
 from ftnwaft.numerics.banded import Banded
 from ftnwaft.receivers.model import projection
 from ftnwaft.receivers.model.projection import Band
@@ -89,7 +89,7 @@ def test_messages_and_their_gradients_are_those_of_the_dense_equations(kernels, 
 @pytest.mark.parametrize(("rate", "symbols"), [(0.6, 24), (0.5, 700)][: 1 + (DEVICE == "cuda")])
 def test_the_decoder_follows_the_torch_definition(rate, symbols):
     code = fw.LdpcCode(rate).for_link(symbols, 2)
-    graph = _encoder(*code._size).graph
+    graph = encoder_for(*code._size).graph
     sent = 2.0 * code(torch.randint(2, (2, code.information_bits), generator=seeded())) - 1
     llr = torch.tensor([[6.0], [0.7]]) * sent + torch.randn(sent.shape, generator=seeded(1))
     odds = torch.ones(2, graph.bits)

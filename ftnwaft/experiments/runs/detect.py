@@ -13,6 +13,7 @@ from ftnwaft.experiments.settings.tree import Settings
 from ftnwaft.formats.stored.checkpoints import Checkpoint
 from ftnwaft.formats.stored.frames import FramesFile, write_versioned
 from ftnwaft.link.coding.ldpc import LdpcCode
+from ftnwaft.link.coding.transport_block import TransportBlock
 from ftnwaft.receivers.full import FullReceiver
 from ftnwaft.receivers.fused.host.receiver import Fused
 from ftnwaft.receivers.mismatch import explain_mismatch
@@ -54,8 +55,11 @@ def _report_checks(held: int, frames: int, code: LdpcCode) -> None:
     if held:
         print(f"The code's parity checks hold in {held} of {frames} frames; the array checks_hold says which.")
         return
+    cure = "code.rate must count any CRC among those bits"
+    if isinstance(code, TransportBlock):
+        cure = "check code.size, and that it was sent unscrambled"
     warnings.warn(
         f"No frame meets the code's parity checks, so the bits are wrong. Either the SNR is too low, or the code is "
-        f"not one of {code.information_bits} bits in {code.length}: code.rate must count any CRC among those bits.",
+        f"not one of {code.information_bits} bits in {code.length}: {cure}.",
         stacklevel=1,
     )

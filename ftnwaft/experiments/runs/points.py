@@ -95,7 +95,7 @@ def build_named_receiver(name: str, node: Settings, link: Link, checkpoint: Chec
 def _papr_reduction(settings: Settings) -> float:
     """Δ_PAPR at CCDF 1e-3, against the AFDM/Nyquist benchmark (α, ξ) = (1, 1)."""
     link = settings["link"] | chosen_settings(build_link(settings)) | {"antenna_correlation": 0.0}
-    if link.get("pilot") == "symbols":
+    if link["pilot"] != "superimposed":
         raise InputError(
             "adaptive_ibo compares waveforms with a superimposed pilot: set link.ibo_db or aclr_db instead."
         )

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ftnwaft.experiments.settings.tree import Settings, section
-from ftnwaft.schema.link_groups import STAGE_GROUPS, USUAL_OVERSAMPLING, WAFT_XI
+from ftnwaft.schema.link_groups import STAGE_GROUPS, USUAL_OVERSAMPLING, WAFT_XI, has_pilot_symbols
 
 _NARROW = 0.36  # up to this roll-off the usual oversampling shows the neighbouring channels
 
@@ -38,7 +38,11 @@ def left_open(settings: Mapping[str, Any]) -> Settings:
     shows_neighbours = is_fixed("rolloff", lambda rolloff: rolloff <= _NARROW) or not has(*STAGE_GROUPS)
     if link.get("oversampling") == USUAL_OVERSAMPLING and shows_neighbours and not is_fitted:
         link["oversampling"] = None
-    has_pilots = has("csi", "pilot") or link.get("pilot") == "symbols"
+    has_pilots = has("csi", "pilot") or has_pilot_symbols(link)
+    if link.get("pilot") == "superimposed" and not has_pilots:
+        link["pilot"] = "auto"
+    if section(settings, "csi").get("estimator") == "joint" and link.get("pilot") not in (None, "auto"):
+        result["csi"] = settings["csi"] | {"estimator": "auto"}
     if link.get("pilot_power") is None and not has_pilots:
         link["pilot_power"] = "auto"
     limits_aclr = settings.get("aclr_db") is not None or section(settings, "waveform").get("min_aclr_db") is not None

@@ -52,7 +52,9 @@ class Checkpoint:
         trained_with = csi and csi.get("estimator", "joint")
         if isinstance(trained_with, dict):
             trained_with = str(trained_with.get("_target_") or "").rpartition(".")[2]
-        if getattr(receiver, "calibrated", False) and link.csi and link.csi.estimator_name != trained_with:
+        # Between passes an estimator hands over a channel as if it were the true one.
+        met = {"auto": ("joint", "slot"), "joint": ("joint",)}.get(trained_with or "", (trained_with or "slot",))
+        if getattr(receiver, "calibrated", False) and link.csi and link.csi.estimator_name not in met:
             known = f"csi.estimator={trained_with}" if trained_with else "the true channel"
             warnings.warn(
                 f"{self.path.name} was trained with {known}, and may fail badly with this estimate. "
@@ -128,7 +130,7 @@ def read_checkpoint(name: str | Path, trust: Collection[str] = ()) -> Checkpoint
         raise InputError(f"{path} is damaged: its waveform is not a set of numbers.")
     return Checkpoint(
         path,
-        settings | {"link": link_defaults() | settings["link"] | waveform},
+        settings | {"link": link_defaults() | {"pilot": "superimposed"} | settings["link"] | waveform},
         settings,
         migrated_weights(weights, settings),
         resumable="optimizer_states" in content,

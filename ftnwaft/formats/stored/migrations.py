@@ -33,6 +33,8 @@ _NEW_DEFAULTS = {  # the old one, and today's
     "link.xi": (0.9, None),
     "link.oversampling": (4, None),
     "link.pilot_power": (None, "auto"),
+    "link.pilot": ("superimposed", "auto"),
+    "csi.estimator": ("joint", "auto"),
     "link.bussgang": ("gaussian", "auto"),
     "aclr_method": ("total", "adjacent"),
 }
@@ -63,7 +65,11 @@ def migrated_transmission(settings: Mapping[str, Any], algorithms: int) -> dict[
     result = migrated(settings)
     if algorithms > 1:
         return result
+    if isinstance(link := result.get("link"), Mapping):
+        result["link"] = {**link, "pilot": "textbook" if link.get("pilot") == "symbols" else "superimposed"}
     for name, node in list(result.items()):
+        if name == "csi" and isinstance(node, Mapping) and node.get("estimator") == "joint":
+            result[name] = {**node, "estimator": "auto"}
         if _class_of(node) == "LdpcCode":
             result[name] = {"crc_bits": 0} | node
         if _class_of(node) == "TableAmplifier":
@@ -118,10 +124,10 @@ def is_earlier_default(key: str, stored: Any, given: Any) -> bool:
 
 def with_defaults_of(stored: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
     """What the command that gives these ``settings`` gave in the release that ``stored`` a run."""
-    result = {**settings, "link": dict(settings["link"])}
+    result = {name: dict(node) if name in ("link", "csi") else node for name, node in settings.items()}
     for key in _NEW_DEFAULTS:
-        name = key.removeprefix("link.")
-        old, new = (stored, result) if name == key else (stored.get("link", {}), result["link"])
+        section, _, name = key.rpartition(".")
+        old, new = (stored.get(section) or {}, result.get(section) or {}) if section else (stored, result)
         if name in old and name in new and is_earlier_default(key, old[name], new[name]):
             new[name] = old[name]
     return result
@@ -139,6 +145,8 @@ def changed_since_training(settings: Mapping[str, Any], algorithms: int) -> list
         if kind in ("Ep", "PaIcMlmp", "Mp") and off_the_papers_link and not is_revised:
             changes.append("the receiver on other waveforms than the paper's")
         if kind == "EstimatedCsi" and (node.get("estimator") == "dense" or not is_revised):
+            changes.append("the channel estimator")
+        if kind == "EstimatedCsi" and "symbols" in [one.get("pilot") for _, one in nodes]:
             changes.append("the channel estimator")
         if kind == "LearnedAmplifier" and not is_revised:
             changes.append("the learning of the amplifier")

@@ -37,6 +37,9 @@ def trained_ranges(settings: Mapping[str, Any]) -> Ranges:
             chosen = {"xi": default_xi({**settings, **result})}
             for name, value in ({"pilot": "superimposed"} | settings["link"]).items():
                 given = result.get(name, value)
+                if name == "pilot":
+                    found["link.pilot", ""] += _pilots_of(given, bool(result.get("csi", settings.get("csi"))))
+                    continue
                 found[f"link.{name}", ""].append(chosen.get(name) if given is None else given)
             for part in _PARTS:
                 node = dict(result.get(part, settings.get(part)) or {})
@@ -53,13 +56,20 @@ def trained_ranges(settings: Mapping[str, Any]) -> Ranges:
     return found
 
 
+def _pilots_of(given: str, estimates: bool) -> list[str]:
+    if given == "auto":
+        return ["superimposed", "symbols"] if estimates else ["superimposed"]
+    return [given if given == "superimposed" else "symbols"]
+
+
 def outside(ranges: Ranges, link: Link, snrs_db: Sequence[float] = (), with_channel: bool = True) -> list[str]:
     """For each of the link's settings that training never met, words such as ``link.n=64 (only 128 to 512)``."""
     facts = [*_link_facts(link, ranges), *((("snr_db", ""), snr_db) for snr_db in sorted(snrs_db))]
     for stage in link.stages:
         facts += _part_facts("stage", stage, ranges)
-    for part in _PARTS:
-        facts += _part_facts(part, getattr(link, part), ranges) if part != "channel" or with_channel else []
+    for name in _PARTS:
+        part = link.modulator.core if name == "modulator" else getattr(link, name)
+        facts += _part_facts(name, part, ranges) if name != "channel" or with_channel else []
     unmet = defaultdict(list)
     for key, value in facts:
         if ranges.get(key) and not _covers(ranges[key], value):
@@ -70,16 +80,16 @@ def outside(ranges: Ranges, link: Link, snrs_db: Sequence[float] = (), with_chan
 def _link_facts(link: Link, ranges: Ranges) -> Iterator[tuple[tuple[str, str], Any]]:
     """A value that the link would also take by itself is given as null, where training left it so."""
     pulses = link.pulses
-    waft = link.modulator
+    waft = link.modulator.core
     values = {"n": link.n, "qam": link.constellation.order, "ibo_db": link.ibo_db, "isi_taps": link.isi_taps}
     values |= {"xi": pulses.xi, "rolloff": pulses.rolloff, "oversampling": pulses.oversampling, "span": pulses.span}
     values |= {"antennas": link.antennas, "antenna_correlation": link.antenna_correlation}
     values |= {} if link.csi else {"pilot_power": link.pilot_power}  # with csi, it may have been chosen by a rule
     values |= {"alpha": waft.alpha, "beta": waft.beta} if isinstance(waft, Waft) else {}
-    unset = {"isi_taps": pulses.span, "pilot_power": 0, "beta": 7 / (2 * link.n)}
+    unset = {"isi_taps": pulses.span, "pilot_power": 0, "beta": 7 / (2 * waft.n)}
     width = (_plain(pulses.xi) or 1) * (1 + pulses.rolloff)
     unset["oversampling"] = suitable_oversampling(link.amplifier, width, has_stages=len(link.stages) > 0)
-    yield ("link.pilot", ""), "symbols" if waft.pilot_layout else "superimposed"
+    yield ("link.pilot", ""), "symbols" if link.modulator.pilot_layout else "superimposed"
     for name, given in values.items():
         key = (f"link.{name}", "")
         value = _plain(given)

@@ -51,7 +51,9 @@ class LdpcCode(nn.Module):
             bits_per_symbol: log₂M: 2, 4, 6 or 8.
         """
         if self.rate < _LEAST_RATE:
-            raise InputError(f"code.rate={self.rate} is not allowed: use {_LEAST_RATE} or more, or code=transport_block.")
+            raise InputError(
+                f"code.rate={self.rate} is not allowed: use {_LEAST_RATE} or more, or code=transport_block."
+            )
         sized = copy.copy(self)
         length = n * bits_per_symbol
         count = min(max(round(self.rate * length), -(-length // 5)), length * 95 // 100)
@@ -61,7 +63,9 @@ class LdpcCode(nn.Module):
         problem = f"code.rate={self.rate} puts {count} information bits in {length} coded ones"
         if not _LEAST_INFORMATION_BITS <= count <= MOST_INFORMATION_BITS:
             sizes = f"{_LEAST_INFORMATION_BITS} to {MOST_INFORMATION_BITS}"
-            raise InputError(f"{problem}; the 5G code takes {sizes}. Change link.n or the rate, or use code=transport_block.")
+            raise InputError(
+                f"{problem}; the 5G code takes {sizes}. Change link.n or the rate, or use code=transport_block."
+            )
         if sized.base_graph == 2 and count > MOST_BITS_OF_GRAPH_2:
             raise InputError(f"{problem}, which one codeword cannot do. Raise it, or use code=transport_block.")
         if self.rate > SAFE_RATE and sized.decode(torch.full((1, length), -CERTAIN, device="cpu")).max() > -1:

@@ -32,7 +32,7 @@ class TannerGraph:
     layer_starts: NDArray[np.int64]  # [layers + 1], into the edges
     columns: NDArray[np.int64]  # [edges]
     shifts: NDArray[np.int64]  # [edges]
-    sent: NDArray[np.int64]  # the bit that each place of the interleaved codeword carries; at low rates, several carry one
+    sent: NDArray[np.int64]  # the bit that each place of the interleaved codeword carries; low rates repeat some
     fillers: slice  # known zeros, which follow the information bits
 
     @property

@@ -111,7 +111,9 @@ class TransportBlock(LdpcCode):
         segments = with_crc(segments, CRC24B) if self.segments > 1 else segments
         encoders, counts = zip(*self._encoders(), strict=True)
         parts = zip(encoders, segments.split(counts, 1), strict=True)
-        return torch.cat([encode(part.flatten(0, 1)).unflatten(0, part.shape[:2]).flatten(1) for encode, part in parts], 1)
+        return torch.cat(
+            [encode(part.flatten(0, 1)).unflatten(0, part.shape[:2]).flatten(1) for encode, part in parts], 1
+        )
 
     def _with_its_crc(self, llr: Tensor) -> Tensor:
         kept = self._checked_bits // self.segments

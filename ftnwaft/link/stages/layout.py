@@ -20,6 +20,8 @@ class Layout:
         within = torch.arange(-guard.prefix, size + guard.suffix, device=device)
         block = torch.arange(modulator.blocks, device=device)[:, None]
         self.n = modulator.n
+        self.blocks = modulator.blocks
+        self._within = slice(guard.prefix, guard.prefix + size)
         self.occupied = modulator.blocks * len(within)
         self.length = fast_fft_length(self.occupied)
         silence = (0, self.length - self.occupied)
@@ -43,7 +45,17 @@ class Layout:
 
     def embed(self, recorded: Tensor) -> Tensor:
         """``[..., N]`` in its places, with zeros in the guards."""
-        return recorded.new_zeros(*recorded.shape[:-1], self.length).index_copy(-1, self.recorded, recorded)
+        embedded = recorded.new_zeros(*recorded.shape[:-1], self.length)
+        self._blocks_in(embedded).copy_(recorded.unflatten(-1, (self.blocks, -1)))
+        return embedded
+
+    def without_guards(self, embedded: Tensor) -> Tensor:
+        """The inverse of :meth:`embed`."""
+        return self._blocks_in(embedded).flatten(-2)
+
+    def _blocks_in(self, embedded: Tensor) -> Tensor:
+        """A view, which is copied far faster than its samples are picked by index."""
+        return torch.unflatten(embedded[..., : self.occupied], -1, (self.blocks, -1))[..., self._within]
 
 
 def recorded_places(modulator: Modulator, guard: Guard, device: torch.device) -> Tensor:

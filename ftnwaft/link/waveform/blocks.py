@@ -26,7 +26,7 @@ def in_blocks(modulator: Modulator, n: int, blocks: int) -> Modulator:
     if blocks == 1:
         return modulator
     if isinstance(modulator, Ofdm | Otfs):
-        return (modulator if modulator.n == n else Modulator.resized(modulator, n)).in_blocks(blocks)  # type: ignore[attr-defined,no-any-return]
+        return modulator.in_blocks(n, blocks)
     return Blockwise(modulator if modulator.n == size else modulator.resized(size), blocks)
 
 

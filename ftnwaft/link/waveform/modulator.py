@@ -16,6 +16,9 @@ from ftnwaft.numerics.module_state import module_state
 from ftnwaft.numerics.tensors import reverse
 from ftnwaft.schema.limits import checked
 
+SINGLE_CARRIER = 0.5
+"""A waveform counts as one if it sends more than this share of a symbol's power at one instant."""
+
 
 class Branch(NamedTuple):
     """One term B_k of a modulator W = Σ B_k, with B_kᴴ·B_k = ``power``·I."""

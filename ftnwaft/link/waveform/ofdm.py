@@ -41,10 +41,10 @@ class Ofdm(FourierModulator):
         self.symbol_count = symbols * self.used
         self.is_cyclic = symbols == 1
 
-    def in_blocks(self, blocks: int) -> Self:
+    def in_blocks(self, n: int, blocks: int) -> Self:
         if self.blocks not in (1, blocks):
             raise InputError(f"link.blocks={blocks} and modulator.symbols={self.blocks} mean the same: set only one.")
-        return type(self)(self.n, blocks, self.empty)
+        return type(self)(n, blocks, self.empty)
 
     def resized(self, n: int) -> Self:
         return type(self)(n, self.blocks, self.empty)

@@ -29,11 +29,11 @@ class Otfs(FourierModulator):
             raise InputError(f"modulator.doppler_bins={doppler_bins} must divide link.n={n}.")
         self.delay_bins = n // self.doppler_bins
 
-    def in_blocks(self, blocks: int) -> Self:
+    def in_blocks(self, n: int, blocks: int) -> Self:
         """It spreads over the whole slot. Unless K is set, each block is one run of the M delay bins."""
         if not self._chooses_bins and self.doppler_bins % blocks:
             raise InputError(f"modulator.doppler_bins={self.doppler_bins} must be a multiple of link.blocks={blocks}.")
-        return self._with(self.n, blocks if self._chooses_bins else self.doppler_bins, blocks)
+        return self._with(n, blocks if self._chooses_bins else self.doppler_bins, blocks)
 
     def resized(self, n: int) -> Self:
         return self._with(n, self.doppler_bins, self.blocks)

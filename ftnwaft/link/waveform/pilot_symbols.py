@@ -42,6 +42,7 @@ class PilotSize(NamedTuple):
     guard: Sequence[int] | None
     length: int | None = None  # of a run
     reference_symbols: int | None = None  # in NR's slot
+    qam: int = 4  # of the data
 
     @property
     def looks(self) -> int:
@@ -119,7 +120,7 @@ def reference_symbols(blocks: int, used: int, wanted: PilotSize) -> PilotSymbols
         )
     spacing = min(blocks, wanted.spacing_or(max(2, blocks // wanted.looks)))
     taken = torch.arange(blocks, device="cpu") % spacing == (blocks - 1) % spacing // 2
-    return _on_cells(taken.repeat_interleave(used), zadoff_chu(used).repeat(int(taken.sum())))
+    return _on_cells(taken.repeat_interleave(used), _zadoff_chu(used).repeat(int(taken.sum())))
 
 
 def nr_reference_symbols(blocks: int, used: int, wanted: PilotSize) -> PilotSymbols:
@@ -133,11 +134,11 @@ def nr_reference_symbols(blocks: int, used: int, wanted: PilotSize) -> PilotSymb
     taken = torch.zeros(blocks, dtype=torch.bool, device="cpu")
     taken[list(patterns[count - 1])] = True
     from_edge = (torch.arange(used, device="cpu") + used // 2) % used
-    sequence = zadoff_chu((used + 1) // 2)[from_edge // 2] * (from_edge % 2 == 0)
+    sequence = _zadoff_chu((used + 1) // 2)[from_edge // 2] * (from_edge % 2 == 0)
     return _on_cells(taken.repeat_interleave(used), sequence.repeat(count))
 
 
-def zadoff_chu(length: int) -> Tensor:
+def _zadoff_chu(length: int) -> Tensor:
     index = torch.arange(length, dtype=torch.float64, device="cpu")
     return phasor(-index * (index + length % 2) / (2 * length))
 

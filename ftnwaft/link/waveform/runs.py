@@ -8,11 +8,13 @@ from torch import Tensor
 
 from ftnwaft.errors import InputError
 from ftnwaft.link.waveform.blocks import Blockwise
+from ftnwaft.link.waveform.constellation import Qam
 from ftnwaft.link.waveform.footprint import Footprint
-from ftnwaft.link.waveform.modulator import Branch, Modulator, Transform
+from ftnwaft.link.waveform.modulator import SINGLE_CARRIER, Branch, Modulator, Transform
 from ftnwaft.link.waveform.otfs import Otfs
-from ftnwaft.link.waveform.pilot_symbols import PilotSize, PilotSymbols, zadoff_chu
-from ftnwaft.numerics.tensors import resident
+from ftnwaft.link.waveform.pilot_symbols import PilotSize, PilotSymbols
+from ftnwaft.link.waveform.pilots import known_bytes, known_sequence
+from ftnwaft.numerics.tensors import as_number, mean_power, resident
 
 _CLEAN_SAMPLES = 1.0  # that no data reach, for each degree of freedom of the channel
 _LEAST_SAMPLES = 24  # in a frame, for its phase and its noise
@@ -33,11 +35,14 @@ def with_runs(modulator: Modulator, wanted: PilotSize) -> Modulator:
         )
     # In a frame of one block they reach its ends, and the guard then joins the last run to the first.
     ends = blocks == 1 and count > 2
-    starts = [run * (size - length) // (count - 1) if ends else (2 * run + 1) * size // (2 * count) - length // 2 for run in range(count)]
+    starts = [
+        run * (size - length) // (count - 1) if ends else (2 * run + 1) * size // (2 * count) - length // 2
+        for run in range(count)
+    ]
     taken = torch.zeros(size, dtype=torch.bool, device="cpu")
     for start in starts:
         taken[start : start + length] = True
-    values = _sequences(blocks * count, length)
+    values = _sequences(blocks * count, length, modulator, wanted.qam)
     pilots = _layout(taken.repeat(blocks), values)
     if not isinstance(modulator, Blockwise):
         return WithRuns(modulator.resized(len(pilots.data)), pilots)
@@ -58,10 +63,17 @@ def _sized(modulator: Modulator, wanted: PilotSize) -> tuple[int, int]:
     return count, -(-length // step) * step  # OTFS gives up whole delay bins
 
 
-def _sequences(runs: int, length: int) -> Tensor:
-    """Chirps that sweep the band once, each from another frequency: data disturb the start of a run the most."""
-    golden = (math.sqrt(5) - 1) / 2
-    return torch.stack([zadoff_chu(length).roll(round(run * golden * length)) for run in range(runs)])
+def _sequences(runs: int, length: int, modulator: Modulator, qam: int) -> Tensor:
+    """With the envelope of the data, so that the amplifier gives both one gain, and the PAPR stays as it is."""
+    like = torch.zeros(0, dtype=torch.complex128, device="cpu")
+    if as_number(modulator.operator(like).concentration) <= SINGLE_CARRIER:
+        flat: Tensor = torch.fft.ifft(known_sequence("runs", runs * length, like).view(runs, -1))
+        return flat
+    with torch.device("cpu"):
+        constellation = Qam(qam).double()
+        known = torch.tensor(list(known_bytes("runs", runs * length * constellation.bits_per_symbol)))
+        symbols: Tensor = constellation(known.view(runs, -1) % 2)
+    return symbols * mean_power(symbols).rsqrt()
 
 
 def _layout(taken: Tensor, values: Tensor) -> PilotSymbols:

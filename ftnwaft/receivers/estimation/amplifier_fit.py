@@ -1,13 +1,12 @@
 """Fitting the weights of the amplifier's terms, and with a known channel its linear gain."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from ftnwaft.numerics.tensors import Scalar, mean_power, power
-from ftnwaft.receivers.estimation.slot_cells import SlotCells
-from ftnwaft.receivers.estimation.tiles import Tiles
 from ftnwaft.receivers.model.amplifier_terms import IN_BAND, LINEAR, TERMS
 from ftnwaft.receivers.model.least_squares import solve_regularised
 from ftnwaft.receivers.model.messages import Gaussian
@@ -16,6 +15,14 @@ from ftnwaft.receivers.model.transmitter import LearnedTransmitter, Taps
 
 _LINEAR_BESIDE_A_FIT = 2e-5  # the prior variance of linear memory, where the channel's estimate can take it up
 MOST_GAIN_STEPS = 1.5  # of EM, taken at once; with more, a detector that extrapolates makes the gain swing
+
+
+class Cells(Protocol):
+    """A unitary way to cut rows into cells that are weighted apart."""
+
+    def split(self, rows: Tensor, /) -> Tensor: ...
+
+    def join(self, cells: Tensor, /) -> Tensor: ...
 
 
 def term_precision(variances: Tensor, beside_a_fit: bool) -> Tensor:
@@ -27,7 +34,7 @@ def fit_amplifier_terms(
     transmitter: LearnedTransmitter,
     terms: Tensor,
     channel: Taps,
-    tiles: Tiles | SlotCells,
+    tiles: Cells,
     error: Tensor,
     weights: Tensor,
     information: Tensor,

@@ -13,7 +13,6 @@ from torch import Tensor
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.numerics.tensors import Scalar, constant, phasor, power, resident, smoothed, whole_numbers
 from ftnwaft.receivers.estimation.doppler_spectra import DopplerSpectra, for_each_delay, tones_within
-from ftnwaft.receivers.estimation.pilot_cells import PilotCells
 from ftnwaft.receivers.estimation.tiles import Tiles
 from ftnwaft.receivers.model.fitted_taps import FittedTaps
 from ftnwaft.receivers.model.transmitter import TransmitterModel
@@ -26,21 +25,12 @@ NEIGHBOURS = (1, 2, 3, 4, 3, 2, 1)  # weights over half symbols: a fractional pa
 LEAKAGE = 1e-3  # of the signal's power, put outside its band by the amplifier; it also keeps the inverse tame
 
 
-class PilotEvidence(NamedTuple):
-    """What the cells of pilot symbols say besides."""
-
-    pilots: PilotCells
-    weight: Tensor  # one over the disturbance in those cells, [B, 1]
-    information: Tensor  # on each basis function, were that of power 1: [B, Q]
-
-
 class Evidence(NamedTuple):
     """What the samples say of the channel, tile by tile: ``[B, times, frequencies]``."""
 
     weights: Tensor  # one over the disturbance
     slope: Tensor  # of the log-likelihood of the disturbance's own power, against H(t, f)
     curvature: Tensor  # the same likelihood's Fisher information
-    heard: PilotEvidence | None = None
 
 
 class ChannelFit:
@@ -117,27 +107,24 @@ class ChannelFit:
     def arrival(self, weights: Tensor, signals: Tensor) -> Tensor:
         return ((weights @ signals) * self.basis).sum(1)
 
-    def update(self, signals: Tensor, error: Tensor, known: Tensor, evidence: Evidence, steps: int) -> Tensor:
+    def update(self, signals: Tensor, error: Tensor, known: Tensor, evidence: Evidence) -> Tensor:
         """A Newton step by a few conjugate gradients, for ``signals`` of the power ``known``.
 
         It returns what is left of ``error``, which is in tiles.
         """
         tiles = self.tiles
         at_tiles = self.basis[:, self.tiles.times]
-        heard = evidence.heard
 
         def gathered(samples: Tensor, on_tiles: Tensor) -> Tensor:
             weighted = tiles.join(evidence.weights * samples)
-            if heard:
-                weighted = weighted + heard.pilots.spread(heard.weight * heard.pilots.heard(tiles.join(samples)))
             direct = (weighted.conj().unsqueeze(1) * self.basis) @ signals.mT
             return direct.conj() + (at_tiles @ (on_tiles * tiles.samples)) @ self.steering.mH
 
-        preconditioned = self._preconditioner(known.unsqueeze(-1) * evidence.weights + evidence.curvature, heard)
+        preconditioned = self._preconditioner(known.unsqueeze(-1) * evidence.weights + evidence.curvature)
         residual = gathered(error, evidence.slope) - self._held(self.weights)
         direction = torch.zeros_like(residual)
         energy = torch.ones_like(self.powers[..., :1])
-        for step in range(steps):
+        for step in range(CG_STEPS):
             descent = preconditioned(residual)
             energy, previous = _inner(residual, descent), energy
             direction = descent + energy / (previous + 1e-20) * direction
@@ -146,13 +133,11 @@ class ChannelFit:
             bend = (evidence.weights * power(change) + evidence.curvature * tiles.samples * power(response)).sum(
                 (1, 2), keepdim=True
             )
-            if heard:
-                bend = bend + (heard.weight * power(heard.pilots.heard(tiles.join(change)))).sum(-1)[:, None, None]
             held = self._held(direction)
             length = energy / (bend + _inner(direction, held) + 1e-20)
             self.weights = self.weights + length * direction
             error = error - length * change
-            if step < steps - 1:
+            if step < CG_STEPS - 1:
                 residual = residual - length * (gathered(change, evidence.curvature * response) + held)
         return error
 
@@ -180,13 +165,13 @@ class ChannelFit:
         """The prior's precision times these weights."""
         return (for_each_delay(self.spectra.precision, weights) if self.spectra else weights) / self.powers
 
-    def _preconditioner(self, information: Tensor, heard: PilotEvidence | None) -> Callable[[Tensor], Tensor]:
+    def _preconditioner(self, information: Tensor) -> Callable[[Tensor], Tensor]:
         """A product with nearly the weights' covariance. It also sets the counts and the error's power.
 
         The samples couple the delays of each basis function, and a Doppler spectrum the basis functions of each delay.
         So the covariance that holds for scatter is reshaped, delay by delay, to that for the learned spectrum.
         """
-        covariance, left = self._covariance(information, heard)
+        covariance, left = self._covariance(information)
 
         def across_delays(residual: Tensor) -> Tensor:
             return (covariance @ residual.unsqueeze(-1)).squeeze(-1)
@@ -210,7 +195,7 @@ class ChannelFit:
         self.error_power = ((covariance * self.overlap).real.sum((-2, -1)) @ self.shares).unsqueeze(-1).clamp_min(0)
 
     @torch.no_grad()
-    def _covariance(self, information: Tensor, heard: PilotEvidence | None) -> tuple[Tensor, Tensor]:
+    def _covariance(self, information: Tensor) -> tuple[Tensor, Tensor]:
         """Nearly that of the weights if all delays hold scatter, ``[B, Q, D, D]``, and its diagonal over the prior's.
 
         The signal is close to white and the b_q are orthogonal, so the Gram matrix is close to one D × D block for
@@ -222,8 +207,6 @@ class ChannelFit:
         spread = self.powers.sqrt()
         outer = (spread.mT * spread).unsqueeze(1)
         scaled = (gram + LEAKAGE * by_frequency.sum(-1, keepdim=True) * identity).unsqueeze(1) * outer
-        if heard:
-            scaled = scaled + heard.information[..., None, None] * (self.overlap.conj() + LEAKAGE * identity) * outer
         inverse: Tensor = torch.linalg.inv_ex(scaled * self.shares[:, None, None] + identity).inverse
         return inverse * outer, inverse.diagonal(0, -2, -1).real
 

@@ -1,12 +1,18 @@
 """Which estimator a link's settings call for."""
 
+from collections.abc import Callable
+
 from ftnwaft.errors import InputError
 from ftnwaft.receivers.estimation.interface import Batch, Estimator
 from ftnwaft.receivers.estimation.joint import JointEstimator
 from ftnwaft.receivers.estimation.slot import SlotEstimator
-from ftnwaft.receivers.estimation.textbook import TextbookEstimator
+from ftnwaft.receivers.estimation.textbook import textbook_estimator
 
-_SHIPPED = {"joint": JointEstimator, "slot": SlotEstimator, "textbook": TextbookEstimator}
+_SHIPPED: dict[str, Callable[[Batch], Estimator]] = {
+    "joint": JointEstimator,
+    "slot": SlotEstimator,
+    "textbook": textbook_estimator,
+}
 
 
 def estimator_for(batch: Batch) -> Estimator:

@@ -60,6 +60,7 @@ class Estimator:
     """
 
     uses_symbols = True
+    between_passes = False
     ends_when_still = False  # whether it has converged once the symbols have, so that a detector may stop there
     factors: Mapping[str, float] = {}  # on the ranges of its per-layer values
     absorbed: Tensor | None = None  # what it took out of the samples by matching the symbols' errors
@@ -76,7 +77,7 @@ class Estimator:
     @property
     def follows_layers(self) -> bool:
         """Whether a layered detector asks it again after each layer."""
-        return self.uses_symbols
+        return self.uses_symbols and not self.between_passes
 
     def estimate(self, belief: Gaussian, last: Estimate | None) -> Estimate:
         """A new estimate. It is called before each pass, and between a detector's layers or turns.

@@ -24,10 +24,9 @@ from ftnwaft.receivers.estimation.amplifier_fit import (
     gain_change,
     gain_from_moments,
 )
-from ftnwaft.receivers.estimation.channel_fit import CG_STEPS, ChannelFit, Evidence, PilotEvidence
+from ftnwaft.receivers.estimation.channel_fit import ChannelFit, Evidence
 from ftnwaft.receivers.estimation.faded_symbols import local_cavity, power_on_tiles, uneven_variance
 from ftnwaft.receivers.estimation.interface import Batch, Estimate, Estimator
-from ftnwaft.receivers.estimation.pilot_cells import PilotCells
 from ftnwaft.receivers.estimation.tiles import Tiles
 from ftnwaft.receivers.model.gains import even_frequencies, local_gain
 from ftnwaft.receivers.model.messages import Beliefs, Gaussian, cavity
@@ -42,7 +41,6 @@ MEASURED_LAGS = 3  # times the longest delay: the spectrum's detail that is kept
 MEASURED_FLOOR = 0.01  # of the received power
 MAX_LEVERAGE = 0.6
 _BAND_PROBES = 64  # sets of symbols that measure which tiles carry data, once a batch
-_FIRST_STEPS_ON_PILOT_CELLS = 12  # pilots at a few instants couple the basis functions, which the preconditioner omits
 FIRST_NOISE = 0.1  # of the received power
 _STEADY_PILOT = 4.5  # its energy over that of a symbol, for each degree of freedom of the channel
 LEAST_NOISE_SHARE = 0.003  # of the residual: below that, noise cannot be told from the unknown symbols
@@ -74,11 +72,10 @@ class _Residual(NamedTuple):
     weights: Tensor  # one over the disturbance
     gain: Tensor  # |H|²
     fitted: Tensor  # how many weights the samples determine
-    from_data: Tensor
 
 
 class JointEstimator(Estimator):
-    """It fits the channel within the batch's bounds, or is told it and learns only the amplifier."""
+    """It fits the channel under a superimposed pilot, or is told it and learns only the amplifier."""
 
     ends_when_still = True
 
@@ -121,11 +118,9 @@ class JointEstimator(Estimator):
         nearest = torch.arange(self.tiles.size, device=level.device) * transmitter.block // self.tiles.size
         self.band: Scalar = 1.0 if occupied is None else occupied[nearest].to(level.dtype)
         """Which of the tiles carry symbols."""
-        self.pilots: PilotCells | None = None
         if transmitter.pilot_symbols:
             every = torch.ones_like(transmitter.no_symbols(level[:1]).real)
             self.band = power_on_tiles(transmitter, self.tiles, every, _BAND_PROBES) / self.tiles.samples
-            self.pilots = PilotCells(transmitter, bounds) if bounds else None
         self.unknown_band = self.band
         """Where the symbols' variance lies, over its mean."""
         self.goes_on = batch.last is not None
@@ -143,11 +138,10 @@ class JointEstimator(Estimator):
         measured = self.measured_spectrum()
         if not self.goes_on:
             self.fit.expect(tuning.delay_decay)
-        steps = _FIRST_STEPS_ON_PILOT_CELLS if self.pilots else CG_STEPS
         for update in range(self.first_update, FIRST_UPDATES):
             # Until the channel's scale is found, the amplifier's terms would try to stand in for it.
             with_amplifier = update >= FIRST_UPDATES // 2
-            self._update(belief, belief, tuning, with_amplifier, measured if update < MEASURED_UPDATES else None, steps)
+            self._update(belief, belief, tuning, with_amplifier, measured if update < MEASURED_UPDATES else None)
 
     def refine(self, beliefs: Beliefs, values: Values) -> None:
         tuning = tuning_of(values, self.factors)
@@ -239,7 +233,6 @@ class JointEstimator(Estimator):
         tuning: Tuning,
         with_amplifier: bool,
         measured: Tensor | None = None,
-        steps: int = CG_STEPS,
     ) -> None:
         """``symbols`` must owe nothing to this frame's noise. The distortion is rebuilt from the ``posterior``.
 
@@ -248,7 +241,7 @@ class JointEstimator(Estimator):
         tuning = Tuning(*map(self._by_row, tuning))
         sent = self._rebuild(symbols, posterior)
         if self.fit:
-            residual = self._fit_channel(self.fit, sent, tuning, measured, steps)
+            residual = self._fit_channel(self.fit, sent, tuning, measured)
         else:
             residual = self._through_known_channel(sent)
         if with_amplifier and sent.terms is not None:
@@ -280,7 +273,7 @@ class JointEstimator(Estimator):
         error = self.tiles.split(self.samples * self.level.rsqrt() - arrived)
         gain = self.known_gain * _tiled(power(self.gain))
         weights, _ = self._weigh_tiles(error, self._through(sent.unknown_power, gain, 0.0) + _tiled(self.noise))
-        return _Residual(error, weights, gain, torch.zeros_like(sent.known_power), torch.ones_like(sent.known_power))
+        return _Residual(error, weights, gain, torch.zeros_like(sent.known_power))
 
     def _weigh_tiles(self, error: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
         """One over each tile's disturbance, and the power of its ``error`` over the ``expected`` one."""
@@ -296,9 +289,7 @@ class JointEstimator(Estimator):
     def _mean(self, values: Tensor) -> Tensor:
         return _tiled(self.tiles.total(values) / self.tiles.n + 1e-6)
 
-    def _fit_channel(
-        self, fit: ChannelFit, sent: _Sent, tuning: Tuning, measured: Tensor | None, steps: int
-    ) -> _Residual:
+    def _fit_channel(self, fit: ChannelFit, sent: _Sent, tuning: Tuning, measured: Tensor | None) -> _Residual:
         """A Newton step on the likelihood of the samples, and of their power's pattern over the tiles."""
         signals = fit.signals(self.transmitter.filtered(sent.output, fit.phases == 2))
         response = fit.on_tiles(fit.weights)
@@ -317,22 +308,15 @@ class JointEstimator(Estimator):
             surprise = surprise / (self._mean(surprise * signal) / self._mean(signal)) ** LEVELLING
         pull = _tiled(tuning.pattern_weight * self.pilot_strength) * share
         slope = pull * (surprise.clamp_max(MAX_SURPRISE) - 1) * response
-        heard = self._heard(gain, fit.error_power, sent.symbol_variance, sent.distortion_left)
-        evidence = Evidence(weights, slope, CURVATURE * pull * share * gain, heard)
-        error = fit.update(signals, error, sent.known_power, evidence, steps)
-        from_data = self._learn_prior(fit, sent, evidence, tuning)
-        return _Residual(error, weights, power(fit.on_tiles(fit.weights)), fit.fitted, from_data)
+        evidence = Evidence(weights, slope, CURVATURE * pull * share * gain)
+        error = fit.update(signals, error, sent.known_power, evidence)
+        self._learn_prior(fit, sent, evidence, tuning)
+        return _Residual(error, weights, power(fit.on_tiles(fit.weights)), fit.fitted)
 
-    def _learn_prior(self, fit: ChannelFit, sent: _Sent, evidence: Evidence, tuning: Tuning) -> Tensor:
-        """It returns the share of what is known of the channel that comes from data, and not from pilot symbols."""
+    def _learn_prior(self, fit: ChannelFit, sent: _Sent, evidence: Evidence, tuning: Tuning) -> None:
         weakest_seen = 1 / (self.tiles.total(evidence.weights) * sent.known_power + 1e-6)
-        from_data = torch.ones_like(sent.known_power)
-        if evidence.heard:
-            from_data = 1 / (1 + weakest_seen * evidence.heard.information[:, :1])
-            weakest_seen = weakest_seen * from_data
         pooling = (tuning.delay_pooling * (sent.symbol_variance + 1e-9).sqrt()).clamp_max(1)
         fit.learn_prior(pooling, tuning.power_floor * weakest_seen, tuning.delay_decay)
-        return from_data
 
     def _fit_amplifier(self, terms: Tensor, residual: _Residual, tuning: Tuning) -> _Residual:
         assert isinstance(self.transmitter, LearnedTransmitter)
@@ -367,16 +351,8 @@ class JointEstimator(Estimator):
 
     def _restore_absorbed(self, residual: _Residual) -> None:
         """A residual is 1 − leverage of what it would be, had its own sample been left out of the fit."""
-        leverage = (residual.fitted * residual.from_data / self.tiles.n).detach().clamp_max(MAX_LEVERAGE)
+        leverage = (residual.fitted / self.tiles.n).detach().clamp_max(MAX_LEVERAGE)
         self.absorbed = self.tiles.join(residual.error) * (self.level.sqrt() * leverage / (1 - leverage))
-
-    def _heard(self, gain: Tensor, error_power: Tensor, variance: Tensor, left: Tensor) -> PilotEvidence | None:
-        if self.pilots is None:
-            return None
-        unknown = variance * self.pilots.leakage + self.transmitter.distortion_ratio * left
-        stray = unknown * self.tiles.total(gain + _tiled(error_power)) / self.tiles.n
-        weight = 1 / (self.noise + stray)
-        return PilotEvidence(self.pilots, weight, weight * self.pilots.energies)
 
     def _through(self, unknown: Tensor, gain: Tensor, error_power: Scalar) -> Tensor:
         """The power in each tile of an ``unknown`` signal, for a channel of this ``gain`` and error power."""

@@ -1,9 +1,9 @@
-"""The cells in which pilot symbols arrive. Unknown data hardly reaches them, so they say far more than a tile."""
+"""The cells in which an embedded pilot arrives. Unknown data hardly reach them."""
 
 from torch import Tensor
 
 from ftnwaft.link.channels.csi import EstimatedCsi
-from ftnwaft.numerics.tensors import mean_power, power, resident
+from ftnwaft.numerics.tensors import power, resident
 from ftnwaft.receivers.model.transmitter import TransmitterModel
 
 
@@ -22,8 +22,6 @@ class PilotCells:
         self.basis = self.rows.embed(resident(basis, pilot.device, pilot.dtype))
         self.columns = self.heard(self.arrivals(pilot))
         """What is heard of the pilots through each delay and Doppler basis function, ``[delays, Q, cells]``."""
-        self.energies = power(self.columns).sum(-1).mean(0) / mean_power(self.basis)[:, 0]
-        """Their energy for each basis function, were that of power 1."""
         self.probe = transmitter.modulator.forward(transmitter.probes(1)[0])
         """The samples of some data."""
         self.probed = self.arrivals(self.probe)
@@ -33,10 +31,6 @@ class PilotCells:
     def heard(self, rows: Tensor) -> Tensor:
         """``[..., length]`` to ``[..., cells]``."""
         return self.cells.adjoint(self.rows.recorded(rows))
-
-    def spread(self, heard: Tensor) -> Tensor:
-        """The adjoint of :meth:`heard`."""
-        return self.rows.embed(self.cells.forward(heard))
 
     def arrivals(self, samples: Tensor) -> Tensor:
         """``[N]`` through the pulses, each delay and each basis function: ``[delays, Q, length]``."""

@@ -15,13 +15,6 @@ DELAY_FLOOR = 0.003  # of the channel's power, spread over all delays, so that a
 DOPPLER_FLOOR = 0.2  # of the spectrum, which stays Jakes'
 
 
-class Normal(NamedTuple):
-    """The normal equations of weighted least squares."""
-
-    gram: Tensor  # [rows, Q, K, Q, K]
-    matched: Tensor  # [rows, Q, K]
-
-
 class Posterior(NamedTuple):
     weights: Tensor  # [rows, Q, K]
     covariance: Tensor  # [rows, Q, K, Q, K]
@@ -31,14 +24,14 @@ class Scattering(NamedTuple):
     delay_powers: Tensor  # [rows, L], which add up to the channel's power
     doppler_shares: Tensor  # [rows, T], which add up to 1
 
-    def posterior(self, shapes: Shapes, normal: Normal) -> Posterior:
+    def posterior(self, shapes: Shapes, gram: Tensor, matched: Tensor) -> Posterior:
         over_delays, over_dopplers = self._precisions(shapes)
-        precision = over_dopplers[:, :, None, :, None] * over_delays[:, None, :, None, :] + normal.gram
+        precision = over_dopplers[:, :, None, :, None] * over_delays[:, None, :, None, :] + gram
         precision = precision.flatten(3).flatten(1, 2)
         precision.diagonal(0, 1, 2).mul_(1 + _ROUNDING)
         covariance = torch.cholesky_inverse(torch.linalg.cholesky_ex(precision).L)
-        weights = covariance @ normal.matched.flatten(1).unsqueeze(-1)
-        return Posterior(weights.view_as(normal.matched), covariance.reshape_as(normal.gram))
+        weights = covariance @ matched.flatten(1).unsqueeze(-1)
+        return Posterior(weights.view_as(matched), covariance.reshape_as(gram))
 
     def learned(self, shapes: Shapes, found: Posterior, pool: Callable[[Tensor], Tensor]) -> "Scattering":
         """One step of MacKay's update [Tipping01] on each. ``pool`` averages over a frame's antennas."""
@@ -81,7 +74,7 @@ def _precision(parts: Tensor, powers: Tensor) -> Tensor:
 def _evidence(
     parts: Tensor, powers: Tensor, precision: Tensor, outer: Tensor, left: Tensor, looks: int
 ) -> tuple[Tensor, Tensor]:
-    """The energy that the fit gives each of the ``parts``, and in how many of the ``looks`` the samples determine it."""
+    """The energy that the fit gives each of the ``parts``, and in how many ``looks`` the samples determine it."""
     duals = precision @ parts
 
     def through(matrix: Tensor) -> Tensor:

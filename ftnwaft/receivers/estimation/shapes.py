@@ -31,6 +31,7 @@ class Shapes:
     taps: list[TapWeights]  # of each delay shape, as `tap_weights` gives them
     filters: Tensor  # [phases, K, length]: its response to the amplifier's filtered output
     responses: Tensor  # [K, block]: its response with the pulses
+    overlap: Tensor  # [K, K], of those
     path_powers: Tensor  # [L, length]: how each path spreads a symbol's power over time
     fading: Tensor  # [Q, N], real and orthogonal, each of power 1
     local: Tensor  # [blocks, J, block], the same within each block
@@ -38,7 +39,9 @@ class Shapes:
 
     def signals(self, filtered: list[Tensor]) -> Tensor:
         """The amplifier's ``filtered`` output at each phase, through each delay shape: ``[rows, K, length]``."""
-        first, *others = (torch.fft.fft(one).unsqueeze(1) * own for one, own in zip(filtered, self.filters, strict=True))
+        first, *others = (
+            torch.fft.fft(one).unsqueeze(1) * own for one, own in zip(filtered, self.filters, strict=True)
+        )
         signals: Tensor = torch.fft.ifft(sum(others, first))
         return signals
 
@@ -73,7 +76,9 @@ def _shapes(transmitter: TransmitterModel, bounds: EstimatedCsi, like: Tensor) -
     fading = bounds.basis(rows.n, None if rows.layout is None else instants)
     fading = fading / fading.square().mean(-1, keepdim=True).sqrt()
     count = 2 * len(fading) + 4
-    dopplers = (bounds.max_doppler or 0) * torch.cos((torch.arange(count, device="cpu").double() + 0.5) * math.pi / count)
+    dopplers = (bounds.max_doppler or 0) * torch.cos(
+        (torch.arange(count, device="cpu").double() + 0.5) * math.pi / count
+    )
     tones = (fading + 0j) @ phasor(instants[:, None] * dopplers / rows.n) / rows.n
     local, lift = _local_shapes(fading, tones, transmitter.block)
     return Shapes(
@@ -83,6 +88,7 @@ def _shapes(transmitter: TransmitterModel, bounds: EstimatedCsi, like: Tensor) -
         taps=[TapWeights(moved(weights[None], device, like.real.dtype), places) for weights, places in taps],
         filters=moved(torch.stack([_response(one, rows.length) for one in taps[1:] or taps]), device, like.dtype),
         responses=moved(responses, device, like.dtype),
+        overlap=moved(responses @ responses.mH / transmitter.block, device),
         path_powers=moved(torch.fft.ifft(spread).real, device, like.real.dtype),
         fading=moved(fading, device, like.dtype),
         local=moved(local, device, like.real.dtype),
@@ -115,5 +121,7 @@ def _local_shapes(fading: Tensor, tones: Tensor, block: int) -> tuple[Tensor, Te
 
 def _response(taps: TapWeights, length: int) -> Tensor:
     places = whole_numbers(taps.places, taps.weights.device) % length
-    response: Tensor = torch.fft.fft(taps.weights.new_zeros(len(taps.weights), length).index_add(1, places, taps.weights))
+    response: Tensor = torch.fft.fft(
+        taps.weights.new_zeros(len(taps.weights), length).index_add(1, places, taps.weights)
+    )
     return response

@@ -7,7 +7,10 @@ from torch import Tensor
 
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.numerics.tensors import power, resident
+from ftnwaft.receivers.estimation.block_equations import columns_of, turned
 from ftnwaft.receivers.estimation.pilot_cells import PilotCells
+from ftnwaft.receivers.estimation.shapes import Shapes
+from ftnwaft.receivers.model.rows import Rows
 from ftnwaft.receivers.model.transmitter import TransmitterModel
 
 _PROBES = 16  # sets of symbols that show where data are sent
@@ -21,6 +24,22 @@ class Heard(NamedTuple):
     leakage: Tensor  # the power that data put into an embedded pilot's cell
 
 
+class BlockCells(NamedTuple):
+    """The samples of each block, or their bins."""
+
+    rows: Rows
+    block: int
+    in_bins: bool
+
+    def split(self, rows: Tensor) -> Tensor:
+        blocks = torch.unflatten(self.rows.recorded(rows), -1, (-1, self.block))
+        return bins(blocks) if self.in_bins else blocks
+
+    def join(self, cells: Tensor) -> Tensor:
+        """Its adjoint."""
+        return self.rows.embed((torch.fft.ifft(cells, norm="ortho") if self.in_bins else cells).flatten(-2))
+
+
 class SlotCells:
     """Rows ``[rows, length]`` to cells ``[rows, blocks, cells]``."""
 
@@ -29,6 +48,7 @@ class SlotCells:
         self.transmitter = transmitter
         self.rows = transmitter.rows
         self.layout = transmitter.pilot_symbols
+        self.in_time, self.in_bins = (BlockCells(self.rows, transmitter.block, kind) for kind in (False, True))
         pilot = transmitter.pilot
         key = "heard", bounds.max_delay, bounds.max_doppler, bounds.fractional, pilot.dtype, pilot.device
         self.heard = transmitter.kept_table(key, lambda: self._heard(bounds))
@@ -36,23 +56,22 @@ class SlotCells:
     def blocks(self, samples: Tensor) -> Tensor:
         return torch.unflatten(samples, -1, (-1, self.transmitter.block))
 
-    def split(self, rows: Tensor) -> Tensor:
-        """The bins of each block."""
-        return bins(self.blocks(self.rows.recorded(rows)))
-
-    def join(self, cells: Tensor) -> Tensor:
-        """Its adjoint."""
-        return self.rows.embed(torch.fft.ifft(cells, norm="ortho").flatten(-2))
-
     def of_pilots(self, blocks: Tensor, which: slice = slice(None)) -> Tensor:
-        """From samples ``[..., blocks, block]``."""
+        """From samples ``[rows, blocks, ..., block]``, of these blocks."""
         if self.layout.echoes:
             assert self.transmitter.pilot_cells is not None
             return self.transmitter.pilot_cells.adjoint(blocks)
         return self.picked(blocks if self.layout.in_time else bins(blocks), which)
 
     def picked(self, cells: Tensor, which: slice = slice(None)) -> Tensor:
-        return cells.gather(-1, self.heard.places[which].expand(*cells.shape[:-1], -1))
+        places = self.heard.places[which]
+        return cells.gather(-1, places.view(len(places), *[1] * (cells.ndim - 3), -1).expand(*cells.shape[:-1], -1))
+
+    def columns(self, shapes: Shapes, signals: Tensor) -> Tensor:
+        """The fit's columns in the pilots' cells."""
+        if self.layout.in_time:
+            return turned(self.picked(signals), self.picked(shapes.local[None])[0])
+        return torch.cat([self.of_pilots(part, which) for which, part in columns_of(shapes, signals)], 1)
 
     @torch.no_grad()
     def _heard(self, bounds: EstimatedCsi) -> Heard:

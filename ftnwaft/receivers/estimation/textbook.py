@@ -1,5 +1,6 @@
 """The usual estimators for pilot symbols, as baselines. They look at the pilots once, and are given the noise."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,11 +9,12 @@ from torch import Tensor
 
 from ftnwaft.errors import InputError
 from ftnwaft.link.channels.csi import EstimatedCsi
-from ftnwaft.link.channels.fractional import grid_taps
 from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.numerics.tensors import constant, mean_power, phasor, power
+from ftnwaft.receivers.estimation.block_equations import equations
 from ftnwaft.receivers.estimation.interface import Batch, Estimate, Estimator
 from ftnwaft.receivers.estimation.pilot_cells import PilotCells
+from ftnwaft.receivers.estimation.slot import LEAST_NOISE, SlotEstimator
 from ftnwaft.receivers.model.messages import Gaussian
 
 THRESHOLD = 3.0  # standard deviations of the noise: noise alone passes it in one cell of 8,000
@@ -27,11 +29,44 @@ class _Echoes(NamedTuple):
     sizes: Tensor  # that norm, for a gain of 1
 
 
-class TextbookEstimator(Estimator):
-    """Least squares with LMMSE interpolation for a comb or reference symbols; thresholds for an embedded pilot.
+def textbook_estimator(batch: Batch) -> Estimator:
+    if batch.noise_variance is None:
+        raise InputError("csi.estimator=textbook must be given the noise variance: give it, or use csi.estimator=auto.")
+    pilots = batch.transmitter.pilot_symbols
+    return (Thresholds if pilots and pilots.echoes else Interpolation)(batch)
 
-    The threshold method is that of [Raviteja19].
+
+class Interpolation(SlotEstimator):
+    """Least squares at the pilots with LMMSE interpolation, for equal power at all delays and Jakes' spectrum.
+
+    That is the first fit of ``slot``, with nothing learned.
     """
+
+    uses_symbols = False
+
+    def __init__(self, batch: Batch) -> None:
+        super().__init__(batch)
+        assert batch.noise_variance is not None
+        noise = self.rows.repeated(self.rows.noise_column(self.samples, batch.noise_variance))
+        self.noise = (noise / self.level).clamp_min(LEAST_NOISE)
+        self.error_power = (1 - self.noise).clamp_min(0.01) / self.sent_power
+        flat = torch.ones_like(self.prior.delay_powers) / len(self.shapes.delays)
+        self.prior = self.prior._replace(delay_powers=flat * self.error_power)
+
+    @torch.no_grad()
+    def estimate(self, belief: Gaussian, last: Estimate | None) -> Estimate:
+        if last:
+            return last
+        sent, columns = self._expected(belief)
+        self._solve(equations(columns, self.cells.of_pilots(self.target), self._pilot_weights(sent)))
+        return self._result()._replace(state={})
+
+    def _restore(self, state: Mapping[str, Tensor]) -> None:
+        """It fits only once."""
+
+
+class Thresholds(Estimator):
+    """The method of [Raviteja19] for an embedded pilot."""
 
     uses_symbols = False
     bounds: EstimatedCsi
@@ -39,8 +74,7 @@ class TextbookEstimator(Estimator):
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
         transmitter, rows, noise = self.transmitter, self.rows, batch.noise_variance
-        if noise is None:
-            raise InputError("csi.estimator=textbook must be given the noise variance: give it, or use joint.")
+        assert noise is not None
         self.pilots = PilotCells(transmitter, self.bounds)
         self.noise = rows.repeated(rows.noise_column(self.samples, noise))
         level = rows.over_recorded(mean_power(self.samples))
@@ -55,7 +89,7 @@ class TextbookEstimator(Estimator):
         if last:
             return last
         heard = self.pilots.heard(self.samples) / self.pilot_gain
-        taps, error = (self._thresholded if self.pilots.layout.echoes else self._interpolated)(heard)
+        taps, error = self._thresholded(heard)
         noise, error = (self.rows.averaged(one)[:, 0] for one in (self.noise, error * self.sent_power))
         taps = taps.scaled((1 / self.transmitter.gain).to(self.samples.dtype).expand(len(self.samples), 1))
         return Estimate(self.rows.as_channel(taps), noise, noise + error)
@@ -70,21 +104,6 @@ class TextbookEstimator(Estimator):
         bent, clean = (pilots.heard(one) for one in (bent, clean))
         change = (bent * clean.conj()).sum(-1).mean() / power(clean).sum()
         return 1 + change, power(bent - change * clean).mean()
-
-    def _interpolated(self, heard: Tensor) -> tuple[ChannelTaps, Tensor]:
-        """The taps, and the power of their error.
-
-        With pilots of equal size, LMMSE on what is heard equals LMMSE interpolation of the least-squares estimates.
-        """
-        pilots = self.pilots
-        delays = len(self.bounds.delays)
-        left, sizes, right = torch.linalg.svd(pilots.columns.flatten(0, 1).T / delays**0.5, full_matrices=False)
-        gains = sizes / (sizes.square() + self.disturbance / self.gain)
-        weights = (heard @ left.conj() * gains) @ right.conj() / delays**0.5
-        fading = weights.unflatten(1, (delays, -1)) @ pilots.basis
-        probed = pilots.probed.flatten(0, 1) / delays**0.5
-        missed = self._power(probed).sum() - (gains * sizes) @ self._power(right.conj() @ probed)
-        return grid_taps(fading, bool(self.bounds.fractional), self.transmitter.pulses), self.gain * missed.relu()
 
     def _thresholded(self, heard: Tensor) -> tuple[ChannelTaps, Tensor]:
         """Each echo above the threshold is a path with a whole delay and Doppler. The pulses count as channel."""

@@ -85,7 +85,7 @@ class Rows:
         return recorded if self.layout is None else self.layout.embed(recorded)
 
     def recorded(self, embedded: Tensor) -> Tensor:
-        return embedded if self.layout is None else embedded.index_select(-1, self.layout.recorded)
+        return embedded if self.layout is None else self.layout.without_guards(embedded)
 
     def places(self, instants: Tensor) -> Tensor:
         """Where these of the N recorded samples lie in a row."""

@@ -85,7 +85,9 @@ class TransmitterModel:
 
     def pilots(self, frames: int) -> Tensor:
         """``[frames, N]``. Blocks that stand as frames each have their own."""
-        return self.pilot.expand(frames, -1) if self.pilot.ndim == 1 else self.pilot.repeat(frames // len(self.pilot), 1)
+        return (
+            self.pilot.expand(frames, -1) if self.pilot.ndim == 1 else self.pilot.repeat(frames // len(self.pilot), 1)
+        )
 
     def footprint(self, least_frequencies: int) -> Footprint:
         make = partial(self.modulator.footprint, self.rows.n, least_frequencies, self._like.device)

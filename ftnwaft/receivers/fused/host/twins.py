@@ -198,7 +198,13 @@ def kernel_for(receiver: Receiver, csi: EstimatedCsi | None = None) -> str | Non
         return twin.module
     long_enough = link.n >= 2 * (link.pulses.span + GROUP) + (csi.max_delay or 0 if csi else 0)
     joint = (csi is None or csi.estimator == "joint") and getattr(amplifier, "pooled", None) is None
-    plain = even_grid and link.modulator.is_cyclic and not modulator.pilot_layout and link.antennas == 1 and (learns or not link.stages)
+    plain = (
+        even_grid
+        and link.modulator.is_cyclic
+        and not modulator.pilot_layout
+        and link.antennas == 1
+        and (learns or not link.stages)
+    )
     joint_ep = isinstance(receiver, Ep) and not {"recovery", "rebuilding"} & set(receiver.learn)
     return "joint" if joint_ep and joint and long_enough and plain else None
 

@@ -76,7 +76,9 @@ def solve_regularised(
     for i in range(n):
         preconditioner[i] = ONE / (spectral_gain[i] + ridge[i])
     reserved = model.has_pilot_cells
-    matched = adjoint(model, taps, mix(ONE, error, -ONE, forward(model, taps, data_part(model, start) if reserved else start)))
+    matched = adjoint(
+        model, taps, mix(ONE, error, -ONE, forward(model, taps, data_part(model, start) if reserved else start))
+    )
     matched = data_part(model, matched) if reserved else matched
     if model.is_local:
         residual = mix(ONE, transformed(matched, flat, size, AHEAD), -ONE, transformed(start, ridge, size, AHEAD))
