@@ -68,7 +68,8 @@ def main(arguments: Sequence[str]) -> None:
     for number in range(options.links):
         overrides, warns = estimated_link(options.seed, number, options.unknown, options.shaped)
         found = breaches(*frame_errors(overrides, options.models))
-        kind = f"pilot={overrides['link.pilot']}" if "csi" in overrides else "channel known"
+        link = link_of(overrides)
+        kind = ("pilot symbols" if link.modulator.pilot_layout else "superimposed") if link.csi else "channel known"
         counts.update((f"{kind}, {'warned' if warns else 'no warning'}", rule) for rule in ("", *found))
         if found:
             print(f"Link {number}{' (warned)' * warns}: {found}\n  {shlex.join(as_words(overrides))}", flush=True)

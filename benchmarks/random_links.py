@@ -34,6 +34,7 @@ def random_link(seed: int, number: int, fitted: Sequence[Path] = (), longest: in
         overrides = _frame(dice, longest) | _modulator(dice) | _amplifier(dice, fitted) | _channel(dice)
         overrides["snr_db"] = [dice.randint(low + 1, high) for low, high in SNR_RANGES_DB]
         overrides["seed"] = dice.randrange(10**6)
+        overrides |= _slot(random.Random(f"slot {seed} {number} {attempt}"), overrides, longest)
         try:
             return overrides, link_of(overrides)
         except fw.InputError:  # such as a delay that is longer than the frame
@@ -44,7 +45,7 @@ def random_link(seed: int, number: int, fitted: Sequence[Path] = (), longest: in
 def estimated_link(
     seed: int, number: int, unknown: Sequence[str] = tuple(UNKNOWN), shaped: bool = False
 ) -> tuple[Overrides, bool]:
-    """The same link at 4- or 16-QAM, with either kind of pilot and something ``unknown``; and whether it warns."""
+    """The same link at 4- or 16-QAM, with any kind of pilot and something ``unknown``; and whether it warns."""
     for attempt in count():
         dice = random.Random(f"estimated {seed} {number} {attempt}")
         qam, hidden = dice.choice(list(ESTIMATION_SNRS_DB)), UNKNOWN[dice.choice(unknown)]
@@ -102,11 +103,25 @@ def _frame(dice: random.Random, longest: int) -> Overrides:
     }
 
 
+def _slot(dice: random.Random, overrides: Overrides, longest: int) -> Overrides:
+    """One link in five repeats its frame as the block of a slot, which has at most four times the ``longest``."""
+    blocks = dice.choice([count for count in (2, 4, 8, 14) if count * overrides["link.n"] <= 4 * longest])
+    if dice.random() > 0.2 or overrides.get("modulator.symbols", 1) > 1:
+        return {}
+    return {"link.n": blocks * overrides["link.n"], "link.blocks": blocks}
+
+
 def _pilot(dice: random.Random) -> Overrides:
-    """Sizes that are set are the densest comb, and a guard that covers most channels."""
+    """Sizes that are set are the densest comb, and a guard or a run that covers most channels."""
     sizes: list[Overrides] = [{}, {}, {}, {}, {}, {}, {"link.pilot_spacing": 2}, {"link.pilot_guard": [12, 6]}]
     size = dice.choice(sizes)
-    return dice.choice([{"link.pilot": "superimposed"}, {"link.pilot": "symbols"} | size])
+    named: list[Overrides] = [
+        {"link.pilot": "runs", "link.pilot_length": dice.choice([None, None, 40])},
+        {"link.pilot": "nr", "link.reference_symbols": dice.choice([None, None, 2])},
+        {"link.pilot": "textbook"},
+    ]
+    kinds = [{"link.pilot": "auto"}] * 2 + [{"link.pilot": "superimposed"}, {"link.pilot": "symbols"} | size]
+    return dice.choice([*kinds, dice.choice(named)])
 
 
 def _modulator(dice: random.Random) -> Overrides:

@@ -209,7 +209,7 @@ class Link(Transmitter):
             checked("link.pilot", pilot), pilot_power, [checked(f"link.{name}", one) for name, one in sizes.items()]
         )
         """What ``pilot`` has come to on this link."""
-        self.csi = self.csi and self.csi.for_pilots(self.modulator.pilot_layout is not None, n)
+        self.csi = self.csi and self.csi.for_pilots(self.modulator)
         modulator = self.modulator
         self.code = None if code is None else code.for_link(modulator.symbol_count, self.constellation.bits_per_symbol)
         self.pilot_power = pilot_share(checked("link.pilot_power", pilot_power), self.csi, modulator)

@@ -67,7 +67,7 @@ class Burst:
         delay = min(delay_spread, csi.max_delay or 0) + _DELAY_MARGIN
         doppler = min(doppler_spread, 2 * (csi.max_doppler or 0) + _DOPPLER_MARGIN) + _DOPPLER_MARGIN
         wanted = replace(csi, max_delay=math.ceil(2 * delay), max_doppler=math.ceil(8 * doppler) / 8, fractional=True)
-        return wanted.for_channel(self.link.channel, self.link.n).for_pilots(False, self.link.n)
+        return wanted.for_channel(self.link.channel, self.link.n).for_pilots(self.link.modulator)
 
     def preamble_symbols(self) -> Tensor:
         """The symbols that would modulate to the preamble, so that it can be treated as frames like any other."""

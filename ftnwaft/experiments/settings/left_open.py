@@ -41,7 +41,11 @@ def left_open(settings: Mapping[str, Any]) -> Settings:
     has_pilots = has("csi", "pilot") or has_pilot_symbols(link)
     if link.get("pilot") == "superimposed" and not has_pilots:
         link["pilot"] = "auto"
-    if section(settings, "csi").get("estimator") == "joint" and link.get("pilot") not in (None, "auto"):
+    if (
+        section(settings, "csi").get("estimator") == "joint"
+        and link.get("pilot") == "superimposed"
+        and "'pilot'" not in others
+    ):
         result["csi"] = settings["csi"] | {"estimator": "auto"}
     if link.get("pilot_power") is None and not has_pilots:
         link["pilot_power"] = "auto"

@@ -12,9 +12,11 @@ from torch import Tensor
 
 from ftnwaft.errors import InputError
 from ftnwaft.link.channels.models import ChannelModel
+from ftnwaft.link.waveform.modulator import Modulator
 from ftnwaft.schema.limits import checked
 
-_MAX_UNKNOWNS = {False: 1024, True: 6144}  # by whether the pilots are free of data
+_MOST_UNKNOWNS = 1024
+_MOST_UNKNOWNS_OF_A_SLOT = 6144  # as `unknowns` counts them; its shapes are about two thirds as many
 _AMPLE_PILOT = 3.2  # its energy over the data's, times N, for each degree of freedom of the channel
 _PILOT_FOR_PHASE = 30.0  # the same, to tell even one tap's phase from those at which 16-QAM looks nearly alike
 _LEAST_PILOT_ENERGY = {4: 1.3, 16: 2.2}  # symbols for each degree of freedom, by QAM order
@@ -31,8 +33,9 @@ class EstimatedCsi:
         fractional: Whether delays may lie between symbols. The grid is then one of half symbols.
         rounds: Turns of estimator and detector, 1 to 50, unless the estimator works in every layer.
         retries: Fresh starts for a frame that a layered receiver leaves in doubt, 0 to 2.
-        estimator: `auto` is `joint` under a superimposed pilot and `slot` with pilot symbols, whose baseline is
-            `textbook`. Or your own subclass of `Estimator`, or a `functools.partial` of one with its settings.
+        estimator: `joint`, which works in every layer; `slot`, which works between passes on pilot symbols; or their
+            baseline `textbook`. `auto` is the first or second, as suits the pilots. Or your own subclass of
+            `Estimator`, or a `functools.partial` of one with its settings.
     """
 
     max_delay: int | None = None
@@ -61,16 +64,22 @@ class EstimatedCsi:
             raise InputError(f"csi.max_delay={filled['max_delay']} must be below link.n={n}.")
         return replace(self, **filled)
 
-    def for_pilots(self, are_symbols: bool, n: int) -> "EstimatedCsi":
-        """The same, with the estimator that serves a frame's pilots."""
-        if self.needs_pilot_symbols and not are_symbols:
+    def for_pilots(self, modulator: Modulator) -> "EstimatedCsi":
+        """The same, with the estimator that suits a frame's pilots."""
+        pilots, n = modulator.pilot_layout, modulator.n
+        if self.needs_pilot_symbols and pilots is None:
             raise InputError(f"csi.estimator={self.estimator} needs link.pilot=symbols.")
-        if self.estimator == "joint" and are_symbols:
-            warnings.warn(
-                "csi.estimator=joint serves the superimposed pilot. Pilot symbols get csi.estimator=slot.", stacklevel=3
+        if self.estimator == "slot" and pilots and pilots.echoes:
+            raise InputError("csi.estimator=slot takes no embedded pilot: use link.pilot=runs, or csi.estimator=auto.")
+        chosen = self.estimator
+        if chosen == "auto":
+            # Within one block a comb does not show the channel's motion. Only the data do, a little more in each layer.
+            shows_motion = pilots and (pilots.in_time or modulator.blocks > 1)
+            chosen = (
+                "slot" if shows_motion or (pilots and not pilots.echoes and self.is_too_wide_for_joint(n)) else "joint"
             )
-        chosen = ("slot" if are_symbols else "joint") if self.estimator in ("auto", "joint") else self.estimator
-        if (unknowns := self.unknowns(n)) > (most := _MAX_UNKNOWNS[are_symbols]):
+        most = _MOST_UNKNOWNS_OF_A_SLOT if chosen in ("slot", "textbook") else _MOST_UNKNOWNS
+        if (unknowns := self.unknowns(n)) > most:
             raise InputError(
                 f"The estimator would have {unknowns} unknowns a frame; the limit is {most}. "
                 "Lower csi.max_delay or csi.max_doppler."
@@ -82,7 +91,7 @@ class EstimatedCsi:
         return self.estimator in ("slot", "textbook")
 
     def is_too_wide_for_joint(self, n: int) -> bool:
-        return self.unknowns(n) > _MAX_UNKNOWNS[False]
+        return self.unknowns(n) > _MOST_UNKNOWNS
 
     @property
     def freedom(self) -> float:

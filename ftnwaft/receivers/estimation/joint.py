@@ -75,7 +75,7 @@ class _Residual(NamedTuple):
 
 
 class JointEstimator(Estimator):
-    """It fits the channel under a superimposed pilot, or is told it and learns only the amplifier."""
+    """It fits the channel within the batch's bounds, or is told it and learns only the amplifier."""
 
     ends_when_still = True
 

@@ -31,6 +31,7 @@ class Shapes:
     taps: list[TapWeights]  # of each delay shape, as `tap_weights` gives them
     filters: Tensor  # [phases, K, length]: its response to the amplifier's filtered output
     responses: Tensor  # [K, block]: its response with the pulses
+    passed: Tensor  # [block]: the pulses' gain in each bin over their largest. Below Nyquist some carry nothing
     overlap: Tensor  # [K, K], of those
     path_powers: Tensor  # [L, length]: how each path spreads a symbol's power over time
     fading: Tensor  # [Q, N], real and orthogonal, each of power 1
@@ -57,7 +58,7 @@ def shapes_for(transmitter: TransmitterModel, bounds: EstimatedCsi, like: Tensor
     pulses, layout = transmitter.pulses, transmitter.rows.layout
     guards = None if layout is None else (layout.occupied, int(layout.recorded_on_cpu[0]))
     within = bounds.max_delay, bounds.max_doppler, bounds.fractional
-    key = "shapes", *within, guards, pulses.xi, pulses.rolloff, pulses.span, pulses.oversampling, len(transmitter.isi)
+    key = "shapes", *within, guards, pulses.xi, pulses.rolloff, pulses.span, pulses.oversampling
     return transmitter.kept_table((*key, like.dtype, like.device), lambda: _shapes(transmitter, bounds, like))
 
 
@@ -68,9 +69,10 @@ def _shapes(transmitter: TransmitterModel, bounds: EstimatedCsi, like: Tensor) -
     taps = [TapWeights(torch.linalg.solve(paths @ paths.T, paths) @ weights, places) for weights, places in of_paths]
     responses = _response(taps[0], transmitter.block)
     spread = _response(of_paths[0]._replace(weights=of_paths[0].weights.square()), rows.length)
+    isi = transmitter.pulses.isi(torch.device("cpu"))
+    pulses = pulse_response(isi, torch.fft.fftfreq(transmitter.block, dtype=isi.dtype, device="cpu"))[0]
     if not bounds.fractional:  # the pulses are not in the taps
-        isi = transmitter.isi.detach().cpu()
-        responses = responses * pulse_response(isi, torch.fft.fftfreq(transmitter.block, dtype=isi.dtype, device="cpu"))
+        responses = responses * pulses
         spread = spread * pulse_response(isi.square(), torch.fft.fftfreq(rows.length, dtype=isi.dtype, device="cpu"))
     instants = torch.arange(rows.n, device="cpu") if rows.layout is None else rows.layout.recorded_on_cpu
     fading = bounds.basis(rows.n, None if rows.layout is None else instants)
@@ -88,6 +90,7 @@ def _shapes(transmitter: TransmitterModel, bounds: EstimatedCsi, like: Tensor) -
         taps=[TapWeights(moved(weights[None], device, like.real.dtype), places) for weights, places in taps],
         filters=moved(torch.stack([_response(one, rows.length) for one in taps[1:] or taps]), device, like.dtype),
         responses=moved(responses, device, like.dtype),
+        passed=moved((pulses / pulses.max()).square(), device, like.real.dtype),
         overlap=moved(responses @ responses.mH / transmitter.block, device),
         path_powers=moved(torch.fft.ifft(spread).real, device, like.real.dtype),
         fading=moved(fading, device, like.dtype),

@@ -38,6 +38,7 @@ FIRST_NOISE = 0.01  # of the received power
 FIRST_SPREAD = 0.25  # of the longest delay
 LEAST_NOISE = 1e-6  # of the received power; the shapes' own error is about as large
 MOST_NOISE_FALL = 10  # in one step
+STRAY_DISTORTION = 0.5  # its density beside the signal's band, over its mean
 AMPLIFIER_STEPS = 2
 
 
@@ -100,7 +101,7 @@ class SlotEstimator(Estimator):
         """One Newton step on the likelihood."""
         cells, data = self.cells, self.cells.heard.data_bins
         gain = torch.add(*self._gains())
-        disturbance = self.noise.unsqueeze(-1) + gain * sent.distortion
+        disturbance = self.noise.unsqueeze(-1) + self._distortion(sent, gain)
         snr = self.rows.antennas * self._shared(gain / disturbance)
         if self.transmitter.has_subcarriers:
             variance = variance_on_subcarriers(sent.variance, data)
@@ -112,7 +113,7 @@ class SlotEstimator(Estimator):
         bias = shrinkage(error, bins(arrived), disturbance, variance, snr, data)
         weights, pilot_weights = kept / disturbance, self._pilot_weights(sent)
         step = equations_in(bins, self.shapes, sent.signals, (error - bias) / kept, weights)
-        if cells.layout.in_time or cells.layout.echoes:  # the bins' weights miss how clean these cells are
+        if cells.layout.in_time:  # the bins' weights miss how clean these cells are
             more = (pilot_weights - weights.mean(-1, keepdim=True)).relu()
             step = step.plus(equations(columns, cells.of_pilots(self.target - arrived), more))
         so_far = local_weights(self.shapes, self.weights).flatten(2).unsqueeze(-1)
@@ -132,18 +133,21 @@ class SlotEstimator(Estimator):
     def _pilot_weights(self, sent: Sent) -> Tensor:
         """One over the noise and all that arrives of what is unknown, in the pilots' cells."""
         cells = self.cells
-        powers = self.prior.delay_powers.to(self.level.dtype)
-        spread = sent.variance.mean(-1, keepdim=True)
-        if cells.layout.echoes:
-            unknown = (cells.heard.leakage * spread + sent.distortion) * powers.sum(-1)[:, None, None]
-        elif cells.layout.in_time:
+        if cells.layout.in_time:
+            powers = self.prior.delay_powers.to(self.level.dtype)
             profile, in_time = powers @ self.shapes.path_powers, self.rows.extend_powers(sent.in_time)
             echoes = torch.fft.ifft(torch.fft.fft(profile) * torch.fft.fft(in_time)).real.relu()
             unknown = cells.picked(cells.blocks(self.rows.recorded(echoes)))
         else:
             steady, moving = self._gains()
-            unknown = cells.picked(moving * spread + (steady + moving) * sent.distortion)
+            of_data = steady * sent.variance + moving * sent.sent_variance
+            unknown = cells.picked(of_data + self._distortion(sent, steady + moving))
         return cells.heard.used / (self.noise.unsqueeze(-1) + unknown)
+
+    def _distortion(self, sent: Sent, gain: Tensor) -> Tensor:
+        """What arrives in each bin of that which is not rebuilt. It also fills those that the pulses leave empty."""
+        stray = self.prior.delay_powers.sum(-1).to(gain.dtype)[:, None, None] * (1 - self.shapes.passed)
+        return sent.distortion * (gain + STRAY_DISTORTION * stray)
 
     def _gains(self) -> tuple[Tensor, Tensor]:
         """The mean |H|² in each bin: of the channel's mean over the block, and of its motion about that."""

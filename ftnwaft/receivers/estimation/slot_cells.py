@@ -1,18 +1,19 @@
 """A slot as cells that the fit weights apart: the DFT bins of each block, and the cells in which pilots are heard."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ftnwaft.link.channels.csi import EstimatedCsi
-from ftnwaft.numerics.tensors import power, resident
+from ftnwaft.numerics.tensors import power
 from ftnwaft.receivers.estimation.block_equations import columns_of, turned
-from ftnwaft.receivers.estimation.pilot_cells import PilotCells
 from ftnwaft.receivers.estimation.shapes import Shapes
 from ftnwaft.receivers.model.rows import Rows
 from ftnwaft.receivers.model.transmitter import TransmitterModel
 
+_REACHES_A_NEIGHBOUR = 0.85  # so a Doppler from 0.15 bins on brings a pilot into the bins beside it
 _PROBES = 16  # sets of symbols that show where data are sent
 
 
@@ -21,7 +22,6 @@ class Heard(NamedTuple):
     used: Tensor  # 0 where a block has fewer cells, and else 1
     data_power: Tensor  # [N]: 1 on the samples that carry data, and 0 between them
     data_bins: Tensor  # [blocks, block]: the same for the bins
-    leakage: Tensor  # the power that data put into an embedded pilot's cell
 
 
 class BlockCells(NamedTuple):
@@ -50,7 +50,7 @@ class SlotCells:
         self.layout = transmitter.pilot_symbols
         self.in_time, self.in_bins = (BlockCells(self.rows, transmitter.block, kind) for kind in (False, True))
         pilot = transmitter.pilot
-        key = "heard", bounds.max_delay, bounds.max_doppler, bounds.fractional, pilot.dtype, pilot.device
+        key = "heard", bounds.max_delay, bounds.max_doppler, pilot.dtype, pilot.device
         self.heard = transmitter.kept_table(key, lambda: self._heard(bounds))
 
     def blocks(self, samples: Tensor) -> Tensor:
@@ -58,9 +58,6 @@ class SlotCells:
 
     def of_pilots(self, blocks: Tensor, which: slice = slice(None)) -> Tensor:
         """From samples ``[rows, blocks, ..., block]``, of these blocks."""
-        if self.layout.echoes:
-            assert self.transmitter.pilot_cells is not None
-            return self.transmitter.pilot_cells.adjoint(blocks)
         return self.picked(blocks if self.layout.in_time else bins(blocks), which)
 
     def picked(self, cells: Tensor, which: slice = slice(None)) -> Tensor:
@@ -78,18 +75,16 @@ class SlotCells:
         transmitter = self.transmitter
         probes = self.blocks(transmitter.modulator.forward(transmitter.probes(_PROBES)))
         data_power, data_bins = ((power(one).mean(0) > 1e-3).to(one.real.dtype) for one in (probes, bins(probes)))
-        if self.layout.echoes:
-            places = resident(self.layout.heard, probes.device)[None]
-            leakage = PilotCells(transmitter, bounds).leakage
-            return Heard(places, torch.ones_like(places), data_power.flatten(), data_bins, leakage)
         if self.layout.in_time:  # a late path brings a run late too
             free = 1 - data_power
             marked = torch.stack([free.roll(delay, -1) for delay in range((bounds.max_delay or 0) // 2 + 1)]).amax(0)
         else:
             pilot = power(bins(self.blocks(transmitter.pilot)))
             marked = (pilot > 0.01 * pilot.amax()).to(pilot.dtype)
+            reach = math.floor((bounds.max_doppler or 0) / len(pilot) + _REACHES_A_NEIGHBOUR)
+            marked = torch.stack([marked.roll(shift, -1) for shift in range(-reach, reach + 1)]).amax(0)
         used, places = marked.topk(int(marked.sum(-1).amax()))
-        return Heard(places, used, data_power.flatten(), data_bins, data_power.new_zeros(()))
+        return Heard(places, used, data_power.flatten(), data_bins)
 
 
 def bins(blocks: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ class Sent(NamedTuple):
     signals: Tensor  # [rows, blocks, K, block]: its mean through each delay shape
     terms: Tensor | None  # those of an amplifier that is being learned
     variance: Tensor  # [rows, blocks, block], of the data in each bin
+    sent_variance: Tensor  # [rows, blocks, 1]: its mean over the bins that the pulses send
     distortion: Tensor  # [rows, blocks, 1]: the power of that which is not rebuilt
     in_time: Tensor  # [rows, N]: both together on each sample
 
@@ -25,8 +26,9 @@ def expected_signal(transmitter: TransmitterModel, shapes: Shapes, cells: SlotCe
     samples = transmitter.modulator.forward(belief.mean)
     # A symbol's doubt goes where the symbol does. Only on a subcarrier of its own does it keep to one bin.
     doubt = cells.blocks(transmitter.modulator.forward(belief.variance.sqrt() * transmitter.probes(1)))
-    in_time = _spread(mean_power(doubt), cells.blocks(cells.heard.data_power)).flatten(1)
     by_bin = power(bins(doubt)) if transmitter.has_subcarriers else _spread(mean_power(doubt), cells.heard.data_bins)
+    by_block = (by_bin * shapes.passed).mean(-1, keepdim=True) / shapes.passed.mean()
+    in_time = _spread(by_block, cells.blocks(cells.heard.data_power)).flatten(1)
     terms = None
     if isinstance(transmitter, LearnedTransmitter):
         terms, left = transmitter.expected_terms(samples, in_time)
@@ -37,7 +39,7 @@ def expected_signal(transmitter: TransmitterModel, shapes: Shapes, cells: SlotCe
     left = left * torch.relu(ratio).to(left.dtype)
     filtered = transmitter.filtered(transmitter.shaped(samples) + distortion, halves=len(shapes.filters) == 2)
     signals = cells.blocks(transmitter.rows.recorded(shapes.signals(filtered))).transpose(1, 2)
-    return Sent(signals, terms, by_bin, cells.blocks(left).mean(-1, keepdim=True), in_time + left)
+    return Sent(signals, terms, by_bin, by_block, cells.blocks(left).mean(-1, keepdim=True), in_time + left)
 
 
 def _spread(mean: Tensor, marked: Tensor) -> Tensor:

@@ -12,8 +12,8 @@ from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.numerics.tensors import constant, mean_power, phasor, power
 from ftnwaft.receivers.estimation.block_equations import equations
+from ftnwaft.receivers.estimation.embedded_cells import EmbeddedCells
 from ftnwaft.receivers.estimation.interface import Batch, Estimate, Estimator
-from ftnwaft.receivers.estimation.pilot_cells import PilotCells
 from ftnwaft.receivers.estimation.slot import LEAST_NOISE, SlotEstimator
 from ftnwaft.receivers.model.messages import Gaussian
 
@@ -75,7 +75,7 @@ class Thresholds(Estimator):
         super().__init__(batch)
         transmitter, rows, noise = self.transmitter, self.rows, batch.noise_variance
         assert noise is not None
-        self.pilots = PilotCells(transmitter, self.bounds)
+        self.pilots = EmbeddedCells(transmitter, self.bounds)
         self.noise = rows.repeated(rows.noise_column(self.samples, noise))
         level = rows.over_recorded(mean_power(self.samples))
         self.sent_power = transmitter.fill + mean_power(transmitter.pilot)

@@ -7,7 +7,7 @@ from ftnwaft.numerics.tensors import power, resident
 from ftnwaft.receivers.model.transmitter import TransmitterModel
 
 
-class PilotCells:
+class EmbeddedCells:
     """For channels within these ``bounds``. Averages take equal power at every delay, and Jakes' Doppler spectrum."""
 
     def __init__(self, transmitter: TransmitterModel, bounds: EstimatedCsi) -> None:
