@@ -34,8 +34,9 @@ plugins:
               - "!^(pilot_layout|pilot_operator|predistorter_for|random_draws|random_stream|range_factors|refine)$"
               - "!^(require_controller|require_sized|require_to_suit|response_to|run_layer|samples_plainly)$"
               - "!^(saturated_power|schedule_with|simulated|spectra|start|tensor_on_link|transmitter_model_for)$"
-              - "!^(warn_if_crowded|warn_if_too_dense|warn_if_too_narrow|warn_if_unguarded|with_changes|with_pilots)$"
-              - "!^(without_bare)$"
+              - "!^(warn_if_too_narrow|warn_if_unguarded|with_cells|with_changes|with_textbook_pilots|without_bare)$"
+              - "!^(between_passes|core|data_part|follows_layers|for_pilots|in_blocks|is_too_wide_for_joint)$"
+              - "!^(needs_pilot_symbols|of_frames|resized)$"
             heading_level: 2
             show_root_heading: true
             show_root_full_path: false
@@ -57,6 +58,7 @@ nav:
       - amplifiers.md
       - transmitter.md
       - coding.md
+      - slots.md
   - Receivers:
       - training.md
       - ep.md

@@ -15,11 +15,12 @@ from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.link.stages.guard import Guard
 from ftnwaft.link.stages.pulses import Pulses
 from ftnwaft.link.stages.spectrum import BANDS_WITH_NEIGHBOURS
-from ftnwaft.link.waveform.modulator import Modulator
+from ftnwaft.link.waveform.modulator import SINGLE_CARRIER, Modulator
 from ftnwaft.schema.link_groups import USUAL_OVERSAMPLING
 
 PILOT_FOR_PHASE = 0.05  # where only the amplifier is learned
 _PILOT_POWER = 0.08  # where it must not depend on the channel, as in a burst; enough for 4-QAM at N = 512
+_BOOST_OF_RUNS = 1.5  # over the data; a better first estimate saves up to 0.3 dB
 _MOST_OVERSAMPLING = 32
 _NEGLIGIBLE_ISI_DB = -65  # a Nyquist pulse of span 64 and roll-off 0.3 leaves −70
 _NOTABLE_ISI_DB = -45
@@ -62,7 +63,12 @@ def pilot_share(given: float | str | None, csi: EstimatedCsi | None, modulator: 
         return given
     # An embedded pilot has the energy of its guard already, and more would only drive the amplifier harder.
     ample = csi.ample_pilot(modulator.n) if csi and not (pilots and pilots.echoes) else 0.0
-    return max(ample, pilots.share) if pilots else ample
+    if not pilots:
+        return ample
+    # A single carrier's runs stay at the data's level, which keeps its PAPR.
+    boosts = csi and pilots.in_time and modulator.operator(torch.zeros(0, device="cpu")).concentration <= SINGLE_CARRIER
+    odds = _BOOST_OF_RUNS * pilots.share / (1 - pilots.share)
+    return max(ample, round(odds / (1 + odds), 3) if boosts else pilots.share)
 
 
 def modelled_taps(given: int | str | None, pulses: Pulses) -> int:

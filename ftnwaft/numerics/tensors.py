@@ -77,6 +77,12 @@ def whole_numbers(values: Sequence[int], device: torch.device) -> Tensor:
     return torch.stack([torch.full((), value, device=device) for value in values])
 
 
+def positive_inverse(matrices: Tensor) -> Tensor:
+    """Of positive definite ones. Once torch's threads are set, MKL's LU fails on a batch of about 150 rows or more."""
+    factor = torch.linalg.cholesky_ex(matrices.to(torch.complex128)).L
+    return torch.cholesky_inverse(factor).to(matrices.dtype)
+
+
 def power(x: Tensor) -> Tensor:
     """|x|², with a gradient that is finite at 0."""
     if not x.is_complex():

@@ -6,8 +6,6 @@ import torch
 from torch.testing import assert_close
 
 import ftnwaft as fw
-from ftnwaft.receivers.estimation.choice import estimator_for
-from ftnwaft.receivers.estimation.interface import Batch
 from tests.helpers import RECEIVERS, cli, detect, refusal, rows_of, seeded
 
 TEXTBOOK = fw.EstimatedCsi(estimator="textbook")
@@ -26,10 +24,7 @@ def errors(receiver, frames):
 
 
 def textbook_taps(link, frames):
-    transmitter = fw.Mmse(link).transmitter_model_for(frames.received)
-    estimator = estimator_for(Batch(transmitter, frames.received, link.csi, None, frames.noise_variance))
-    estimator.start(None, {})
-    return estimator.latest().channel
+    return fw.FullReceiver(fw.Mmse(link)).receive(frames.received, None, frames.noise_variance).estimate.channel
 
 
 @pytest.mark.parametrize(
@@ -140,14 +135,14 @@ def test_the_waft_has_afdms_pilot_at_order_one():
 @pytest.mark.parametrize(
     ("words", "named"),
     [
-        ("link.pilot=symbols", "link.alpha=1"),
-        ("link.pilot=symbols modulator=dft_s_ofdm", "modulator.symbols"),
+        ("link.pilot=textbook", "link.alpha=1"),
+        ("link.pilot=textbook modulator=dft_s_ofdm", "modulator.symbols"),
         ("link.pilot=symbols modulator=otfs link.pilot_spacing=4", "link.pilot_guard"),
-        ("link.pilot=symbols modulator=otfs modulator.doppler_bins=2 channel.max_doppler=1.3", "cannot follow"),
+        ("link.pilot=textbook modulator=otfs modulator.doppler_bins=2 channel.max_doppler=1.3", "cannot follow"),
         ("link.pilot=symbols modulator=ofdm link.pilot_guard=[4,2]", "link.pilot_spacing"),
-        ("link.pilot=symbols modulator=afdm link.n=64", "link.n"),
+        ("link.pilot=textbook modulator=afdm link.n=64", "link.n"),
         ("link.pilot_spacing=4", "link.pilot=symbols"),
-        ("csi=estimated csi.estimator=textbook", "link.pilot=symbols"),
+        ("link.pilot=superimposed csi=estimated csi.estimator=textbook", "link.pilot=symbols"),
     ],
 )
 def test_pilots_that_make_no_sense_are_refused(words, named, capsys):

@@ -174,3 +174,15 @@ def test_estimation_is_trained_and_comes_with_its_checkpoint(tmp_path, capsys):
     assert "csi=estimated" in refusal(capsys, *words)
     cli(*words, "csi=estimated")
     assert np.array_equal(np.load(tmp_path / "bits.npz")["bits"], frames.bits)
+
+
+def test_a_long_channel_is_estimated_on_several_threads():
+    link = fw.Link(n=2048, channel=fw.TdlChannel(delay_spread_ns=1200, speed_kmh=3), csi=fw.EstimatedCsi(retries=0))
+    frames, threads = link.sample(2, 30, seeded()), torch.get_num_threads()
+    try:
+        torch.set_num_threads(2)
+        with torch.no_grad():
+            found = fw.FullReceiver(fw.Ep(link, layers=4))(frames.received)
+    finally:
+        torch.set_num_threads(threads)
+    assert link.csi.estimator == "joint" and (found.bits != frames.bits).float().mean() < 0.01

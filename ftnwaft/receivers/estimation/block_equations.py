@@ -21,11 +21,11 @@ class Equations(NamedTuple):
         return Equations(self.gram + other.gram, self.matched + other.matched)
 
     def of_slot(self, shapes: Shapes) -> tuple[Tensor, Tensor]:
-        """``[rows, Q, K, Q, K]`` and ``[rows, Q, K]``."""
+        """``[rows, Q, Q, K, K]`` and ``[rows, Q, K]``."""
         lift = shapes.lift
         sizes = lift.shape[-1], len(shapes.paths)
-        gram = self.gram.to(lift.dtype).unflatten(-1, sizes).unflatten(2, sizes)
-        gram = torch.einsum("spi,bsqkil->bqkpl", lift, torch.einsum("sqj,bsjkil->bsqkil", lift, gram))
+        gram = self.gram.unflatten(-1, sizes).unflatten(2, sizes).transpose(3, 4).to(lift.dtype)
+        gram = _mixed(shapes.lift_of_pairs, gram.flatten(1, 3)).unflatten(1, (lift.shape[1], -1))
         return gram, (lift @ self.matched.to(lift.dtype).unflatten(-1, sizes)).sum(1)
 
 
@@ -67,8 +67,14 @@ def fitted(shapes: Shapes, columns: Tensor, weights: Tensor) -> Tensor:
 
 
 def fitted_variance(shapes: Shapes, columns: Tensor, covariance: Tensor) -> Tensor:
-    """The variance of that, for the weights' ``covariance`` ``[rows, Q, K, Q, K]``."""
-    lift = shapes.lift
-    covariance = torch.einsum("spi,bsjkpl->bsjkil", lift, torch.einsum("sqj,bqkpl->bsjkpl", lift, covariance))
-    columns = columns.to(lift.dtype)
-    return (columns * (covariance.flatten(4).flatten(2, 3) @ columns.conj())).sum(-2).real
+    """The variance of that, for the weights' ``covariance`` ``[rows, Q, Q, K, K]``."""
+    blocks, _, count = shapes.lift.shape
+    local = _mixed(shapes.lift_of_pairs.T, covariance.flatten(1, 2)).unflatten(1, (blocks, count, count))
+    columns = columns.to(local.dtype)
+    return (columns * (local.transpose(3, 4).flatten(4).flatten(2, 3) @ columns.conj())).sum(-2).real
+
+
+def _mixed(weights: Tensor, matrices: Tensor) -> Tensor:
+    """Sums of ``[rows, count, K, K]``. With real ``weights``, a real product is half the work."""
+    parts = torch.view_as_real(matrices.resolve_conj())
+    return torch.view_as_complex((weights @ parts.flatten(2)).unflatten(2, parts.shape[2:]))

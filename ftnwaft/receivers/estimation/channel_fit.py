@@ -11,7 +11,16 @@ import torch
 from torch import Tensor
 
 from ftnwaft.link.channels.csi import EstimatedCsi
-from ftnwaft.numerics.tensors import Scalar, constant, phasor, power, resident, smoothed, whole_numbers
+from ftnwaft.numerics.tensors import (
+    Scalar,
+    constant,
+    phasor,
+    positive_inverse,
+    power,
+    resident,
+    smoothed,
+    whole_numbers,
+)
 from ftnwaft.receivers.estimation.doppler_spectra import DopplerSpectra, for_each_delay, tones_within
 from ftnwaft.receivers.estimation.tiles import Tiles
 from ftnwaft.receivers.model.fitted_taps import FittedTaps
@@ -21,6 +30,7 @@ LEAST_DOPPLER = 0.2  # in cycles a frame: below it, even scatter has little more
 MOST_SPARSITY = 0.4  # a larger one drops delays that are there
 CG_STEPS = 2  # for each update, which goes on from the last
 LEAST_LEFT = 1e-9  # of a weight's prior variance
+_MOST_DELAYS_BY_LU = 100  # which is faster, but not safe for many more
 NEIGHBOURS = (1, 2, 3, 4, 3, 2, 1)  # weights over half symbols: a fractional path spreads about so far
 LEAKAGE = 1e-3  # of the signal's power, put outside its band by the amplifier; it also keeps the inverse tame
 
@@ -207,7 +217,10 @@ class ChannelFit:
         spread = self.powers.sqrt()
         outer = (spread.mT * spread).unsqueeze(1)
         scaled = (gram + LEAKAGE * by_frequency.sum(-1, keepdim=True) * identity).unsqueeze(1) * outer
-        inverse: Tensor = torch.linalg.inv_ex(scaled * self.shares[:, None, None] + identity).inverse
+        scaled = scaled * self.shares[:, None, None] + identity
+        inverse = (
+            positive_inverse(scaled) if len(identity) > _MOST_DELAYS_BY_LU else torch.linalg.inv_ex(scaled).inverse
+        )
         return inverse * outer, inverse.diagonal(0, -2, -1).real
 
 

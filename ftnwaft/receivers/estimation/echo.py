@@ -11,7 +11,8 @@ from torch import Tensor
 from ftnwaft.numerics.tensors import power
 from ftnwaft.receivers.model.messages import neighbourhood
 
-MOST_ECHO = 0.7  # a longer step overshoots; from 0.6 to 0.8 it served alike
+MOST_ECHO = 0.8  # a longer step overshoots
+MOST_ECHO_ON_SUBCARRIERS = 0.7  # whose own variance scatters more
 _SLIGHT_ECHO = 0.1  # below it the means are hardly shrunk, and the samples may set the channel's size
 _STEPS = 8
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
+from ftnwaft.numerics.tensors import positive_inverse
 from ftnwaft.receivers.estimation.shapes import Shapes
 
 _LOADING = 1e-8  # of the channel's power, on each shape
@@ -17,7 +17,7 @@ DOPPLER_FLOOR = 0.2  # of the spectrum, which stays Jakes'
 
 class Posterior(NamedTuple):
     weights: Tensor  # [rows, Q, K]
-    covariance: Tensor  # [rows, Q, K, Q, K]
+    covariance: Tensor  # [rows, Q, Q, K, K]
 
 
 class Scattering(NamedTuple):
@@ -26,23 +26,21 @@ class Scattering(NamedTuple):
 
     def posterior(self, shapes: Shapes, gram: Tensor, matched: Tensor) -> Posterior:
         over_delays, over_dopplers = self._precisions(shapes)
-        precision = over_dopplers[:, :, None, :, None] * over_delays[:, None, :, None, :] + gram
-        precision = precision.flatten(3).flatten(1, 2)
-        precision.diagonal(0, 1, 2).mul_(1 + _ROUNDING)
-        covariance = torch.cholesky_inverse(torch.linalg.cholesky_ex(precision).L)
+        precision = gram.addcmul(over_dopplers[..., None, None], over_delays[:, None, None]).transpose(2, 3)
+        covariance = _inverse(precision.flatten(3).flatten(1, 2), _ROUNDING)
         weights = covariance @ matched.flatten(1).unsqueeze(-1)
-        return Posterior(weights.view_as(matched), covariance.reshape_as(gram))
+        return Posterior(weights.view_as(matched), covariance.reshape_as(precision).transpose(2, 3).contiguous())
 
     def learned(self, shapes: Shapes, found: Posterior, pool: Callable[[Tensor], Tensor]) -> "Scattering":
         """One step of MacKay's update [Tipping01] on each. ``pool`` averages over a frame's antennas."""
         over_delays, over_dopplers = self._precisions(shapes)
-        weights, covariance = found
+        weights, entries = found.weights, found.covariance.flatten(3).flatten(1, 2)
         energies, counts = _evidence(
             shapes.paths,
             self.delay_powers,
             over_delays,
             weights.mT @ over_dopplers.mT @ weights.conj(),
-            torch.einsum("bqkpl,bpq->bkl", covariance, over_dopplers),
+            (over_dopplers.mT.flatten(1).unsqueeze(1) @ entries).view_as(over_delays),
             len(shapes.tones),
         )
         near = (-((shapes.delays[:, None] - shapes.delays) / POOLED_SYMBOLS).square() * 2).exp()
@@ -53,7 +51,7 @@ class Scattering(NamedTuple):
             self.doppler_shares,
             over_dopplers,
             weights @ over_delays.mT @ weights.mH,
-            torch.einsum("bqkpl,blk->bqp", covariance, over_delays),
+            (entries @ over_delays.mT.flatten(1).unsqueeze(-1)).view_as(over_dopplers),
             len(shapes.paths),
         )
         shares = pool(energies) / pool(counts) + _LOADING
@@ -67,8 +65,13 @@ class Scattering(NamedTuple):
 def _precision(parts: Tensor, powers: Tensor) -> Tensor:
     covariance = (parts * powers.unsqueeze(1)) @ parts.mH
     covariance.diagonal(0, 1, 2).add_(_LOADING * powers.sum(-1, keepdim=True))
-    precision: Tensor = torch.linalg.inv_ex(covariance).inverse
-    return precision
+    return _inverse(covariance)
+
+
+def _inverse(matrix: Tensor, rounding: float = 0.0) -> Tensor:
+    """It changes the ``matrix``."""
+    matrix.diagonal(0, 1, 2).mul_(1 + rounding)
+    return positive_inverse(matrix)
 
 
 def _evidence(

@@ -35,8 +35,10 @@ class Shapes:
     overlap: Tensor  # [K, K], of those
     path_powers: Tensor  # [L, length]: how each path spreads a symbol's power over time
     fading: Tensor  # [Q, N], real and orthogonal, each of power 1
+    steadiness: Tensor  # [Q, Q]: the products of their means over a block
     local: Tensor  # [blocks, J, block], the same within each block
     lift: Tensor  # [blocks, Q, J]: each Doppler shape as a sum of those
+    lift_of_pairs: Tensor  # [Q·Q, blocks·J·J], real: the same for their products
 
     def signals(self, filtered: list[Tensor]) -> Tensor:
         """The amplifier's ``filtered`` output at each phase, through each delay shape: ``[rows, K, length]``."""
@@ -66,7 +68,7 @@ def shapes_for(transmitter: TransmitterModel, bounds: EstimatedCsi, like: Tensor
 def _shapes(transmitter: TransmitterModel, bounds: EstimatedCsi, like: Tensor) -> Shapes:
     rows, device = transmitter.rows, like.device
     delays, paths, of_paths = _delay_shapes(transmitter, bounds)
-    taps = [TapWeights(torch.linalg.solve(paths @ paths.T, paths) @ weights, places) for weights, places in of_paths]
+    taps = [TapWeights(paths / paths.square().sum(-1, keepdim=True) @ weights, places) for weights, places in of_paths]
     responses = _response(taps[0], transmitter.block)
     spread = _response(of_paths[0]._replace(weights=of_paths[0].weights.square()), rows.length)
     isi = transmitter.pulses.isi(torch.device("cpu"))
@@ -82,6 +84,7 @@ def _shapes(transmitter: TransmitterModel, bounds: EstimatedCsi, like: Tensor) -
         (torch.arange(count, device="cpu").double() + 0.5) * math.pi / count
     )
     tones = (fading + 0j) @ phasor(instants[:, None] * dopplers / rows.n) / rows.n
+    means = fading.unflatten(-1, (-1, transmitter.block)).mean(-1)
     local, lift = _local_shapes(fading, tones, transmitter.block)
     return Shapes(
         delays=moved(delays, device),
@@ -94,8 +97,10 @@ def _shapes(transmitter: TransmitterModel, bounds: EstimatedCsi, like: Tensor) -
         overlap=moved(responses @ responses.mH / transmitter.block, device),
         path_powers=moved(torch.fft.ifft(spread).real, device, like.real.dtype),
         fading=moved(fading, device, like.dtype),
+        steadiness=moved(means @ means.T / means.shape[1], device),
         local=moved(local, device, like.real.dtype),
         lift=moved(lift, device, torch.complex128),
+        lift_of_pairs=moved(torch.einsum("sqj,spi->qpsji", lift, lift).flatten(2).flatten(0, 1), device),
     )
 
 

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ftnwaft.link.channels.csi import EstimatedCsi
 from ftnwaft.numerics.tensors import mean_power, power
+from ftnwaft.receivers.estimation import echo
 from ftnwaft.receivers.estimation.amplifier_fit import Cells, fit_amplifier_terms
 from ftnwaft.receivers.estimation.block_equations import (
     Equations,
@@ -24,7 +25,6 @@ from ftnwaft.receivers.estimation.block_equations import (
     fitted_variance,
     local_weights,
 )
-from ftnwaft.receivers.estimation.echo import MOST_ECHO, shrinkage, variance_of_spread_symbols, variance_on_subcarriers
 from ftnwaft.receivers.estimation.interface import Batch, Estimate, Estimator
 from ftnwaft.receivers.estimation.scattering import Posterior, Scattering
 from ftnwaft.receivers.estimation.shapes import shapes_for
@@ -33,7 +33,7 @@ from ftnwaft.receivers.estimation.slot_signal import Sent, expected_signal
 from ftnwaft.receivers.model.messages import Gaussian
 from ftnwaft.receivers.model.transmitter import LearnedTransmitter
 
-FIRST_FITS = 3  # on the pilots alone; each improves the prior, the noise and the cells' weights for the next
+FIRST_FITS = 2  # on the pilots alone; each improves the prior, the noise and the cells' weights for the next
 FIRST_NOISE = 0.01  # of the received power
 FIRST_SPREAD = 0.25  # of the longest delay
 LEAST_NOISE = 1e-6  # of the received power; the shapes' own error is about as large
@@ -47,6 +47,8 @@ class SlotEstimator(Estimator):
 
     between_passes = True
     bounds: EstimatedCsi
+    error_power: Tensor  # of the fitted channel, for a signal of power 1
+    motion_share: Tensor  # of that, which changes within a block
 
     def __init__(self, batch: Batch) -> None:
         super().__init__(batch)
@@ -61,8 +63,7 @@ class SlotEstimator(Estimator):
         self.prior = Scattering(profile.expand(len(level), -1), jakes.expand(len(level), -1))
         self.weights = shapes.paths.new_zeros(len(level), len(shapes.tones), len(shapes.paths))
         self.noise = torch.full_like(level, FIRST_NOISE)
-        self.error_power = torch.ones_like(level) / self.sent_power
-        """Of the fitted channel, for a signal of power 1."""
+        self._take_error((shapes.tones * jakes / self.sent_power @ shapes.tones.mH).expand(len(level), -1, -1))
         if batch.last:
             self._restore({name: one.flatten(0, 1) for name, one in batch.last.state.items()})
 
@@ -84,9 +85,10 @@ class SlotEstimator(Estimator):
         cells = self.cells
         sent, columns = self._expected(belief)
         heard = cells.of_pilots(self.target)
-        for number in range(FIRST_FITS):
+        shows_amplifier = sent.terms is not None and cells.layout.in_time  # a run's distortion is its own
+        for number in range(FIRST_FITS + shows_amplifier):
             weights = self._pilot_weights(sent)
-            if number and sent.terms is not None and cells.layout.in_time:  # a run shows its own distortion
+            if number and shows_amplifier and sent.terms is not None:
                 in_time = torch.zeros_like(self.target.real).scatter_add(
                     -1, cells.heard.places.expand_as(weights), weights
                 )
@@ -104,13 +106,13 @@ class SlotEstimator(Estimator):
         disturbance = self.noise.unsqueeze(-1) + self._distortion(sent, gain)
         snr = self.rows.antennas * self._shared(gain / disturbance)
         if self.transmitter.has_subcarriers:
-            variance = variance_on_subcarriers(sent.variance, data)
+            variance, most = echo.variance_on_subcarriers(sent.variance, data), echo.MOST_ECHO_ON_SUBCARRIERS
         else:
-            variance = variance_of_spread_symbols(sent.variance, data, snr)
-        kept = 1 - (variance * snr).clamp_max(MOST_ECHO) / self.rows.antennas
+            variance, most = echo.variance_of_spread_symbols(sent.variance, data, snr), echo.MOST_ECHO
+        kept = 1 - (variance * snr).clamp_max(most) / self.rows.antennas
         arrived = self._arrived(sent)
         error = bins(self.target - arrived)
-        bias = shrinkage(error, bins(arrived), disturbance, variance, snr, data)
+        bias = echo.shrinkage(error, bins(arrived), disturbance, variance, snr, data)
         weights, pilot_weights = kept / disturbance, self._pilot_weights(sent)
         step = equations_in(bins, self.shapes, sent.signals, (error - bias) / kept, weights)
         if cells.layout.in_time:  # the bins' weights miss how clean these cells are
@@ -153,23 +155,24 @@ class SlotEstimator(Estimator):
         """The mean |H|² in each bin: of the channel's mean over the block, and of its motion about that."""
         shapes = self.shapes
         local = local_weights(shapes, self.weights).to(self.samples.dtype) @ shapes.responses
-        means = shapes.local.mean(-1, keepdim=True)
-        steady = power((local * means).sum(-2))
+        steady = power((local * shapes.local.mean(-1, keepdim=True)).sum(-2))
         moving = (power(local).sum(-2) - steady).relu()
-        tones = (shapes.lift.mT @ shapes.tones * means).sum(-2)
-        still = (self.prior.doppler_shares @ power(tones).T).to(steady.dtype).unsqueeze(-1).clamp_max(1)
-        # The motion is the hardest to find, so as much of the fit's error as the prior allows lies there.
-        error = self.error_power.unsqueeze(-1)
-        unseen = error.minimum((1 - still) / self.sent_power)
-        return steady + error - unseen, moving + unseen
+        error, of_motion = self.error_power.unsqueeze(-1), self.motion_share.unsqueeze(-1)
+        return steady + error * (1 - of_motion), moving + error * of_motion
 
     def _solve(self, by_block: Equations) -> Posterior:
         shapes = self.shapes
         found = self.prior.posterior(shapes, *by_block.of_slot(shapes))
         self.weights = found.weights
-        error = (found.covariance.diagonal(0, 1, 3).sum(-1) * shapes.overlap).sum((1, 2)).real
-        self.error_power = error.to(self.level.dtype).unsqueeze(-1).relu()
+        self._take_error(found.covariance.flatten(3) @ shapes.overlap.flatten())
         return found
+
+    def _take_error(self, covariance: Tensor) -> None:
+        """From the ``covariance`` ``[rows, Q, Q]`` of the channel's error over the Doppler shapes."""
+        error = covariance.diagonal(0, 1, 2).real.sum(-1, keepdim=True).clamp_min(1e-30)
+        steady = (covariance.real * self.shapes.steadiness).sum((1, 2)).unsqueeze(-1)
+        self.error_power = error.to(self.level.dtype)
+        self.motion_share = (1 - steady / error).clamp(0, 1).to(self.level.dtype)
 
     def _measure_noise(self, columns: Tensor, heard: Tensor, weights: Tensor, found: Posterior) -> None:
         """One step of Fisher scoring. A variance cannot be negative, so it stays above its standard error."""
@@ -201,13 +204,15 @@ class SlotEstimator(Estimator):
         return Estimate(rows.grouped(self.shapes.channel(weights)), noise, disturbance, state)
 
     def _state(self) -> dict[str, Tensor]:
-        state = {"weights": self.weights, "noise": self.noise, "error_power": self.error_power, **self.prior._asdict()}
+        state = {"weights": self.weights, "noise": self.noise, **self.prior._asdict()}
+        state |= {"error_power": self.error_power, "motion_share": self.motion_share}
         if isinstance(self.transmitter, LearnedTransmitter):
             state |= {"amplifier": self.transmitter.weights, "amplifier_variances": self.transmitter.variances}
         return state
 
     def _restore(self, state: Mapping[str, Tensor]) -> None:
-        self.weights, self.noise, self.error_power = state["weights"], state["noise"], state["error_power"]
+        self.weights, self.noise = state["weights"], state["noise"]
+        self.error_power, self.motion_share = state["error_power"], state["motion_share"]
         self.prior = Scattering(state["delay_powers"], state["doppler_shares"])
         if isinstance(self.transmitter, LearnedTransmitter):
             self.transmitter = self.transmitter.with_weights(state["amplifier"], state["amplifier_variances"])
