@@ -76,14 +76,12 @@ def thresholds(link: fw.Link, name: str, lowest_db: float) -> NDArray[np.float64
 
 
 def at_a_tenth(snrs_db: NDArray[np.float64], picks: NDArray[np.int64]) -> NDArray[np.float64]:
-    return np.quantile(snrs_db[picks], 1 - BLERS, axis=1).mean(0)
+    return np.asarray(np.quantile(snrs_db[picks], 1 - BLERS, axis=1).mean(0))
 
 
 def losses() -> None:
     picks = bootstrap_picks(scaled(SLOTS, 1), 2000)
-    print(
-        "| Waveform | Pilots | `ep` with perfect CSI | Its loss | More with a learned amplifier | Loss of the wide model |"
-    )
+    print("| Waveform | Pilots | Perfect CSI | Loss | More with a learned amplifier | Loss of the wide model |")
     for waveform in few(list(WAVEFORMS)):
         perfect = thresholds(slot(waveform), "ep", _LOWEST_DB)
         lowest_db = STEP_DB * math.floor(np.quantile(perfect, 0.75) / STEP_DB)  # lower ones would only take time

@@ -71,7 +71,7 @@ def fitted_variance(shapes: Shapes, columns: Tensor, covariance: Tensor) -> Tens
     blocks, _, count = shapes.lift.shape
     local = _mixed(shapes.lift_of_pairs.T, covariance.flatten(1, 2)).unflatten(1, (blocks, count, count))
     columns = columns.to(local.dtype)
-    return (columns * (local.transpose(3, 4).flatten(4).flatten(2, 3) @ columns.conj())).sum(-2).real
+    return torch.sum(columns * (local.transpose(3, 4).flatten(4).flatten(2, 3) @ columns.conj()), -2).real
 
 
 def _mixed(weights: Tensor, matrices: Tensor) -> Tensor:

@@ -33,13 +33,14 @@ from ftnwaft.receivers.estimation.slot_signal import Sent, expected_signal
 from ftnwaft.receivers.model.messages import Gaussian
 from ftnwaft.receivers.model.transmitter import LearnedTransmitter
 
-FIRST_FITS = 2  # on the pilots alone; each improves the prior, the noise and the cells' weights for the next
+FIRST_FITS = 3  # on the pilots alone; each improves the prior, the noise and the cells' weights for the next
 FIRST_NOISE = 0.01  # of the received power
 FIRST_SPREAD = 0.25  # of the longest delay
 LEAST_NOISE = 1e-6  # of the received power; the shapes' own error is about as large
 MOST_NOISE_FALL = 10  # in one step
 STRAY_DISTORTION = 0.5  # its density beside the signal's band, over its mean
 AMPLIFIER_STEPS = 2
+UNSEEN_ERROR = 2.5  # a later fit also follows wrong symbols, so its error is about so many times its covariance
 
 
 class SlotEstimator(Estimator):
@@ -74,7 +75,7 @@ class SlotEstimator(Estimator):
             self._fit_to_pilots(belief)
         else:
             self._fit_to_all(*self._expected(belief))
-        return self._result()
+        return self._result(1.0 if last is None else UNSEEN_ERROR)
 
     def _expected(self, belief: Gaussian) -> tuple[Sent, Tensor]:
         """With the fit's columns in the pilots' cells."""
@@ -85,10 +86,9 @@ class SlotEstimator(Estimator):
         cells = self.cells
         sent, columns = self._expected(belief)
         heard = cells.of_pilots(self.target)
-        shows_amplifier = sent.terms is not None and cells.layout.in_time  # a run's distortion is its own
-        for number in range(FIRST_FITS + shows_amplifier):
+        for number in range(FIRST_FITS):
             weights = self._pilot_weights(sent)
-            if number and shows_amplifier and sent.terms is not None:
+            if number and sent.terms is not None and cells.layout.in_time:  # a run shows its own distortion
                 in_time = torch.zeros_like(self.target.real).scatter_add(
                     -1, cells.heard.places.expand_as(weights), weights
                 )
@@ -103,15 +103,15 @@ class SlotEstimator(Estimator):
         """One Newton step on the likelihood."""
         cells, data = self.cells, self.cells.heard.data_bins
         gain = torch.add(*self._gains())
-        disturbance = self.noise.unsqueeze(-1) + self._distortion(sent, gain)
+        disturbance = (self.noise + self.error_power * self.sent_power).unsqueeze(-1) + self._distortion(sent, gain)
         snr = self.rows.antennas * self._shared(gain / disturbance)
         if self.transmitter.has_subcarriers:
             variance, most = echo.variance_on_subcarriers(sent.variance, data), echo.MOST_ECHO_ON_SUBCARRIERS
         else:
             variance, most = echo.variance_of_spread_symbols(sent.variance, data, snr), echo.MOST_ECHO
-        kept = 1 - (variance * snr).clamp_max(most) / self.rows.antennas
         arrived = self._arrived(sent)
         error = bins(self.target - arrived)
+        kept = 1 - (variance * snr).clamp_max(most) / self.rows.antennas
         bias = echo.shrinkage(error, bins(arrived), disturbance, variance, snr, data)
         weights, pilot_weights = kept / disturbance, self._pilot_weights(sent)
         step = equations_in(bins, self.shapes, sent.signals, (error - bias) / kept, weights)
@@ -195,10 +195,10 @@ class SlotEstimator(Estimator):
             )
         return error - left
 
-    def _result(self) -> Estimate:
+    def _result(self, error_gain: float = 1.0) -> Estimate:
         rows = self.rows
         weights = self.weights * (self.level.sqrt() / self.transmitter.gain).unsqueeze(-1)
-        powers = self.noise, self.noise + self.error_power * self.sent_power
+        powers = self.noise, self.noise + error_gain * self.error_power * self.sent_power
         noise, disturbance = (rows.averaged(one * self.level)[:, 0] for one in powers)
         state = {name: one.unflatten(0, (-1, rows.antennas)) for name, one in self._state().items()}
         return Estimate(rows.grouped(self.shapes.channel(weights)), noise, disturbance, state)
