@@ -17,7 +17,7 @@ from benchmarks.estimation_survey import LOST_ABOVE
 
 Settings = dict[str, Any]
 SEED, FADES = 2, (1.0, 0.3, 0.1)
-BOTH: Settings = {"csi": fw.EstimatedCsi(fractional=True, retries=0), "pilot_power": "auto"}
+BOTH: Settings = {"csi": fw.EstimatedCsi(fractional=True, retries=0), "pilot": "superimposed"}
 AMPLIFIERS: dict[
     str, tuple[Settings, float, float]
 ] = {  # each with the SNRs at which 16- and 64-QAM have a BER near 1e-3

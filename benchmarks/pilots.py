@@ -15,7 +15,7 @@ from benchmarks.common import bootstrap_interval, bootstrap_picks, few, run_sect
 
 SEED, FRAMES, TARGET = 4, 96, 1e-2
 SNRS_DB = range(22, 50, 3)
-ESTIMATORS = {"known": None, "joint": fw.EstimatedCsi(retries=0), "textbook": fw.EstimatedCsi(estimator="textbook")}
+ESTIMATORS = {"known": None, "ours": fw.EstimatedCsi(retries=0), "textbook": fw.EstimatedCsi(estimator="textbook")}
 MODULATORS = {
     "OFDM, 1 symbol": fw.Ofdm(512),
     "OFDM, 4 symbols": fw.Ofdm(512, 4),
@@ -46,11 +46,11 @@ def against_the_textbook() -> None:
     print("| Waveform | Pilots |", *(f"{name} |" for name in ESTIMATORS), "gain |")
     for name, modulator in few(list(MODULATORS.items())):
         settings: dict[str, Any] = {"qam": 16, "xi": 1, "channel": fw.TdlChannel(), "modulator": modulator}
-        links = {key: fw.Link(**settings, pilot="symbols", csi=csi) for key, csi in ESTIMATORS.items()}
+        links = {key: fw.Link(**settings, pilot="textbook", csi=csi) for key, csi in ESTIMATORS.items()}
         # What never reaches the target counts as the highest SNR that was tried.
         needed = {key: np.minimum(needed_snrs(link, picks), SNRS_DB[-1]) for key, link in links.items()}
         columns = (
-            shown(bootstrap_interval(one), ".1f") for one in (*needed.values(), needed["textbook"] - needed["joint"])
+            shown(bootstrap_interval(one), ".1f") for one in (*needed.values(), needed["textbook"] - needed["ours"])
         )
         print(f"| {name} | {links['known'].pilot_power:.0%} |", *(f"{one} |" for one in columns), flush=True)
 

@@ -113,7 +113,7 @@ def _slot(dice: random.Random, overrides: Overrides, longest: int) -> Overrides:
 
 def _pilot(dice: random.Random) -> Overrides:
     """Sizes that are set are the densest comb, and a guard or a run that covers most channels."""
-    sizes: list[Overrides] = [{}, {}, {}, {}, {}, {}, {"link.pilot_spacing": 2}, {"link.pilot_guard": [12, 6]}]
+    sizes: list[Overrides] = [{}, {}, {"link.pilot_spacing": 2}, {"link.pilot_guard": [12, 6]}]
     size = dice.choice(sizes)
     named: list[Overrides] = [
         {"link.pilot": "runs", "link.pilot_length": dice.choice([None, None, 40])},

@@ -71,7 +71,7 @@ def estimated() -> None:
     csi = fw.EstimatedCsi(retries=0)
     for qam, snr_db in few(((16, 24), (16, 38), (64, 38))):
         for name, amplifier in few((("known", None), ("learned", fw.LearnedAmplifier()))):
-            link = base_station(qam=qam, csi=csi, pilot_power="auto", receiver_amplifier=amplifier)
+            link = base_station(qam=qam, csi=csi, pilot="superimposed", receiver_amplifier=amplifier)
             tally = compare(link, snr_db, blind_receivers(link), 256, PLAIN, seed=26)
             ber, ratio = shown(tally.ber("trained"), ".1e"), shown(tally.ratio("trained", "untrained"), ".2f")
             print(f"{qam}-QAM, {snr_db} dB, transmitter {name}: {ber}, over untrained {ratio}", flush=True)

@@ -4,7 +4,6 @@ The slot has 8 blocks of 512 with guards of 28 and 4, on TDL-C at 500 km/h and 9
 transport block of 3.7 bits a sample, in up to 6 passes. The reference has perfect CSI, no pilots and the same payload.
 """
 
-import math
 import time
 import warnings
 from collections.abc import Callable
@@ -26,9 +25,10 @@ WAVEFORMS: dict[str, Callable[[int], fw.Modulator] | None] = {
     "OTFS": fw.Otfs,
     "FTN-WAFT": None,
 }
+WIDE = "pa_ic_mlmp_wide"
 ESTIMATED: dict[str, Any] = {"csi": fw.EstimatedCsi()}
 _PAYLOAD_BITS = 15144
-_LOWEST_DB, _HIGHEST_DB = 22.0, 40.0
+_LOWEST_DB, _HIGHEST_DB = 24.0, 40.0
 
 
 def slot(waveform: str, blocks: int = 8, size: int = 512, **changes: Any) -> fw.Link:
@@ -57,22 +57,20 @@ def slots_at(link: fw.Link, snr_db: float, count: int, block: int = 0) -> fw.Fra
     return fw.FrameSource(link, snr_db, SEED, paired=True).part_of_block(block, slice(scaled(count, 1)))
 
 
-def thresholds(link: fw.Link, name: str, lowest_db: float) -> NDArray[np.float64]:
-    """The SNR from which each slot decodes, or ``lowest_db`` if it does so there."""
-    receiver, found = receiver_for(link, name), []
-    size = fw.FrameSource(link, 0).block_size
-    for block in range(scaled(SLOTS // size, 1)):
-        source = fw.FrameSource(link, lowest_db, SEED, paired=True)
-        draws = source.random_draws(block).part(slice(scaled(size, 1)))
-        snrs_db = torch.full((len(draws.bits),), lowest_db)
-        going = torch.arange(len(snrs_db))
+def thresholds(
+    link: fw.Link, name: str, starts_db: NDArray[np.float64], step_db: float = STEP_DB
+) -> NDArray[np.float64]:
+    """The SNR at which each slot first decodes, in steps from its start."""
+    receiver, source = receiver_for(link, name), fw.FrameSource(link, 0, SEED, paired=True)
+    found = torch.from_numpy(starts_db.copy())
+    for block, snrs_db in enumerate(found.split(source.block_size)):
+        draws, going = source.random_draws(block), torch.arange(len(snrs_db))
         while len(going):
             frames = link.simulated(draws.part(going), snrs_db[going])  # type: ignore[arg-type]
             lost = (receiver(frames.received, frames.channel, frames.noise_variance).bits != frames.bits).any(1)
             going = going[lost & (snrs_db[going] < _HIGHEST_DB) & (not TINY)]
-            snrs_db[going] += STEP_DB
-        found.append(snrs_db)
-    return torch.cat(found).double().numpy()
+            snrs_db[going] += step_db
+    return found.numpy()
 
 
 def at_a_tenth(snrs_db: NDArray[np.float64], picks: NDArray[np.int64]) -> NDArray[np.float64]:
@@ -83,21 +81,16 @@ def losses() -> None:
     picks = bootstrap_picks(scaled(SLOTS, 1), 2000)
     print("| Waveform | Pilots | Perfect CSI | Loss | More with a learned amplifier | Loss of the wide model |")
     for waveform in few(list(WAVEFORMS)):
-        perfect = thresholds(slot(waveform), "ep", _LOWEST_DB)
-        lowest_db = STEP_DB * math.floor(np.quantile(perfect, 0.75) / STEP_DB)  # lower ones would only take time
-        link = slot(waveform, **ESTIMATED)
+        known, link = slot(waveform), slot(waveform, **ESTIMATED)
         learning = slot(waveform, **ESTIMATED, receiver_amplifier=fw.LearnedAmplifier())
-        runs = (
-            (slot(waveform), "pa_ic_mlmp_wide", 0),
-            (link, "pa_ic_mlmp_wide", 1),
-            (link, "ep", 1),
-            (learning, "ep", 1),
-        )
-        known = at_a_tenth(perfect, picks)
-        wide_known, wide, estimated, learned = (
-            at_a_tenth(thresholds(one, name, lowest_db + more_db), picks) for one, name, more_db in runs
-        )
-        figures = known, estimated - known, learned - estimated, wide - wide_known
+        # Each search starts a little below where the last one ended. Only the hardest slots count, so none starts low.
+        rough = thresholds(known, "ep", np.full(picks.shape[1], _LOWEST_DB), step_db=1)
+        starts_db = np.maximum(rough, np.quantile(rough, 0.75, method="lower")) - 1
+        perfect, wide_perfect = (thresholds(known, name, starts_db + STEP_DB * (name == "ep")) for name in ("ep", WIDE))
+        estimated, wide = thresholds(link, "ep", perfect + 0.5), thresholds(link, WIDE, wide_perfect + 0.5)
+        learned = thresholds(learning, "ep", estimated - 0.5)
+        pairs = (perfect, 0 * perfect), (estimated, perfect), (learned, estimated), (wide, wide_perfect)
+        figures = (at_a_tenth(one, picks) - at_a_tenth(other, picks) for one, other in pairs)
         share = 1 - link.modulator.symbol_count / link.n
         print(
             f"| {waveform} | {share:.1%} |",

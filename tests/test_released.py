@@ -183,3 +183,10 @@ def test_a_saved_config_may_not_ask_for_an_algorithm_that_is_gone(tmp_path, caps
     text = (RELEASE / "train" / "config.yaml").read_text("utf-8")
     (tmp_path / "old.yaml").write_text(text.replace("revision: 2", "revision: 1"))
     assert "revision is no longer a setting" in refusal(capsys, "train", "--config", tmp_path / "old.yaml")
+
+
+@pytest.mark.parametrize("modulator", ["ofdm", "dft_s_ofdm"])
+def test_frames_keep_the_pilot_symbols_that_they_were_sent_with(modulator, tmp_path):
+    stored = RELEASE / f"{modulator}_pilots.npz"
+    cli("detect", stored, "--output", tmp_path / "out.npz", "receiver=ep")
+    assert (np.load(tmp_path / "out.npz")["bits"] != np.load(stored)["bits"]).mean() < 0.1

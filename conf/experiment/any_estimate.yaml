@@ -1,8 +1,8 @@
 # Trains a receiver and its estimator on links drawn at random, as pa_ic_mlmp_blind was. Add receiver= and
 # receiver.learn=.
 receiver_amplifier: {_target_: ftnwaft.LearnedAmplifier}
-csi: {_target_: ftnwaft.EstimatedCsi, retries: 0}
-link: {qam: 16, pilot_power: auto}
+csi: {_target_: ftnwaft.EstimatedCsi, retries: 0, estimator: joint}
+link: {qam: 16, pilot: superimposed, pilot_power: auto}
 training:
   cases:
     - &any

@@ -10,4 +10,4 @@ estimated:
     receiver: [ep]
     pilots:              # settings that go together
       - {link.pilot: superimposed, link.pilot_power: auto}
-      - {link.pilot: symbols, modulator.symbols: 4}
+      - {link.pilot: runs}

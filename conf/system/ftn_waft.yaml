@@ -13,3 +13,6 @@ estimated:
     link.pilot_power: auto
   choices:
     receiver: [ep]
+    pilots:
+      - {link.pilot: superimposed}
+      - {link.pilot: runs}

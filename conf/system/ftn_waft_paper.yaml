@@ -7,5 +7,6 @@ settings:
   receiver: pa_ic_mlmp_wide
 estimated:
   settings:
+    link.pilot: superimposed
     link.pilot_power: auto
     receiver: pa_ic_mlmp_blind

@@ -13,4 +13,4 @@ estimated:
     link.pilot: symbols
   choices:
     link.pilot_power: [null, auto]
-    csi.estimator: [textbook, joint]
+    csi.estimator: [textbook, auto]

@@ -11,4 +11,4 @@ estimated:
     receiver: [ep]
     pilots:
       - {link.pilot: superimposed, link.pilot_power: auto}
-      - {link.pilot: symbols}
+      - {link.pilot: runs}

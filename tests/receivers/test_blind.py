@@ -170,18 +170,18 @@ def test_setups_that_will_fail_are_pointed_out(capsys):
     with pytest.warns(UserWarning, match="16-QAM.*error floor"):
         fw.Link(qam=16, channel=fw.TdlChannel(), csi=fw.EstimatedCsi(), pilot_power=0.08)
     with pytest.warns(UserWarning, match="64-QAM.*error floor"):
-        fw.Link(qam=64, csi=fw.EstimatedCsi(), pilot_power="auto")
+        fw.Link(qam=64, csi=fw.EstimatedCsi(), pilot="superimposed")
     with pytest.warns(UserWarning, match="single carrier"):
-        fw.Link(qam=16, alpha=0, csi=fw.EstimatedCsi(), pilot_power="auto")
+        fw.Link(qam=16, alpha=0, csi=fw.EstimatedCsi(), pilot="superimposed")
     with pytest.warns(UserWarning, match="symbols are few"):
-        fw.Link(n=64, qam=16, csi=fw.EstimatedCsi(), pilot_power="auto")
+        fw.Link(n=64, qam=16, csi=fw.EstimatedCsi(), pilot="superimposed")
     turning = {"amplifier": fw.RappAmPmAmplifier(phase_deg=120, phase_knee=0.5)}
     with pytest.warns(UserWarning, match="quarter turn"):
         blind_link(pilot_power=0, **turning)
     link = blind_link(**turning)
     assert errors(fw.Ep(link), link.sample(4, 40, seeded())) == 0
     textbook = ["modulator=ofdm", "link.pilot=symbols", "csi=estimated", "csi.estimator=textbook"]
-    assert "csi.estimator=joint" in refusal(capsys, "evaluate", *textbook, "receiver_amplifier=learned")
+    assert "csi.estimator=auto" in refusal(capsys, "evaluate", *textbook, "receiver_amplifier=learned")
 
 
 def test_training_learns_the_estimators_values_and_the_pilots_share(tmp_path):

@@ -1,12 +1,13 @@
 """The rules that receivers keep on any link, and the survey that checks them."""
 
+import random
 import shlex
 
 import pytest
 
 import ftnwaft as fw
 from benchmarks import estimation_survey, survey
-from benchmarks.random_links import estimated_link, random_link, shaped_link
+from benchmarks.random_links import _pilot, estimated_link, random_link, shaped_link
 from ftnwaft.experiments.settings.composer import Composer
 from tests.helpers import cli, rows_of
 
@@ -64,8 +65,9 @@ def test_the_printed_command_counts_the_same_errors(tmp_path):
 def test_every_setting_and_option_of_a_link_is_in_the_draw():
     draws, composer = [random_link(2, number, longest=64)[0] for number in range(150)], Composer("evaluate")
     draws += [estimated_link(2, number)[0] for number in range(60)]
+    pilots = [_pilot(random.Random(number)) for number in range(99)]  # most links refuse some of them
     told_wrongly = {"isi_taps", "prefix", "suffix"}  # with these, a receiver does not know the channel
-    assert {f"link.{name}" for name in composer.defaults["link"].keys() - told_wrongly} <= set().union(*draws)
+    assert {f"link.{name}" for name in composer.defaults["link"].keys() - told_wrongly} <= set().union(*draws, *pilots)
     for group in ("modulator", "amplifier", "channel"):
         assert {draw[group] for draw in draws} == composer.options(group).keys() - {"file"}
     shaped = [shaped_link(2, number, longest=64)[0] for number in range(30)]

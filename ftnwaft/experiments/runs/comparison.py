@@ -76,8 +76,9 @@ def _require_same(folder: Path, settings: Settings) -> None:
 
 
 def _is_later(key: str, stored: Settings) -> bool:
-    """A setting that a class has gained since. The key of a section that was off is none."""
-    return key not in stored and f"{key.partition('.')[0]}._target_" in stored
+    """A setting that the link or a class has gained since. The key of a section that was off is none."""
+    section = key.partition(".")[0]
+    return key not in stored and (section == "link" or f"{section}._target_" in stored)
 
 
 def _checkpoints(

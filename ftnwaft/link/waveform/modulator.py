@@ -1,5 +1,6 @@
 """What every modulator offers."""
 
+import functools
 import inspect
 import math
 import warnings
@@ -116,10 +117,17 @@ class Modulator(Transform, nn.Module):
     pilot_layout: PilotSymbols | None = None
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
 
-    def __new__(cls, *arguments: Any, **named: Any) -> Self:
-        made = super().__new__(cls)
-        vars(made)["_arguments"] = arguments, named
-        return made
+    def __init_subclass__(cls, **options: Any) -> None:
+        """It notes each constructor's arguments, for ``resized``."""
+        super().__init_subclass__(**options)
+        constructor = cls.__init__
+
+        @functools.wraps(constructor)
+        def noting(self: Modulator, *arguments: Any, **named: Any) -> None:
+            vars(self).setdefault("_arguments", (arguments, named))
+            constructor(self, *arguments, **named)
+
+        cls.__init__ = noting  # type: ignore[method-assign]
 
     def __init__(self, n: int) -> None:
         super().__init__()

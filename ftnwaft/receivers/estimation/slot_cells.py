@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from ftnwaft.link.channels.csi import EstimatedCsi
-from ftnwaft.numerics.tensors import power
+from ftnwaft.link.waveform.modulator import Modulator
+from ftnwaft.link.waveform.pilots import known_sequence
+from ftnwaft.numerics.tensors import moved, power
 from ftnwaft.receivers.estimation.block_equations import columns_of, turned
 from ftnwaft.receivers.estimation.shapes import Shapes
 from ftnwaft.receivers.model.rows import Rows
 from ftnwaft.receivers.model.transmitter import TransmitterModel
 
 _REACHES_A_NEIGHBOUR = 0.85  # so a Doppler from 0.15 bins on brings a pilot into the bins beside it
-_PROBES = 16  # sets of symbols that show where data are sent
+_EMPTY = 1e-12  # a power that is only rounding
 
 
 class Heard(NamedTuple):
@@ -51,7 +53,7 @@ class SlotCells:
         self.in_time, self.in_bins = (BlockCells(self.rows, transmitter.block, kind) for kind in (False, True))
         pilot = transmitter.pilot
         key = "heard", bounds.max_delay, bounds.max_doppler, pilot.dtype, pilot.device
-        self.heard = transmitter.kept_table(key, lambda: self._heard(bounds))
+        self.heard = transmitter.kept_table(key, lambda: _heard(transmitter.sender.modulator, bounds, pilot))
 
     def blocks(self, samples: Tensor) -> Tensor:
         return torch.unflatten(samples, -1, (-1, self.transmitter.block))
@@ -70,21 +72,27 @@ class SlotCells:
             return turned(self.picked(signals), self.picked(shapes.local[None])[0])
         return torch.cat([self.of_pilots(part, which) for which, part in columns_of(shapes, signals)], 1)
 
-    @torch.no_grad()
-    def _heard(self, bounds: EstimatedCsi) -> Heard:
-        transmitter = self.transmitter
-        probes = self.blocks(transmitter.modulator.forward(transmitter.probes(_PROBES)))
-        data_power, data_bins = ((power(one).mean(0) > 1e-3).to(one.real.dtype) for one in (probes, bins(probes)))
-        if self.layout.in_time:  # a late path brings a run late too
-            free = 1 - data_power
-            marked = torch.stack([free.roll(delay, -1) for delay in range((bounds.max_delay or 0) // 2 + 1)]).amax(0)
-        else:
-            pilot = power(bins(self.blocks(transmitter.pilot)))
-            marked = (pilot > 0.01 * pilot.amax()).to(pilot.dtype)
-            reach = math.floor((bounds.max_doppler or 0) / len(pilot) + _REACHES_A_NEIGHBOUR)
-            marked = torch.stack([marked.roll(shift, -1) for shift in range(-reach, reach + 1)]).amax(0)
-        used, places = marked.topk(int(marked.sum(-1).amax()))
-        return Heard(places, used, data_power.flatten(), data_bins)
+
+def _heard(modulator: Modulator, bounds: EstimatedCsi, like: Tensor) -> Heard:
+    """It is found on the CPU, since its size depends on what is found."""
+    pilots = modulator.pilot_layout
+    assert pilots is not None
+    shape = modulator.blocks, modulator.n // modulator.blocks
+    if pilots.in_time:
+        data_bins = torch.ones(shape, dtype=torch.bool, device="cpu")
+        data_power = data_bins.flatten().index_fill(0, pilots.heard, False).view(shape)
+        marked, shifts = ~data_power, range((bounds.max_delay or 0) // 2 + 1)  # a late path brings a run late too
+    else:
+        data = modulator.operator(pilots.values).forward(known_sequence("probes", len(pilots.data), pilots.values))
+        known = modulator.pilot_operator(pilots.values).forward(pilots.values * modulator.n**0.5)
+        data_power = (power(data).view(shape).mean(-1, keepdim=True) > _EMPTY).expand(shape)
+        data_bins = data_power & (power(bins(data.view(shape))) > _EMPTY)
+        reach = math.floor((bounds.max_doppler or 0) / modulator.blocks + _REACHES_A_NEIGHBOUR)
+        marked, shifts = power(bins(known.view(shape))) > _EMPTY, range(-reach, reach + 1)
+    marked = torch.stack([marked.roll(shift, -1) for shift in shifts]).any(0)
+    used, places = marked.long().topk(int(marked.sum(-1).amax()))
+    masks = (moved(one, like.device, like.real.dtype) for one in (used, data_power.flatten(), data_bins))
+    return Heard(moved(places, like.device), *masks)
 
 
 def bins(blocks: Tensor) -> Tensor:

@@ -38,7 +38,7 @@ class TransmitterModel:
 
     def __init__(self, sender: Transmitter, isi_taps: int, antennas: int, like: Tensor) -> None:
         self._like = like = like.new_empty(0, dtype=complex_dtype(like.dtype))
-        self._sender = sender
+        self.sender = sender
         self.rows = Rows(sender.n, antennas, sender.layout(like))
         modulator = sender.modulator
         self.n = self.rows.length
@@ -62,19 +62,19 @@ class TransmitterModel:
     @property
     def repeats_a_block(self) -> bool:
         """Whether it treats each block as it would a frame. A user's stage may look at the whole frame."""
-        sender = self._sender
+        sender = self.sender
         stages = [cast(Stage, stage) for stage in sender.stages]
         are_ours = all(type(one).__module__.startswith("ftnwaft.") or one.is_memoryless(sender) for one in stages)
         return isinstance(sender.modulator, Blockwise) and are_ours
 
     def of_blocks(self) -> Self:
         """For a batch in which each block of each frame stands as a frame of its own."""
-        assert isinstance(self._sender.modulator, Blockwise)
-        block = self._sender.with_changes(waft=self._sender.modulator.block)
+        assert isinstance(self.sender.modulator, Blockwise)
+        block = self.sender.with_changes(waft=self.sender.modulator.block)
         twin = copy.copy(self)
         for name in ("_transmit_filter", "_receive_filter", "_both_filters"):
             vars(twin).pop(name, None)
-        twin._sender = block
+        twin.sender = block
         twin.rows = Rows(block.n, self.rows.antennas, block.layout(self._like))
         twin.n = twin.rows.length
         twin.modulator = block.modulator.operator(self._like)
