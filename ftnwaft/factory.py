@@ -30,11 +30,13 @@ def build_link(settings: Mapping[str, Any], **changes: Any) -> Link:
     arguments = {**settings["link"], **changes}
     sized = "channel" in settings or any(arguments.get(name) for name in PILOT_SIZES)
     if has_pilot_symbols(arguments) and not sized:
-        sizes = ", ".join(f"link.{name}" for name in PILOT_SIZES)
+        sizes = ", ".join(
+            f"link.{name}" for name in (PILOT_SIZES[-1:] if arguments["pilot"] == "nr" else PILOT_SIZES[:-1])
+        )
         raise InputError(f"No channel sizes link.pilot={arguments['pilot']} here: set one of {sizes}.")
     nodes = {name: settings.get(name) for name in LINK_GROUPS} | {"channel": settings.get("channel", _NO_CHANNEL)}
     parts = {
-        name: _build_part(name, node, arguments["n"])
+        name: _build_part(name, node, arguments["n"], arguments.get("blocks", 1))
         for name, node in nodes.items()
         if node is not None and (node or not switch_of(name))
     }
@@ -95,10 +97,11 @@ def _in_precision(module: M, real: torch.dtype) -> M:
     return module
 
 
-def _build_part(group: str, node: Mapping[str, Any], n: int) -> Any:
+def _build_part(group: str, node: Mapping[str, Any], n: int, blocks: int) -> Any:
     base = getattr(ftnwaft, LINK_GROUPS[group].base)
     if isinstance(own := node.get("estimator"), Mapping):  # it is made anew for each batch
         node = {**node, "estimator": _with_settings(own, Estimator, None)}
     if base is Modulator:
-        return instantiate(node, base, n)
+        is_ours = str(node.get("_target_")).startswith("ftnwaft.")  # some of those span the slot
+        return instantiate(node, base, n if is_ours or n % blocks else n // blocks)
     return instantiate(node if base is ChannelModel else _without_path(node), base)

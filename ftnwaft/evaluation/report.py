@@ -116,7 +116,7 @@ def _place_columns(point: Point) -> Row:
     return {
         "snr_db": point.source.snr_db,
         "qam": link.constellation.order,
-        "alpha": as_number(getattr(link.modulator.core, "alpha", math.nan)),
+        "alpha": as_number(getattr(link.modulator.unwrapped, "alpha", math.nan)),
         "xi": as_number(link.pulses.xi),
         "ibo_db": as_number(link.ibo_db),
         "case": point.label,
@@ -129,7 +129,7 @@ def _link_columns(point: Point) -> Row:
         "snr_reference": link.snr_reference,
         "n": link.n,
         "blocks": link.blocks,
-        "modulator": type(link.modulator.core).__name__,
+        "modulator": type(link.modulator.unwrapped).__name__,
         "antennas": link.antennas,
         "reference_ibo_db": point.case.get("ibo_db", point.settings["reference_ibo_db"]),
         "amplifier": type(link.amplifier).__name__,
@@ -144,6 +144,7 @@ def _link_columns(point: Point) -> Row:
         "estimator": link.csi.estimator_name if link.csi else "none",
         "retries": link.csi.retries if link.csi else 0,
         "pilot": "symbols" if link.modulator.pilot_layout else "superimposed" if link.has_pilot else "none",
+        "pilot_pattern": link.pilot_kind if link.has_pilot else "none",
         "pilot_power": as_number(link.pilot_power),
         **{name: value for name, value in point.case.items() if name not in _AS_THE_LINK_HAS_THEM},
     }

@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Iterator
-from itertools import chain
 from typing import Any
 
 import torch
@@ -41,7 +40,7 @@ def check_finished_link(link: Any, compression: float) -> None:
     modulator.warn_if_unfit(link.channel.max_doppler or 0)
     for stage in link.stages:
         stage.require_to_suit(link)
-    warn_if_not_unitary(modulator.core)
+    warn_if_not_unitary(modulator.unwrapped)
     warn_if_capture_is_unmatched(link, compression)
     warn_if_distortion_folds(link, compression)
 
@@ -79,10 +78,8 @@ def warn_if_not_unitary(modulator: Modulator) -> None:
     """The back-off, the SNR and every receiver suppose WᴴW = I. The tests hold our own modulators to it."""
     if type(modulator).__module__.startswith("ftnwaft."):
         return
-    own = next(chain(modulator.parameters(), modulator.buffers()), torch.empty(0))
-    like = own.new_empty(0, dtype=torch.complex128 if own.dtype.to_real() == torch.float64 else torch.complex64)
     try:
-        symbols = known_sequence("probes", modulator.symbol_count, like)[None]
+        symbols = known_sequence("probes", modulator.symbol_count, modulator.like_its_own())[None]
         samples = modulator.forward(symbols)
         gain = float(samples.norm() / symbols.norm())
         error = float((modulator.adjoint(samples) - symbols).norm() / symbols.norm())

@@ -177,7 +177,11 @@ class Link(Transmitter):
             raise InputError(f"link.alpha and link.beta belong to modulator=waft: leave them at {_ALPHA} and null.")
         modulator = Waft(n, alpha, beta) if modulator is None else modulator
         amplifier = RappAmplifier() if amplifier is None else amplifier
-        xi = (WAFT_XI if isinstance(modulator, Waft) else 1.0) if xi is None else checked("link.xi", xi)
+        xi = (
+            (WAFT_XI if isinstance(getattr(modulator, "unwrapped", None), Waft) else 1.0)
+            if xi is None
+            else checked("link.xi", xi)
+        )
         compression = 1.0 if isinstance(xi, Tensor) and xi.is_meta else as_number(xi)
         if oversampling is None:
             width = compression * (1 + checked("link.rolloff", rolloff))
@@ -360,10 +364,10 @@ class Link(Transmitter):
         return kind
 
     def _needs_pilot_symbols(self, power: object, is_sized: bool) -> bool:
-        """For `auto`. A share of the power that is set, or the estimator `joint`, asks for the superimposed pilot."""
+        """For `auto`. The estimator `joint`, or in one block a share of the power, asks for the superimposed pilot."""
         csi = self.csi
         if csi is None or csi.needs_pilot_symbols or is_sized:
             return csi is not None
-        if not isinstance(power, str) or csi.estimator == "joint":
+        if csi.estimator == "joint" or (self.blocks == 1 and not isinstance(power, str)):
             return False
         return self.blocks > 1 or csi.is_too_wide_for_joint(self.n) or any(superimposed_floors(self))

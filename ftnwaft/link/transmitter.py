@@ -172,7 +172,7 @@ class Transmitter(nn.Module):
     def kept_table(self, key: tuple[object, ...], make: Callable[[], T]) -> T:
         """A kept table for this ``key`` and modulator. A user's modulator may hide state, so it gets none."""
         modulator = self.modulator
-        core = modulator.core
+        core = modulator.unwrapped
         if not type(core).__module__.startswith("ftnwaft.") or any(True for _ in own_tensors(core)):
             return make()
         state = type(core), *own_state(core).items(), modulator.n, id(modulator.pilot_layout)
@@ -264,7 +264,7 @@ class Transmitter(nn.Module):
     @property
     def _is_single_carrier(self) -> bool:
         """Roughly. A modulator that holds tensors never counts: were they learned, its gain would jump."""
-        if any(True for _ in own_tensors(self.modulator.core)):
+        if any(True for _ in own_tensors(self.modulator.unwrapped)):
             return False
 
         def concentration() -> float:

@@ -34,7 +34,7 @@ class Burst:
             raise InputError(f"link.antennas={link.antennas} is not allowed in a burst: a recording has one channel.")
         if link.modulator.pilot_layout:
             raise InputError(
-                "link.pilot=symbols is not allowed in a burst, whose receiver tracks the superimposed pilot."
+                f"link.pilot={link.pilot_kind} is not allowed in a burst, whose receiver tracks the superimposed pilot."
             )
         self.link = link
         self.code = link.code
@@ -49,7 +49,7 @@ class Burst:
         like = torch.zeros(0, dtype=link.dtype, device=link.device)
         known = known_sequence("preamble", count * link.modulator.symbol_count, like).reshape(count, -1)
         # The WAFT's preamble is the same samples at any order. Other modulators may leave subcarriers empty.
-        self._preamble_symbols = None if isinstance(link.modulator.core, Waft) else known
+        self._preamble_symbols = None if isinstance(link.modulator.unwrapped, Waft) else known
         self.preamble = known if self._preamble_symbols is None else link.modulate(known)
         self.recorded = recorded_places(link.modulator, link.guard, link.device)
         """The places in a frame's slot of the N samples that a receiver keeps."""

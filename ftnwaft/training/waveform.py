@@ -35,11 +35,11 @@ class LearnedWaveform(nn.Module):
             warnings.warn("A linear amplifier never saturates, so a learned ibo_db only adds power.", stacklevel=1)
         if "pilot_power" in learn and link.csi is None:
             raise InputError("waveform.learn=[pilot_power] needs csi=estimated: a known channel needs no pilot.")
-        if "alpha" in learn and not isinstance(link.modulator.core, Waft):
+        if "alpha" in learn and not isinstance(link.modulator.unwrapped, Waft):
             raise InputError("waveform.learn=[alpha] needs modulator=waft.")
         self.link = link
         self.min_aclr_db = min_aclr_db
-        self._waft = link.modulator.core
+        self._waft = link.modulator.unwrapped
         self.aclr_method = aclr_method
         self.start = {name: as_number(getattr(self._owner(name), name)) for name in learn}
         self.offsets = nn.ParameterDict({name: torch.zeros(()) for name in learn})

@@ -111,7 +111,7 @@ def test_runs_keep_a_single_carriers_papr():
         ({"qam": 64, "modulator": fw.Otfs(512)}, "runs", "slot"),
         ({"qam": 64, "modulator": fw.Ofdm(512)}, "symbols", "joint"),
         ({"modulator": fw.Ofdm(512, 4)}, "symbols", "slot"),
-        ({"blocks": 2, "pilot_power": 0.2}, "superimposed", "joint"),
+        ({"blocks": 2, "pilot_power": 0.2}, "runs", "slot"),
     ],
 )
 def test_the_default_pilot_is_superimposed_only_where_that_holds(settings, kind, estimator):
@@ -131,6 +131,31 @@ def test_a_modulator_that_was_changed_after_it_was_built_is_not_built_again():
     changed.turns += 1
     with pytest.raises(fw.InputError, match="Scrambled is needed for 16 samples"):
         fw.Link(n=64, blocks=4, modulator=changed)
+
+
+def test_a_modulator_that_cannot_shrink_keeps_the_superimposed_pilot_or_is_refused():
+    class InFours(fw.Modulator):
+        def forward(self, symbols):
+            return symbols.unflatten(-1, (4, 16)).mT.flatten(-2)
+
+    class Learned(Scrambled):
+        def __init__(self, n):
+            super().__init__(n)
+            self.phase = torch.nn.Parameter(torch.zeros(()))
+
+    InFours.adjoint = lambda self, samples: samples.unflatten(-1, (16, 4)).mT.flatten(-2)
+    for block in (InFours(64), Learned(64)):
+        link = fw.Link(n=256, blocks=4, modulator=block, csi=fw.EstimatedCsi())
+        assert link.pilot_kind == "superimposed" and set(block.parameters()) == set(link.parameters())
+        with pytest.raises(fw.InputError, match="cannot be built again"):
+            fw.Link(n=256, blocks=4, modulator=block, pilot="runs")
+
+
+def test_the_order_of_a_slots_waft_can_be_set():
+    link = slot(None)
+    link.waft.alpha = 0.0
+    symbols = link.sample(1, 20, seeded()).symbols
+    assert_close(link.modulate(symbols), symbols)
 
 
 @pytest.mark.parametrize(

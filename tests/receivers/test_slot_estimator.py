@@ -152,10 +152,23 @@ def test_a_code_of_one_pass_gives_the_detector_no_prior():
         assert priors == expected if expected else len(priors) > 1 and not any(priors)
 
 
+def test_a_trained_pilot_share_keeps_the_kind_of_pilot(tmp_path):
+    words = ["link.n=256", "link.qam=64", "csi=estimated", "waveform.learn=[pilot_power]", "receiver.layers=2"]
+    cli(
+        "train",
+        *words,
+        "trainer.max_steps=1",
+        "training.validation_frames=2",
+        "training.batch_size=2",
+        f"out={tmp_path}",
+    )
+    assert fw.load_receiver(tmp_path / "last.ckpt").link.pilot_kind == "runs"
+
+
 def test_a_slot_goes_through_train_evaluate_detect_and_report(tmp_path):
     words = ["link.n=256", "link.blocks=4"]
     quick = ["trainer.max_steps=2", "receiver.layers=2", "training.validation_frames=2", "training.batch_size=2"]
-    cli("train", *words, "csi=estimated", "waveform.learn=[alpha]", *quick, f"out={tmp_path / 'model'}")
+    cli("train", *words, "csi=estimated", "waveform.learn=[alpha,pilot_power]", *quick, f"out={tmp_path / 'model'}")
     coded = ["code=transport_block", "snr_db=3", "stop.max_frames=2", "save_worst=1", "receivers=[learned]"]
     model = ["--checkpoint", tmp_path / "model" / "best.ckpt"]
     cli("evaluate", *model, *coded, "fused=false", f"out={tmp_path / 'run'}")

@@ -32,7 +32,6 @@ from ftnwaft.formats.files import write_text
 from ftnwaft.formats.stored.checkpoints import Checkpoint
 from ftnwaft.formats.stored.comparison import read_point, write_point
 from ftnwaft.formats.stored.results import Row, write_table
-from ftnwaft.link.coding.ldpc import MOST_INFORMATION_BITS
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.full import FullReceiver
 from ftnwaft.receivers.fused.host.receiver import Fused, kernel_module, kernels_load
@@ -147,9 +146,10 @@ def _measure(point: Point, settings: Settings, evm_limit: float | str | None) ->
         warnings.warn(f"At this back-off the ACLR falls to {emissions.adjacent_aclr_db:.1f} dB again.", stacklevel=1)
     if short := short_of_saturation(link.amplifier):
         warnings.warn(short, stacklevel=1)
-    if link.bits_per_frame > _NEARLY_FULL * MOST_INFORMATION_BITS:
+    if link.code and link.bits_per_frame > _NEARLY_FULL * link.code.most_bits:
         warnings.warn(
-            "A frame's one codeword is as long as the code allows, which caps the goodput: lower link.n.", stacklevel=1
+            "A frame's one codeword is as long as the code allows, which caps the goodput: use code=transport_block.",
+            stacklevel=1,
         )
     standards_limit = EVM_LIMITS_PERCENT[link.constellation.order]
     row = {key: result[key] for key in (*columns("goodput", UNKNOWN), "ibo_db", *_REPORTED)} | {

@@ -22,7 +22,7 @@ from ftnwaft.experiments.settings.receiver_nodes import receiver_nodes
 from ftnwaft.experiments.settings.tree import Settings, merged
 from ftnwaft.factory import build_link, instantiate
 from ftnwaft.formats.stored.checkpoints import Checkpoint
-from ftnwaft.link.coding.ldpc import MOST_INFORMATION_BITS, LdpcCode
+from ftnwaft.link.coding.ldpc import LdpcCode
 from ftnwaft.link.link import Link
 from ftnwaft.numerics.randomness import Stream
 from ftnwaft.receivers.base import Receiver
@@ -177,7 +177,8 @@ class SystemTrials:
     def _code_rates(self, candidate: Candidate) -> tuple[float, float]:
         lowest, highest = _CODE_RATES
         length = self._plain_link(candidate.choices).modulator.symbol_count * math.log2(self.orders[candidate.qam])
-        return lowest, max(lowest, min(highest, math.floor(1000 * MOST_INFORMATION_BITS / length) / 1000))
+        most_bits = instantiate(self._system(candidate.choices)["code"], LdpcCode).most_bits
+        return lowest, max(lowest, min(highest, math.floor(1000 * min(most_bits / length, 1)) / 1000))
 
     def _needed_rate(self, candidate: Candidate) -> float:
         link = self._plain_link(candidate.choices)

@@ -58,7 +58,8 @@ class Checkpoint:
             known = f"csi.estimator={trained_with}" if trained_with else "the true channel"
             warnings.warn(
                 f"{self.path.name} was trained with {known}, and may fail badly with this estimate. "
-                "Use ep_blind, untrained ep, or a model trained with these csi settings.",
+                f"Use {'ep_wide' if link.csi.estimator == 'slot' else 'ep_blind'}, untrained ep, or a model trained "
+                "with these csi settings.",
                 stacklevel=2,
             )
         self.load_into(receiver, changes.get("layers"))
@@ -128,9 +129,13 @@ def read_checkpoint(name: str | Path, trust: Collection[str] = ()) -> Checkpoint
     waveform = entry.get("waveform", {})
     if not isinstance(waveform, dict) or not all(isinstance(value, float) for value in waveform.values()):
         raise InputError(f"{path} is damaged: its waveform is not a set of numbers.")
+    link = link_defaults() | {"pilot": "superimposed"} | settings["link"]
+    if "pilot_power" in waveform and link["pilot"] == "auto":  # with a share that is set, it could mean another pilot
+        with warnings.catch_warnings(action="ignore"):
+            link["pilot"] = build_link(settings).pilot_kind
     return Checkpoint(
         path,
-        settings | {"link": link_defaults() | {"pilot": "superimposed"} | settings["link"] | waveform},
+        settings | {"link": link | waveform},
         settings,
         migrated_weights(weights, settings),
         resumable="optimizer_states" in content,

@@ -68,7 +68,7 @@ def outside(ranges: Ranges, link: Link, snrs_db: Sequence[float] = (), with_chan
     for stage in link.stages:
         facts += _part_facts("stage", stage, ranges)
     for name in _PARTS:
-        part = link.modulator.core if name == "modulator" else getattr(link, name)
+        part = link.modulator.unwrapped if name == "modulator" else getattr(link, name)
         facts += _part_facts(name, part, ranges) if name != "channel" or with_channel else []
     unmet = defaultdict(list)
     for key, value in facts:
@@ -80,7 +80,7 @@ def outside(ranges: Ranges, link: Link, snrs_db: Sequence[float] = (), with_chan
 def _link_facts(link: Link, ranges: Ranges) -> Iterator[tuple[tuple[str, str], Any]]:
     """A value that the link would also take by itself is given as null, where training left it so."""
     pulses = link.pulses
-    waft = link.modulator.core
+    waft = link.modulator.unwrapped
     values = {"n": link.n, "qam": link.constellation.order, "ibo_db": link.ibo_db, "isi_taps": link.isi_taps}
     values |= {"xi": pulses.xi, "rolloff": pulses.rolloff, "oversampling": pulses.oversampling, "span": pulses.span}
     values |= {"antennas": link.antennas, "antenna_correlation": link.antenna_correlation}

@@ -36,6 +36,8 @@ class LdpcCode(nn.Module):
             standard chooses without them. With 0 it is the one that Sionna's `LDPC5GEncoder` chooses.
     """
 
+    most_bits: float = MOST_INFORMATION_BITS  # in a frame
+
     def __init__(self, rate: float = 0.5, iterations: int = 1, decoder_steps: int = 20, crc_bits: int = 16) -> None:
         super().__init__()
         self.rate = checked("code.rate", rate)

@@ -48,6 +48,8 @@ class TransportBlock(LdpcCode):
         (18432, 3)
     """
 
+    most_bits = math.inf
+
     def __init__(
         self, rate: float = _RATE, iterations: int = 1, decoder_steps: int = 20, size: int | None = None
     ) -> None:

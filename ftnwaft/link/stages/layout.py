@@ -45,17 +45,11 @@ class Layout:
 
     def embed(self, recorded: Tensor) -> Tensor:
         """``[..., N]`` in its places, with zeros in the guards."""
-        embedded = recorded.new_zeros(*recorded.shape[:-1], self.length)
-        self._blocks_in(embedded).copy_(recorded.unflatten(-1, (self.blocks, -1)))
-        return embedded
+        return recorded.new_zeros(*recorded.shape[:-1], self.length).index_copy(-1, self.recorded, recorded)
 
     def without_guards(self, embedded: Tensor) -> Tensor:
-        """The inverse of :meth:`embed`."""
-        return self._blocks_in(embedded).flatten(-2)
-
-    def _blocks_in(self, embedded: Tensor) -> Tensor:
-        """A view, which is copied far faster than its samples are picked by index."""
-        return torch.unflatten(embedded[..., : self.occupied], -1, (self.blocks, -1))[..., self._within]
+        """The inverse of :meth:`embed`. A slice is copied far faster than its samples are picked by index."""
+        return torch.unflatten(embedded[..., : self.occupied], -1, (self.blocks, -1))[..., self._within].flatten(-2)
 
 
 def recorded_places(modulator: Modulator, guard: Guard, device: torch.device) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ftnwaft.errors import InputError
 from ftnwaft.link.waveform.footprint import Footprint, Region
-from ftnwaft.link.waveform.modulator import Modulator, Transform
+from ftnwaft.link.waveform.modulator import Modulator, Transform, Wrapping
 from ftnwaft.link.waveform.ofdm import Ofdm
 from ftnwaft.link.waveform.otfs import Otfs
 from ftnwaft.link.waveform.pilot_symbols import PilotSymbols
@@ -23,7 +23,7 @@ def in_blocks(modulator: Modulator, n: int, blocks: int) -> Modulator:
         raise InputError(f"link.blocks={blocks} must divide link.n={n}, into blocks of {_SHORTEST_BLOCK} or more.")
     if modulator.n not in (n, size):
         raise InputError(f"The modulator takes {modulator.n} symbols a frame, not link.n={n}.")
-    if blocks == 1:
+    if blocks == 1 or (isinstance(modulator, Wrapping) and (modulator.n, modulator.blocks) == (n, blocks)):
         return modulator
     if isinstance(modulator, Ofdm | Otfs):
         return modulator.in_blocks(n, blocks)
@@ -64,7 +64,7 @@ class BlockwiseOperator(Transform):
         return done.reshape(*values.shape[:-1], self.blocks * done.shape[-1])
 
 
-class Blockwise(Modulator):
+class Blockwise(Wrapping):
     """The same modulator on each block in turn."""
 
     is_cyclic = False
@@ -77,20 +77,14 @@ class Blockwise(Modulator):
         self.pilot_layout = pilots
 
     @property
-    def core(self) -> Modulator:
-        return self.block.core
+    def unwrapped(self) -> Modulator:
+        return self.block.unwrapped
 
     def operator(self, like: Tensor) -> BlockwiseOperator:
         return BlockwiseOperator(self.block.operator(like), self.blocks)
 
     def pilot_operator(self, like: Tensor) -> BlockwiseOperator:
         return BlockwiseOperator(self.block.pilot_operator(like), self.blocks)
-
-    def forward(self, symbols: Tensor) -> Tensor:
-        return self.operator(symbols).forward(symbols)
-
-    def adjoint(self, samples: Tensor) -> Tensor:
-        return self.operator(samples).adjoint(samples)
 
     def continuation(self, instants: Tensor) -> Tensor:
         return self.block.continuation(instants)

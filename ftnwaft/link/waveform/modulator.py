@@ -5,6 +5,7 @@ import inspect
 import math
 import warnings
 from dataclasses import replace
+from itertools import chain
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -13,10 +14,12 @@ from torch import Tensor, nn
 from ftnwaft.errors import InputError
 from ftnwaft.link.waveform.footprint import TIMES, Footprint, Region, spread_evenly
 from ftnwaft.link.waveform.pilot_symbols import PilotSize, PilotSymbols
+from ftnwaft.link.waveform.pilots import known_sequence
 from ftnwaft.numerics.module_state import module_state
 from ftnwaft.numerics.tensors import reverse
 from ftnwaft.schema.limits import checked
 
+_WAFT_SETTINGS = ("alpha", "beta")
 SINGLE_CARRIER = 0.5
 """A waveform counts as one if it sends more than this share of a symbol's power at one instant."""
 
@@ -92,8 +95,8 @@ class Modulator(Transform, nn.Module):
 
     It must be unitary: ``forward`` keeps the power, and ``adjoint`` undoes it. Receivers take every symbol to spread
     over the whole frame and band. For the commands, name the class as ``_target_`` in ``DIR/modulator/NAME.yaml``, and
-    add ``--config-dir DIR modulator=NAME``. It gets ``link.n`` as its first argument. A link with several blocks, or
-    with pilot symbols, calls the constructor again with the data samples of one block in that place.
+    add ``--config-dir DIR modulator=NAME``. It gets the samples of a block as its first argument. A link with pilot
+    symbols calls the constructor again, with those that are left for data.
 
     Args:
         n: Time samples in a frame without its guards, 4 to 65,536.
@@ -134,26 +137,41 @@ class Modulator(Transform, nn.Module):
         self.n = self.symbol_count = int(checked("link.n", n))
 
     @property
-    def core(self) -> "Modulator":
+    def unwrapped(self) -> "Modulator":
         """The modulator that was asked for, inside whatever repeats it or puts pilots between its samples."""
         return self
 
     def resized(self, n: int) -> Self:
-        """The same modulator for ``n`` samples."""
-        name = type(self).__name__
+        """The same modulator for ``n`` samples, from its constructor."""
         arguments, named = self._arguments
         given = inspect.signature(self.__init__).bind(*arguments, **named)  # type: ignore[misc]
-        if module_state(type(self)(*arguments, **named)) != module_state(self):
-            raise InputError(f"{name} is needed for {n} samples, but its constructor does not give it again as it is.")
         try:
+            again = type(self)(*arguments, **named)
+            if module_state(again) != module_state(self) or set(again.parameters()) != set(self.parameters()):
+                raise ValueError("it has values or parameters that its constructor is not given")
             first = next(iter(given.arguments))
             given.arguments[first] = (n, *arguments[1:]) if isinstance(given.arguments[first], tuple) else n
             made = type(self)(*given.args, **given.kwargs)
-        except (StopIteration, AssertionError, TypeError, ValueError, RuntimeError) as error:
-            raise InputError(f"{name} is needed for {n} samples, and cannot be built for them: {error}") from None
-        if made.n != n:
-            raise InputError(f"{name} is needed for {n} samples: take that number as its first argument.")
+            if made.n != n:
+                raise ValueError("its first argument is not the number of samples")
+            made.try_out()
+        except (StopIteration, AssertionError, TypeError, ValueError, IndexError, RuntimeError) as error:
+            raise InputError(
+                f"{type(self).__name__} is needed for {n} samples, and cannot be built again for them "
+                f"({error or 'it refuses that number'}). Build it for one block, and use link.pilot=superimposed."
+            ) from None
         return made
+
+    @torch.no_grad()
+    def try_out(self) -> None:
+        """A user's transform may serve only some sizes, such as powers of two."""
+        if not type(self).__module__.startswith("ftnwaft."):
+            self.adjoint(self.forward(known_sequence("probes", self.symbol_count, self.like_its_own())[None]))
+
+    def like_its_own(self) -> Tensor:
+        """An empty complex tensor with the precision and the device of its own."""
+        own = next(chain(self.parameters(), self.buffers()), torch.empty(0))
+        return own.new_empty(0, dtype=torch.complex128 if own.dtype.to_real() == torch.float64 else torch.complex64)
 
     def continuation(self, instants: Tensor) -> Tensor:
         """The factor between a block at these instants, which reach into its guard, and its periodic repeat."""
@@ -172,12 +190,34 @@ class Modulator(Transform, nn.Module):
 
     def with_textbook_pilots(self, size: PilotSize) -> "Modulator":
         """A copy that keeps the cells of its literature's pilots free, and so takes fewer symbols."""
-        name = type(self.core).__name__
+        name = type(self.unwrapped).__name__
         raise InputError(f"{name} has no textbook pilots for {self.blocks} block(s) a frame: use link.pilot=runs.")
 
     def pilot_operator(self, like: Tensor) -> Transform:
         """From the cells in which those are heard."""
         raise NotImplementedError
+
+
+class Wrapping(Modulator):
+    """A modulator around another. The WAFT's settings read and set those of the one inside."""
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.unwrapped, name) if name in _WAFT_SETTINGS else super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _WAFT_SETTINGS:
+            setattr(self.unwrapped, name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def resized(self, n: int) -> Self:
+        raise InputError("This modulator has another link's blocks or pilots: give the one that was built for it.")
+
+    def forward(self, symbols: Tensor) -> Tensor:
+        return self.operator(symbols).forward(symbols)
+
+    def adjoint(self, samples: Tensor) -> Tensor:
+        return self.operator(samples).adjoint(samples)
 
 
 def warn_if_chirp_is_slow(setting: str, rate: float, n: int, doppler: float) -> None:

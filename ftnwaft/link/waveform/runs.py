@@ -10,7 +10,7 @@ from ftnwaft.errors import InputError
 from ftnwaft.link.waveform.blocks import Blockwise
 from ftnwaft.link.waveform.constellation import Qam
 from ftnwaft.link.waveform.footprint import Footprint
-from ftnwaft.link.waveform.modulator import SINGLE_CARRIER, Branch, Modulator, Transform
+from ftnwaft.link.waveform.modulator import SINGLE_CARRIER, Branch, Modulator, Transform, Wrapping
 from ftnwaft.link.waveform.otfs import Otfs
 from ftnwaft.link.waveform.pilot_symbols import PilotSize, PilotSymbols
 from ftnwaft.link.waveform.pilots import known_bytes, known_sequence
@@ -23,6 +23,8 @@ _MOST_SHARE = 0.6
 
 def with_runs(modulator: Modulator, wanted: PilotSize) -> Modulator:
     """Each block gives up the same samples, and its data are modulated on the rest."""
+    if modulator.pilot_layout is not None:
+        raise InputError("This modulator has another link's pilots: give the one that was built for it.")
     if modulator.occupied_bins(torch.device("cpu")) is not None:
         raise InputError("Runs of known samples would fill the empty subcarriers: use link.pilot=nr or textbook.")
     blocks = modulator.blocks
@@ -124,7 +126,7 @@ class BetweenRuns(Transform):
         return replace(own, times=self.placed.places[own.times])
 
 
-class WithRuns(Modulator):
+class WithRuns(Wrapping):
     def __init__(self, data: Modulator, pilots: PilotSymbols) -> None:
         super().__init__(data.n + len(pilots.heard))
         self.data = data
@@ -134,7 +136,7 @@ class WithRuns(Modulator):
         self.is_cyclic = data.blocks == 1
 
     @property
-    def core(self) -> Modulator:
+    def unwrapped(self) -> Modulator:
         return self.data
 
     def operator(self, like: Tensor) -> BetweenRuns:
@@ -142,12 +144,6 @@ class WithRuns(Modulator):
 
     def pilot_operator(self, like: Tensor) -> Placed:
         return Placed(resident(self._pilots.heard, like.device), self.n)
-
-    def forward(self, symbols: Tensor) -> Tensor:
-        return self.operator(symbols).forward(symbols)
-
-    def adjoint(self, samples: Tensor) -> Tensor:
-        return self.operator(samples).adjoint(samples)
 
     def warn_if_unfit(self, doppler: float) -> None:
         self.data.warn_if_unfit(doppler)

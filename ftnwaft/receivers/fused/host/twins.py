@@ -178,8 +178,8 @@ def kernel_for(receiver: Receiver, csi: EstimatedCsi | None = None) -> str | Non
     amplifier = receiver.amplifier_to_cancel()
     modulator = link.modulator.block if isinstance(link.modulator, Blockwise) else link.modulator
     like = torch.empty(0, device="cpu")
-    waft = type(modulator.core) is Waft
-    is_ours = waft or type(modulator.core.operator(like)) is FourierOperator
+    waft = type(modulator.unwrapped) is Waft
+    is_ours = waft or type(modulator.unwrapped.operator(like)) is FourierOperator
     if twin is None or not is_ours or modulator.n < 2 * link.pulses.span + GROUP:
         return None
     even_grid = not modulator.operator(like).footprint(modulator.n, modulator.n, link.device).is_local
