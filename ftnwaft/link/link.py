@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,9 +16,9 @@ from ftnwaft.link.channels.importance import PLAIN, draw_faded
 from ftnwaft.link.channels.models import ChannelModel, PaperChannel
 from ftnwaft.link.channels.paths import Paths
 from ftnwaft.link.channels.taps import ChannelTaps
-from ftnwaft.link.checks import ambiguous_degrees, check_finished_link, require_parts_to_fit, superimposed_floors
+from ftnwaft.link.checks import ambiguous_degrees, check_finished_link, require_parts_to_fit
 from ftnwaft.link.coding.ldpc import LdpcCode
-from ftnwaft.link.pilot_choice import with_pilots
+from ftnwaft.link.pilot_choice import chosen_pilots
 from ftnwaft.link.sizing import PILOT_FOR_PHASE, modelled_taps, pilot_share, sized_guard, suitable_oversampling
 from ftnwaft.link.stages.base import Stage
 from ftnwaft.link.stages.layout import fast_fft_length
@@ -26,7 +26,6 @@ from ftnwaft.link.stages.pulses import Pulses
 from ftnwaft.link.transmitter import Transmitter
 from ftnwaft.link.waveform.blocks import in_blocks
 from ftnwaft.link.waveform.modulator import Modulator
-from ftnwaft.link.waveform.pilot_symbols import PilotSize
 from ftnwaft.link.waveform.waft import Waft
 from ftnwaft.numerics.randomness import complex_normal, random_bits
 from ftnwaft.numerics.tensors import Scalar, as_double, as_number, complex_dtype, moved, power
@@ -35,7 +34,6 @@ from ftnwaft.schema.link_groups import WAFT_XI
 
 _PARTS = {"modulator": Modulator, "amplifier": Amplifier, "assumed_amplifier": Amplifier, "channel": ChannelModel}
 _ALPHA = 0.9
-_PULSE_TAIL = 2  # symbols; it matters unless Nyquist pulses arrive at whole delays
 
 
 @dataclass(frozen=True)
@@ -207,12 +205,8 @@ class Link(Transmitter):
         self.isi_taps = modelled_taps(checked("link.isi_taps", isi_taps), self.pulses)
         self.snr_reference = checked("snr_reference", snr_reference)
         self.csi = None if csi is None else csi.for_channel(self.channel, n)
-        sizes = {"pilot_spacing": pilot_spacing, "pilot_guard": pilot_guard, "pilot_length": pilot_length}
-        sizes["reference_symbols"] = reference_symbols
-        self.pilot_kind = self._reserve_pilots(
-            checked("link.pilot", pilot), pilot_power, [checked(f"link.{name}", one) for name, one in sizes.items()]
-        )
-        """What ``pilot`` has come to on this link."""
+        sizes = pilot_spacing, pilot_guard, pilot_length, reference_symbols
+        self.waft, self.pilot_kind = chosen_pilots(self, checked("link.pilot", pilot), pilot_power, sizes)
         self.csi = self.csi and self.csi.for_pilots(self.modulator)
         modulator = self.modulator
         self.code = None if code is None else code.for_link(modulator.symbol_count, self.constellation.bits_per_symbol)
@@ -340,34 +334,3 @@ class Link(Transmitter):
         for ray in self.channel.direct_paths if self.antenna_correlation else ():  # mixed, they would fade
             mixed.gains[..., ray] = paths.gains[..., ray]
         return mixed, weights
-
-    def _reserve_pilots(self, kind: str, power: object, sizes: list[Any]) -> str:
-        may_superimpose = kind == "auto" and not any(sizes)
-        if kind == "superimposed" or (kind == "auto" and not self._needs_pilot_symbols(power, any(sizes))):
-            if any(sizes):
-                raise InputError("A size for the pilots, such as link.pilot_spacing, needs link.pilot=symbols.")
-            return "superimposed"
-        bounds = self.csi or self.channel
-        xi = self.pulses.xi
-        if bounds.max_doppler is None:
-            raise InputError("The channel model states no largest Doppler: set csi=estimated and csi.max_doppler.")
-        tail = _PULSE_TAIL if bounds.fractional or isinstance(xi, Tensor) or xi < 1 else 0
-        size = PilotSize(bounds.max_delay or 0, bounds.max_doppler, tail, *sizes)._replace(qam=self.constellation.order)
-        if self.csi and size.guard:
-            self.csi.warn_if_unguarded(size.guard[0])
-        try:
-            self.waft, kind = with_pilots(self.modulator, kind, size)
-        except InputError:
-            if not (may_superimpose and self.csi and not self.csi.needs_pilot_symbols):
-                raise
-            return "superimposed"  # which warns where it does not hold
-        return kind
-
-    def _needs_pilot_symbols(self, power: object, is_sized: bool) -> bool:
-        """For `auto`. The estimator `joint`, or in one block a share of the power, asks for the superimposed pilot."""
-        csi = self.csi
-        if csi is None or csi.needs_pilot_symbols or is_sized:
-            return csi is not None
-        if csi.estimator == "joint" or (self.blocks == 1 and not isinstance(power, str)):
-            return False
-        return self.blocks > 1 or csi.is_too_wide_for_joint(self.n) or any(superimposed_floors(self))

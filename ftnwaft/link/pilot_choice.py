@@ -1,8 +1,12 @@
-"""Which pilots ``link.pilot`` stands for on a modulator."""
+"""Which pilots ``link.pilot`` stands for on a link."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from torch import Tensor
 
 from ftnwaft.errors import InputError
+from ftnwaft.link.checks import superimposed_floors
 from ftnwaft.link.waveform.fourier import FourierModulator
 from ftnwaft.link.waveform.modulator import Modulator
 from ftnwaft.link.waveform.ofdm import DftSpreadOfdm, Ofdm
@@ -10,9 +14,46 @@ from ftnwaft.link.waveform.pilot_symbols import PilotSize, comb, nr_reference_sy
 from ftnwaft.link.waveform.runs import with_runs
 from ftnwaft.link.waveform.waft import Waft
 from ftnwaft.numerics.tensors import as_number
+from ftnwaft.schema.limits import checked
+from ftnwaft.schema.link_groups import PILOT_SIZES
+
+_PULSE_TAIL = 2  # symbols; it matters unless Nyquist pulses arrive at whole delays
 
 
-def with_pilots(modulator: Modulator, kind: str, size: PilotSize) -> tuple[Modulator, str]:
+def chosen_pilots(link: Any, kind: str, power: object, sizes: Sequence[Any]) -> tuple[Modulator, str]:
+    """The link's modulator with any pilot symbols, and what ``link.pilot`` has come to."""
+    sizes = [checked(f"link.{name}", one) for name, one in zip(PILOT_SIZES, sizes, strict=True)]
+    csi, xi = link.csi, link.pulses.xi
+    insists = kind not in ("auto", "superimposed") or (
+        kind == "auto" and csi and (csi.needs_pilot_symbols or any(sizes))
+    )
+    if not (insists or (kind == "auto" and csi and _superimposed_would_fail(link, power))):
+        if any(sizes):
+            raise InputError("A size for the pilots, such as link.pilot_spacing, needs link.pilot=symbols.")
+        return link.modulator, "superimposed"
+    bounds = csi or link.channel
+    if bounds.max_doppler is None:
+        raise InputError("The channel model states no largest Doppler: set csi=estimated and csi.max_doppler.")
+    tail = _PULSE_TAIL if bounds.fractional or isinstance(xi, Tensor) or xi < 1 else 0
+    size = PilotSize(bounds.max_delay or 0, bounds.max_doppler, tail, *sizes)._replace(qam=link.constellation.order)
+    if csi and size.guard:
+        csi.warn_if_unguarded(size.guard[0])
+    try:
+        return _with_pilots(link.modulator, kind, size)
+    except InputError:
+        if insists:
+            raise
+        return link.modulator, "superimposed"  # which warns where it does not hold
+
+
+def _superimposed_would_fail(link: Any, power: object) -> bool:
+    """Naming the estimator `joint`, or in one block a share of the power, asks for that pilot all the same."""
+    if link.csi.estimator == "joint" or (link.blocks == 1 and not isinstance(power, str)):
+        return False
+    return link.blocks > 1 or link.csi.is_too_wide_for_joint(link.n) or any(superimposed_floors(link))
+
+
+def _with_pilots(modulator: Modulator, kind: str, size: PilotSize) -> tuple[Modulator, str]:
     """The modulator with the first of that ``kind`` of pilots that fits, and the ``link.pilot`` that names them."""
     if size.reference_symbols and kind != "nr":
         raise InputError("link.reference_symbols needs link.pilot=nr.")

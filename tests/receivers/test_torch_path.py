@@ -162,6 +162,11 @@ def test_counts_do_not_depend_on_the_frames_in_a_call():
     assert sizes == [512, 88]
 
 
+def test_a_slot_can_be_exported(tmp_path):
+    cli("export", "pa_ic_mlmp_paper", "--output", tmp_path / "a", "link.n=32", "link.blocks=2", "receiver.layers=1")
+    assert (tmp_path / "a.onnx").is_file()
+
+
 def test_onnx_runtime_and_the_torch_program_give_the_same_bits(tmp_path, capsys):
     import onnxruntime
 

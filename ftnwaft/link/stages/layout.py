@@ -45,7 +45,9 @@ class Layout:
 
     def embed(self, recorded: Tensor) -> Tensor:
         """``[..., N]`` in its places, with zeros in the guards."""
-        return recorded.new_zeros(*recorded.shape[:-1], self.length).index_copy(-1, self.recorded, recorded)
+        guards = self._within.start, self.occupied // self.blocks - self._within.stop
+        blocks = torch.nn.functional.pad(torch.unflatten(recorded, -1, (self.blocks, -1)), guards)
+        return torch.nn.functional.pad(blocks.flatten(-2), (0, self.length - self.occupied))
 
     def without_guards(self, embedded: Tensor) -> Tensor:
         """The inverse of :meth:`embed`. A slice is copied far faster than its samples are picked by index."""

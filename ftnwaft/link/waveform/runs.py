@@ -29,7 +29,9 @@ def with_runs(modulator: Modulator, wanted: PilotSize) -> Modulator:
         raise InputError("Runs of known samples would fill the empty subcarriers: use link.pilot=nr or textbook.")
     blocks = modulator.blocks
     size = modulator.n // blocks
-    count, length = _sized(modulator, wanted)
+    count, length = _sized(modulator, wanted, wanted.looks)
+    if count * length > _MOST_SHARE * size:  # the fewest that follow the channel at all
+        count, length = _sized(modulator, wanted, math.ceil(2 * wanted.max_doppler) + 1)
     if count * length > _MOST_SHARE * size:
         raise InputError(
             f"Runs of known samples would take {count * length} of a block's {size}: raise link.n, or lower "
@@ -52,11 +54,11 @@ def with_runs(modulator: Modulator, wanted: PilotSize) -> Modulator:
     return Blockwise(WithRuns(modulator.block.resized(len(first.data)), first), blocks, pilots)
 
 
-def _sized(modulator: Modulator, wanted: PilotSize) -> tuple[int, int]:
+def _sized(modulator: Modulator, wanted: PilotSize, looks: int) -> tuple[int, int]:
     """The runs in a block, and the samples in each."""
     blocks = modulator.blocks
     spacing = wanted.spacing_or(0)
-    count = max(1, modulator.n // blocks // spacing) if spacing else math.ceil(wanted.looks / blocks)
+    count = max(1, modulator.n // blocks // spacing) if spacing else math.ceil(looks / blocks)
     runs = count * blocks
     freedom = (wanted.max_delay + 1) * (2 * wanted.max_doppler + 1)
     clean = math.ceil(max(_CLEAN_SAMPLES * freedom, _LEAST_SAMPLES) / runs)
