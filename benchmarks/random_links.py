@@ -27,14 +27,16 @@ UNKNOWN: dict[str, Overrides] = {
 _PILOT_ATTEMPTS = 20  # before another link takes the place of one that no pilot suits
 
 
-def random_link(seed: int, number: int, fitted: Sequence[Path] = (), longest: int = 512) -> tuple[Overrides, fw.Link]:
+def random_link(
+    seed: int, number: int, fitted: Sequence[Path] = (), longest: int = 512, slots: bool = True
+) -> tuple[Overrides, fw.Link]:
     """A seed's link of this number, with its SNRs. ``fitted`` are files of ``ftnwaft fit-pa`` to draw from too."""
     for attempt in count():
         dice = random.Random(f"{seed} {number} {attempt}")
         overrides = _frame(dice, longest) | _modulator(dice) | _amplifier(dice, fitted) | _channel(dice)
         overrides["snr_db"] = [dice.randint(low + 1, high) for low, high in SNR_RANGES_DB]
         overrides["seed"] = dice.randrange(10**6)
-        overrides |= _slot(random.Random(f"slot {seed} {number} {attempt}"), overrides, longest)
+        overrides |= _slot(random.Random(f"slot {seed} {number} {attempt}"), overrides, longest) if slots else {}
         try:
             return overrides, link_of(overrides)
         except fw.InputError:  # such as a delay that is longer than the frame
@@ -62,8 +64,8 @@ def estimated_link(
 
 
 def shaped_link(seed: int, number: int, fitted: Sequence[Path] = (), longest: int = 512) -> tuple[Overrides, fw.Link]:
-    """The same link behind peak reduction, predistortion or both."""
-    overrides, link = random_link(seed, number, fitted, longest)
+    """The same link, never as a slot, behind peak reduction, predistortion or both."""
+    overrides, link = random_link(seed, number, fitted, longest, slots=False)
     overrides |= _stages(seed, number, link)
     return overrides, link_of(overrides).with_changes(gives_warnings=False)
 

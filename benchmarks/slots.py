@@ -27,6 +27,13 @@ WAVEFORMS: dict[str, Callable[[int], fw.Modulator] | None] = {
 }
 WIDE = "pa_ic_mlmp_wide"
 ESTIMATED: dict[str, Any] = {"csi": fw.EstimatedCsi()}
+_THRESHOLDS_DB = {  # with perfect and with estimated CSI, as `losses` finds them
+    "OFDM": (24.5, 25.6),
+    "DFT-s-OFDM": (24.7, 26.5),
+    "AFDM": (25.4, 27.0),
+    "OTFS": (24.3, 25.9),
+    "FTN-WAFT": (26.1, 28.0),
+}
 _PAYLOAD_BITS = 15144
 _LOWEST_DB, _HIGHEST_DB = 24.0, 40.0
 
@@ -135,15 +142,6 @@ def times() -> None:
                 f"| {waveform} | {more_db} dB | {1e3 * known:.0f} | {1e3 * estimated:.0f} | {estimated / known:.1f} |",
                 flush=True,
             )
-
-
-_THRESHOLDS_DB = {
-    "OFDM": (25.5, 26.6),
-    "DFT-s-OFDM": (26, 27.5),
-    "AFDM": (26, 27.5),
-    "OTFS": (26, 27.5),
-    "FTN-WAFT": (27, 28.7),
-}
 
 
 def growth() -> None:
