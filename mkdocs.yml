@@ -36,7 +36,7 @@ plugins:
               - "!^(saturated_power|schedule_with|simulated|spectra|start|tensor_on_link|transmitter_model_for)$"
               - "!^(warn_if_too_narrow|warn_if_unguarded|with_cells|with_changes|with_textbook_pilots|without_bare)$"
               - "!^(between_passes|data_part|follows_layers|for_pilots|in_blocks|is_too_wide_for_joint)$"
-              - "!^(like_its_own|most_bits|needs_pilot_symbols|of_frames|resized|try_out|unwrapped)$"
+              - "!^(has_subcarriers|like_its_own|most_bits|needs_pilot_symbols|of_frames|resized|try_out|unwrapped)$"
             heading_level: 2
             show_root_heading: true
             show_root_full_path: false

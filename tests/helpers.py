@@ -114,3 +114,11 @@ def lost_frames(link, count, snr_db):
     frames = link.sample(count, snr_db, seeded())
     with torch.no_grad():
         return int(((fw.FullReceiver(fw.Ep(link))(frames.received).bits != frames.bits).float().mean(-1) > 0.05).sum())
+
+
+def dense_lmmse(link, observation):
+    """Of the one frame's data symbols."""
+    count = link.modulator.symbol_count
+    matrix = torch.cat([observation.forward(one) for one in link.modulator(torch.eye(count).to(link.dtype))[:, None]]).T
+    gram = matrix.mH @ matrix + observation.noise_variance * torch.eye(count)
+    return torch.linalg.solve(gram, matrix.mH @ observation.received[0])

@@ -9,7 +9,7 @@ from ftnwaft.errors import InputError
 from ftnwaft.link.checks import superimposed_floors
 from ftnwaft.link.waveform.fourier import FourierModulator
 from ftnwaft.link.waveform.modulator import Modulator
-from ftnwaft.link.waveform.ofdm import DftSpreadOfdm, Ofdm
+from ftnwaft.link.waveform.ofdm import Ofdm
 from ftnwaft.link.waveform.pilot_symbols import PilotSize, comb, nr_reference_symbols
 from ftnwaft.link.waveform.runs import with_runs
 from ftnwaft.link.waveform.waft import Waft
@@ -73,7 +73,7 @@ def _with_pilots(modulator: Modulator, kind: str, size: PilotSize) -> tuple[Modu
 def _candidates(modulator: Modulator, kind: str, size: PilotSize) -> Iterator[str]:
     if kind not in ("auto", "symbols"):
         yield kind
-    elif isinstance(modulator, Ofdm) and not isinstance(modulator, DftSpreadOfdm):
+    elif modulator.has_subcarriers:
         yield "symbols"
     elif size.length:
         yield "runs"

@@ -5,7 +5,6 @@ from torch import Tensor
 from ftnwaft.errors import InputError
 from ftnwaft.link.channels.taps import ChannelTaps
 from ftnwaft.link.link import Link
-from ftnwaft.link.waveform.ofdm import DftSpreadOfdm, Ofdm
 from ftnwaft.numerics.tensors import Scalar, power
 from ftnwaft.receivers.base import Receiver
 from ftnwaft.receivers.model.gains import pulse_response, response
@@ -22,7 +21,7 @@ class OneTap(Receiver):
 
     def __init__(self, link: Link) -> None:
         super().__init__(link)
-        if not isinstance(link.modulator, Ofdm) or isinstance(link.modulator, DftSpreadOfdm):
+        if not link.modulator.has_subcarriers:
             raise InputError("The receiver one_tap needs modulator=ofdm. For any other, use mmse.")
 
     def forward(self, received: Tensor, channel: ChannelTaps, noise_variance: Scalar) -> Detection:

@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import ftnwaft as fw
-from tests.helpers import RECEIVERS, cli, detect, refusal, rows_of, seeded
+from tests.helpers import RECEIVERS, cli, dense_lmmse, detect, refusal, rows_of, seeded
 
 TEXTBOOK = fw.EstimatedCsi(estimator="textbook")
 MODULATORS = [fw.Ofdm(256, 4, 2), fw.DftSpreadOfdm(256, 8), fw.Otfs(256), fw.Afdm(256)]
@@ -68,12 +68,10 @@ def test_pilots_count_in_the_throughput_and_goodput(tmp_path):
 @each_modulator
 def test_mmse_is_the_dense_solution_for_the_data_alone(modulator):
     link = piloted(modulator, xi=0.8).double()
-    frames, count = link.sample(1, 25, seeded()), link.modulator.symbol_count
+    frames = link.sample(1, 25, seeded())
     receiver = fw.Mmse(link, tolerance=1e-8)
     observation = receiver.observe(frames.received, frames.channel, frames.noise_variance)
-    matrix = torch.cat([observation.forward(one) for one in link.modulator(torch.eye(count).to(link.dtype))[:, None]]).T
-    gram = matrix.mH @ matrix + observation.noise_variance * torch.eye(count)
-    expected = torch.linalg.solve(gram, matrix.mH @ observation.received[0])
+    expected = dense_lmmse(link, observation)
     assert_close(receiver.estimate(observation)[0], expected, atol=1e-6, rtol=0)
 
 

@@ -174,7 +174,7 @@ def test_setups_that_will_fail_are_pointed_out(capsys):
     with pytest.warns(UserWarning, match="single carrier"):
         fw.Link(qam=16, alpha=0, csi=fw.EstimatedCsi(), pilot="superimposed")
     with pytest.warns(UserWarning, match="symbols are few"):
-        fw.Link(n=64, qam=16, csi=fw.EstimatedCsi(), pilot="superimposed")
+        fw.Link(n=64, qam=16, csi=fw.EstimatedCsi(), pilot_power="auto")
     turning = {"amplifier": fw.RappAmPmAmplifier(phase_deg=120, phase_knee=0.5)}
     with pytest.warns(UserWarning, match="quarter turn"):
         blind_link(pilot_power=0, **turning)

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import ftnwaft as fw
 from ftnwaft.receivers.estimation import echo
 from ftnwaft.receivers.fused.host.receiver import kernel_module
-from tests.helpers import cli, detect, rows_of, seeded
+from tests.helpers import cli, dense_lmmse, detect, rows_of, seeded
 from tests.link.test_slots import Scrambled
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
@@ -42,9 +42,7 @@ def test_mmse_on_a_slot_with_runs_is_the_dense_solution(kind):
     frames, count = link.sample(1, 25, seeded()), link.modulator.symbol_count
     receiver = fw.Mmse(link, tolerance=1e-8)
     observation = receiver.observe(frames.received, frames.channel, frames.noise_variance)
-    matrix = torch.cat([observation.forward(one) for one in link.modulator(torch.eye(count).to(link.dtype))[:, None]]).T
-    gram = matrix.mH @ matrix + observation.noise_variance * torch.eye(count)
-    expected = torch.linalg.solve(gram, matrix.mH @ observation.received[0])
+    expected = dense_lmmse(link, observation)
     assert_close(receiver.estimate(observation)[0], expected, atol=1e-6, rtol=0)
     apart = receiver.estimate(observation.in_blocks())
     assert apart.shape == (4, count // 4)

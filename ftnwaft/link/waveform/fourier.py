@@ -30,14 +30,14 @@ class FourierOperator(Transform):
     def forward(self, symbols: Tensor) -> Tensor:
         x = symbols if self.symbol_phases is None else symbols * self.symbol_phases
         x = in_runs(torch.fft.fft, x, self.spreading) if self.spreading else x
-        x = x if self.places is None else _placed(x, self.places, self.n)
+        x = x if self.places is None else in_places(x, self.places, self.n)
         x = in_runs(torch.fft.ifft, x, self.size)
         x = x if self.order is None else x.index_select(-1, self.order)
         return x if self.sample_phases is None else x * self.sample_phases
 
     def adjoint(self, samples: Tensor) -> Tensor:
         x = samples if self.sample_phases is None else samples * self.sample_phases.conj()
-        x = x if self.order is None else _placed(x, self.order, self.n)
+        x = x if self.order is None else in_places(x, self.order, self.n)
         x = in_runs(torch.fft.fft, x, self.size)
         x = x if self.places is None else x.index_select(-1, self.places)
         x = in_runs(torch.fft.ifft, x, self.spreading) if self.spreading else x
@@ -106,5 +106,5 @@ def in_runs(transform: Callable[..., Tensor], values: Tensor, size: int) -> Tens
     return transform(values.unflatten(-1, (-1, size)), norm="ortho").flatten(-2)
 
 
-def _placed(values: Tensor, places: Tensor, n: int) -> Tensor:
+def in_places(values: Tensor, places: Tensor, n: int) -> Tensor:
     return values.new_zeros(*values.shape[:-1], n).index_copy(-1, places, values)

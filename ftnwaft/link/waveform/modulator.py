@@ -117,6 +117,8 @@ class Modulator(Transform, nn.Module):
     """How many equal parts of the frame have a guard of their own."""
     is_cyclic = True
     """Whether the frame has one guard, which repeats its samples unchanged."""
+    has_subcarriers = False
+    """Whether each symbol keeps to one DFT bin of a block."""
     pilot_layout: PilotSymbols | None = None
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -158,7 +160,7 @@ class Modulator(Transform, nn.Module):
         except (StopIteration, AssertionError, TypeError, ValueError, IndexError, RuntimeError) as error:
             raise InputError(
                 f"{type(self).__name__} is needed for {n} samples, and cannot be built again for them "
-                f"({error or 'it refuses that number'}). Build it for one block, and use link.pilot=superimposed."
+                f"({str(error) or 'it refuses that number'}). Build it for one block, and use link.pilot=superimposed."
             ) from None
         return made
 

@@ -28,6 +28,8 @@ class Ofdm(FourierModulator):
         48
     """
 
+    has_subcarriers = True
+
     def __init__(self, n: int, symbols: int = 1, empty: int = 0) -> None:
         super().__init__(n)
         self.blocks = checked("modulator.symbols", symbols)
@@ -81,6 +83,8 @@ class DftSpreadOfdm(Ofdm):
         symbols: OFDM symbols in a frame. It divides ``n``.
         empty: Subcarriers left empty at each edge of the band.
     """
+
+    has_subcarriers = False
 
     def _grid_operator(self, like: Tensor) -> FourierOperator:
         return replace(super()._grid_operator(like), spreading=self.used)

@@ -10,13 +10,13 @@ from ftnwaft.errors import InputError
 from ftnwaft.link.waveform.blocks import Blockwise
 from ftnwaft.link.waveform.constellation import Qam
 from ftnwaft.link.waveform.footprint import Footprint
+from ftnwaft.link.waveform.fourier import in_places
 from ftnwaft.link.waveform.modulator import SINGLE_CARRIER, Branch, Modulator, Transform, Wrapping
 from ftnwaft.link.waveform.otfs import Otfs
 from ftnwaft.link.waveform.pilot_symbols import PilotSize, PilotSymbols
 from ftnwaft.link.waveform.pilots import known_bytes, known_sequence
 from ftnwaft.numerics.tensors import as_number, mean_power, resident
 
-_CLEAN_SAMPLES = 1.0  # that no data reach, for each degree of freedom of the channel
 _LEAST_SAMPLES = 24  # in a frame, for its phase and its noise
 _MOST_SHARE = 0.6
 
@@ -61,7 +61,7 @@ def _sized(modulator: Modulator, wanted: PilotSize, looks: int) -> tuple[int, in
     count = max(1, modulator.n // blocks // spacing) if spacing else math.ceil(looks / blocks)
     runs = count * blocks
     freedom = (wanted.max_delay + 1) * (2 * wanted.max_doppler + 1)
-    clean = math.ceil(max(_CLEAN_SAMPLES * freedom, _LEAST_SAMPLES) / runs)
+    clean = math.ceil(max(freedom, _LEAST_SAMPLES) / runs)  # the samples of a run that no data reach
     length = wanted.length or wanted.max_delay + wanted.pulse_tail + clean
     step = modulator.doppler_bins // math.gcd(modulator.doppler_bins, runs) if isinstance(modulator, Otfs) else 1
     return count, -(-length // step) * step  # OTFS gives up whole delay bins
@@ -93,7 +93,7 @@ class Placed(Transform):
     n: int
 
     def forward(self, symbols: Tensor) -> Tensor:
-        return symbols.new_zeros(*symbols.shape[:-1], self.n).index_copy(-1, self.places, symbols)
+        return in_places(symbols, self.places, self.n)
 
     def adjoint(self, samples: Tensor) -> Tensor:
         return samples.index_select(-1, self.places)

@@ -102,10 +102,10 @@ class JointEstimator(Estimator):
             told = rows.of_channel(batch.channel, len(batch.received))
             noise = rows.noise_column(self.samples, batch.noise_variance)
             # The antennas share one gain, so they are scaled alike.
-            size = self._shared(rows.over_recorded(told.mean_power())).detach().to(level.dtype)
+            size = self.rows.shared(rows.over_recorded(told.mean_power())).detach().to(level.dtype)
             self.known_taps, self.level = (
                 told.scaled(torch.where(size > 0, size, 1.0).rsqrt()),
-                self._shared(self.level),
+                self.rows.shared(self.level),
             )
             self.tiles = Tiles(n, *_SPREAD_OF_KNOWN_CHANNEL, self.samples, rows.layout)
             noise = rows.repeated(noise)
@@ -214,11 +214,8 @@ class JointEstimator(Estimator):
         """Give the gain the phase in which these symbols and the pilot arrive."""
         waveform = self.rows.repeated(self.transmitter.shaped(self.transmitter.modulator.forward(symbols)))
         match = (self.transmitter.arrival(self._taps(), waveform).conj() * self.samples).sum(-1, keepdim=True)
-        match = self._shared(match.detach())
+        match = self.rows.shared(match.detach())
         self.gain = self.gain * torch.where(match == 0, 1, match.sgn())
-
-    def _shared(self, by_row: Tensor) -> Tensor:
-        return self.rows.repeated(self.rows.averaged(by_row))
 
     def _by_row(self, value: Scalar) -> Scalar:
         return self.rows.repeated(value) if isinstance(value, Tensor) and value.ndim else value
@@ -330,7 +327,7 @@ class JointEstimator(Estimator):
             residual.weights,
             information,
             tuning.amplifier_step,
-            self._shared,
+            self.rows.shared,
             beside_a_fit=self.fit is not None,
         )
         return residual._replace(error=error, fitted=residual.fitted + more)

@@ -55,7 +55,7 @@ class SlotEstimator(Estimator):
         super().__init__(batch)
         self.shapes = shapes = shapes_for(self.transmitter, self.bounds, self.samples)
         self.cells = SlotCells(self.transmitter, self.bounds)
-        level = self._shared(self.rows.over_recorded(mean_power(self.samples))).detach()
+        level = self.rows.shared(self.rows.over_recorded(mean_power(self.samples))).detach()
         self.level = torch.where(level > 0, level, 1.0)
         self.target = self.cells.blocks(self.rows.recorded(self.samples.detach() * self.level.rsqrt()))
         self.sent_power = (self.transmitter.fill + mean_power(self.transmitter.pilot)).detach()
@@ -96,7 +96,7 @@ class SlotEstimator(Estimator):
                 self._fit_amplifier(sent.terms, cells.in_time, self.target - self._arrived(sent), in_time, gain)
                 sent, columns = self._expected(belief)
             found = self._solve(equations(columns, heard, weights))
-            self.prior = self.prior.learned(self.shapes, found, self._shared)
+            self.prior = self.prior.learned(self.shapes, found, self.rows.shared)
             self._measure_noise(columns, heard, weights, found)
 
     def _fit_to_all(self, sent: Sent, columns: Tensor) -> None:
@@ -104,7 +104,7 @@ class SlotEstimator(Estimator):
         cells, data = self.cells, self.cells.heard.data_bins
         gain = torch.add(*self._gains())
         disturbance = (self.noise + self.error_power * self.sent_power).unsqueeze(-1) + self._distortion(sent, gain)
-        snr = self.rows.antennas * self._shared(gain / disturbance)
+        snr = self.rows.antennas * self.rows.shared(gain / disturbance)
         if self.transmitter.has_subcarriers:
             variance, most = echo.variance_on_subcarriers(sent.variance, data), echo.MOST_ECHO_ON_SUBCARRIERS
         else:
@@ -120,7 +120,7 @@ class SlotEstimator(Estimator):
             step = step.plus(equations(columns, cells.of_pilots(self.target - arrived), more))
         so_far = local_weights(self.shapes, self.weights).flatten(2).unsqueeze(-1)
         found = self._solve(step._replace(matched=step.matched + (step.gram.to(so_far.dtype) @ so_far).squeeze(-1)))
-        self.prior = self.prior.learned(self.shapes, found, self._shared)
+        self.prior = self.prior.learned(self.shapes, found, self.rows.shared)
         target = self.target
         if sent.terms is not None:
             error = bins(target - self._arrived(sent)) - bias
@@ -178,8 +178,8 @@ class SlotEstimator(Estimator):
         """One step of Fisher scoring. A variance cannot be negative, so it stays above its standard error."""
         error = heard - fitted(self.shapes, columns, found.weights)
         free = (1 - weights * fitted_variance(self.shapes, columns, found.covariance)).clamp(0.01, 1)
-        slope = self._shared((weights * (weights * power(error) - free)).sum((1, 2))).unsqueeze(-1)
-        information = self._shared((weights * free).square().sum((1, 2))).unsqueeze(-1)
+        slope = self.rows.shared((weights * (weights * power(error) - free)).sum((1, 2))).unsqueeze(-1)
+        information = self.rows.shared((weights * free).square().sum((1, 2))).unsqueeze(-1)
         noise = (self.noise + slope / information).maximum((self.rows.antennas * information).rsqrt())
         self.noise = noise.to(self.noise.dtype).maximum(self.noise / MOST_NOISE_FALL).clamp(LEAST_NOISE, 1)
 
@@ -191,7 +191,7 @@ class SlotEstimator(Estimator):
         left = error
         for _ in range(AMPLIFIER_STEPS):
             self.transmitter, left, _ = fit_amplifier_terms(
-                self.transmitter, terms, channel, cells, left, weights, information, 1.0, self._shared, True
+                self.transmitter, terms, channel, cells, left, weights, information, 1.0, self.rows.shared, True
             )
         return error - left
 
@@ -216,6 +216,3 @@ class SlotEstimator(Estimator):
         self.prior = Scattering(state["delay_powers"], state["doppler_shares"])
         if isinstance(self.transmitter, LearnedTransmitter):
             self.transmitter = self.transmitter.with_weights(state["amplifier"], state["amplifier_variances"])
-
-    def _shared(self, by_row: Tensor) -> Tensor:
-        return self.rows.repeated(self.rows.averaged(by_row))

@@ -60,6 +60,10 @@ class Rows:
     def averaged(self, rows: Tensor) -> Tensor:
         return rows if self.antennas == 1 else self.summed(rows) / self.antennas
 
+    def shared(self, rows: Tensor) -> Tensor:
+        """The mean over a frame's antennas, in the row of each."""
+        return self.repeated(self.averaged(rows))
+
     def joined(self, rows: Tensor) -> Tensor:
         """A frame's rows side by side, ``[B, antennas·length]``."""
         return rows.reshape(-1, self.antennas * self.length)

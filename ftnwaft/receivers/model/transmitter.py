@@ -15,7 +15,6 @@ from ftnwaft.link.stages.pulses import CyclicFilter
 from ftnwaft.link.transmitter import Transmitter
 from ftnwaft.link.waveform.blocks import Blockwise
 from ftnwaft.link.waveform.footprint import Footprint
-from ftnwaft.link.waveform.ofdm import DftSpreadOfdm, Ofdm
 from ftnwaft.link.waveform.pilots import known_sequence
 from ftnwaft.numerics.tensors import Scalar, complex_dtype, constant, mean_power, power
 from ftnwaft.receivers.model.amplifier_terms import CURVE, IN_BAND, LINEAR, PRIOR_VARIANCES, TERMS, amplifier_terms
@@ -49,7 +48,7 @@ class TransmitterModel:
         self.fill = sender.fill
         self.symbol_count = modulator.symbol_count
         self.block = modulator.n // modulator.blocks
-        self.has_subcarriers = isinstance(modulator, Ofdm) and not isinstance(modulator, DftSpreadOfdm)
+        self.has_subcarriers = modulator.has_subcarriers
         self.kept_table = sender.kept_table
         self.occupied_bins = modulator.occupied_bins(like.device)
         dropped = self.pulses.span - isi_taps
@@ -64,8 +63,8 @@ class TransmitterModel:
         """Whether it treats each block as it would a frame. A user's stage may look at the whole frame."""
         sender = self.sender
         stages = [cast(Stage, stage) for stage in sender.stages]
-        are_ours = all(type(one).__module__.startswith("ftnwaft.") or one.is_memoryless(sender) for one in stages)
-        return isinstance(sender.modulator, Blockwise) and are_ours
+        are_ours = (type(one).__module__.startswith("ftnwaft.") or one.is_memoryless(sender) for one in stages)
+        return isinstance(sender.modulator, Blockwise) and all(are_ours)
 
     def of_blocks(self) -> Self:
         """For a batch in which each block of each frame stands as a frame of its own."""

@@ -56,10 +56,12 @@ class Fused(Receiver):
         module = self._kernel(received, None) if self.takes_prior or not prior else None
         if self.bound_estimator and (module == "joint" or (self.refines and self.bound_estimator.follows_layers)):
             module = None
-        if module == "joint" and max(map(abs, channel.delays)) <= self.link.n:
+        if module and max(map(abs, channel.delays)) > self.link.n:
+            module = None
+        if module == "joint":
             batch = Batch(self.transmitter_model_for(received), received, None, channel, noise_variance)
             return self._jointly(JointEstimator(batch), *prior)
-        if module is not None and max(map(abs, channel.delays)) <= self.link.n:
+        if module:
             # A copy of the taps, for which the receiver does not ask an estimator for its own form of them.
             observation = receiver.observe(received, replace(channel), noise_variance).in_blocks()
             if not isinstance(observation.modulator, BlockwiseOperator):
